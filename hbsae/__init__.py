@@ -1,0 +1,51 @@
+"""Hierarchical Bayes small area estimation.
+
+The names below are the public interface. They load on first use, so that importing is quick.
+"""
+
+from importlib import import_module
+from typing import TYPE_CHECKING, Any
+
+from hbsae.errors import ConvergenceWarning, DataError, HbsaeError, HbsaeWarning, SpecError
+from hbsae.version import __version__
+
+if TYPE_CHECKING:
+    from hbsae.models.comparison import compare
+    from hbsae.models.loading import load
+    from hbsae.models.logistic_normal import LogisticNormal
+    from hbsae.models.normal_normal import FayHerriot, NormalNormal
+    from hbsae.models.priors import Priors
+
+_HOMES = {
+    "FayHerriot": "models.normal_normal",
+    "LogisticNormal": "models.logistic_normal",
+    "NormalNormal": "models.normal_normal",
+    "Priors": "models.priors",
+    "compare": "models.comparison",
+    "load": "models.loading",
+}
+
+__all__ = [
+    "ConvergenceWarning",
+    "DataError",
+    "FayHerriot",
+    "HbsaeError",
+    "HbsaeWarning",
+    "LogisticNormal",
+    "NormalNormal",
+    "Priors",
+    "SpecError",
+    "__version__",
+    "compare",
+    "load",
+]
+
+
+def __getattr__(name: str) -> Any:
+    if name not in _HOMES:
+        raise AttributeError(f"module 'hbsae' has no attribute '{name}'")
+    return getattr(import_module(f"hbsae.{_HOMES[name]}"), name)
+
+
+def __dir__() -> list[str]:
+    return __all__

@@ -1,0 +1,3 @@
+from hbsae.cli.main import app
+
+app(prog_name="hbsae")

@@ -1,0 +1,44 @@
+"""Array types, and the few operations on stacks of small matrices that every layer uses."""
+
+from collections.abc import Iterator
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+Floats = NDArray[np.floating[Any]]
+Ints = NDArray[np.integer[Any]]
+Mask = NDArray[np.bool_]
+
+_BLOCK_CELLS = 500_000
+
+
+def blocks(count: int, cells_each: int) -> Iterator[slice]:
+    """Cut range(count) into slices whose temporary arrays stay small."""
+    step = max(1, _BLOCK_CELLS // max(1, cells_each))
+    return (slice(start, min(start + step, count)) for start in range(0, count, step))
+
+
+def matvec(matrix: Floats, vector: Floats) -> Floats:
+    """(..., j, k) times (..., k)."""
+    return np.einsum("...jk,...k->...j", matrix, vector)
+
+
+def solve(matrix: Floats, vector: Floats) -> Floats:
+    """The x with matvec(matrix, x) = vector."""
+    return np.linalg.solve(matrix, vector[..., None])[..., 0]
+
+
+def diagonal(matrix: Floats) -> Floats:
+    """(..., k, k) to (..., k)."""
+    return np.diagonal(matrix, axis1=-2, axis2=-1)
+
+
+def outer(vector: NDArray[Any]) -> NDArray[Any]:
+    """(..., k) to (..., k, k)."""
+    return vector[..., :, None] * vector[..., None, :]
+
+
+def ratio(numerator: Floats, denominator: Floats) -> Floats:
+    """Elementwise ratio that is NaN, not infinite, where the denominator is zero."""
+    return numerator / np.where(denominator == 0, np.nan, denominator)

@@ -1,0 +1,1 @@
+"""Spec files and commands. The only folder that prints."""

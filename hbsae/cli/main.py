@@ -1,0 +1,133 @@
+"""The `hbsae` command. Imports sit inside the commands, so that --help is instant."""
+
+import io
+import shlex
+import sys
+import warnings
+from collections.abc import Iterator
+from contextlib import contextmanager
+from pathlib import Path
+from typing import Annotated
+
+import typer
+
+from hbsae.errors import HbsaeError, HbsaeWarning
+from hbsae.version import __version__
+
+BAD_INPUT, NOT_CONVERGED = 2, 3
+_PRINTED_ROWS = 200
+
+app = typer.Typer(no_args_is_help=True, add_completion=False, pretty_exceptions_enable=False)
+
+Out = Annotated[Path, typer.Option("--out", metavar="DIR", help="The folder to write to.")]
+NoReport = Annotated[
+    bool, typer.Option("--no-report", help="Write only the files meant for programs.")
+]
+
+
+def _print_version(asked: bool) -> None:
+    if asked:
+        print(f"hbsae {__version__}")
+        raise typer.Exit
+
+
+@app.callback()
+def main(
+    version: Annotated[
+        bool,
+        typer.Option("--version", callback=_print_version, is_eager=True, help="Show the version."),
+    ] = False,
+) -> None:
+    """Hierarchical Bayes small area estimation.
+
+    Exit codes: 0 done; 2 bad input, nothing written; 3 not converged, results written and marked.
+    """
+    if isinstance(sys.stdout, io.TextIOWrapper):
+        sys.stdout.reconfigure(errors="backslashreplace")  # a console may lack an area's letters
+
+
+@contextmanager
+def _reporting() -> Iterator[None]:
+    """Bad input becomes one message. Otherwise, warnings are printed last and once each."""
+    with warnings.catch_warnings(record=True) as caught:
+        warnings.simplefilter("always", HbsaeWarning)
+        try:
+            yield
+        except HbsaeError as error:
+            print(f"Error: {error}", file=sys.stderr)
+            raise typer.Exit(BAD_INPUT) from None
+    sys.stdout.flush()
+    for message in dict.fromkeys(str(warning.message) for warning in caught):
+        print(f"Warning: {message}", file=sys.stderr)
+
+
+def _announce(what: object) -> None:
+    if sys.stderr.isatty():
+        print(f"Fitting: {what}\n(A new kind of model is compiled once.)", file=sys.stderr)
+
+
+@app.command()
+def run(
+    spec: Annotated[Path, typer.Argument(help="The analysis, as a TOML file.")],
+    out: Out,
+    no_report: NoReport = False,
+) -> None:
+    """Run one analysis, and write estimates.csv, summary.json and fit.nc."""
+    from hbsae.cli.analysis import Analysis
+    from hbsae.cli.outputs import RUN_FILES, check_folder, write_run
+
+    with _reporting():
+        analysis = Analysis.prepare(spec)
+        check_folder(out, RUN_FILES, analysis.inputs)
+        _announce(analysis.model)
+        result = analysis.fit()
+        write_run(out, result, analysis.summary(result), analysis.spec.level)
+        if analysis.spec.title:
+            print(analysis.spec.title)
+        print(result.text(analysis.spec.level, _PRINTED_ROWS))
+        print(f"\nWrote {', '.join(RUN_FILES)} to {out}")
+    if not result.converged:
+        raise typer.Exit(NOT_CONVERGED)
+
+
+@app.command()
+def compare(
+    specs: Annotated[list[Path], typer.Argument(help="Analyses of the same data.")],
+    out: Out,
+    no_report: NoReport = False,
+) -> None:
+    """Fit several models of the same data, and write comparison.csv."""
+    from hbsae.cli.comparing import compare_specs
+    from hbsae.cli.outputs import write_table
+
+    with _reporting():
+        table = compare_specs(specs, out, _announce)
+        write_table(out, "comparison.csv", table)
+        print(table.set_index("model").T.map(_cell).rename_axis(columns=None).to_string())
+        print(f"\nWrote comparison.csv to {out}")
+    if not table["converged"].all():
+        raise typer.Exit(NOT_CONVERGED)
+
+
+def _cell(value: float | bool) -> str:
+    if isinstance(value, float):
+        return f"{value:.2f}".replace("nan", "")
+    return "yes" if value else "NO"
+
+
+@app.command()
+def example(
+    name: Annotated[str | None, typer.Argument(help="Leave out to list them.")] = None,
+    out: Out = Path(),
+) -> None:
+    """List the shipped examples, or copy one with its data for you to edit."""
+    from hbsae.cli.examples import copy_example, titles
+
+    with _reporting():
+        if name is None:
+            width = max(map(len, titles()))
+            print("\n".join(f"{key:<{width}}  {title}" for key, title in titles().items()))
+        else:
+            spec = copy_example(name, out)
+            command = shlex.join(["hbsae", "run", str(spec), "--out", str(out / "results")])
+            print(f"Wrote {spec} and its data. Run it with:\n\n    {command}")

@@ -1,0 +1,40 @@
+"""The output folder."""
+
+import json
+from collections.abc import Iterable
+from pathlib import Path
+from typing import Any
+
+import pandas as pd
+
+from hbsae.errors import SpecError
+from hbsae.results.files import staging
+from hbsae.results.result import Result
+
+RUN_FILES = ("estimates.csv", "summary.json", "fit.nc")
+
+
+def check_folder(folder: Path, names: Iterable[str], inputs: Iterable[Path]) -> None:
+    """Refuse, before any long work, a folder that cannot take these files without harm."""
+    existing = next(
+        path for path in (folder.absolute(), *folder.absolute().parents) if path.exists()
+    )
+    if not existing.is_dir():
+        raise SpecError(f"'{existing}' is a file, so --out cannot be '{folder}'. Name a folder.")
+    targets = [folder / name for name in names if (folder / name).exists()]
+    for source in inputs:
+        if any(target.samefile(source) for target in targets):
+            raise SpecError(f"The results would overwrite the input '{source}'. Change --out.")
+
+
+def write_run(folder: Path, result: Result, summary: dict[str, Any], level: float) -> None:
+    with staging(folder) as scratch:
+        result.estimates(level).to_csv(scratch / "estimates.csv", index=False)
+        text = json.dumps(summary, indent=2, ensure_ascii=False, allow_nan=False)
+        (scratch / "summary.json").write_text(text + "\n", encoding="utf-8")
+        result.save(scratch / "fit.nc")
+
+
+def write_table(folder: Path, name: str, table: pd.DataFrame) -> None:
+    with staging(folder) as scratch:
+        table.to_csv(scratch / name, index=False)

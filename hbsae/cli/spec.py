@@ -1,0 +1,150 @@
+"""Reading a spec file. Only keys and types are checked here; the Python interface checks values."""
+
+import tomllib
+from pathlib import Path
+from typing import Annotated, Any
+
+from pydantic import (
+    AfterValidator,
+    BaseModel,
+    ConfigDict,
+    ValidationError,
+    ValidationInfo,
+    model_validator,
+)
+
+from hbsae.errors import SpecError, suggestion
+
+
+def _beside_spec(file: str, info: ValidationInfo) -> str:
+    assert info.context is not None
+    return str((info.context["folder"] / Path(file).expanduser()).resolve())
+
+
+File = Annotated[str, AfterValidator(_beside_spec)]
+Names = str | list[str]
+
+
+class Section(BaseModel):
+    """A key left at None takes the default of the Python keyword of the same name."""
+
+    model_config = ConfigDict(strict=True, frozen=True)
+
+    @model_validator(mode="before")
+    @classmethod
+    def _known_keys(cls, given: Any) -> Any:
+        for key in given if isinstance(given, dict) else ():
+            if key not in cls.model_fields:
+                homes = [s.place() for s in Section.__subclasses__() if key in s.model_fields]
+                hint = f"It belongs {homes[0]}." if homes else suggestion(key, cls.model_fields)
+                raise ValueError(f"unknown key '{key}' {cls.place()}. {hint}")
+        return given
+
+    @classmethod
+    def place(cls) -> str:
+        return "at the top of the file" if cls is Spec else f"in [{cls.__name__.lower()}]"
+
+    def keywords(self, *without: str) -> dict[str, Any]:
+        return self.model_dump(exclude_none=True, exclude=set(without))
+
+
+class Data(Section):
+    file: File
+    area: Names
+    n: str | None = None
+    n_effective: str | None = None
+    variance: Names | None = None
+    se: Names | None = None
+    cv_pct: Names | None = None
+    unit: Names | None = None
+
+
+class Covariates(Section):
+    file: File
+    area: Names | None = None
+
+
+class Model(Section):
+    kind: str
+    formula: Names
+    method: str = "hb"
+    estimator: str | None = None
+    correlated: bool | None = None
+    sampling: str | None = None
+    covariate_variance: dict[str, str] | None = None
+    effect_scale: str | None = None
+
+
+class Priors(Section):
+    area_effects: str | None = None
+    scale: float | list[float] | None = None
+    coefficient_sd: float | None = None
+
+
+class Sampler(Section):
+    chains: int | None = None
+    draws: int | None = None
+    burn_in: int | None = None
+    thin: int | None = None
+    engine: str | None = None
+    target_accept: float | None = None
+
+
+class Spec(Section):
+    title: str | None = None
+    seed: int | None = None
+    level: float = 0.95
+    data: Data
+    covariates: Covariates | None = None
+    model: Model
+    priors: Priors = Priors()
+    sampler: Sampler = Sampler()
+
+    @property
+    def files(self) -> list[Path]:
+        return [Path(section.file) for _, section in self if hasattr(section, "file")]
+
+
+_TYPES = {
+    "string_type": "a text in quotes",
+    "int_type": "a whole number",
+    "float_type": "a number",
+    "bool_type": "true or false",
+    "list_type": "a list",
+    "dict_type": "a table",
+    "model_type": "a table",
+}
+
+
+def read_spec(path: Path) -> Spec:
+    try:
+        given = tomllib.loads(path.read_text(encoding="utf-8-sig"))
+    except OSError as error:
+        raise SpecError(
+            f"Cannot open the spec '{path}': {error.strerror}. Check the path; `hbsae example` "
+            "lists specs to start from."
+        ) from None
+    except (tomllib.TOMLDecodeError, UnicodeError, RecursionError) as error:
+        raise SpecError(f"The spec '{path}' is not valid TOML in UTF-8: {error}.") from None
+    try:
+        return Spec.model_validate(given, context={"folder": path.parent})
+    except ValidationError as error:
+        raise SpecError(f"In the spec '{path}': {_explain(error.errors())}") from None
+
+
+def _explain(errors: list[Any]) -> str:
+    first = errors[0]
+    if first["type"] == "value_error":
+        return str(first["ctx"]["error"])
+    # Inside a union, pydantic appends each alternative's name to the location.
+    location = [part for part in first["loc"] if part not in ("str", "float") and _is_key(part)]
+    key = f"[{location[0]}] {'.'.join(location[1:])}".strip() if location[1:] else location[0]
+    if first["type"] == "missing":
+        return f"{key} is missing." if location[1:] else f"the table [{key}] is missing."
+    same_key = [e for e in errors if e["loc"][: len(location)] == tuple(location)]
+    wanted = dict.fromkeys(_TYPES.get(error["type"], error["msg"]) for error in same_key)
+    return f"{key} must be {' or '.join(wanted)}, not {first['input']!r}."
+
+
+def _is_key(part: str | int) -> bool:
+    return isinstance(part, str) and "[" not in part

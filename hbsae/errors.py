@@ -1,0 +1,102 @@
+"""The errors and warnings of hbsae, and the phrases that their messages share."""
+
+import difflib
+import math
+import numbers
+import sys
+import warnings
+from collections.abc import Collection, Iterable, Iterator
+from contextlib import contextmanager
+
+_INSIDE = ("hbsae.", "contextlib", "functools")
+
+
+class HbsaeError(ValueError):
+    """Input that hbsae refuses. The message says what is wrong, where, and what to do."""
+
+
+class DataError(HbsaeError):
+    """A table or a saved fit cannot be used."""
+
+
+class SpecError(HbsaeError):
+    """An option, a formula or a spec file cannot be used."""
+
+
+class HbsaeWarning(UserWarning):
+    """Something to know before using a result. Results keep these in `warnings`."""
+
+
+class ConvergenceWarning(HbsaeWarning):
+    """The chains failed their checks, so the numbers at hand cannot be trusted."""
+
+
+def warn(*messages: str, category: type[Warning] = HbsaeWarning) -> None:
+    """Issue warnings that point at the caller's line, however deep inside hbsae they arise."""
+    frame, level = sys._getframe(), 1
+    while frame.f_back and frame.f_globals.get("__name__", "").startswith(_INSIDE):
+        frame, level = frame.f_back, level + 1
+    for message in messages:
+        warnings.warn(message, category, stacklevel=level)
+
+
+@contextmanager
+def about(name: str) -> Iterator[None]:
+    """Put a model's name before the errors and warnings that arise within."""
+    with warnings.catch_warnings(record=True) as caught:
+        warnings.simplefilter("always", HbsaeWarning)
+        try:
+            yield
+        except HbsaeError as error:
+            raise type(error)(f"{name}: {error}") from None
+    for message, category in dict.fromkeys((str(w.message), w.category) for w in caught):
+        warn(f"{name}: {message}", category=category)
+
+
+def listing(items: Iterable[object], most: int = 10) -> str:
+    """'a, b, c', cut to 'a, b and 7 more' when long."""
+    names = [str(item) for item in items]
+    rest = f" and {len(names) - most:,} more" if len(names) > most else ""
+    return ", ".join(names[:most]) + rest
+
+
+def counted(items: Iterable[object], noun: str = "area", most: int = 10) -> str:
+    """'2 areas (Lari, Massa)'."""
+    names = list(items)
+    return f"{len(names):,} {noun}{'' if len(names) == 1 else 's'} ({listing(names, most)})"
+
+
+def nearest(word: str, candidates: Iterable[str]) -> str | None:
+    """The candidate that `word` most likely misspells."""
+    folded = {name.strip().casefold(): name for name in candidates}
+    close = difflib.get_close_matches(word.strip().casefold(), folded, n=1)
+    return folded[close[0]] if close else None
+
+
+def suggestion(word: str, candidates: Collection[str]) -> str:
+    """A sentence that offers the nearest candidate, or else lists them."""
+    close = nearest(word, candidates)
+    return f"Did you mean '{close}'?" if close else f"Choose from: {listing(candidates, 20)}."
+
+
+def check_choice(option: str, value: object, choices: Collection[str]) -> None:
+    if not isinstance(value, str) or value not in choices:
+        raise SpecError(f"{option} cannot be {value!r}. {suggestion(str(value), choices)}")
+
+
+def check_flag(option: str, value: object) -> None:
+    if value not in (True, False):
+        raise SpecError(f"{option} must be true or false, not {value!r}.")
+
+
+def check_count(option: str, value: object, least: int) -> None:
+    if isinstance(value, bool) or not isinstance(value, numbers.Integral) or int(value) < least:
+        raise SpecError(f"{option} must be a whole number of at least {least}, not {value!r}.")
+
+
+def check_between(option: str, value: object, low: float, high: float = math.inf) -> None:
+    """Require low < value < high."""
+    real = isinstance(value, numbers.Real) and not isinstance(value, bool)
+    if not (real and low < value < high):  # type: ignore[operator]
+        bounds = f"above {low:g}" if high == math.inf else f"between {low:g} and {high:g}"
+        raise SpecError(f"{option} must be a number {bounds}, not {value!r}.")

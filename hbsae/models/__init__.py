@@ -1,0 +1,1 @@
+"""Models and their fits: where the layers below are tied together."""

@@ -1,0 +1,239 @@
+"""The result of a hierarchical Bayes fit of an area-level model."""
+
+from dataclasses import replace
+from functools import cached_property
+from typing import Any, Self
+
+import numpy as np
+import pandas as pd
+
+from hbsae.arrays import Floats, blocks, diagonal
+from hbsae.errors import ConvergenceWarning, DataError, check_flag, counted, warn
+from hbsae.models.area_posterior import AreaPosterior, parameters
+from hbsae.models.area_result import AreaResult, range_warnings
+from hbsae.models.parts.structure import Structure, get_structure, pooled, put_structure
+from hbsae.posterior import criteria
+from hbsae.posterior.conditional import Conditional
+from hbsae.posterior.constrained import constrained_bayes
+from hbsae.posterior.gains import gains_lines, gains_summary
+from hbsae.results.layout import Estimates, estimates_table, long_table
+from hbsae.results.result import Origin
+from hbsae.results.storage import Stored
+from hbsae.sampling.compat import inference_data
+from hbsae.sampling.diagnostics import Diagnostics
+from hbsae.sampling.run import Run
+from hbsae.sampling.saving import get_run, put_run
+from hbsae.sampling.target import Draws
+from hbsae.seeds import stream
+from hbsae.tables.direct import DirectTable
+
+_DIMS = {
+    "theta": "area indicator",
+    "beta": "term indicator",
+    "area_sd": "indicator",
+    "area_corr": "indicator other_indicator",
+}
+_QUADRATURE_DRAWS = 1000  # the draws used where each needs a numerical integral for every area
+_NO_CONSTRAINED = (
+    "Constrained Bayes estimates do not exist here: the posterior means do not vary between areas "
+    "in every direction. Use more areas or fewer indicators."
+)
+
+
+class AreaFit(AreaResult):
+    """Draws from the posterior of an area-level model, and all that follows from them."""
+
+    kind = "area-hb"
+    method = "hb"
+
+    def __init__(self, origin: Origin, direct: DirectTable, structure: Structure, run: Run) -> None:
+        super().__init__(origin, direct, structure)
+        self._run = run
+        self._theta = pooled(run.chains.draws["theta"])
+        self._summaries: dict[float, Estimates] = {}
+
+    @classmethod
+    def of(
+        cls,
+        posterior: AreaPosterior,
+        run: Run,
+        title: str,
+        options: dict[str, Any],
+        notes: list[str],
+    ) -> Self:
+        origin = Origin.now(title, options | {"sampler": run.settings}, notes)
+        fit = cls(origin, posterior.direct, posterior.structure, run)
+        new = [*run.notes, *posterior.prior_warnings(run.chains.draws), *fit._result_warnings()]
+        alarm = [] if fit.converged else [fit.diagnostics.verdict]
+        fit._origin = replace(origin, warnings=(*alarm, *notes, *new))
+        warn(*new)
+        fit._remind()
+        return fit
+
+    def _result_warnings(self) -> list[str]:
+        mean, constrained = self._values(0.95).estimate, self._constrained[0]
+        notes = range_warnings(self._direct, mean, "The estimates", ordered=False)
+        if np.isnan(constrained).any():
+            notes.append(_NO_CONSTRAINED)
+        if self._ppp.overall < 0.01:
+            notes.append(
+                f"The model fits badly (posterior predictive p-value {self._ppp.overall:.3f})."
+                " Look for outlying areas, missing covariates, or understated sampling variances."
+            )
+        return notes + self._constrained_warnings(constrained)
+
+    def _constrained_warnings(self, values: Floats) -> list[str]:
+        what, ordered = "The constrained Bayes estimates", self._structure.link.ordered
+        return range_warnings(self._direct, values, what, ordered=ordered)
+
+    @property
+    def diagnostics(self) -> Diagnostics:
+        """R-hat, bulk and tail ESS, MCSE and divergences, with the verdict on them."""
+        return self._run.diagnostics
+
+    @property
+    def converged(self) -> bool:
+        return self.diagnostics.converged
+
+    def _remind(self) -> None:
+        if not self.converged:
+            warn(self.diagnostics.verdict, category=ConvergenceWarning)
+
+    @cached_property
+    def idata(self) -> Any:
+        """For ArviZ. Area values are posterior["theta"] (chain, draw, area, indicator)."""
+        self._remind()
+        return inference_data({k: v.copy(deep=True) for k, v in self._stored().datasets().items()})
+
+    def parameters(self, level: float = 0.95) -> pd.DataFrame:
+        """The coefficients, and the sds and correlations of the area effects."""
+        self._remind()
+        labels, draws = parameters(self._direct, self._structure, self._run.chains.draws)
+        return labels.assign(**vars(Estimates.from_draws(pooled(draws), level)))
+
+    def constrained(self, *, standardize: bool = True) -> pd.DataFrame:
+        """Ghosh-Maiti estimates, as spread out as the true values, with their posterior MSE.
+
+        `standardize=False` gives the published formula, whose result depends on units.
+        """
+        check_flag("standardize", standardize)
+        self._remind()
+        values, pmse = constrained_bayes(self._theta, standardize=standardize)
+        if np.isnan(values).any():
+            raise DataError(_NO_CONSTRAINED)
+        warn(*self._constrained_warnings(values))
+        return long_table(
+            self._direct.areas,
+            self._direct.indicators,
+            constrained=values,
+            constrained_rmse=np.sqrt(pmse),
+            pmse=pmse,
+            posterior_mean=self._values(0.95).estimate,
+        )
+
+    def dic(self) -> criteria.DIC:
+        """The deviance information criterion, with the area values as its focus."""
+        self._remind()
+        return self._dic
+
+    def ppp(self) -> criteria.PPP:
+        """Posterior predictive p-values of the χ² discrepancy, overall and by indicator."""
+        self._remind()
+        return self._ppp
+
+    def loo(self) -> criteria.LOO:
+        """Leave-one-area-out cross-validation, with each area's effect integrated out."""
+        self._remind()
+        if unreliable := self._loo.unreliable:
+            warn(
+                f"Leave-one-area-out is unreliable for {counted(unreliable)}, with Pareto k above "
+                f"{criteria.MAX_PARETO_K}. They sway the fit: check their data, and do not rely on "
+                "small differences in elpd_loo."
+            )
+        return self._loo
+
+    @cached_property
+    def _constrained(self) -> tuple[Floats, Floats]:
+        return constrained_bayes(self._theta)
+
+    @cached_property
+    def _dic(self) -> criteria.DIC:
+        return criteria.dic(self._structure.sampling.log_likelihood, self._theta)
+
+    @cached_property
+    def _ppp(self) -> criteria.PPP:
+        rng = stream(self._run.settings["seed"], "ppp")
+        pairs = [
+            self._structure.sampling.discrepancies(self._theta[part], rng)
+            for part in blocks(len(self._theta), self._theta[0].size)
+        ]
+        observed, replicated = np.concatenate(pairs, axis=1)
+        return criteria.ppp(observed, replicated, self._direct.indicators)
+
+    @cached_property
+    def _loo(self) -> criteria.LOO:
+        if len(self._theta) < 100:
+            raise DataError("Leave-one-area-out needs at least 100 draws. Fit again with more.")
+        sampled = self._structure.sampled
+        structure = self._structure.only(sampled)
+        densities = [
+            Conditional.of(structure, mean, root).log_marginal()
+            for mean, root in structure.latent_moments(self._affordable_draws())
+        ]
+        return criteria.loo(np.concatenate(densities), self._direct.areas.labels[sampled])
+
+    def _affordable_draws(self) -> Draws:
+        step = 1 if self._structure.gaussian else max(1, len(self._theta) // _QUADRATURE_DRAWS)
+        return {name: values[:, ::step] for name, values in self._run.chains.draws.items()}
+
+    def _values(self, level: float) -> Estimates:
+        if level not in self._summaries:
+            self._summaries[level] = Estimates.from_draws(self._theta, level)
+        return self._summaries[level]
+
+    def _weights(self) -> tuple[Floats, Floats]:
+        structure, link, synthetic, weights = self._structure, self._structure.link, [], []
+        for mean, root in structure.latent_moments(self._affordable_draws()):
+            conditional = Conditional.of(structure, mean, root)
+            jacobian = link.jacobian(conditional.latent())
+            weight = jacobian @ conditional.data_weight() @ np.linalg.pinv(jacobian)
+            weights.append(diagonal(weight) * structure.sampling.used)
+            synthetic.append(link.values(mean))
+        return np.concatenate(synthetic).mean(axis=0), np.concatenate(weights).mean(axis=0)
+
+    def _table(self, level: float) -> pd.DataFrame:
+        constrained, pmse = self._constrained
+        return estimates_table(
+            self._direct,
+            self._values(level),
+            self._structure.sampling.used,
+            converged=self.converged,
+            constrained=constrained,
+            constrained_rmse=np.sqrt(pmse),
+        )
+
+    def _figures(self) -> dict[str, Any]:
+        return {
+            **self._run.summary(),
+            "dic": self._dic.dic,
+            "p_d": self._dic.p_d,
+            "ppp": self._ppp.overall,
+            "ppp_by_indicator": self._ppp.by_indicator,
+            **gains_summary(self._gains()),
+        }
+
+    def _checks(self) -> list[str]:
+        return [
+            *self._run.lines(),
+            f"DIC {self._dic.dic:.1f}, with {self._dic.p_d:.1f} effective parameters",
+            f"Posterior predictive p-value {self._ppp.overall:.2f}",
+            *gains_lines(self._gains()),
+        ]
+
+    def _store(self, stored: Stored) -> None:
+        put_structure(stored, self._direct, self._structure)
+        put_run(stored, self._run, _DIMS)
+
+    @classmethod
+    def _restore(cls, stored: Stored, origin: Origin) -> Self:
+        return cls(origin, *get_structure(stored), get_run(stored))

@@ -1,0 +1,262 @@
+"""What the area-level models share: reading and checking their input, and running a fit."""
+
+from abc import ABC, abstractmethod
+from collections.abc import Mapping, Sequence
+from dataclasses import asdict
+from typing import Any, ClassVar
+
+import numpy as np
+
+from hbsae.arrays import Floats
+from hbsae.errors import DataError, SpecError, check_choice, check_flag, counted, listing, warn
+from hbsae.models.area_fit import AreaFit
+from hbsae.models.area_posterior import AreaPosterior
+from hbsae.models.eblup import ESTIMATORS
+from hbsae.models.eblup_fit import EblupFit
+from hbsae.models.parts.links import LINKS
+from hbsae.models.parts.regression import Regression
+from hbsae.models.parts.structure import SAMPLING_MODELS, Structure
+from hbsae.models.priors import Priors
+from hbsae.sampling.compat import quiet_pytensor
+from hbsae.sampling.run import run_chains
+from hbsae.sampling.settings import Settings
+from hbsae.seeds import resolve_seed
+from hbsae.tables.covariates import join_covariates
+from hbsae.tables.design import Design, build_design, check_estimable
+from hbsae.tables.direct import DirectColumns, DirectTable, read_direct
+from hbsae.tables.formula import parse_formulas
+from hbsae.tables.read import Source, read_table
+from hbsae.tables.table import Columns, Table, column_names
+
+
+class AreaModel(ABC):
+    """A model of direct estimates. Building one checks its input; `fit` does the work.
+
+    Parameters
+    ----------
+    formula
+        "a + b ~ x + C(group)", or a list of formulas that gives each indicator its own covariates.
+    data
+        A data frame or a path, with a row for each area. A blank estimate is predicted.
+    area
+        The column, or columns, of area ids.
+    variance, se, cv_pct
+        At most one of these: the column of sampling errors, or a list in the formula's order.
+        With none of them, the columns var_<a> and cov_<a>_<b> hold each area's covariance matrix.
+    n, n_effective
+        Columns of sample sizes, and of sample sizes divided by the design effect.
+    unit
+        "fraction", "percent" or "amount", once or for each indicator.
+    covariates, covariate_area
+        A second table, and its id columns if they are not called as in `area`. Areas that only it
+        has are predicted as unsampled.
+    correlated
+        Whether an area's effects on different indicators are correlated (a full Σ).
+    sampling
+        "normal", or for rates "multinomial".
+    covariate_variance
+        {covariate: column of its sampling variances}, for covariates that are estimates.
+    effect_scale
+        A column of known positive multipliers z_i of the area effects.
+    priors
+        A `Priors`. The default is weakly informative and follows the data's units.
+    estimator
+        "reml", "ml" or "moments": how `fit(method="eb")` estimates the area variance.
+    """
+
+    _title: ClassVar[str]
+    _link: ClassVar[str]
+    _default_unit: ClassVar[str]
+
+    def __init__(
+        self,
+        formula: str | Sequence[str],
+        data: Source,
+        *,
+        area: Columns,
+        variance: Columns | None = None,
+        se: Columns | None = None,
+        cv_pct: Columns | None = None,
+        n: str | None = None,
+        n_effective: str | None = None,
+        unit: str | Sequence[str] | None = None,
+        covariates: Source | None = None,
+        covariate_area: Columns | None = None,
+        correlated: bool = True,
+        sampling: str = "normal",
+        covariate_variance: Mapping[str, str] | None = None,
+        effect_scale: str | None = None,
+        priors: Priors | None = None,
+        estimator: str = "reml",
+    ) -> None:
+        check_flag("correlated", correlated)
+        check_choice("sampling", sampling, SAMPLING_MODELS)
+        check_choice("estimator", estimator, ESTIMATORS)
+        if not isinstance(priors, Priors | None):
+            raise SpecError("priors must be made by hbsae.Priors(...).")
+        if not isinstance(covariate_variance, Mapping | None):
+            raise SpecError("covariate_variance must map each covariate to a column of variances.")
+        if covariates is None and covariate_area is not None:
+            raise SpecError("covariate_area is set, but there is no covariates table.")
+        self._priors, noisy = priors or Priors(), dict(covariate_variance or {})
+        formulas = parse_formulas(formula)
+        indicators = tuple(name for each in formulas for name in each.responses)
+
+        ids = column_names("area", area)
+        on = ids if covariate_area is None else column_names("covariate_area", covariate_area)
+        table = read_table(data, "data", {*ids, *on})
+        direct, notes = read_direct(
+            table,
+            ids,
+            indicators,
+            self._default_unit if unit is None else unit,
+            DirectColumns(variance, se, cv_pct, n, n_effective),
+            need_variances=sampling == "normal",
+            need_covariances=sampling == "normal",
+        )
+        self._check(direct, table.name, sampling)
+        name = table.name
+        if covariates is not None:
+            other = read_table(covariates, "covariates", on)
+            needed = {c for f in formulas for c in f.covariates} | {*noisy.values(), effect_scale}
+            direct = direct.extended_to(join_covariates(direct.areas, name, other, on, needed))
+            name = f"{name} joined with {other.name}"
+        table = direct.areas.table(name)
+
+        designs = [d for f in formulas for d in [build_design(f, table)] * len(f.responses)]
+        sampling_model, sampling_notes = SAMPLING_MODELS[sampling].of(direct)
+        regression, regression_notes = Regression.of(designs, table, noisy)
+        link = LINKS[self._link](direct.whole)
+        structure = Structure(sampling_model, link, regression, _multipliers(table, effect_scale))
+        _check_enough_data(direct, structure, designs, correlated)
+
+        self._posterior = AreaPosterior.of(
+            direct, structure, self._priors, correlated, *self._centre_and_spread(structure)
+        )
+        self._options = {
+            "formula": formula,
+            "unit": direct.units,
+            "correlated": correlated,
+            "sampling": sampling,
+            "covariate_variance": noisy,
+            "effect_scale": effect_scale,
+        }
+        self._estimator = estimator
+        self._notes = notes + sampling_notes + regression_notes
+        warn(*self._notes)
+
+    @abstractmethod
+    def _check(self, direct: DirectTable, name: str, sampling: str) -> None:
+        """Refuse data or a sampling model that this model cannot take."""
+
+    @abstractmethod
+    def _centre_and_spread(self, structure: Structure) -> tuple[Floats, Floats]:
+        """Where the latent values lie, by indicator: the yardstick of the default priors."""
+
+    @property
+    def _observed(self) -> tuple[DirectTable, Structure]:
+        return self._posterior.direct, self._posterior.structure
+
+    def __repr__(self) -> str:
+        direct, structure = self._observed
+        return (
+            f"{self._title} model of {listing(direct.indicators)} in {len(direct.areas):,} areas "
+            f"({structure.sampled.sum():,} with data), {structure.sampling.name} sampling model"
+        )
+
+    def to_pymc(self, *, marginal: bool = True) -> Any:
+        """A new `pm.Model` over the areas that have data, to inspect, draw or extend.
+
+        The Normal-Normal model is sampled with θ integrated out. `marginal=False` gives the same
+        model with the variable `theta`, as the Logistic-Normal model always has.
+        """
+        with quiet_pytensor():
+            return self._posterior.graph(marginal=marginal).model
+
+    def fit(
+        self,
+        *,
+        method: str = "hb",
+        seed: int | None = None,
+        chains: int = 3,
+        draws: int | None = None,
+        burn_in: int = 1000,
+        thin: int = 1,
+        engine: str = "auto",
+        target_accept: float | None = None,
+        progress: bool = True,
+    ) -> Any:
+        """Fit the model. Returns an `AreaFit`, or for method="eb" an `EblupFit`.
+
+        Parameters
+        ----------
+        method
+            "hb" for hierarchical Bayes, or "eb" for the Fay-Herriot EBLUP, which runs no chains.
+        seed
+            The same seed gives the same numbers. Without one, the fit records the seed it drew.
+        chains, draws, burn_in, thin
+            Each chain drops `burn_in` iterations, then keeps every `thin`-th until it has `draws`.
+            If `draws` is not given it is 2,000, and a run that fails its checks is repeated with
+            more care, at most twice.
+        engine
+            "auto" or "nuts".
+        target_accept
+            NUTS's acceptance rate, 0.9 by default. Higher is slower and has fewer divergences.
+        progress
+            Show a progress bar in a terminal or a notebook.
+        """
+        self._check_method(method)
+        settings = Settings(
+            resolve_seed(seed), chains, draws, burn_in, thin, engine, target_accept, progress
+        )
+        posterior = self._posterior
+        if method == "eb":
+            unused = ["The priors are not used by method = 'eb'."] * (self._priors != Priors())
+            warn(*unused)
+            options = self._options | {"estimator": self._estimator}
+            return EblupFit.of(*self._observed, options, self._notes + unused)
+        priors = asdict(self._priors) | {"scale": posterior.effects.scale}
+        run = run_chains(posterior, settings)
+        return AreaFit.of(
+            posterior, run, repr(self), self._options | {"priors": priors}, self._notes
+        )
+
+    def _check_method(self, method: str) -> None:
+        check_choice("method", method, ("hb", "eb"))
+        structure = self._posterior.structure
+        single = len(self._posterior.direct.indicators) == 1
+        if method == "eb" and not (structure.gaussian and single):
+            raise SpecError(
+                "method = 'eb' is the Fay-Herriot EBLUP, for the Normal-Normal model of one "
+                "indicator. Fit one indicator at a time with that model, or use method = 'hb'."
+            )
+        if method == "eb" and structure.regression.noise.size:
+            raise SpecError("method = 'eb' cannot allow for covariate_variance. Use method = 'hb'.")
+
+
+def _multipliers(table: Table, column: str | None) -> Floats:
+    if column is None:
+        return np.ones(len(table))
+    values = table.numbers(*column_names("effect_scale", [column]))
+    advice = "Every area needs a positive effect_scale."
+    table.refuse(~(values > 0), column, "is missing or not positive", advice)
+    return values
+
+
+def _check_enough_data(
+    direct: DirectTable, structure: Structure, designs: list[Design], correlated: bool
+) -> None:
+    # Beyond the coefficients, a variance needs two areas and a full Σ as many as it has rows.
+    spare = max(2, len(designs) if correlated else 1)
+    for k, (name, design) in enumerate(zip(direct.indicators, designs, strict=True)):
+        rows = structure.sampling.used[:, k]
+        if rows.sum() < len(design.terms) + spare:
+            unused = direct.areas.labels[direct.present[:, k] & ~rows]
+            raise DataError(
+                f"Too few areas: {rows.sum()} have a usable direct estimate of '{name}', and a "
+                f"model with {len(design.terms)} coefficient(s) needs at least "
+                f"{len(design.terms) + spare}. "
+                + (f"The sampling errors are unusable in {counted(unused)}. " * bool(len(unused)))
+                + "Add areas, or simplify the model."
+            )
+        check_estimable(design, rows, f"areas with a usable direct estimate of '{name}'")

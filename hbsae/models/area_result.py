@@ -1,0 +1,68 @@
+"""What hierarchical and empirical Bayes fits of an area-level model share."""
+
+from abc import abstractmethod
+
+import numpy as np
+import pandas as pd
+
+from hbsae.arrays import Floats
+from hbsae.errors import counted
+from hbsae.models.parts.structure import Structure
+from hbsae.posterior.gains import gains
+from hbsae.results.layout import Estimates, long_table
+from hbsae.results.result import Origin, Result
+from hbsae.tables.direct import DirectTable
+
+
+class AreaResult(Result):
+    def __init__(self, origin: Origin, direct: DirectTable, structure: Structure) -> None:
+        super().__init__(origin)
+        self._direct, self._structure = direct, structure
+
+    @abstractmethod
+    def _values(self, level: float) -> Estimates: ...
+
+    @abstractmethod
+    def _weights(self) -> tuple[Floats, Floats]:
+        """The synthetic estimates, and the weights of the direct ones."""
+
+    def gains(self, by: str | None = None, level: float = 0.95) -> pd.DataFrame:
+        """ACVR, ARWCI and the variance reduction in percent, by indicator.
+
+        `by` names a column of the model's tables, to give them for each of its groups.
+        """
+        self._remind()
+        return self._gains(by, level)
+
+    def _gains(self, by: str | None = None, level: float = 0.95) -> pd.DataFrame:
+        return gains(self._direct, self._values(level), level, by)
+
+    def shrinkage(self) -> pd.DataFrame:
+        """Each estimate between its `direct` and `synthetic` (regression only) counterparts.
+
+        `direct_weight` is γ = σ²/(σ² + ψ), or its matrix counterpart's diagonal: 1 means that the
+        area's own sample decides, and 0 that the regression does.
+        """
+        self._remind()
+        synthetic, weight = self._weights()
+        return long_table(
+            self._direct.areas,
+            self._direct.indicators,
+            direct=self._direct.values,
+            synthetic=synthetic,
+            estimate=self._values(0.95).estimate,
+            direct_weight=weight,
+        )
+
+
+def range_warnings(direct: DirectTable, values: Floats, what: str, *, ordered: bool) -> list[str]:
+    """Name the areas where estimates of rates are impossible. Nothing is ever clipped."""
+    rates = values / direct.whole
+    problems = {"lie outside the range of a rate": ((rates < 0) | (rates > 1)).any(axis=1)}
+    if ordered:
+        problems["are out of order"] = (np.diff(rates, axis=1) < 0).any(axis=1)
+    return [
+        f"{what} {problem} in {counted(direct.areas.labels[areas], most=50)}."
+        for problem, areas in problems.items()
+        if areas.any()
+    ]

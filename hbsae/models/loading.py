@@ -1,0 +1,20 @@
+"""Opening saved results."""
+
+import os
+from typing import Any
+
+from hbsae.models.area_fit import AreaFit
+from hbsae.models.eblup_fit import EblupFit
+from hbsae.results import storage
+from hbsae.results.result import Result
+
+_CLASSES: tuple[type[Result], ...] = (AreaFit, EblupFit)
+
+
+def load(path: str | os.PathLike[str]) -> Any:
+    """Restore a result from the file that its `save` wrote. No formula or code is evaluated."""
+    stored = storage.read(path)
+    try:
+        return {cls.kind: cls for cls in _CLASSES}[stored.meta["kind"]].restore(stored)
+    except (KeyError, TypeError, ValueError):
+        raise storage.damaged(path) from None

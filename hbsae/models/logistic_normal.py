@@ -1,0 +1,62 @@
+"""The multivariate Logistic-Normal model."""
+
+from itertools import combinations
+
+import numpy as np
+
+from hbsae.arrays import Floats
+from hbsae.errors import DataError, SpecError, counted
+from hbsae.models.area_model import AreaModel
+from hbsae.models.parts.structure import Structure
+from hbsae.tables.direct import DirectTable
+
+_TIE = 1e-12  # equal rates may differ by this much after floating-point sums
+
+
+class LogisticNormal(AreaModel):
+    """The model for nested poverty rates of Fabrizi, Ferrante and Pacei (2008, IARIW).
+
+    The formula lists K rates from the lowest threshold to the highest. With their increments
+    ξ_ik = θ_ik − θ_i(k−1),
+
+        ζ_ik = log(ξ_ik / (1 − θ_iK)),    ζ_i ~ N(B′x_i, z_i² Σ + B′V_iB),
+
+    so that every draw has 0 < θ_i1 < … < θ_iK < 1. With K = 1 this is the logit model. (The paper
+    prints this map in the opposite direction.) Σ, z_i and V_i are as in `NormalNormal`.
+
+    The sampling model is the paper's y_i ~ N(θ_i, Ψ_i), or with sampling="multinomial" a
+    multinomial at the effective sample size, which needs no special case for zeros and ties.
+
+    Log-ratios have no units, so by default each area sd is |N(0, 2.5²)|; see `Priors`.
+
+    The arguments are those of `AreaModel.__init__`; `unit` is "fraction" by default.
+    """
+
+    _title = "Logistic-Normal"
+    _link = "log-ratio"
+    _default_unit = "fraction"
+
+    def _check(self, direct: DirectTable, name: str, sampling: str) -> None:
+        if "amount" in direct.units:
+            raise SpecError(
+                "The Logistic-Normal model is for rates: unit must be 'fraction' or 'percent'. "
+                "For amounts, use the Normal-Normal model."
+            )
+        rates = dict(zip(direct.indicators, (direct.values / direct.whole).T, strict=True))
+        for low, high in combinations(rates, 2):
+            if (reversed_ := rates[low] > rates[high] + _TIE).any():
+                raise DataError(
+                    f"The rates in {name} are out of order: '{low}' exceeds '{high}' in "
+                    f"{counted(direct.areas.labels[reversed_])}. List nested rates in the formula "
+                    "from the lowest threshold to the highest; for others, use the Normal-Normal "
+                    "model."
+                )
+
+    def _centre_and_spread(self, structure: Structure) -> tuple[Floats, Floats]:
+        sampling, link = structure.sampling, structure.link
+        count = sampling.used.shape[1]
+        average = np.mean(sampling.values, axis=0, where=sampling.used)
+        whole = link.whole
+        # Averages over different areas can be out of order, and a class can be empty everywhere.
+        rates = np.sort(average / whole) * 0.999 + 0.001 * np.arange(1, count + 1) / (count + 1)
+        return link.latent(rates * whole), np.ones(count)

@@ -1,0 +1,1 @@
+"""The interchangeable parts of an area-level model: sampling model, link, regression, effects."""

@@ -1,0 +1,1 @@
+"""From draws and arrays to what users read. Knows no model class."""

@@ -1,0 +1,105 @@
+"""An area's effect given the hyperparameters: its mode, its draws, and integrating it out.
+
+Throughout, θ = link(μ + R u) with u ~ N(0, I), for `mean` μ (..., area, k) and `root` R
+(..., area, k, k). Working with u keeps everything finite as an area variance nears zero.
+"""
+
+from dataclasses import dataclass
+from itertools import product
+from typing import Protocol
+
+import numpy as np
+from scipy.special import logsumexp, ndtri
+
+from hbsae.arrays import Floats, diagonal, matvec, solve
+
+_NODES_PER_AXIS = {1: 21, 2: 9, 3: 5, 4: 4, 5: 3}
+
+
+class Likelihood(Protocol):
+    """The data's density as a function of the latent values ζ = μ + R u, (..., area, k)."""
+
+    @property
+    def gaussian(self) -> bool: ...
+
+    def log_density(self, latent: Floats) -> Floats: ...
+
+    def curvature(self, latent: Floats) -> tuple[Floats, Floats]:
+        """The score, and Fisher's information."""
+
+
+@dataclass(frozen=True, eq=False)
+class Conditional:
+    """u given the data is close to N(mode, precision⁻¹); for a Gaussian likelihood, exactly so."""
+
+    likelihood: Likelihood
+    mean: Floats
+    root: Floats
+    mode: Floats
+    precision: Floats
+
+    @classmethod
+    def of(cls, likelihood: Likelihood, mean: Floats, root: Floats) -> "Conditional":
+        """Find the mode by Fisher scoring, halving the steps that go downhill."""
+
+        def height(u: Floats) -> Floats:
+            return likelihood.log_density(mean + matvec(root, u)) - (u**2).sum(axis=-1) / 2
+
+        mode, transposed = np.zeros_like(mean), root.swapaxes(-1, -2)
+        for _ in range(50):
+            score, information = likelihood.curvature(mean + matvec(root, mode))
+            precision = np.eye(mean.shape[-1]) + transposed @ information @ root
+            slope = matvec(transposed, score) - mode
+            step = solve(precision, slope)
+            if likelihood.gaussian or (step * slope).sum(axis=-1).max() < 1e-3:
+                mode = mode + step
+                break
+            here = height(mode)
+            for _ in range(20):
+                downhill = ~(height(mode + step) >= here - 1e-9)
+                if not downhill.any():
+                    break
+                step[downhill] /= 2
+            mode = mode + step
+        return cls(likelihood, mean, root, mode, precision)
+
+    def latent(self, standard: Floats | None = None) -> Floats:
+        """ζ at the mode, or at a point given in standard units around it."""
+        u = self.mode
+        if standard is not None:
+            u = u + solve(np.linalg.cholesky(self.precision).swapaxes(-1, -2), standard)
+        return self.mean + matvec(self.root, u)
+
+    def data_weight(self) -> Floats:
+        """Γ = I − Var(ζ | data) Var(ζ)⁻¹, the weight matrix that the area's own data get."""
+        _, information = self.likelihood.curvature(self.latent())
+        variance = self.root @ np.linalg.solve(self.precision, self.root.swapaxes(-1, -2))
+        return variance @ information
+
+    def log_marginal(self) -> Floats:
+        """log p(y_i | μ_i, R_i), by quadrature that is centred and scaled at each mode."""
+        factor = np.linalg.cholesky(self.precision)
+        spread = np.linalg.inv(factor).swapaxes(-1, -2)
+        centre, latent_spread = self.latent(), self.root @ spread
+        terms = []
+        for node, log_weight in zip(*self._rule(), strict=True):
+            u = self.mode + spread @ node
+            density = self.likelihood.log_density(centre + latent_spread @ node)
+            terms.append(log_weight + density + (node @ node - (u**2).sum(axis=-1)) / 2)
+        return logsumexp(terms, axis=0) - np.log(diagonal(factor)).sum(axis=-1)
+
+    def _rule(self) -> tuple[Floats, Floats]:
+        """Nodes and log weights for a standard normal integral."""
+        size = self.mode.shape[-1]
+        if self.likelihood.gaussian:
+            return np.zeros((1, size)), np.zeros(1)
+        if size in _NODES_PER_AXIS:
+            nodes, weights = np.polynomial.hermite_e.hermegauss(_NODES_PER_AXIS[size])
+            grid = np.array(list(product(range(len(nodes)), repeat=size)))
+            return nodes[grid], np.log(weights / weights.sum())[grid].sum(axis=1)
+        # A product rule would grow too large: use Sobol points with exact first three moments.
+        from scipy.stats import qmc
+
+        half = ndtri(qmc.Sobol(size, rng=0).random(256))
+        half = half @ np.linalg.inv(np.linalg.cholesky(half.T @ half / len(half))).T
+        return np.vstack([half, -half]), np.full(2 * len(half), -np.log(2 * len(half)))

@@ -1,0 +1,1 @@
+"""What all results share: the table of estimates, printing, and the saved file."""

@@ -1,0 +1,112 @@
+"""The one layout of estimates, whatever method made them."""
+
+from dataclasses import dataclass
+
+import numpy as np
+import pandas as pd
+from scipy.special import ndtri
+
+from hbsae.arrays import Floats, Mask, ratio
+from hbsae.errors import check_between
+from hbsae.tables.areas import Areas
+from hbsae.tables.direct import DirectTable
+
+# Statistics Canada's limits on the CV, in percent.
+CAUTION_ABOVE, SUPPRESS_ABOVE = 16.5, 33.3
+NOT_CONVERGED = "not-converged"
+
+
+def tails(level: float) -> tuple[float, float]:
+    """The probabilities at the two ends of an equal-tailed interval."""
+    check_between("level", level, 0, 1)
+    return (1 - level) / 2, (1 + level) / 2
+
+
+@dataclass(frozen=True, eq=False)
+class Estimates:
+    """Point estimates with their uncertainty, in arrays of one shape."""
+
+    estimate: Floats
+    sd: Floats
+    lower: Floats
+    upper: Floats
+
+    @classmethod
+    def from_draws(cls, draws: Floats, level: float) -> "Estimates":
+        lower, upper = np.quantile(draws, tails(level), axis=0)
+        return cls(draws.mean(axis=0), draws.std(axis=0), lower, upper)
+
+    @classmethod
+    def normal(cls, estimate: Floats, sd: Floats, level: float) -> "Estimates":
+        half_width = ndtri(tails(level)[1]) * sd
+        return cls(estimate, sd, estimate - half_width, estimate + half_width)
+
+    @property
+    def cv_pct(self) -> Floats:
+        return 100 * ratio(self.sd, np.abs(self.estimate))
+
+
+def direct_estimates(direct: DirectTable, level: float) -> Estimates:
+    return Estimates.normal(direct.values, direct.sd, level)
+
+
+def long_table(areas: Areas, indicators: tuple[str, ...], **columns: object) -> pd.DataFrame:
+    """A row for each area and indicator, from arrays that broadcast to (area, indicator)."""
+    shape = (len(areas), len(indicators))
+    table = pd.DataFrame(
+        {
+            "area": np.repeat(areas.labels, shape[1]),
+            "indicator": list(indicators) * shape[0],
+            **{
+                name: np.broadcast_to(np.asarray(values), shape).flatten()
+                for name, values in columns.items()
+            },
+        }
+    )
+    if len(areas.id_names) > 1:
+        for name, ids in areas.ids.items():
+            while name in table:
+                name += "_id"
+            table[name] = np.repeat(ids.to_numpy(), shape[1])
+    return table
+
+
+def estimates_table(
+    direct: DirectTable,
+    values: Estimates,
+    in_sample: Mask,
+    *,
+    converged: bool = True,
+    **extra: Floats,
+) -> pd.DataFrame:
+    cv_pct = np.where(direct.signed, np.nan, values.cv_pct)
+    # An estimate that is impossible, or has no CV, is never marked as fit to publish.
+    possible = (values.estimate > 0) & ~(values.estimate > direct.whole) & (values.sd > 0)
+    flag = np.select(
+        [
+            np.full(cv_pct.shape, not converged),
+            np.broadcast_to(direct.signed, cv_pct.shape),
+            possible & (cv_pct <= CAUTION_ABOVE),
+            possible & (cv_pct <= SUPPRESS_ABOVE),
+        ],
+        [NOT_CONVERGED, "", "publish", "caution"],
+        "suppress",
+    )
+    table = long_table(
+        direct.areas,
+        direct.indicators,
+        estimate=values.estimate,
+        sd=values.sd,
+        cv_pct=cv_pct,
+        lower=values.lower,
+        upper=values.upper,
+        direct=direct.values,
+        direct_sd=direct.sd,
+        n=direct.n[:, None],
+        in_sample=in_sample,
+        flag=flag,
+        **extra,
+    )
+    if (table["n"].dropna() % 1 == 0).all():
+        table["n"] = table["n"].astype("Int64" if table["n"].hasnans else "int64")
+    return table

@@ -1,0 +1,132 @@
+"""The saved file: NetCDF groups as ArviZ expects them, and one attribute of JSON.
+
+docs/outputs.md describes the format. Files of every released version must keep opening: when the
+layout changes, raise FORMAT_VERSION and migrate older files in `read`.
+"""
+
+import json
+import os
+from dataclasses import dataclass, field
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from numpy.typing import NDArray
+
+from hbsae.errors import DataError
+from hbsae.results.files import staging
+from hbsae.tables.areas import Areas
+from hbsae.tables.direct import DirectTable
+
+FORMAT_VERSION = 1
+
+Group = dict[str, tuple[tuple[str, ...], NDArray[Any]]]  # name: (dimensions, values)
+
+
+@dataclass
+class Stored:
+    """A result taken apart into plain values (`meta`) and named arrays."""
+
+    meta: dict[str, Any] = field(default_factory=dict)
+    groups: dict[str, Group] = field(default_factory=dict)
+    coords: dict[str, Any] = field(default_factory=dict)
+
+    def put(self, group: str, name: str, dims: str, values: NDArray[Any]) -> None:
+        self.groups.setdefault(group, {})[name] = (tuple(dims.split()), values)
+
+    def get(self, group: str, name: str) -> NDArray[Any]:
+        return self.groups[group][name][1]
+
+    def datasets(self) -> dict[str, Any]:
+        import xarray as xr
+
+        datasets = {name: xr.Dataset(group) for name, group in self.groups.items()}
+        return {
+            name: data.assign_coords({d: self.coords[d] for d in data.dims if d in self.coords})
+            for name, data in datasets.items()
+        }
+
+
+def write(stored: Stored, path: str | os.PathLike[str]) -> None:
+    import xarray as xr
+
+    tree = xr.DataTree.from_dict(stored.datasets())
+    tree.attrs = {"hbsae_format": FORMAT_VERSION, "hbsae": json.dumps(stored.meta, default=plain)}
+    with staging(Path(path).parent) as scratch:
+        tree.to_netcdf(scratch / Path(path).name, engine="h5netcdf")
+
+
+def read(path: str | os.PathLike[str]) -> Stored:
+    import xarray as xr
+
+    if not Path(path).is_file():
+        raise DataError(f"There is no file '{path}'. Check the path.")
+    try:
+        with xr.open_datatree(path, engine="h5netcdf") as tree:
+            version = int(tree.attrs["hbsae_format"])
+            if version <= FORMAT_VERSION:
+                groups = {
+                    name: {key: (array.dims, array.to_numpy()) for key, array in node.items()}
+                    for name, node in tree.children.items()
+                }
+                return Stored(json.loads(tree.attrs["hbsae"]), groups)
+    except (OSError, KeyError, ValueError):
+        raise damaged(path) from None
+    raise DataError(
+        f"'{path}' was saved by a newer hbsae (format {version}; this one reads up to "
+        f"{FORMAT_VERSION}). Upgrade hbsae to open it."
+    )
+
+
+def damaged(path: str | os.PathLike[str]) -> DataError:
+    return DataError(
+        f"'{path}' is not a saved hbsae result, or is damaged. Run the analysis again."
+    )
+
+
+def plain(value: object) -> object:
+    """For json.dumps: NumPy's scalars as Python's, and anything else as text."""
+    return value.item() if isinstance(value, np.number | np.bool_) else str(value)
+
+
+def frame_to_json(frame: pd.DataFrame) -> dict[str, list[Any]]:
+    return {
+        name: column.astype(object).where(column.notna(), None).tolist()
+        for name, column in frame.items()
+    }
+
+
+_DIRECT_ARRAYS = {
+    "values": "area indicator",
+    "covariance": "area indicator other_indicator",
+    "n": "area",
+    "n_effective": "area",
+}
+
+
+def put_direct(stored: Stored, direct: DirectTable) -> None:
+    stored.meta |= {
+        "areas": frame_to_json(direct.areas.frame),
+        "id_names": direct.areas.id_names,
+        "indicators": direct.indicators,
+        "units": direct.units,
+    }
+    indicators = list(direct.indicators)
+    stored.coords |= {
+        "area": direct.areas.labels,
+        "indicator": indicators,
+        "other_indicator": indicators,
+    }
+    for name, dims in _DIRECT_ARRAYS.items():
+        stored.put("observed_data", f"direct_{name}", dims, getattr(direct, name))
+
+
+def get_direct(stored: Stored) -> DirectTable:
+    meta = stored.meta
+    return DirectTable(
+        Areas(pd.DataFrame(meta["areas"]), tuple(meta["id_names"])),
+        tuple(meta["indicators"]),
+        tuple(meta["units"]),
+        **{name: stored.get("observed_data", f"direct_{name}") for name in _DIRECT_ARRAYS},
+    )

@@ -1,0 +1,1 @@
+"""Runs chains and checks them. The only folder that runs a sampler."""

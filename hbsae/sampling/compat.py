@@ -1,0 +1,82 @@
+"""All that differs between PyMC 5 with ArviZ 0.23, and PyMC 6 with ArviZ 1."""
+
+import logging
+import warnings
+from collections.abc import Iterator
+from contextlib import contextmanager
+from types import ModuleType
+from typing import Any
+
+import numpy as np
+
+from hbsae.arrays import Floats
+
+# PyTensor's pure-Python mode. Its default mode would call a C compiler on one stack, and Numba on
+# the other, for functions that run once.
+UNCOMPILED = "FAST_COMPILE"
+
+
+@contextmanager
+def quiet_pytensor() -> Iterator[None]:
+    """PyTensor 2 warns when it finds no BLAS for its C backend, which hbsae does not use."""
+    with warnings.catch_warnings():
+        warnings.filterwarnings("ignore", message="PyTensor could not link to a BLAS")
+        yield
+
+
+def import_arviz() -> ModuleType:
+    with warnings.catch_warnings():
+        # ArviZ 0.23 announces its successor once a day.
+        warnings.filterwarnings("ignore", category=FutureWarning, module="arviz")
+        import arviz
+    return arviz
+
+
+@contextmanager
+def _quiet_arviz() -> Iterator[Any]:
+    """Our own checks report what ArviZ would warn of, in words that fit small areas."""
+    arviz, disabled = import_arviz(), logging.root.manager.disable
+    logging.disable(logging.WARNING)
+    try:
+        with warnings.catch_warnings(), np.errstate(all="ignore"):
+            warnings.simplefilter("ignore")
+            yield arviz
+    finally:
+        logging.disable(disabled)
+
+
+def inference_data(groups: dict[str, Any]) -> Any:
+    """ArviZ's container for these xarray Datasets."""
+    import xarray as xr
+
+    arviz = import_arviz()
+    if arviz.__version__.startswith("0."):
+        return arviz.InferenceData(**groups)
+    return xr.DataTree.from_dict(groups)
+
+
+def chain_statistics(draws: Floats) -> dict[str, Floats]:
+    """Rank-normalised R-hat, bulk and tail ESS and MCSE of the mean, for (chain, draw, x)."""
+    import xarray as xr
+
+    data = xr.Dataset({"x": (("chain", "draw", "quantity"), draws)})
+    with _quiet_arviz() as arviz:
+        statistics = {
+            "rhat": arviz.rhat(data, method="rank"),
+            "ess_bulk": arviz.ess(data, method="bulk"),
+            "ess_tail": arviz.ess(data, method="tail", prob=(0.05, 0.95)),
+            "mcse": arviz.mcse(data, method="mean"),
+        }
+    return {name: np.asarray(value["x"], float) for name, value in statistics.items()}
+
+
+def psis_loo(log_likelihood: Floats) -> tuple[Floats, Floats]:
+    """Leave-one-out log densities and Pareto k, from nearly independent (draw, area) values."""
+    import xarray as xr
+
+    data = xr.Dataset({"y": (("chain", "draw", "area"), log_likelihood[None])})
+    with _quiet_arviz() as arviz:
+        container = inference_data({"posterior": data, "log_likelihood": data})
+        loo = arviz.loo(container, pointwise=True, reff=1.0)
+    pointwise = loo.elpd_i if hasattr(loo, "elpd_i") else loo.loo_i
+    return np.asarray(pointwise, float), np.asarray(loo.pareto_k, float)

@@ -1,0 +1,1 @@
+"""Reads users' tables, matches area ids and turns formulas into design matrices."""

@@ -1,0 +1,101 @@
+"""Area ids: labels that are shown as written and matched by meaning, never by position."""
+
+import re
+import unicodedata
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from numpy.typing import NDArray
+
+from hbsae.arrays import Ints
+from hbsae.errors import DataError, counted
+from hbsae.tables.table import Table
+
+Key = tuple[str, ...]
+
+
+def id_key(value: object) -> str:
+    """The form in which ids are compared: 7, 7.0, '7' and ' 7' agree, as do accents."""
+    text = unicodedata.normalize("NFC", str(value).strip())
+    return re.sub(r"^(-?\d+)\.0+$", r"\1", text)
+
+
+def id_columns(table: Table, columns: tuple[str, ...]) -> pd.DataFrame:
+    """The id columns of a table, each as integers or as text."""
+    ids = {}
+    for name in columns:
+        column = table.column(name)
+        blank = column.isna()
+        if not pd.api.types.is_numeric_dtype(column):
+            blank |= column.astype(str).str.strip() == ""
+        table.refuse(blank.to_numpy(), name, "is blank", "Every row needs an id there.")
+        ids[name] = integers_or_text(column)
+    return pd.DataFrame(ids)
+
+
+def integers_or_text(column: pd.Series) -> pd.Series:
+    if isinstance(column.dtype, pd.CategoricalDtype):
+        column = column.astype(column.cat.categories.dtype)
+    whole = pd.api.types.is_float_dtype(column) and (column % 1 == 0).all()
+    if pd.api.types.is_integer_dtype(column) or (whole and column.abs().max() < 2**53):
+        return column.astype("int64")
+    return column.astype(str)
+
+
+def keys_of(ids: pd.DataFrame) -> list[Key]:
+    return [tuple(map(id_key, row)) for row in ids.itertuples(index=False)]
+
+
+@dataclass(frozen=True, eq=False)
+class Areas:
+    """Distinct areas. `frame` holds their id columns and whatever else is known of them."""
+
+    frame: pd.DataFrame
+    id_names: tuple[str, ...]
+
+    @classmethod
+    def one_per_row(cls, table: Table, id_names: tuple[str, ...]) -> "Areas":
+        frame = table.frame.copy()
+        for name, column in id_columns(table, id_names).items():
+            # A categorical id stays a factor when a formula uses it.
+            categorical = isinstance(frame[name].dtype, pd.CategoricalDtype)
+            frame[name] = column.astype("category") if categorical else column
+        areas = cls(frame, id_names)
+        repeated = pd.Series(areas.keys).duplicated() | pd.Series(areas.labels).duplicated()
+        if repeated.any():
+            raise DataError(
+                f"There are duplicate rows in {table.name} for "
+                f"{counted(pd.unique(areas.labels[repeated.to_numpy()]))}. Keep one row for each "
+                "area, or list in `area` all the columns that identify one."
+            )
+        return areas
+
+    def __len__(self) -> int:
+        return len(self.frame)
+
+    @cached_property
+    def ids(self) -> pd.DataFrame:
+        return pd.DataFrame({name: integers_or_text(self.frame[name]) for name in self.id_names})
+
+    @cached_property
+    def labels(self) -> NDArray[Any]:
+        """Ids as the user wrote them; those from several columns are joined by '/'."""
+        if len(self.id_names) == 1:
+            return self.ids.iloc[:, 0].to_numpy()
+        rows = self.ids.itertuples(index=False)
+        return np.array(["/".join(map(str, row)) for row in rows], dtype=object)
+
+    @cached_property
+    def keys(self) -> list[Key]:
+        return keys_of(self.ids)
+
+    def find(self, keys: list[Key]) -> Ints:
+        """The position of each key among these areas, or -1."""
+        positions = {key: i for i, key in enumerate(self.keys)}
+        return np.array([positions.get(key, -1) for key in keys], dtype=np.int64)
+
+    def table(self, name: str) -> Table:
+        return Table(self.frame, name, self.labels)

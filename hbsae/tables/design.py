@@ -1,0 +1,139 @@
+"""Design matrices, and the checks that their coefficients can be estimated."""
+
+import warnings
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from hbsae.arrays import Floats, Mask
+from hbsae.errors import DataError, SpecError, listing
+from hbsae.tables.areas import id_key, integers_or_text
+from hbsae.tables.formula import Formula
+from hbsae.tables.table import Table, is_missing
+
+_COLLINEAR = 1e-7
+
+
+@dataclass(frozen=True, eq=False)
+class Design:
+    """The matrix (row, term) of a formula, and what is needed to evaluate it again."""
+
+    formula: Formula
+    terms: tuple[str, ...]
+    matrix: Floats
+    variables: pd.DataFrame
+    spec: Any
+
+    def shifted(self, covariate: str, by: Floats) -> Floats:
+        """The matrix with a covariate moved; scale() and the like keep their fitted state."""
+        variables = self.variables.copy()
+        for variable, uses in self.formula.uses.items():
+            if self.formula.column(variable) != covariate:
+                continue
+            if "factor" in uses or not pd.api.types.is_numeric_dtype(variables[variable]):
+                raise SpecError(
+                    f"'{covariate}' is a factor, so it cannot have a sampling variance. "
+                    "Remove it from covariate_variance."
+                )
+            variables[variable] = variables[variable] + by
+        return _evaluate(self.formula, self.spec, variables).to_numpy(float)
+
+
+def build_design(formula: Formula, table: Table) -> Design:
+    variables = pd.DataFrame(
+        {
+            variable: _covariate(table, formula.column(variable), uses)
+            for variable, uses in formula.uses.items()
+        },
+        index=table.frame.index,
+    )
+    evaluated = _evaluate(formula, formula.terms, variables)
+    terms = tuple(formula.restore_names(str(name)) for name in evaluated.columns)
+    matrix = evaluated.to_numpy(float)
+    for term, column in zip(terms, matrix.T, strict=True):
+        if not np.isfinite(column).all():
+            raise DataError(
+                f"The term {term} is undefined in {table.where(~np.isfinite(column))} of "
+                f"{table.name}. Look for the log or root of a value that is not positive, or a "
+                "division by zero."
+            )
+    return Design(formula, terms, matrix, variables, evaluated.model_spec)
+
+
+def _evaluate(formula: Formula, terms: Any, variables: pd.DataFrame) -> Any:
+    # Missing values were refused before, and undefined results are refused after.
+    options = {} if hasattr(terms, "na_action") else {"na_action": "ignore"}
+    try:
+        with np.errstate(all="ignore"), warnings.catch_warnings():
+            warnings.simplefilter("ignore")
+            return terms.get_model_matrix(variables, context={}, **options)
+    except Exception as error:  # whatever the transforms raise on this user's columns
+        reason = formula.restore_names(str(error)).partition("\n")[0].rstrip(".")
+        raise DataError(f"Cannot evaluate the formula '{formula.text}': {reason}.") from None
+
+
+def _covariate(table: Table, name: str, uses: set[str]) -> pd.Series:
+    column = table.column(name)
+    table.refuse(
+        is_missing(column),
+        name,
+        "is missing",
+        "A covariate must be known everywhere: fill it in, or take it out of the formula.",
+    )
+    if column.nunique() == 1:
+        raise DataError(
+            f"The covariate '{name}' is constant in {table.name}, so it explains nothing. "
+            "Take it out of the formula."
+        )
+    numeric = pd.api.types.is_numeric_dtype(column)
+    if "number" in uses or ("bare" in uses and (numeric or _meant_as_numbers(column))):
+        numbers = pd.Series(table.numbers(name), index=column.index)
+        whole = "factor" in uses and (numbers % 1 == 0).all()
+        return numbers.astype("int64") if whole else numbers
+    if numeric and "compared" in uses:
+        raise DataError(f"The formula compares '{name}', which holds numbers, with a text.")
+    return _as_factor(column, ordered="compared" in uses)
+
+
+def _meant_as_numbers(column: pd.Series) -> bool:
+    """Whether a text column is really numeric, so that a typo must not turn it into a factor."""
+    if isinstance(column.dtype, pd.CategoricalDtype):
+        return False
+    values = pd.Series(column.unique()).astype(str)
+    return bool(values.str.fullmatch(r"\s*[-+]?[\d.,][\d.,' ]*([eE][-+]?\d+)?%?\s*").mean() > 0.5)
+
+
+def _as_factor(column: pd.Series, *, ordered: bool) -> pd.Series:
+    if isinstance(column.dtype, pd.CategoricalDtype):
+        return column.cat.remove_unused_categories()
+    column = integers_or_text(column)
+    if not pd.api.types.is_integer_dtype(column):
+        column = column.map({level: id_key(level) for level in column.unique()})
+    return column if ordered else column.astype("category")
+
+
+def check_estimable(design: Design, rows: Mask, among: str) -> None:
+    """Refuse a design whose `rows` do not determine every coefficient."""
+    matrix = design.matrix[rows]
+    norms = np.linalg.norm(matrix, axis=0)
+    if empty := [term for term, norm in zip(design.terms, norms, strict=True) if norm == 0]:
+        raise DataError(
+            f"The effect of {listing(empty)} cannot be estimated: it is zero in all {among}. "
+            "Merge that category with another, or take the term out of the formula."
+        )
+    triangle = np.asarray(np.linalg.qr(matrix / norms, mode="r"))
+    dependent = np.flatnonzero(np.abs(np.diag(triangle)) < _COLLINEAR)
+    if len(dependent):
+        j = dependent[0]
+        weights = np.linalg.solve(triangle[:j, :j], triangle[:j, j])
+        partners = [design.terms[i] for i in np.flatnonzero(np.abs(weights) > 1e-6)]
+        relation = (
+            "constant" if partners == ["Intercept"] else f"collinear with {listing(partners)}"
+        )
+        raise DataError(
+            f"The term {design.terms[j]} is {relation} among the {among}, so its effect cannot "
+            "be estimated. Take it out of the formula; for a factor, check that every category "
+            "has data."
+        )

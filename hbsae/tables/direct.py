@@ -1,0 +1,210 @@
+"""Direct estimates as checked arrays, and how they are read from a user's table."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+from itertools import combinations
+
+import numpy as np
+
+from hbsae.arrays import Floats, Mask, diagonal
+from hbsae.errors import DataError, SpecError, check_choice, listing, nearest
+from hbsae.tables.areas import Areas
+from hbsae.tables.covariance import invalid
+from hbsae.tables.table import Columns, Table, column_names
+
+# The value that stands for "everyone" in each unit.
+WHOLE = {"fraction": 1.0, "percent": 100.0, "amount": np.nan}
+_MEANINGS = {"variance": "sampling variances", "se": "standard errors", "cv_pct": "CVs in percent"}
+
+
+@dataclass(frozen=True, eq=False)
+class DirectTable:
+    """Direct estimates in the user's units. NaN stands for what is missing or unknown."""
+
+    areas: Areas
+    indicators: tuple[str, ...]
+    units: tuple[str, ...]
+    values: Floats  # (area, indicator)
+    covariance: Floats  # (area, indicator, indicator)
+    n: Floats  # (area,)
+    n_effective: Floats  # (area,)
+
+    @property
+    def present(self) -> Mask:
+        return ~np.isnan(self.values)
+
+    @property
+    def variance(self) -> Floats:
+        return diagonal(self.covariance)
+
+    @property
+    def sd(self) -> Floats:
+        return np.where(self.present, np.sqrt(self.variance), np.nan)
+
+    @property
+    def whole(self) -> Floats:
+        """Per indicator: 1 for fractions, 100 for percentages, NaN for amounts."""
+        return np.array([WHOLE[unit] for unit in self.units])
+
+    @property
+    def signed(self) -> Mask:
+        """Indicators that take negative values, for which a CV means nothing."""
+        return np.asarray((self.values < 0).any(axis=0))
+
+    def extended_to(self, areas: Areas) -> "DirectTable":
+        """For `areas`, which are our own followed by unsampled ones."""
+
+        def pad(array: Floats, fill: float = np.nan) -> Floats:
+            widths = [(0, len(areas) - len(array))] + [(0, 0)] * (array.ndim - 1)
+            return np.pad(array, widths, constant_values=fill)
+
+        return replace(
+            self,
+            areas=areas,
+            values=pad(self.values),
+            covariance=pad(self.covariance),
+            n=pad(self.n, 0),
+            n_effective=pad(self.n_effective),
+        )
+
+
+@dataclass(frozen=True)
+class DirectColumns:
+    """Where a table keeps its sampling errors and sample sizes."""
+
+    variance: Columns | None = None
+    se: Columns | None = None
+    cv_pct: Columns | None = None
+    n: str | None = None
+    n_effective: str | None = None
+
+
+def read_direct(
+    table: Table,
+    area: Columns,
+    indicators: tuple[str, ...],
+    unit: str | Sequence[str],
+    columns: DirectColumns,
+    *,
+    need_variances: bool,
+    need_covariances: bool,
+) -> tuple[DirectTable, list[str]]:
+    """Read and check a table with a row for each area. Also returns warnings."""
+    areas = Areas.one_per_row(table, column_names("area", area))
+    table = table.labelled(areas.labels)
+    units = _units(unit, len(indicators))
+    values = np.column_stack([table.numbers(name) for name in indicators])
+    _check_ranges(table, indicators, units, values)
+    covariance, notes = _covariance(
+        table, indicators, values, columns, need_variances, need_covariances
+    )
+    n, n_effective = (
+        np.full(len(table), np.nan)
+        if name is None
+        else table.non_negative(column_names(option, [name])[0], "sample sizes")
+        for option, name in (("n", columns.n), ("n_effective", columns.n_effective))
+    )
+    return DirectTable(areas, indicators, units, values, covariance, n, n_effective), notes
+
+
+def _units(unit: str | Sequence[str], count: int) -> tuple[str, ...]:
+    units = tuple(unit) if isinstance(unit, list | tuple) else (unit,) * count
+    if len(units) != count:
+        raise SpecError(f"unit lists {len(units)} units for {count} indicators. Give one for each.")
+    for each in units:
+        check_choice("unit", each, WHOLE)
+    return tuple(map(str, units))
+
+
+def _check_ranges(
+    table: Table, indicators: tuple[str, ...], units: tuple[str, ...], values: Floats
+) -> None:
+    for name, unit, column in zip(indicators, units, values.T, strict=True):
+        if unit != "amount":
+            hint = ' For percentages, set unit = "percent".' if unit == "fraction" else ""
+            table.refuse(
+                (column < 0) | (column > WHOLE[unit]),
+                name,
+                f"is outside [0, {WHOLE[unit]:g}]",
+                f"Correct these rates.{hint}",
+            )
+
+
+def _covariance(
+    table: Table,
+    indicators: tuple[str, ...],
+    values: Floats,
+    columns: DirectColumns,
+    need_variances: bool,
+    need_covariances: bool,
+) -> tuple[Floats, list[str]]:
+    count = len(indicators)
+    given = [option for option in _MEANINGS if getattr(columns, option) is not None]
+    if len(given) > 1:
+        raise SpecError(f"Give only one of variance, se and cv_pct, not {listing(given)}.")
+    covariance = np.full((len(table), count, count), 0.0 if given else np.nan)
+    k = np.arange(count)
+    if given:
+        covariance[:, k, k] = _variances(table, given[0], getattr(columns, given[0]), values)
+        independent = (
+            f"The sampling errors of {listing(indicators)} are taken as independent, because "
+            f"{given[0]} is set. Estimates from one survey seldom are: to use their covariances, "
+            f"leave {given[0]} out and supply the columns var_<a> and cov_<a>_<b>."
+        )
+        return covariance, [independent] if count > 1 and need_covariances else []
+    names = [f"var_{name}" for name in indicators]
+    absent = [name for name in names if name not in table]
+    if absent and not need_variances:
+        return covariance, []
+    if absent:
+        raise DataError(
+            f"There is no column '{absent[0]}' in {table.name}. {_did_you_mean(absent[0], table)}"
+            "Supply var_<indicator>, or name the sampling errors' column in variance, se or cv_pct."
+        )
+    covariance[:, k, k] = _variances(table, "variance", names, values)
+    if need_covariances:
+        _fill_covariances(table, indicators, ~np.isnan(values), covariance)
+    return covariance, []
+
+
+def _variances(table: Table, option: str, columns: Columns, values: Floats) -> Floats:
+    names = column_names(option, columns)
+    if len(names) != values.shape[1]:
+        raise SpecError(
+            f"{option} lists {len(names)} column(s) for {values.shape[1]} indicator(s). "
+            "Give one for each, in the formula's order."
+        )
+    numbers = np.column_stack([table.non_negative(name, _MEANINGS[option]) for name in names])
+    if option == "cv_pct":
+        numbers = numbers / 100 * values
+    return numbers if option == "variance" else numbers**2
+
+
+def _fill_covariances(
+    table: Table, indicators: tuple[str, ...], present: Mask, covariance: Floats
+) -> None:
+    positive = present & (diagonal(covariance) > 0)
+    for (j, a), (k, b) in combinations(enumerate(indicators), 2):
+        name = f"cov_{b}_{a}" if f"cov_{a}_{b}" not in table else f"cov_{a}_{b}"
+        if name not in table:
+            raise DataError(
+                f"There is no column 'cov_{a}_{b}' in {table.name}. "
+                f"{_did_you_mean(f'cov_{a}_{b}', table)}Supply it, or take the sampling errors as "
+                "independent by listing the variance columns in `variance`."
+            )
+        column = table.numbers(name)
+        unknown = np.isnan(column) & positive[:, j] & positive[:, k]
+        table.refuse(unknown, name, "is missing", "Fill it in, or blank one of the two estimates.")
+        covariance[:, j, k] = covariance[:, k, j] = column
+    bad = invalid(covariance, present)
+    if bad.any():
+        raise DataError(
+            f"The var_ and cov_ columns of {table.name} do not form a covariance matrix in "
+            f"{table.where(bad)}: they imply impossible correlations. Check for swapped columns, "
+            "mixed units, or correlations where covariances belong."
+        )
+
+
+def _did_you_mean(name: str, table: Table) -> str:
+    close = nearest(name, table.frame.columns)
+    return f"The nearest is '{close}'. " if close else ""

@@ -1,0 +1,166 @@
+"""Parsing formulas, and screening them so that they can run nothing but the listed transforms.
+
+formulaic evaluates terms as Python. Every term is therefore checked, node by node, against a short
+list of allowed forms before formulaic is given any data.
+"""
+
+import ast
+import re
+from collections.abc import Sequence
+from dataclasses import dataclass, field
+from typing import Any, NoReturn
+
+from hbsae.errors import SpecError, listing
+
+ELEMENTWISE = ("log", "log2", "log10", "exp", "sqrt")
+TRANSFORMS = ("C", "I", "scale", "center", *ELEMENTWISE, "poly", "bs")
+_SIZE_KEYWORDS = {"poly": "degree", "bs": "df"}
+_OPERATORS = (ast.Add, ast.Sub, ast.Mult, ast.Div, ast.Pow)
+_COMPARISONS = (ast.Eq, ast.NotEq, ast.Lt, ast.LtE, ast.Gt, ast.GtE)
+_MAX_POWER = 10
+_MAX_LENGTH = 10_000
+
+
+@dataclass
+class Formula:
+    """A screened formula. Backticked names are replaced in `terms` by the keys of `aliases`."""
+
+    text: str
+    responses: tuple[str, ...] = ()
+    terms: Any = None
+    aliases: dict[str, str] = field(default_factory=dict)
+    # How each variable is used: "bare", "factor", "compared" or "number".
+    uses: dict[str, set[str]] = field(default_factory=dict)
+
+    def column(self, variable: str) -> str:
+        return self.aliases.get(variable, variable)
+
+    @property
+    def covariates(self) -> list[str]:
+        return [self.column(variable) for variable in self.uses]
+
+    def restore_names(self, text: str) -> str:
+        return re.sub(r"_quoted\d+_", lambda match: self.column(match[0]), text)
+
+
+def parse_formulas(formula: str | Sequence[str]) -> list[Formula]:
+    """One formula, or a list that gives each indicator its own covariates."""
+    texts = list(formula) if isinstance(formula, list | tuple) else [formula]
+    if not texts or not all(isinstance(text, str) for text in texts):
+        raise SpecError("formula must be a text such as 'rate ~ gdp', or a list of such texts.")
+    formulas = [parse_formula(str(text)) for text in texts]
+    responses = [name for parsed in formulas for name in parsed.responses]
+    if repeated := {name for name in responses if responses.count(name) > 1}:
+        raise SpecError(f"The formula names {listing(sorted(repeated))} twice on its left side.")
+    for parsed in formulas:
+        if circular := [name for name in parsed.covariates if name in parsed.responses]:
+            _refuse(parsed, f"{listing(circular)} is on both sides. Remove it from the right")
+    return formulas
+
+
+def parse_formula(text: str) -> Formula:
+    import formulaic
+
+    formula = Formula(text)
+    if len(text) > _MAX_LENGTH:
+        raise SpecError(f"The formula is longer than {_MAX_LENGTH:,} characters. Shorten it.")
+    plain = re.sub(r"`([^`]+)`", lambda match: _alias(formula, match[1]), text)
+    if plain.count("~") != 1 or "`" in plain:
+        _refuse(formula, "write it as 'indicators ~ covariates', or 'rate ~ 1' with no covariate")
+    left, right = plain.split("~")
+    names = [name.strip() for name in left.split("+")]
+    if not all(re.fullmatch(r"[\w.]+", name) for name in names):
+        _refuse(formula, "its left side must be names joined by +. Put odd names in `backticks`")
+    formula.responses = tuple(map(formula.column, names))
+    if "|" in right:
+        _refuse(formula, "'|' is not supported. The model adds the area effects by itself")
+    if any(float(p) > _MAX_POWER for p in re.findall(r"(?:\*\*|\^)[\s(]*(\d+)", right)):
+        _refuse(formula, f"powers above {_MAX_POWER} are not supported")
+    try:
+        formula.terms = formulaic.Formula(right.strip() or "0")
+        factors = [factor for term in formula.terms for factor in term.factors]
+    except Exception as error:  # formulaic's parser lets through errors of many classes
+        reason = re.sub(r"\x1b\[[\d;]*m", "", str(error)).partition("\n")[0].rstrip(".")
+        _refuse(formula, formula.restore_names(reason) or "its syntax is wrong")
+    if not factors:
+        _refuse(formula, "its right side is empty. Write '~ 1' for a model with no covariate")
+    for factor in factors:
+        if factor.eval_method.value == "lookup":
+            formula.uses.setdefault(factor.expr, set()).add("bare")
+        elif factor.eval_method.value == "python":
+            _screen_term(formula, factor.expr)
+    return formula
+
+
+def _alias(formula: Formula, name: str) -> str:
+    aliases = {column: alias for alias, column in formula.aliases.items()}
+    alias = aliases.get(name, f"_quoted{len(aliases)}_")
+    formula.aliases[alias] = name
+    return alias
+
+
+def _refuse(formula: Formula, reason: str) -> NoReturn:
+    raise SpecError(f"Cannot use the formula '{formula.text}': {reason}.") from None
+
+
+def _screen_term(formula: Formula, expression: str) -> None:
+    try:
+        tree = ast.parse(expression.strip(), mode="eval").body
+        allowed = _allowed(tree, "number", formula.uses) and _has_variable(tree)
+    except (SyntaxError, ValueError, RecursionError):
+        allowed = False
+    if not allowed:
+        _refuse(
+            formula,
+            f"'{formula.restore_names(expression)}' is not allowed. A formula may use columns (odd "
+            f"names in `backticks`), arithmetic, comparisons and {listing(TRANSFORMS, 20)}",
+        )
+
+
+def _allowed(node: ast.expr, use: str, uses: dict[str, set[str]]) -> bool:
+    """Whether an expression has a permitted form. Records its variables in `uses`."""
+    match node:
+        case ast.Name(id=name):
+            uses.setdefault(name, set()).add(use)
+            return True
+        case ast.Constant(value=value):
+            return isinstance(value, int | float) or (isinstance(value, str) and use == "compared")
+        case ast.UnaryOp(op=ast.USub() | ast.UAdd(), operand=operand):
+            return _allowed(operand, "number", uses)
+        case ast.BinOp(left=left, op=op, right=right) if isinstance(op, _OPERATORS):
+            # Powers of plain integers, such as 9**9**9, would run for hours.
+            if isinstance(op, ast.Pow) and not _has_variable(node):
+                return False
+            return _allowed(left, "number", uses) and _allowed(right, "number", uses)
+        case ast.Compare(left=left, ops=[op], comparators=[right]) if isinstance(op, _COMPARISONS):
+            textual = any(isinstance(getattr(side, "value", 0), str) for side in (left, right))
+            use = "compared" if textual else "number"
+            return _allowed(left, use, uses) and _allowed(right, use, uses)
+        case ast.Call(func=function, args=[first, *rest], keywords=keywords):
+            name = _transform_name(function)
+            sizes = [*rest, *(k.value for k in keywords if k.arg == _SIZE_KEYWORDS.get(name, ""))]
+            return (
+                name in TRANSFORMS
+                and len(sizes) == len(rest) + len(keywords) == (name in _SIZE_KEYWORDS)
+                and all(_is_small_count(size) for size in sizes)
+                and _has_variable(first)
+                and _allowed(first, "factor" if name == "C" else "number", uses)
+            )
+    return False
+
+
+def _transform_name(function: ast.expr) -> str:
+    match function:
+        case ast.Name(id=name):
+            return name
+        case ast.Attribute(value=ast.Name(id="np"), attr=name) if name in ELEMENTWISE:
+            return name
+    return ""
+
+
+def _is_small_count(node: ast.expr) -> bool:
+    return isinstance(node, ast.Constant) and type(node.value) is int and 0 < node.value <= 20
+
+
+def _has_variable(node: ast.expr) -> bool:
+    return any(isinstance(part, ast.Name) for part in ast.walk(node))
