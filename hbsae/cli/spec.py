@@ -1,5 +1,6 @@
 """Reading a spec file. Only keys and types are checked here; the Python interface checks values."""
 
+import os
 import tomllib
 from pathlib import Path
 from typing import Annotated, Any
@@ -18,7 +19,7 @@ from hbsae.errors import SpecError, suggestion
 
 def _beside_spec(file: str, info: ValidationInfo) -> str:
     assert info.context is not None
-    return str((info.context["folder"] / Path(file).expanduser()).resolve())
+    return os.path.abspath(info.context["folder"] / os.path.expanduser(file))
 
 
 File = Annotated[str, AfterValidator(_beside_spec)]
@@ -133,6 +134,7 @@ def read_spec(path: Path) -> Spec:
 
 
 def _explain(errors: list[Any]) -> str:
+    errors = [error for error in errors if error["loc"][:2] == errors[0]["loc"][:2]]
     first = errors[0]
     if first["type"] == "value_error":
         return str(first["ctx"]["error"])
@@ -141,6 +143,9 @@ def _explain(errors: list[Any]) -> str:
     key = f"[{location[0]}] {'.'.join(location[1:])}".strip() if location[1:] else location[0]
     if first["type"] == "missing":
         return f"{key} is missing." if location[1:] else f"the table [{key}] is missing."
+    if items := [error for error in errors if isinstance(error["loc"][-1], int)]:
+        wanted_item = _TYPES.get(items[0]["type"], items[0]["msg"])
+        return f"each item of {key} must be {wanted_item}, not {items[0]['input']!r}."
     same_key = [e for e in errors if e["loc"][: len(location)] == tuple(location)]
     wanted = dict.fromkeys(_TYPES.get(error["type"], error["msg"]) for error in same_key)
     return f"{key} must be {' or '.join(wanted)}, not {first['input']!r}."

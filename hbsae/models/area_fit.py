@@ -84,7 +84,18 @@ class AreaFit(AreaResult):
 
     def _constrained_warnings(self, values: Floats) -> list[str]:
         what, ordered = "The constrained Bayes estimates", self._structure.link.ordered
-        return range_warnings(self._direct, values, what, ordered=ordered)
+        notes = range_warnings(self._direct, values, what, ordered=ordered)
+        posterior = self._values(0.95)
+        far = (np.abs(values - posterior.estimate) > 3 * posterior.sd).any(axis=1)
+        if far.any():
+            notes.append(
+                f"{what} lie over three posterior sds from the posterior means in "
+                f"{counted(self._direct.areas.labels[far])}, so use them only as an ensemble."
+                + " Unsampled areas add spread that the others must supply: in Python, "
+                "constrained(sampled_only=True) leaves them out."
+                * (not self._structure.sampled.all())
+            )
+        return notes
 
     @property
     def diagnostics(self) -> Diagnostics:
@@ -111,15 +122,18 @@ class AreaFit(AreaResult):
         labels, draws = parameters(self._direct, self._structure, self._run.chains.draws)
         return labels.assign(**vars(Estimates.from_draws(pooled(draws), level)))
 
-    def constrained(self, *, standardize: bool = True) -> pd.DataFrame:
+    def constrained(self, *, standardize: bool = True, sampled_only: bool = False) -> pd.DataFrame:
         """Ghosh-Maiti estimates, as spread out as the true values, with their posterior MSE.
 
         `standardize=False` gives the published formula, whose result depends on units.
+        `sampled_only` constrains the areas that have data among themselves; others are blank.
         """
         check_flag("standardize", standardize)
         self._remind()
-        values, pmse = constrained_bayes(self._theta, standardize=standardize)
-        if np.isnan(values).any():
+        rows = self._structure.sampled | (not sampled_only)
+        values, pmse = np.full((2, *self._theta.shape[1:]), np.nan)
+        values[rows], pmse[rows] = constrained_bayes(self._theta[:, rows], standardize=standardize)
+        if np.isnan(values).all():
             raise DataError(_NO_CONSTRAINED)
         warn(*self._constrained_warnings(values))
         return long_table(
@@ -212,9 +226,16 @@ class AreaFit(AreaResult):
             constrained_rmse=np.sqrt(pmse),
         )
 
+    @property
+    def _design_effect(self) -> float | None:
+        """Σ n ÷ Σ n*, under a sampling model that has effective sizes."""
+        size = getattr(self._structure.sampling, "n_effective", None)
+        return None if size is None else float(self._direct.n[size > 0].sum() / size.sum())
+
     def _figures(self) -> dict[str, Any]:
         return {
             **self._run.summary(),
+            "design_effect": self._design_effect,
             "dic": self._dic.dic,
             "p_d": self._dic.p_d,
             "ppp": self._ppp.overall,
@@ -223,8 +244,10 @@ class AreaFit(AreaResult):
         }
 
     def _checks(self) -> list[str]:
+        effect = self._design_effect
         return [
             *self._run.lines(),
+            *([f"Design effect {effect:.2f}"] if effect and np.isfinite(effect) else []),
             f"DIC {self._dic.dic:.1f}, with {self._dic.p_d:.1f} effective parameters",
             f"Posterior predictive p-value {self._ppp.overall:.2f}",
             *gains_lines(self._gains()),

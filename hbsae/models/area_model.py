@@ -23,6 +23,7 @@ from hbsae.sampling.settings import Settings
 from hbsae.seeds import resolve_seed
 from hbsae.tables.covariates import join_covariates
 from hbsae.tables.design import Design, build_design, check_estimable
+from hbsae.tables.design_effect import unit_warnings
 from hbsae.tables.direct import DirectColumns, DirectTable, read_direct
 from hbsae.tables.formula import parse_formulas
 from hbsae.tables.read import Source, read_table
@@ -104,7 +105,8 @@ class AreaModel(ABC):
 
         ids = column_names("area", area)
         on = ids if covariate_area is None else column_names("covariate_area", covariate_area)
-        table = read_table(data, "data", {*ids, *on})
+        as_written = {*ids, *on, *(column for each in formulas for column in each.factors)}
+        table = read_table(data, "data", as_written)
         direct, notes = read_direct(
             table,
             ids,
@@ -117,8 +119,8 @@ class AreaModel(ABC):
         self._check(direct, table.name, sampling)
         name = table.name
         if covariates is not None:
-            other = read_table(covariates, "covariates", on)
-            needed = {c for f in formulas for c in f.covariates} | {*noisy.values(), effect_scale}
+            other = read_table(covariates, "covariates", as_written)
+            needed = [*(c for f in formulas for c in f.covariates), *noisy.values(), effect_scale]
             direct = direct.extended_to(join_covariates(direct.areas, name, other, on, needed))
             name = f"{name} joined with {other.name}"
         table = direct.areas.table(name)
@@ -142,7 +144,7 @@ class AreaModel(ABC):
             "effect_scale": effect_scale,
         }
         self._estimator = estimator
-        self._notes = notes + sampling_notes + regression_notes
+        self._notes = notes + unit_warnings(direct) + sampling_notes + regression_notes
         warn(*self._notes)
 
     @abstractmethod
@@ -237,7 +239,7 @@ class AreaModel(ABC):
 def _multipliers(table: Table, column: str | None) -> Floats:
     if column is None:
         return np.ones(len(table))
-    values = table.numbers(*column_names("effect_scale", [column]))
+    values = table.numbers(column)
     advice = "Every area needs a positive effect_scale."
     table.refuse(~(values > 0), column, "is missing or not positive", advice)
     return values

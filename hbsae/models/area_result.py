@@ -41,7 +41,8 @@ class AreaResult(Result):
         """Each estimate between its `direct` and `synthetic` (regression only) counterparts.
 
         `direct_weight` is γ = σ²/(σ² + ψ), or its matrix counterpart's diagonal: 1 means that the
-        area's own sample decides, and 0 that the regression does.
+        area's own sample decides, and 0 that the regression does. With several indicators it can
+        stray outside that range, because they also borrow from each other.
         """
         self._remind()
         synthetic, weight = self._weights()

@@ -60,7 +60,7 @@ def write(stored: Stored, path: str | os.PathLike[str]) -> None:
 def read(path: str | os.PathLike[str]) -> Stored:
     import xarray as xr
 
-    if not Path(path).is_file():
+    if not os.path.isfile(path):
         raise DataError(f"There is no file '{path}'. Check the path.")
     try:
         with xr.open_datatree(path, engine="h5netcdf") as tree:

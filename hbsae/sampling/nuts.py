@@ -18,7 +18,8 @@ import pytensor.tensor as pt
 from filelock import FileLock
 from nutpie.compiled_pyfunc import from_pyfunc
 from pymc.initial_point import make_initial_point_fn
-from pytensor.graph import rewrite_graph
+from pytensor.compile import SharedVariable
+from pytensor.graph import Constant, clone_replace, graph_inputs, rewrite_graph
 from pytensor.graph.replace import vectorize_graph
 
 from hbsae.arrays import Floats
@@ -31,6 +32,9 @@ from hbsae.seeds import stream
 # Chains start up to this far from the centre in each unconstrained coordinate: a factor of 7 in a
 # standard deviation, and about four posterior standard deviations in a coefficient.
 DISPERSION = 2.0
+
+# Even when the disk cache has its machine code, a graph takes seconds to optimise.
+_COMPILED: dict[tuple[str, ...], Any] = {}
 
 
 class Nuts:
@@ -123,14 +127,27 @@ def _unconstrained_centre(graph: Graph) -> list[Floats]:
 
 
 def _compile_log_density(graph: Graph) -> Callable[[list[Floats]], Any]:
-    """Data enter as shared variables, so one cached function serves every data set."""
-    values = graph.model.value_vars
-    logp = rewrite_graph(
-        graph.model.logp(), include=["local_remove_check_parameter", "canonicalize", "stabilize"]
+    """The data are arguments too, so one compiled function serves every data set."""
+    values, logp = graph.model.value_vars, graph.model.logp()
+    inputs = list(graph_inputs([logp]))
+    shared = [each for each in inputs if isinstance(each, SharedVariable)]
+    key = (
+        pytensor.dprint([logp, *values, *shared], file="str", print_type=True),
+        *(repr(np.asarray(each.data).tolist()) for each in inputs if isinstance(each, Constant)),
     )
-    function = pytensor.function(values, [logp, *pt.grad(logp, values)], mode="NUMBA")
-    data = [np.array(shared.get_value(), order="C") for shared in function.get_shared()]
-    compiled = function.vm.jit_fn
+    if key not in _COMPILED:
+        arguments = [each.type() for each in shared]
+        logp = rewrite_graph(
+            clone_replace(logp, dict(zip(shared, arguments, strict=True))),
+            include=["local_remove_check_parameter", "canonicalize", "stabilize"],
+        )
+        _COMPILED[key] = pytensor.function(
+            [*values, *arguments],
+            [logp, *pt.grad(logp, values)],
+            mode="NUMBA",
+            on_unused_input="ignore",
+        ).vm.jit_fn
+    compiled, data = _COMPILED[key], [np.array(each.get_value(), order="C") for each in shared]
     return lambda parts: compiled(*parts, *data)
 
 

@@ -23,16 +23,22 @@ def _smallest_eigenvalue(covariance: Floats, keep: Mask) -> Floats:
 def invalid(covariance: Floats, present: Mask) -> Mask:
     """Areas whose matrix is clearly not a covariance matrix."""
     variance = diagonal(covariance)
-    positive, zero = present & (variance > 0), present & (variance == 0)
-    covaries_with_constant = zero[:, :, None] & positive[:, None, :] & (np.abs(covariance) > 0)
+    positive = present & is_positive(variance)
+    zero = present & ~positive & ~np.isnan(variance)
+    covaries = covariance**2 > _zero_below(variance)[:, None] * variance[:, None, :]
+    covaries_with_constant = zero[:, :, None] & positive[:, None, :] & covaries
     negative = _smallest_eigenvalue(covariance, positive) < INVALID_BELOW
     return negative | covaries_with_constant.any(axis=(1, 2))
 
 
+def _zero_below(variance: Floats) -> Floats:
+    typical = [np.quantile(v[v > 0], 0.75) if (v > 0).any() else 0 for v in variance.T]
+    return 1e-14 * np.array(typical)
+
+
 def is_positive(variance: Floats) -> Mask:
     """Variances (area, k) that are not zero, nor the 1e-30 that rounding error leaves of zero."""
-    typical = [np.quantile(v[v > 0], 0.75) if (v > 0).any() else np.inf for v in variance.T]
-    return variance > 1e-14 * np.array(typical)
+    return variance > _zero_below(variance)
 
 
 def usable(covariance: Floats, present: Mask) -> Mask:

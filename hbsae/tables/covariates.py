@@ -16,22 +16,18 @@ def join_covariates(
 ) -> Areas:
     """Add the columns of `covariates`, whose ids are in the columns `on`, to `areas`.
 
-    Usually its rows are areas, and those it has in excess are appended as unsampled. If `on`
-    names columns of the areas' own table that group them (a region, say), its rows are groups.
+    Its rows are matched to the columns `on` of the areas' own table if it has them, and else to the
+    area ids. Rows in excess are appended as unsampled areas, unless `on` names groups of areas.
     """
     others = Areas.one_per_row(covariates, on)
-    keys, grouped = areas.keys, False
-    if set(on) == set(areas.id_names):
-        keys = keys_of(areas.ids[list(on)])
-    elif all(column in areas.frame for column in on):
-        groups = keys_of(id_columns(areas.table(name), on))
-        grouped = len(set(groups)) < len(groups) or len(on) != len(areas.id_names)
-        keys = groups if grouped else keys
-    elif len(on) != len(areas.id_names):
+    own = on if all(column in areas.frame for column in on) else areas.id_names
+    if len(own) != len(on):
         raise SpecError(
             f"Areas are identified by {listing(areas.id_names)} in {name} but by {listing(on)} in "
             f"{covariates.name}. Give as many columns on both sides, in the same order."
         )
+    keys = keys_of(id_columns(areas.table(name), own))
+    grouped = len(set(keys)) < len(keys) or len(on) != len(areas.id_names)
     rows = others.find(keys)
     extra = np.setdiff1d(np.arange(len(others)), rows)
     if (rows < 0).any():
@@ -44,16 +40,18 @@ def join_covariates(
         )
     frame = areas.frame.copy()
     if not grouped and len(extra):
-        own_names = on if set(on) == set(areas.id_names) else areas.id_names
-        unsampled = others.ids.iloc[extra].set_axis(list(own_names), axis=1)
-        frame = pd.concat([frame, unsampled], ignore_index=True)
+        if all(column in covariates for column in areas.id_names) and own == on:
+            ids = id_columns(covariates, areas.id_names)
+        else:
+            ids = others.ids.set_axis(list(areas.id_names), axis=1)
+        frame = pd.concat([frame, ids.iloc[extra]], ignore_index=True)
         for column in areas.id_names:
             frame[column] = integers_or_text(frame[column])
-            if isinstance(areas.frame[column].dtype, pd.CategoricalDtype):
+            if _is_factor(areas.frame[column]):
                 frame[column] = frame[column].astype("category")
         rows = np.concatenate([rows, extra])
     joined = others.frame.iloc[rows].reset_index(drop=True)
-    for column in joined.columns.difference([*on, *areas.id_names], sort=False):
+    for column in joined.columns.difference(list(areas.id_names), sort=False):
         if column not in frame:
             frame[column] = joined[column]
             continue
@@ -61,13 +59,18 @@ def join_covariates(
         if not clash.any():
             known = ~is_missing(joined[column])
             filled = joined[column].astype(object).where(known, frame[column].astype(object))
-            frame[column] = joined[column] if known.all() else filled.infer_objects()
+            factor = any(_is_factor(table[column]) for table in (areas.frame, joined))
+            frame[column] = filled.astype("category") if factor else filled.infer_objects()
         elif column in needed:
             raise DataError(
                 f"Column '{column}' is in both {name} and {covariates.name}, and they disagree in "
                 f"{counted(areas.labels[clash[: len(areas)]])}. Remove or rename one of the two."
             )
-    return Areas(frame, areas.id_names)
+    return Areas.one_per_row(Table(frame, f"{name} and {covariates.name}"), areas.id_names)
+
+
+def _is_factor(column: pd.Series) -> bool:
+    return isinstance(column.dtype, pd.CategoricalDtype)
 
 
 def _disagree(ours: pd.Series, theirs: pd.Series) -> Mask:

@@ -38,7 +38,10 @@ class Design:
                     "Remove it from covariate_variance."
                 )
             variables[variable] = variables[variable] + by
-        return _evaluate(self.formula, self.spec, variables).to_numpy(float)
+        try:
+            return _evaluate(self.formula, self.spec, variables).to_numpy(float)
+        except DataError:  # a spline, beyond its last knot
+            return np.full_like(self.matrix, np.nan)
 
 
 def build_design(formula: Formula, table: Table) -> Design:
@@ -89,7 +92,8 @@ def _covariate(table: Table, name: str, uses: set[str]) -> pd.Series:
         )
     numeric = pd.api.types.is_numeric_dtype(column)
     if "number" in uses or ("bare" in uses and (numeric or _meant_as_numbers(column))):
-        numbers = pd.Series(table.numbers(name), index=column.index)
+        advice = "" if "number" in uses else f" If it is a factor, write C({name})."
+        numbers = pd.Series(table.numbers(name, advice), index=column.index)
         whole = "factor" in uses and (numbers % 1 == 0).all()
         return numbers.astype("int64") if whole else numbers
     if numeric and "compared" in uses:
@@ -101,8 +105,9 @@ def _meant_as_numbers(column: pd.Series) -> bool:
     """Whether a text column is really numeric, so that a typo must not turn it into a factor."""
     if isinstance(column.dtype, pd.CategoricalDtype):
         return False
-    values = pd.Series(column.unique()).astype(str)
-    return bool(values.str.fullmatch(r"\s*[-+]?[\d.,][\d.,' ]*([eE][-+]?\d+)?%?\s*").mean() > 0.5)
+    counts = column.astype(str).value_counts()
+    number_like = counts.index.str.fullmatch(r"\s*[-+]?[\d.,][\d.,' ]*([eE][-+]?\d+)?%?\s*")
+    return bool(counts[number_like].sum() > counts.sum() / 2)
 
 
 def _as_factor(column: pd.Series, *, ordered: bool) -> pd.Series:

@@ -99,11 +99,11 @@ def read_direct(
         table, indicators, values, columns, need_variances, need_covariances
     )
     n, n_effective = (
-        np.full(len(table), np.nan)
-        if name is None
-        else table.non_negative(column_names(option, [name])[0], "sample sizes")
-        for option, name in (("n", columns.n), ("n_effective", columns.n_effective))
+        np.full(len(table), np.nan) if name is None else table.non_negative(name, "sample sizes")
+        for name in (columns.n, columns.n_effective)
     )
+    if columns.n_effective is not None and np.isnan(n_effective).all():
+        raise DataError(f"Column '{columns.n_effective}' of {table.name} is empty. Fill it in.")
     return DirectTable(areas, indicators, units, values, covariance, n, n_effective), notes
 
 
@@ -154,7 +154,7 @@ def _covariance(
         return covariance, [independent] if count > 1 and need_covariances else []
     names = [f"var_{name}" for name in indicators]
     absent = [name for name in names if name not in table]
-    if absent and not need_variances:
+    if absent == names and not need_variances:
         return covariance, []
     if absent:
         raise DataError(
@@ -201,7 +201,7 @@ def _fill_covariances(
         raise DataError(
             f"The var_ and cov_ columns of {table.name} do not form a covariance matrix in "
             f"{table.where(bad)}: they imply impossible correlations. Check for swapped columns, "
-            "mixed units, or correlations where covariances belong."
+            "mixed units, too few decimals, or correlations where covariances belong."
         )
 
 

@@ -39,6 +39,11 @@ class Formula:
     def covariates(self) -> list[str]:
         return [self.column(variable) for variable in self.uses]
 
+    @property
+    def factors(self) -> list[str]:
+        """Columns in C(), whose codes must be read as written: 1.10 is not 1.1."""
+        return [self.column(variable) for variable, uses in self.uses.items() if "factor" in uses]
+
     def restore_names(self, text: str) -> str:
         return re.sub(r"_quoted\d+_", lambda match: self.column(match[0]), text)
 
@@ -53,7 +58,7 @@ def parse_formulas(formula: str | Sequence[str]) -> list[Formula]:
     if repeated := {name for name in responses if responses.count(name) > 1}:
         raise SpecError(f"The formula names {listing(sorted(repeated))} twice on its left side.")
     for parsed in formulas:
-        if circular := [name for name in parsed.covariates if name in parsed.responses]:
+        if circular := [name for name in parsed.covariates if name in responses]:
             _refuse(parsed, f"{listing(circular)} is on both sides. Remove it from the right")
     return formulas
 
@@ -65,6 +70,9 @@ def parse_formula(text: str) -> Formula:
     if len(text) > _MAX_LENGTH:
         raise SpecError(f"The formula is longer than {_MAX_LENGTH:,} characters. Shorten it.")
     plain = re.sub(r"`([^`]+)`", lambda match: _alias(formula, match[1]), text)
+    # A column called scale would otherwise hide the transform of that name.
+    clashing = rf"(?<![\w.'\"])({'|'.join(TRANSFORMS)})(?![\w.'\"]|\s*\()"
+    plain = re.sub(clashing, lambda match: _alias(formula, match[1]), plain)
     if plain.count("~") != 1 or "`" in plain:
         _refuse(formula, "write it as 'indicators ~ covariates', or 'rate ~ 1' with no covariate")
     left, right = plain.split("~")
@@ -76,6 +84,10 @@ def parse_formula(text: str) -> Formula:
         _refuse(formula, "'|' is not supported. The model adds the area effects by itself")
     if any(float(p) > _MAX_POWER for p in re.findall(r"(?:\*\*|\^)[\s(]*(\d+)", right)):
         _refuse(formula, f"powers above {_MAX_POWER} are not supported")
+    if re.search(r"(?<![\w.)])\.(?![\w.])", right):
+        _refuse(formula, "'.' is not supported. List the covariates")
+    if _has_idle_power(right):
+        _refuse(formula, "a power of a single term would be dropped. Write it as I(x**2)")
     try:
         formula.terms = formulaic.Formula(right.strip() or "0")
         factors = [factor for term in formula.terms for factor in term.factors]
@@ -90,6 +102,16 @@ def parse_formula(text: str) -> Formula:
         elif factor.eval_method.value == "python":
             _screen_term(formula, factor.expr)
     return formula
+
+
+def _has_idle_power(right: str) -> bool:
+    """Outside a transform, (a + b)**2 means interactions, so x**2 is only x."""
+    previous = None
+    while right != previous:
+        previous = right
+        right = re.sub(r"[\w.]+\([^()]*\)|\{[^{}]*\}|\([^()+*^]*\)", "x", right)
+        right = re.sub(r"([\w.]+\([^()]*)\([^()]*\)", r"\1x", right)
+    return bool(re.search(r"\w\s*(\*\*|\^)", right))
 
 
 def _alias(formula: Formula, name: str) -> str:
@@ -113,7 +135,8 @@ def _screen_term(formula: Formula, expression: str) -> None:
         _refuse(
             formula,
             f"'{formula.restore_names(expression)}' is not allowed. A formula may use columns (odd "
-            f"names in `backticks`), arithmetic, comparisons and {listing(TRANSFORMS, 20)}",
+            f"names in `backticks`), + - * / **, comparisons (to add them up, write "
+            f"1 * (x > 2)) and {listing(TRANSFORMS, 20)}",
         )
 
 
@@ -131,6 +154,9 @@ def _allowed(node: ast.expr, use: str, uses: dict[str, set[str]]) -> bool:
             # Powers of plain integers, such as 9**9**9, would run for hours.
             if isinstance(op, ast.Pow) and not _has_variable(node):
                 return False
+            # NumPy adds two comparisons as a logical or.
+            if isinstance(op, ast.Add | ast.Sub) and _is_logical(left) and _is_logical(right):
+                return False
             return _allowed(left, "number", uses) and _allowed(right, "number", uses)
         case ast.Compare(left=left, ops=[op], comparators=[right]) if isinstance(op, _COMPARISONS):
             textual = any(isinstance(getattr(side, "value", 0), str) for side in (left, right))
@@ -147,6 +173,12 @@ def _allowed(node: ast.expr, use: str, uses: dict[str, set[str]]) -> bool:
                 and _allowed(first, "factor" if name == "C" else "number", uses)
             )
     return False
+
+
+def _is_logical(node: ast.expr) -> bool:
+    if isinstance(node, ast.BinOp):
+        return _is_logical(node.left) and _is_logical(node.right)
+    return isinstance(node, ast.Compare)
 
 
 def _transform_name(function: ast.expr) -> str:

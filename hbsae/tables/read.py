@@ -30,6 +30,8 @@ def read_table(source: Source, role: str, ids: Collection[str] = ()) -> Table:
             f"The {role} table must be a pandas DataFrame or a path, not {type(source).__name__}."
         )
     frame = frame.rename(columns=str)
+    if (unnamed := frame.columns == "").any():  # spreadsheets pad rows with empty cells
+        frame = frame.loc[:, ~(unnamed & frame.isna().all().to_numpy())]
     repeated = frame.columns[frame.columns.duplicated()].unique()
     if len(repeated):
         raise DataError(f"In {name}, several columns are called {listing(repeated)}. Rename them.")
@@ -44,7 +46,7 @@ def _with_index_as_columns(frame: pd.DataFrame, ids: Collection[str]) -> pd.Data
 
 
 def _read_file(path: Path, name: str, ids: Collection[str]) -> pd.DataFrame:
-    if not path.is_file():
+    if not os.path.isfile(path):
         raise DataError(f"There is no file {name}. Check the path.")
     try:
         if path.suffix.lower() == ".parquet":

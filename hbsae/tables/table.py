@@ -62,12 +62,14 @@ class Table:
             )
 
     def column(self, name: str) -> pd.Series:
+        if not isinstance(name, str):
+            raise SpecError(f"Expected the name of one column of {self.name}, not {name!r}.")
         if name not in self:
             hint = suggestion(name, list(self.frame.columns))
             raise DataError(f"There is no column '{name}' in {self.name}. {hint}")
         return self.frame[name]
 
-    def numbers(self, name: str) -> Floats:
+    def numbers(self, name: str, advice: str = "") -> Floats:
         """A numeric column, with NaN where a value is missing."""
         column = self.column(name)
         missing = is_missing(column)
@@ -82,7 +84,8 @@ class Table:
                 bad,
                 name,
                 "is not a finite number",
-                f"It holds {examples}. Write numbers as 1234.5, and leave missing ones blank.",
+                f"It holds {examples}. Write numbers as 1234.5, and leave missing ones blank."
+                + advice,
             )
         return values
 

@@ -9,8 +9,8 @@ from scipy.special import gammaln
 
 from hbsae.arrays import Floats, Mask, matvec
 from hbsae.errors import DataError, SpecError, counted
+from hbsae.tables.design_effect import effective_sizes
 from hbsae.tables.direct import DirectTable
-from hbsae.tables.smoothing import pooled_design_effect
 
 _TINY = 1e-300  # keeps 0 × log 0 at 0 when a class's share underflows
 
@@ -40,14 +40,13 @@ class MultinomialSampling:
 
     @classmethod
     def of(cls, direct: DirectTable) -> tuple["MultinomialSampling", list[str]]:
-        size, source = direct.n_effective, "n_effective"
-        if np.isnan(size).all():
-            if not (direct.n > 0).any():
-                raise SpecError(
-                    "The multinomial sampling model needs sample sizes. Name their column in `n` "
-                    "(with sampling variances) or in `n_effective`."
-                )
-            size, source = direct.n / pooled_design_effect(direct), "n"
+        source = "n" if np.isnan(direct.n_effective).all() else "n_effective"
+        if source == "n" and not (direct.n > 0).any():
+            raise SpecError(
+                "The multinomial sampling model needs sample sizes. Name their column in `n` "
+                "(with sampling variances) or in `n_effective`."
+            )
+        size = effective_sizes(direct)
         sampled, labels = direct.present.any(axis=1), direct.areas.labels
         if (unknown := sampled & np.isnan(size)).any():
             raise DataError(
