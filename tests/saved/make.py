@@ -1,0 +1,40 @@
+"""Writes the saved fits that every later release must open. Run it once on each stack.
+
+Files already here are never rewritten: they stand for what users have stored.
+"""
+
+import json
+from importlib.metadata import version
+from pathlib import Path
+
+import numpy as np
+
+import hbsae
+from hbsae.results.result import json_ready
+from hbsae.results.storage import FORMAT_VERSION
+from tests.support import nested_rates
+
+
+def results():
+    table = nested_rates(8).assign(id=["007", "Forlì", "NA", *"abcde"])
+    table.loc[3, "low"] = np.nan
+    short = {"seed": 1, "draws": 40, "burn_in": 200}
+    rates = hbsae.LogisticNormal("low + high ~ x", table, area="id", n="n", sampling="multinomial")
+    return {
+        "normal": lambda: hbsae.NormalNormal("low + high ~ x", table, area="id").fit(**short),
+        "multinomial": lambda: rates.fit(**short),
+        "eblup": lambda: hbsae.FayHerriot("high ~ x", table, area=["group", "id"]).fit(method="eb"),
+    }
+
+
+def contents(result):
+    return json_ready({"summary": result.summary(), "table": result.estimates().to_dict("list")})
+
+
+if __name__ == "__main__":
+    for name, make in results().items():
+        path = Path(__file__).parent / f"format{FORMAT_VERSION}-pymc{version('pymc')[0]}-{name}.nc"
+        if not path.exists():
+            result = make()
+            result.save(path)
+            path.with_suffix(".json").write_text(json.dumps(contents(result)) + "\n")

@@ -1,0 +1,64 @@
+"""Paths, small generated tables, and helpers that the tests share."""
+
+from pathlib import Path
+
+import numpy as np
+import pandas as pd
+import pytest
+from typer.testing import CliRunner
+
+from hbsae.cli.main import app
+
+ROOT = Path(__file__).parents[1]
+DATA, REFERENCE = ROOT / "data", ROOT / "tests" / "reference"
+# Material that the project may not contain, or does not need. Tests that read it skip without it.
+OUTSIDE = ROOT.parent / "shared"
+needs_outside = pytest.mark.skipif(not OUTSIDE.is_dir(), reason="the outside material is absent")
+
+
+def cli(*arguments):
+    return CliRunner().invoke(app, [str(a) for a in arguments], catch_exceptions=False)
+
+
+def milk():
+    return pd.read_csv(DATA / "milk.csv")
+
+
+def tuscany():
+    return pd.read_csv(DATA / "tuscany_municipalities.csv")
+
+
+def nested_rates(areas=14, seed=5):
+    """Generated: two nested rates with their covariances, a noisy covariate and multipliers."""
+    rng = np.random.default_rng(seed)
+    x, n = rng.normal(size=areas), rng.integers(25, 70, areas)
+    odds = np.exp(np.array([-1.2, -0.8]) + np.outer(x, [0.5, 0]) + rng.normal(0, 0.4, (areas, 2)))
+    shares = np.column_stack([odds, np.ones(areas)]) / (1 + odds.sum(axis=1, keepdims=True))
+    true, sample = shares.cumsum(axis=1), (rng.multinomial(n, shares) / n[:, None]).cumsum(axis=1)
+    return pd.DataFrame(
+        {
+            "id": [f"a{i:02}" for i in range(areas)],
+            "group": np.arange(areas) % 2,
+            "x": x,
+            "var_x": rng.uniform(0.05, 0.5, areas),
+            "z": rng.uniform(0.5, 1.5, areas),
+            "n": n,
+            "low": sample[:, 0],
+            "high": sample[:, 1],
+            "var_low": true[:, 0] * (1 - true[:, 0]) / n,
+            "var_high": true[:, 1] * (1 - true[:, 1]) / n,
+            "cov_low_high": true[:, 0] * (1 - true[:, 1]) / n,
+        }
+    )
+
+
+def theta_of(fit):
+    """(draw, area, indicator)."""
+    theta = fit.idata["posterior"]["theta"].to_numpy()
+    return theta.reshape(-1, *theta.shape[2:])
+
+
+def with_mcse(fit):
+    """The estimates, indexed by area and indicator, with their Monte Carlo standard errors."""
+    table = fit.diagnostics.table.query("quantity == 'theta'")
+    return fit.estimates().assign(mcse=table["mcse"].to_numpy()).set_index(["area", "indicator"])

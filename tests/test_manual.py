@@ -1,0 +1,35 @@
+"""The manual's code runs, its links lead somewhere, and its spec reference is complete."""
+
+import re
+
+import pytest
+
+from hbsae.cli.spec import Section
+from tests.support import ROOT
+
+PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
+
+
+def code(page):
+    return re.findall(r"```python\n(.*?)```", page.read_text(encoding="utf-8"), re.DOTALL)
+
+
+@pytest.mark.parametrize("page", [page for page in PAGES if code(page)], ids=lambda page: page.name)
+def test_code_runs_and_its_fits_converge(page, tmp_path, monkeypatch):
+    (tmp_path / "data").symlink_to(ROOT / "data")
+    monkeypatch.chdir(tmp_path)
+    names = {}
+    exec("\n".join(code(page)), names)
+    assert names["fit"].converged
+
+
+def test_links():
+    for page in PAGES:
+        for target in re.findall(r"\]\(([^)#:]+)[#)]", page.read_text(encoding="utf-8")):
+            assert (page.parent / target).exists(), (page.name, target)
+
+
+def test_every_spec_key_is_described():
+    text = (ROOT / "docs" / "specs.md").read_text(encoding="utf-8")
+    for section in Section.__subclasses__():
+        assert [key for key in section.model_fields if not re.search(rf"`\[?{key}\]?`", text)] == []
