@@ -15,12 +15,16 @@ if TYPE_CHECKING:
     from hbsae.models.logistic_normal import LogisticNormal
     from hbsae.models.normal_normal import FayHerriot, NormalNormal
     from hbsae.models.priors import Priors
+    from hbsae.studies.eusilc import generate_eusilc
+    from hbsae.survey.survey import Survey
 
 _HOMES = {
     "FayHerriot": "models.normal_normal",
     "LogisticNormal": "models.logistic_normal",
     "NormalNormal": "models.normal_normal",
     "Priors": "models.priors",
+    "Survey": "survey.survey",
+    "generate_eusilc": "studies.eusilc",
     "compare": "models.comparison",
     "load": "models.loading",
 }
@@ -35,8 +39,10 @@ __all__ = [
     "NormalNormal",
     "Priors",
     "SpecError",
+    "Survey",
     "__version__",
     "compare",
+    "generate_eusilc",
     "load",
 ]
 

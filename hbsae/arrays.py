@@ -19,6 +19,11 @@ def blocks(count: int, cells_each: int) -> Iterator[slice]:
     return (slice(start, min(start + step, count)) for start in range(0, count, step))
 
 
+def sums(codes: Ints, values: NDArray[Any], count: int = 0) -> Floats:
+    """The sum of the values of each code, for at least `count` codes."""
+    return np.bincount(codes, values, count).astype(float, copy=False)
+
+
 def matvec(matrix: Floats, vector: Floats) -> Floats:
     """(..., j, k) times (..., k)."""
     return np.einsum("...jk,...k->...j", matrix, vector)

@@ -7,6 +7,7 @@ import pandas as pd
 import pytest
 from typer.testing import CliRunner
 
+import hbsae
 from hbsae.cli.main import app
 
 ROOT = Path(__file__).parents[1]
@@ -62,3 +63,25 @@ def with_mcse(fit):
     """The estimates, indexed by area and indicator, with their Monte Carlo standard errors."""
     table = fit.diagnostics.table.query("quantity == 'theta'")
     return fit.estimates().assign(mcse=table["mcse"].to_numpy()).set_index(["area", "indicator"])
+
+
+def households(seed=1):
+    """Generated: 4 strata × 6 towns × 10 households of one to three people, in 8 areas."""
+    rng, town = np.random.default_rng(seed), np.repeat(np.arange(24), 10)
+    return pd.DataFrame(
+        {
+            "home": np.arange(240),
+            "stratum": np.array(list("nsew"))[town // 6],
+            "town": town % 6,
+            "area": rng.integers(0, 8, 240),
+            "sex": rng.choice(["f", "m"], 240),
+            "size": rng.integers(1, 4, 240),
+            "w": rng.uniform(50, 150, 240),
+            "y": np.exp(rng.normal(3, 0.4, 24)[town] + rng.normal(0, 0.4, 240)),
+        }
+    )
+
+
+def survey(table=None, **options):
+    design = {"area": "area", "welfare": "y", "weights": "w", "strata": "stratum", "psu": "town"}
+    return hbsae.Survey(households() if table is None else table, **design | options)

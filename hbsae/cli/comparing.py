@@ -8,6 +8,7 @@ import pandas as pd
 from hbsae.cli.analysis import Analysis
 from hbsae.cli.outputs import check_folder
 from hbsae.errors import SpecError, about
+from hbsae.models.area_model import AreaModel
 from hbsae.models.comparison import check_comparable, compare
 
 
@@ -16,12 +17,15 @@ def compare_specs(paths: list[Path], out: Path, announce: Callable[[object], Non
     named = {path.stem if unique_stems else str(path): path for path in paths}
     if len(named) < len(paths):
         raise SpecError("The same spec is listed twice. List each once.")
-    analyses, fits = {}, {}
+    analyses, observed, fits = {}, {}, {}
     for name, path in named.items():
         with about(name):
-            analyses[name] = Analysis.prepare(path)
+            analyses[name] = analysis = Analysis.prepare(path)
+            if not isinstance(analysis.model, AreaModel):
+                raise SpecError("There is no [model] to compare.")
+            observed[name] = analysis.model._observed
     check_folder(out, ["comparison.csv"], [p for a in analyses.values() for p in a.inputs])
-    check_comparable({name: analysis.model._observed for name, analysis in analyses.items()})
+    check_comparable(observed)
     for name, analysis in analyses.items():
         announce(name)
         with about(name):

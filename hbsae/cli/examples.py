@@ -6,25 +6,20 @@ from pathlib import Path
 
 from hbsae.errors import SpecError, check_choice
 from hbsae.results.files import staging
-
-
-def _root() -> Path:
-    """models/ and data/ sit inside an installed package, and beside it in a checkout."""
-    package = Path(__file__).parents[1]
-    return package / "_examples" if (package / "_examples").is_dir() else package.parent
+from hbsae.tables.shipped import shipped
 
 
 def titles() -> dict[str, str]:
-    specs = sorted((_root() / "models").glob("*.toml"))
+    specs = sorted((shipped() / "models").glob("*.toml"))
     return {path.stem: tomllib.loads(path.read_text(encoding="utf-8"))["title"] for path in specs}
 
 
 def copy_example(name: str, folder: Path) -> Path:
     """Write NAME.toml, and its tables under data/. Returns the spec's path."""
     check_choice("The example", name, titles())
-    spec = (_root() / "models" / f"{name}.toml").read_text(encoding="utf-8")
+    spec = (shipped() / "models" / f"{name}.toml").read_text(encoding="utf-8")
     tables = [*re.findall(r'"\.\./(data/[^"]+)"', spec), "data/SOURCES.md"]
-    files = {table: (_root() / table).read_bytes() for table in tables}
+    files = {table: (shipped() / table).read_bytes() for table in tables}
     files[f"{name}.toml"] = spec.replace('"../data/', '"data/').encode()
     for path, content in files.items():
         if (folder / path).is_file() and (folder / path).read_bytes() != content:

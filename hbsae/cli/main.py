@@ -20,6 +20,7 @@ _PRINTED_ROWS = 200
 app = typer.Typer(no_args_is_help=True, add_completion=False, pretty_exceptions_enable=False)
 
 Out = Annotated[Path, typer.Option("--out", metavar="DIR", help="The folder to write to.")]
+Workers = Annotated[int, typer.Option(metavar="N", help="Processes to use. Results do not change.")]
 NoReport = Annotated[
     bool, typer.Option("--no-report", help="Write only the files meant for programs.")
 ]
@@ -79,13 +80,15 @@ def run(
     with _reporting():
         analysis = Analysis.prepare(spec)
         check_folder(out, RUN_FILES, analysis.inputs)
-        _announce(analysis.model)
+        if analysis.model:
+            _announce(analysis.model)
         result = analysis.fit()
-        write_run(out, result, analysis.summary(result), analysis.spec.level)
+        covariances = None if analysis.direct is None else analysis.direct.covariances()
+        names = write_run(out, result, analysis.summary(result), analysis.spec.level, covariances)
         if analysis.spec.title:
             print(analysis.spec.title)
         print(result.text(analysis.spec.level, _PRINTED_ROWS))
-        print(f"\nWrote {', '.join(RUN_FILES)} to {out}")
+        print(f"\nWrote {', '.join(names)} to {out}")
     if not result.converged:
         raise typer.Exit(NOT_CONVERGED)
 
@@ -98,11 +101,11 @@ def compare(
 ) -> None:
     """Fit several models of the same data, and write comparison.csv."""
     from hbsae.cli.comparing import compare_specs
-    from hbsae.cli.outputs import write_table
+    from hbsae.cli.outputs import write_tables
 
     with _reporting():
         table = compare_specs(specs, out, _announce)
-        write_table(out, "comparison.csv", table)
+        write_tables(out, {"comparison.csv": table})
         print(table.set_index("model").T.map(_cell).rename_axis(columns=None).to_string())
         print(f"\nWrote comparison.csv to {out}")
     if not table["converged"].all():
@@ -116,6 +119,35 @@ def _cell(value: float | bool) -> str:
 
 
 @app.command()
+def study(
+    name: Annotated[str | None, typer.Argument(help="Leave out to list them.")] = None,
+    out: Out = Path(),
+    replicates: Annotated[int | None, typer.Option(help="Fewer are quicker and noisier.")] = None,
+    seed: int = 1,
+    workers: Workers = 1,
+) -> None:
+    """Score estimators on repeated generated samples, and write study.csv and study_areas.csv."""
+    from hbsae.cli.outputs import check_folder, write_tables
+    from hbsae.studies.catalogue import STUDIES, run_study
+
+    with _reporting():
+        if name is None:
+            _print_list({key: title for key, (title, _) in STUDIES.items()})
+            return
+        check_folder(out, [], [])
+        result = run_study(name, replicates, seed, workers)
+        overall = result.overall()
+        write_tables(out, {"study.csv": overall, "study_areas.csv": result.by_area()})
+        print(f"{STUDIES[name][0]}\n\n{overall.to_string(index=False, float_format='%.4f')}")
+        print(f"\nWrote study.csv and study_areas.csv to {out}")
+
+
+def _print_list(titles: dict[str, str]) -> None:
+    width = max(map(len, titles))
+    print("\n".join(f"{name:<{width}}  {title}" for name, title in titles.items()))
+
+
+@app.command()
 def example(
     name: Annotated[str | None, typer.Argument(help="Leave out to list them.")] = None,
     out: Out = Path(),
@@ -125,8 +157,7 @@ def example(
 
     with _reporting():
         if name is None:
-            width = max(map(len, titles()))
-            print("\n".join(f"{key:<{width}}  {title}" for key, title in titles().items()))
+            _print_list(titles())
         else:
             spec = copy_example(name, out)
             command = shlex.join(["hbsae", "run", str(spec), "--out", str(out / "results")])

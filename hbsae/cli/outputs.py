@@ -11,7 +11,7 @@ from hbsae.errors import SpecError
 from hbsae.results.files import staging
 from hbsae.results.result import Result
 
-RUN_FILES = ("estimates.csv", "summary.json", "fit.nc")
+RUN_FILES = ("estimates.csv", "summary.json", "fit.nc", "covariances.csv")
 
 
 def check_folder(folder: Path, names: Iterable[str], inputs: Iterable[Path]) -> None:
@@ -23,18 +23,36 @@ def check_folder(folder: Path, names: Iterable[str], inputs: Iterable[Path]) -> 
         raise SpecError(f"'{existing}' is a file, so --out cannot be '{folder}'. Name a folder.")
     targets = [folder / name for name in names if (folder / name).exists()]
     for source in inputs:
-        if any(target.samefile(source) for target in targets):
+        if source.exists() and any(target.samefile(source) for target in targets):
             raise SpecError(f"The results would overwrite the input '{source}'. Change --out.")
 
 
-def write_run(folder: Path, result: Result, summary: dict[str, Any], level: float) -> None:
+def write_run(
+    folder: Path, result: Result, summary: dict[str, Any], level: float, direct: pd.DataFrame | None
+) -> list[str]:
+    """Write a run's files, remove any that only the last run wrote, and return their names."""
+    names = [name for name in RUN_FILES if name != "covariances.csv" or direct is not None]
+    stale = set(RUN_FILES) & _earlier_files(folder) - set(names)
     with staging(folder) as scratch:
         result.estimates(level).to_csv(scratch / "estimates.csv", index=False)
-        text = json.dumps(summary, indent=2, ensure_ascii=False, allow_nan=False)
+        text = json.dumps(summary | {"files": names}, indent=2, ensure_ascii=False, allow_nan=False)
         (scratch / "summary.json").write_text(text + "\n", encoding="utf-8")
         result.save(scratch / "fit.nc")
+        if direct is not None:
+            direct.to_csv(scratch / "covariances.csv", index=False)
+    for name in stale:
+        (folder / name).unlink(missing_ok=True)
+    return names
 
 
-def write_table(folder: Path, name: str, table: pd.DataFrame) -> None:
+def _earlier_files(folder: Path) -> set[str]:
+    try:
+        return set(json.loads((folder / "summary.json").read_bytes())["files"])
+    except (OSError, ValueError, KeyError, TypeError):
+        return set()
+
+
+def write_tables(folder: Path, tables: dict[str, pd.DataFrame]) -> None:
     with staging(folder) as scratch:
-        table.to_csv(scratch / name, index=False)
+        for name, table in tables.items():
+            table.to_csv(scratch / name, index=False)

@@ -19,10 +19,18 @@ from hbsae.errors import SpecError, suggestion
 
 def _beside_spec(file: str, info: ValidationInfo) -> str:
     assert info.context is not None
-    return os.path.abspath(info.context["folder"] / os.path.expanduser(file))
+    path = os.path.abspath(info.context["folder"] / os.path.expanduser(file))
+    info.context["files"].append(Path(path))
+    return path
+
+
+def _beside_spec_if_file(name: str, info: ValidationInfo) -> str:
+    path = _beside_spec(name, info)
+    return path if os.path.isfile(path) else name
 
 
 File = Annotated[str, AfterValidator(_beside_spec)]
+ColumnOrFile = Annotated[str, AfterValidator(_beside_spec_if_file)]
 Names = str | list[str]
 
 
@@ -60,6 +68,29 @@ class Data(Section):
     unit: Names | None = None
 
 
+class Survey(Section):
+    file: File
+    area: Names
+    welfare: str | None = None
+    weights: str | None = None
+    members: str | None = None
+    strata: Names | None = None
+    psu: Names | None = None
+    household: Names | None = None
+    self_representing: str | list[str | int] | None = None
+    single_psu: str | None = None
+    replicates: int | None = None
+    replicate_weights: Names | None = None
+    replicate_method: str | float | None = None
+    margins: File | list[File] | dict[str, dict[str, float]] | None = None
+    domain_sizes: ColumnOrFile | None = None
+    equivalise: dict[str, str | bool] | None = None
+    bottom_code: float | None = None
+    score: str | None = None
+    deprivation_items: dict[str, list[str]] | None = None
+    exclude_missing: bool | None = None
+
+
 class Covariates(Section):
     file: File
     area: Names | None = None
@@ -72,6 +103,7 @@ class Model(Section):
     estimator: str | None = None
     correlated: bool | None = None
     sampling: str | None = None
+    smooth: bool | None = None
     covariate_variance: dict[str, str] | None = None
     effect_scale: str | None = None
 
@@ -95,15 +127,19 @@ class Spec(Section):
     title: str | None = None
     seed: int | None = None
     level: float = 0.95
-    data: Data
+    data: Data | None = None
+    survey: Survey | None = None
     covariates: Covariates | None = None
-    model: Model
+    indicators: dict[str, str | dict[str, Any]] | None = None
+    model: Model | None = None
     priors: Priors = Priors()
     sampler: Sampler = Sampler()
 
-    @property
-    def files(self) -> list[Path]:
-        return [Path(section.file) for _, section in self if hasattr(section, "file")]
+    def refuse(self, *tables: str, because: str) -> None:
+        """No table may be ignored silently."""
+        for table in tables:
+            if table in self.model_fields_set:
+                raise SpecError(f"[{table}] has no effect {because}. Remove it.")
 
 
 _TYPES = {
@@ -117,7 +153,9 @@ _TYPES = {
 }
 
 
-def read_spec(path: Path) -> Spec:
+def read_spec(path: Path) -> tuple[Spec, list[Path]]:
+    """The spec, and the files that a run of it reads."""
+    files = [path]
     try:
         given = tomllib.loads(path.read_text(encoding="utf-8-sig"))
     except OSError as error:
@@ -128,7 +166,7 @@ def read_spec(path: Path) -> Spec:
     except (tomllib.TOMLDecodeError, UnicodeError, RecursionError) as error:
         raise SpecError(f"The spec '{path}' is not valid TOML in UTF-8: {error}.") from None
     try:
-        return Spec.model_validate(given, context={"folder": path.parent})
+        return Spec.model_validate(given, context={"folder": path.parent, "files": files}), files
     except ValidationError as error:
         raise SpecError(f"In the spec '{path}': {_explain(error.errors())}") from None
 
@@ -139,7 +177,11 @@ def _explain(errors: list[Any]) -> str:
     if first["type"] == "value_error":
         return str(first["ctx"]["error"])
     # Inside a union, pydantic appends each alternative's name to the location.
-    location = [part for part in first["loc"] if part not in ("str", "float") and _is_key(part)]
+    location = [
+        part
+        for part in first["loc"]
+        if part not in ("str", "int", "float", "bool") and _is_key(part)
+    ]
     key = f"[{location[0]}] {'.'.join(location[1:])}".strip() if location[1:] else location[0]
     if first["type"] == "missing":
         return f"{key} is missing." if location[1:] else f"the table [{key}] is missing."

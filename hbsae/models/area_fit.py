@@ -236,6 +236,7 @@ class AreaFit(AreaResult):
         return {
             **self._run.summary(),
             "design_effect": self._design_effect,
+            "smoothing": self._origin.options.get("smoothing"),
             "dic": self._dic.dic,
             "p_d": self._dic.p_d,
             "ppp": self._ppp.overall,

@@ -2,7 +2,7 @@
 
 from abc import ABC, abstractmethod
 from collections.abc import Mapping, Sequence
-from dataclasses import asdict
+from dataclasses import asdict, replace
 from typing import Any, ClassVar
 
 import numpy as np
@@ -10,6 +10,7 @@ import numpy as np
 from hbsae.arrays import Floats
 from hbsae.errors import DataError, SpecError, check_choice, check_flag, counted, listing, warn
 from hbsae.models.area_fit import AreaFit
+from hbsae.models.area_input import direct_from_survey, direct_from_table
 from hbsae.models.area_posterior import AreaPosterior
 from hbsae.models.eblup import ESTIMATORS
 from hbsae.models.eblup_fit import EblupFit
@@ -21,10 +22,12 @@ from hbsae.sampling.compat import quiet_pytensor
 from hbsae.sampling.run import run_chains
 from hbsae.sampling.settings import Settings
 from hbsae.seeds import resolve_seed
+from hbsae.survey.direct import DirectEstimates
+from hbsae.survey.smoothing import smooth_covariances
 from hbsae.tables.covariates import join_covariates
 from hbsae.tables.design import Design, build_design, check_estimable
 from hbsae.tables.design_effect import unit_warnings
-from hbsae.tables.direct import DirectColumns, DirectTable, read_direct
+from hbsae.tables.direct import DirectColumns, DirectTable
 from hbsae.tables.formula import parse_formulas
 from hbsae.tables.read import Source, read_table
 from hbsae.tables.table import Columns, Table, column_names
@@ -39,6 +42,7 @@ class AreaModel(ABC):
         "a + b ~ x + C(group)", or a list of formulas that gives each indicator its own covariates.
     data
         A data frame or a path, with a row for each area. A blank estimate is predicted.
+        Or the result of `Survey.direct`, which needs none of the next seven arguments.
     area
         The column, or columns, of area ids.
     variance, se, cv_pct
@@ -55,6 +59,8 @@ class AreaModel(ABC):
         Whether an area's effects on different indicators are correlated (a full Σ).
     sampling
         "normal", or for rates "multinomial".
+    smooth
+        Replace the sampling covariances by a generalised covariance function of sample size.
     covariate_variance
         {covariate: column of its sampling variances}, for covariates that are estimates.
     effect_scale
@@ -72,9 +78,9 @@ class AreaModel(ABC):
     def __init__(
         self,
         formula: str | Sequence[str],
-        data: Source,
+        data: Source | DirectEstimates,
         *,
-        area: Columns,
+        area: Columns | None = None,
         variance: Columns | None = None,
         se: Columns | None = None,
         cv_pct: Columns | None = None,
@@ -85,6 +91,7 @@ class AreaModel(ABC):
         covariate_area: Columns | None = None,
         correlated: bool = True,
         sampling: str = "normal",
+        smooth: bool = False,
         covariate_variance: Mapping[str, str] | None = None,
         effect_scale: str | None = None,
         priors: Priors | None = None,
@@ -92,6 +99,11 @@ class AreaModel(ABC):
     ) -> None:
         check_flag("correlated", correlated)
         check_choice("sampling", sampling, SAMPLING_MODELS)
+        check_flag("smooth", smooth)
+        if smooth and sampling != "normal":
+            raise SpecError(
+                f"The {sampling} sampling model uses no covariances to smooth. Drop one."
+            )
         check_choice("estimator", estimator, ESTIMATORS)
         if not isinstance(priors, Priors | None):
             raise SpecError("priors must be made by hbsae.Priors(...).")
@@ -103,32 +115,38 @@ class AreaModel(ABC):
         formulas = parse_formulas(formula)
         indicators = tuple(name for each in formulas for name in each.responses)
 
-        ids = column_names("area", area)
-        on = ids if covariate_area is None else column_names("covariate_area", covariate_area)
-        as_written = {*ids, *on, *(column for each in formulas for column in each.factors)}
-        table = read_table(data, "data", as_written)
-        direct, notes = read_direct(
-            table,
-            ids,
-            indicators,
-            self._default_unit if unit is None else unit,
-            DirectColumns(variance, se, cv_pct, n, n_effective),
-            need_variances=sampling == "normal",
-            need_covariances=sampling == "normal",
-        )
-        self._check(direct, table.name, sampling)
-        name = table.name
+        on = () if covariate_area is None else column_names("covariate_area", covariate_area)
+        as_written = {*on, *(column for each in formulas for column in each.factors)}
+        source: dict[str, Any]
+        columns = DirectColumns(variance, se, cv_pct, n, n_effective)
+        if isinstance(data, DirectEstimates):
+            table_options = {"area": area, "unit": unit, **asdict(columns)}
+            direct, name, notes = direct_from_survey(data, indicators, table_options)
+            inherited, source = list(data.warnings), {"direct": data._origin.options}
+        else:
+            needs = "any" if smooth else "covariances" if sampling == "normal" else "variances"
+            unit = self._default_unit if unit is None else unit
+            direct, name, notes = direct_from_table(
+                data, indicators, area, unit, columns, as_written, needs
+            )
+            inherited, source, notes = [], {"unit": direct.units}, notes + unit_warnings(direct)
+        self._check(direct, name, sampling)
         if covariates is not None:
-            other = read_table(covariates, "covariates", as_written)
+            other = read_table(covariates, "covariates", {*direct.areas.id_names, *as_written})
+            on = on or direct.areas.id_names
             needed = [*(c for f in formulas for c in f.covariates), *noisy.values(), effect_scale]
             direct = direct.extended_to(join_covariates(direct.areas, name, other, on, needed))
             name = f"{name} joined with {other.name}"
         table = direct.areas.table(name)
 
         designs = [d for f in formulas for d in [build_design(f, table)] * len(f.responses)]
-        sampling_model, sampling_notes = SAMPLING_MODELS[sampling].of(direct)
+        link, modelled = LINKS[self._link](direct.whole), direct
+        if smooth:
+            matrices = [design.matrix for design in designs]
+            covariance, source["smoothing"] = smooth_covariances(direct, matrices, link.ordered)
+            modelled = replace(direct, covariance=covariance)
+        sampling_model, sampling_notes = SAMPLING_MODELS[sampling].of(modelled)
         regression, regression_notes = Regression.of(designs, table, noisy)
-        link = LINKS[self._link](direct.whole)
         structure = Structure(sampling_model, link, regression, _multipliers(table, effect_scale))
         _check_enough_data(direct, structure, designs, correlated)
 
@@ -137,15 +155,17 @@ class AreaModel(ABC):
         )
         self._options = {
             "formula": formula,
-            "unit": direct.units,
+            **source,
             "correlated": correlated,
             "sampling": sampling,
+            "smooth": smooth,
             "covariate_variance": noisy,
             "effect_scale": effect_scale,
         }
         self._estimator = estimator
-        self._notes = notes + unit_warnings(direct) + sampling_notes + regression_notes
-        warn(*self._notes)
+        notes += sampling_notes + regression_notes
+        self._notes = inherited + notes
+        warn(*notes)
 
     @abstractmethod
     def _check(self, direct: DirectTable, name: str, sampling: str) -> None:

@@ -7,8 +7,9 @@ from hbsae.models.area_fit import AreaFit
 from hbsae.models.eblup_fit import EblupFit
 from hbsae.results import storage
 from hbsae.results.result import Result
+from hbsae.survey.direct import DirectEstimates
 
-_CLASSES: tuple[type[Result], ...] = (AreaFit, EblupFit)
+_CLASSES: tuple[type[Result], ...] = (AreaFit, EblupFit, DirectEstimates)
 
 
 def load(path: str | os.PathLike[str]) -> Any:

@@ -46,8 +46,19 @@ class Estimates:
         return 100 * ratio(self.sd, np.abs(self.estimate))
 
 
+def replicate_estimates(
+    estimate: Floats, sd: Floats, bootstrap: Floats | None, level: float
+) -> Estimates:
+    """Intervals are percentiles of `bootstrap` (replicate, ...) if there is one, else normal."""
+    values = Estimates.normal(estimate, sd, level)
+    if bootstrap is not None and (known := sd > 0).any():
+        bounds = np.nanquantile(bootstrap[:, known], tails(level), axis=0)
+        values.lower[known], values.upper[known] = bounds
+    return values
+
+
 def direct_estimates(direct: DirectTable, level: float) -> Estimates:
-    return Estimates.normal(direct.values, direct.sd, level)
+    return replicate_estimates(direct.values, direct.sd, direct.bootstrap, level)
 
 
 def long_table(areas: Areas, indicators: tuple[str, ...], **columns: object) -> pd.DataFrame:

@@ -102,31 +102,39 @@ _DIRECT_ARRAYS = {
     "covariance": "area indicator other_indicator",
     "n": "area",
     "n_effective": "area",
+    "bootstrap": "replicate area indicator",
 }
 
 
-def put_direct(stored: Stored, direct: DirectTable) -> None:
+def put_areas(
+    stored: Stored, areas: Areas, indicators: tuple[str, ...], units: tuple[str, ...]
+) -> None:
     stored.meta |= {
-        "areas": frame_to_json(direct.areas.frame),
-        "id_names": direct.areas.id_names,
-        "indicators": direct.indicators,
-        "units": direct.units,
+        "areas": frame_to_json(areas.frame),
+        "id_names": areas.id_names,
+        "indicators": indicators,
+        "units": units,
     }
-    indicators = list(direct.indicators)
-    stored.coords |= {
-        "area": direct.areas.labels,
-        "indicator": indicators,
-        "other_indicator": indicators,
-    }
+    stored.coords |= {"area": areas.labels}
+    stored.coords |= {"indicator": list(indicators), "other_indicator": list(indicators)}
+
+
+def get_areas(stored: Stored) -> Areas:
+    return Areas(pd.DataFrame(stored.meta["areas"]), tuple(stored.meta["id_names"]))
+
+
+def put_direct(stored: Stored, direct: DirectTable) -> None:
+    put_areas(stored, direct.areas, direct.indicators, direct.units)
     for name, dims in _DIRECT_ARRAYS.items():
-        stored.put("observed_data", f"direct_{name}", dims, getattr(direct, name))
+        if getattr(direct, name) is not None:
+            stored.put("observed_data", f"direct_{name}", dims, getattr(direct, name))
 
 
 def get_direct(stored: Stored) -> DirectTable:
-    meta = stored.meta
+    group = stored.groups["observed_data"]
     return DirectTable(
-        Areas(pd.DataFrame(meta["areas"]), tuple(meta["id_names"])),
-        tuple(meta["indicators"]),
-        tuple(meta["units"]),
-        **{name: stored.get("observed_data", f"direct_{name}") for name in _DIRECT_ARRAYS},
+        get_areas(stored),
+        tuple(stored.meta["indicators"]),
+        tuple(stored.meta["units"]),
+        **{n: group[f"direct_{n}"][1] for n in _DIRECT_ARRAYS if f"direct_{n}" in group},
     )

@@ -5,7 +5,6 @@ PyTensor caches such a function on disk. `nutpie.compile_pymc_model` compiles an
 which took ten times as long on these models.
 """
 
-import sys
 import time
 from collections.abc import Callable
 from pathlib import Path
@@ -24,6 +23,7 @@ from pytensor.graph.replace import vectorize_graph
 
 from hbsae.arrays import Floats
 from hbsae.errors import DataError
+from hbsae.progress import watched
 from hbsae.sampling.compat import UNCOMPILED, quiet_pytensor
 from hbsae.sampling.settings import Settings
 from hbsae.sampling.target import Chains, Draws, Graph, Target
@@ -95,7 +95,7 @@ class Nuts:
             seed=int(stream(settings.seed, "nuts").integers(2**63)),
             target_accept=settings.acceptance,
             save_warmup=False,
-            progress_bar=settings.progress and (sys.stderr.isatty() or "ipykernel" in sys.modules),
+            progress_bar=settings.progress and watched(),
             blocking=False,  # when blocking, nutpie answers Ctrl-C with a silently shortened trace
         )
         try:

@@ -28,6 +28,7 @@ class DirectTable:
     covariance: Floats  # (area, indicator, indicator)
     n: Floats  # (area,)
     n_effective: Floats  # (area,)
+    bootstrap: Floats | None = None  # (replicate, area, indicator), for percentile intervals
 
     @property
     def present(self) -> Mask:
@@ -65,6 +66,9 @@ class DirectTable:
             covariance=pad(self.covariance),
             n=pad(self.n, 0),
             n_effective=pad(self.n_effective),
+            bootstrap=None
+            if self.bootstrap is None
+            else pad(self.bootstrap.swapaxes(0, 1)).swapaxes(0, 1),
         )
 
 
@@ -85,19 +89,18 @@ def read_direct(
     indicators: tuple[str, ...],
     unit: str | Sequence[str],
     columns: DirectColumns,
-    *,
-    need_variances: bool,
-    need_covariances: bool,
+    needs: str,
 ) -> tuple[DirectTable, list[str]]:
-    """Read and check a table with a row for each area. Also returns warnings."""
+    """Read and check a table with a row for each area. Also returns warnings.
+
+    A model `needs` the "covariances", or "any" that there are, or at most the "variances".
+    """
     areas = Areas.one_per_row(table, column_names("area", area))
     table = table.labelled(areas.labels)
     units = _units(unit, len(indicators))
     values = np.column_stack([table.numbers(name) for name in indicators])
-    _check_ranges(table, indicators, units, values)
-    covariance, notes = _covariance(
-        table, indicators, values, columns, need_variances, need_covariances
-    )
+    check_ranges(table, indicators, units, values)
+    covariance, notes = _covariance(table, indicators, values, columns, needs)
     n, n_effective = (
         np.full(len(table), np.nan) if name is None else table.non_negative(name, "sample sizes")
         for name in (columns.n, columns.n_effective)
@@ -116,7 +119,7 @@ def _units(unit: str | Sequence[str], count: int) -> tuple[str, ...]:
     return tuple(map(str, units))
 
 
-def _check_ranges(
+def check_ranges(
     table: Table, indicators: tuple[str, ...], units: tuple[str, ...], values: Floats
 ) -> None:
     for name, unit, column in zip(indicators, units, values.T, strict=True):
@@ -135,8 +138,7 @@ def _covariance(
     indicators: tuple[str, ...],
     values: Floats,
     columns: DirectColumns,
-    need_variances: bool,
-    need_covariances: bool,
+    needs: str,
 ) -> tuple[Floats, list[str]]:
     count = len(indicators)
     given = [option for option in _MEANINGS if getattr(columns, option) is not None]
@@ -151,10 +153,10 @@ def _covariance(
             f"{given[0]} is set. Estimates from one survey seldom are: to use their covariances, "
             f"leave {given[0]} out and supply the columns var_<a> and cov_<a>_<b>."
         )
-        return covariance, [independent] if count > 1 and need_covariances else []
+        return covariance, [independent] if count > 1 and needs == "covariances" else []
     names = [f"var_{name}" for name in indicators]
     absent = [name for name in names if name not in table]
-    if absent == names and not need_variances:
+    if absent == names and needs != "covariances":
         return covariance, []
     if absent:
         raise DataError(
@@ -162,7 +164,8 @@ def _covariance(
             "Supply var_<indicator>, or name the sampling errors' column in variance, se or cv_pct."
         )
     covariance[:, k, k] = _variances(table, "variance", names, values)
-    if need_covariances:
+    offered = any(f"cov_{a}_{b}" in table for a in indicators for b in indicators)
+    if needs == "covariances" or (needs == "any" and offered):
         _fill_covariances(table, indicators, ~np.isnan(values), covariance)
     return covariance, []
 

@@ -145,6 +145,7 @@ def test_each_example_is_listed_and_copied_with_its_data(tmp_path, name):
     assert name in cli("example").stdout
     assert cli("example", name, "--out", tmp_path).exit_code == 0
     inputs = Analysis.prepare(tmp_path / f"{name}.toml").inputs
+    assert len(inputs) > 1
     assert all(path.is_relative_to(tmp_path) for path in inputs)
 
 

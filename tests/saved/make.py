@@ -12,7 +12,7 @@ import numpy as np
 import hbsae
 from hbsae.results.result import json_ready
 from hbsae.results.storage import FORMAT_VERSION
-from tests.support import nested_rates
+from tests.support import nested_rates, survey
 
 
 def results():
@@ -21,6 +21,7 @@ def results():
     short = {"seed": 1, "draws": 40, "burn_in": 200}
     rates = hbsae.LogisticNormal("low + high ~ x", table, area="id", n="n", sampling="multinomial")
     return {
+        "direct": lambda: survey(replicates=10).direct({"m": "mean", "r": "headcount"}, seed=1),
         "normal": lambda: hbsae.NormalNormal("low + high ~ x", table, area="id").fit(**short),
         "multinomial": lambda: rates.fit(**short),
         "eblup": lambda: hbsae.FayHerriot("high ~ x", table, area=["group", "id"]).fit(method="eb"),

@@ -1,0 +1,1 @@
+"""Poverty, inequality and fuzzy measures, as pure functions of weighted arrays."""

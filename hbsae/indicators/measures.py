@@ -1,0 +1,40 @@
+"""Eurostat's poverty and inequality measures. A `line` has one value, or one for each group."""
+
+import numpy as np
+
+from hbsae.arrays import Floats, ratio, sums
+from hbsae.indicators.distribution import Distribution
+
+
+def foster_greer_thorbecke(income: Distribution, line: Floats, power: int) -> Floats:
+    """The mean of ((line − y) / line)^power over those strictly below the line, and 0 elsewhere."""
+    each = income.by_unit(line)
+    if power == 0:
+        return income.mean((income.values < each).astype(float))
+    return income.mean(ratio(np.maximum(each - income.values, 0), each) ** power)
+
+
+def median_gap(income: Distribution, line: Floats) -> Floats:
+    """(line − the median income of the poor) / line; undefined where no one is poor."""
+    poor = ratio(income.total((income.values < income.by_unit(line)).astype(float)), income.size)
+    return np.where(poor > 0, ratio(line - income.quantile(np.nan_to_num(poor) / 2), line), np.nan)
+
+
+def gini(income: Distribution) -> Floats:
+    """Σ_i Σ_j w_i w_j |y_i − y_j| ÷ (2 Σw Σwy), from one pass over the sorted values."""
+    groups, running = income.groups, income.running_share
+    sorted_codes = np.repeat(np.arange(groups.count), groups.sizes)
+    midrank = (running[1:] + running[:-1]) / 2 - running[groups.bounds[:-1]][sorted_codes]
+    amounts = income.sorted_shares * income.order.ascending
+    spread, mean = (
+        sums(sorted_codes, terms, groups.count) for terms in (amounts * (2 * midrank - 1), amounts)
+    )
+    # Equal incomes give zero up to rounding; make it exact.
+    return ratio(np.where(np.abs(spread) < 1e-11 * np.abs(mean), 0, spread), mean)
+
+
+def quintile_share(income: Distribution) -> Floats:
+    """Total income above the top quintile, over that at or below the bottom one."""
+    low, high = (income.by_unit(income.quantile(p)) for p in (0.2, 0.8))
+    values = income.values
+    return ratio(income.total(values * (values > high)), income.total(values * (values <= low)))

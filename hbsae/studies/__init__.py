@@ -1,0 +1,1 @@
+"""Generated populations, and simulation studies on them."""

@@ -1,0 +1,21 @@
+"""The studies that `hbsae study` runs."""
+
+from collections.abc import Callable
+
+from hbsae.errors import check_choice, check_count
+from hbsae.studies.harness import Study
+from hbsae.studies.thresholds import thresholds_study
+
+STUDIES: dict[str, tuple[str, Callable[..., Study]]] = {
+    "thresholds": (
+        "Three nested poverty rates in 180 domains, from clustered samples (generated data)",
+        thresholds_study,
+    ),
+}
+
+
+def run_study(name: str, replicates: int | None, seed: int, workers: int) -> Study:
+    check_choice("The study", name, STUDIES)
+    check_count("seed", seed, 0)
+    size = {} if replicates is None else {"replicates": replicates}
+    return STUDIES[name][1](**size, seed=seed, workers=workers)

@@ -1,0 +1,1 @@
+"""From survey microdata to direct estimates and their covariances."""

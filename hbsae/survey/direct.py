@@ -1,0 +1,163 @@
+"""Direct estimates as a result: to read, to save, or to pass to an area-level model."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+from functools import cached_property
+from itertools import combinations
+from typing import Any, Self
+
+import numpy as np
+import pandas as pd
+
+from hbsae.arrays import Floats, diagonal
+from hbsae.errors import SpecError, suggestion
+from hbsae.results.layout import direct_estimates, estimates_table, replicate_estimates
+from hbsae.results.result import Origin, Result
+from hbsae.results.storage import Stored, get_areas, put_areas
+from hbsae.survey.replicates import replicate_covariance
+from hbsae.tables.areas import Areas
+from hbsae.tables.design_effect import design_effect_sums
+from hbsae.tables.direct import DirectTable
+
+
+@dataclass(frozen=True, eq=False)
+class Replicated:
+    """Estimates (area, indicator), with the nation as the last area, and their replicates."""
+
+    estimate: Floats
+    replicates: Floats
+    scale: float | None  # None for a bootstrap
+
+    def covariance(self) -> Floats:
+        usable = ~np.isnan(self.estimate)
+        return replicate_covariance(self.estimate, self.replicates, self.scale, usable)
+
+    @property
+    def bootstrap(self) -> Floats | None:
+        """The replicates, if their percentiles make an interval."""
+        return self.replicates if self.scale is None and len(self.replicates) else None
+
+    def part(self, rows: slice, columns: list[int] | slice) -> "Replicated":
+        estimate, replicates = self.estimate[rows, columns], self.replicates[:, rows, columns]
+        return Replicated(estimate, replicates, self.scale)
+
+
+class DirectEstimates(Result):
+    """Design-based estimates. Pass it to `NormalNormal` or `LogisticNormal` as their data."""
+
+    kind = "direct"
+    method = "direct"
+
+    def __init__(
+        self,
+        origin: Origin,
+        areas: Areas,
+        units: dict[str, str],
+        replicated: Replicated,
+        households: Floats,
+        kish: Floats,
+        alphas: dict[str, dict[str, float]],
+    ) -> None:
+        super().__init__(origin)
+        self._areas, self._units, self._replicated = areas, units, replicated
+        self._households, self._kish, self._alphas = households, kish, alphas
+
+    def _select(self, indicators: Sequence[str]) -> DirectTable:
+        """The areas' estimates of some indicators, with the effective sizes that suit those."""
+        names = list(self._units)
+        for name in indicators:
+            if name not in names:
+                raise SpecError(f"There is no indicator '{name}'. {suggestion(name, names)}")
+        part = self._replicated.part(slice(-1), [names.index(name) for name in indicators])
+        direct = DirectTable(
+            self._areas,
+            tuple(indicators),
+            tuple(self._units[name] for name in indicators),
+            part.estimate,
+            part.covariance(),
+            self._households,
+            self._kish,
+            part.bootstrap,
+        )
+        # Kish's size allows for unequal weights, and the pooled design effect for all the rest.
+        rates = [
+            self._origin.options["indicators"][name]["kind"] == "headcount" for name in indicators
+        ]
+        sums = np.array(design_effect_sums(direct, self._kish))
+        variance, binomial = sums.sum(axis=1, where=np.array(rates) | (not any(rates)))
+        return replace(
+            direct, n_effective=self._kish * (binomial / variance if binomial > 0 else 1)
+        )
+
+    @cached_property
+    def _direct(self) -> DirectTable:
+        return self._select(list(self._units))
+
+    def covariances(self) -> pd.DataFrame:
+        """A row for each area, in the form that area-level models read.
+
+        Its columns are the ids, `n`, `n_effective`, the indicators, var_<a> and cov_<a>_<b>.
+        """
+        direct, names = self._direct, self._direct.indicators
+        columns = [
+            ("n", direct.n.astype(int)),
+            ("n_effective", direct.n_effective),
+            *zip(names, direct.values.T, strict=True),
+            *((f"var_{name}", direct.variance[:, k]) for k, name in enumerate(names)),
+            *(
+                (f"cov_{a}_{b}", direct.covariance[:, j, k])
+                for (j, a), (k, b) in combinations(enumerate(names), 2)
+            ),
+        ]
+        numbers = [pd.Series(values, name=name, copy=True) for name, values in columns]
+        return pd.concat([self._areas.ids, *numbers], axis=1)
+
+    def national(self, level: float = 0.95) -> pd.DataFrame:
+        """Each indicator for the whole population. Its means are always Hájek's."""
+        part = self._replicated.part(slice(-1, None), slice(None))
+        sd = np.sqrt(diagonal(part.covariance()))
+        values = replicate_estimates(part.estimate, sd, part.bootstrap, level)
+        columns = {name: array[0] for name, array in vars(values).items()}
+        return pd.DataFrame({"indicator": list(self._units), **columns})
+
+    def _table(self, level: float) -> pd.DataFrame:
+        direct = self._direct
+        return estimates_table(direct, direct_estimates(direct, level), direct.present)
+
+    def _figures(self) -> dict[str, Any]:
+        return {
+            "seed": self._origin.options["seed"],
+            "national": self.national().set_index("indicator").to_dict("index"),
+            "alpha": self._alphas,
+        }
+
+    def _checks(self) -> list[str]:
+        rows = self.national().itertuples()
+        return [f"National {row.indicator}: {row.estimate:.6g} (sd {row.sd:.3g})" for row in rows]
+
+    def _store(self, stored: Stored) -> None:
+        put_areas(stored, self._areas, tuple(self._units), tuple(self._units.values()))
+        stored.meta |= {"replicate_scale": self._replicated.scale, "alphas": self._alphas}
+        whole = self._replicated
+        stored.put("predictions", "estimate", "area_or_nation indicator", whole.estimate)
+        stored.put(
+            "predictions", "replicates", "replicate area_or_nation indicator", whole.replicates
+        )
+        stored.put("constant_data", "households", "area", self._households)
+        stored.put("constant_data", "kish", "area", self._kish)
+
+    @classmethod
+    def _restore(cls, stored: Stored, origin: Origin) -> Self:
+        meta, arrays = (
+            stored.meta,
+            (stored.get("predictions", n) for n in ("estimate", "replicates")),
+        )
+        return cls(
+            origin,
+            get_areas(stored),
+            dict(zip(meta["indicators"], meta["units"], strict=True)),
+            Replicated(next(arrays), next(arrays), meta["replicate_scale"]),
+            stored.get("constant_data", "households"),
+            stored.get("constant_data", "kish"),
+            meta["alphas"],
+        )

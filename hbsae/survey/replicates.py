@@ -1,0 +1,98 @@
+"""Replicate weights, drawn or supplied, and the covariances that their estimates give."""
+
+import fnmatch
+from collections.abc import Iterator
+from dataclasses import dataclass
+
+import numpy as np
+
+from hbsae.arrays import Floats, Mask, outer, ratio
+from hbsae.errors import DataError, SpecError, check_between, check_choice, counted
+from hbsae.tables.table import Columns, Table, column_names
+
+METHODS = ("bootstrap", "jackknife", "brr", "sdr")
+
+
+@dataclass(frozen=True, eq=False)
+class SuppliedWeights:
+    """The variance is `scale` × Σ_r (θ_r − θ̂)², or for a bootstrap (None) that of the θ_r."""
+
+    table: Table
+    columns: tuple[str, ...]
+    scale: float | None
+
+    def __iter__(self) -> Iterator[Floats]:
+        for name in self.columns:
+            yield self.table.non_negative(name, "replicate weights")
+
+
+def supplied_weights(
+    table: Table, given: Columns, method: str | float, weights: Floats
+) -> tuple[SuppliedWeights, list[str]]:
+    """`given` lists the columns, or is a pattern such as 'rw*'. `weights` are the main ones."""
+    if isinstance(given, str):
+        columns = tuple(name for name in table.frame if fnmatch.fnmatchcase(name, given))
+    else:
+        columns = column_names("replicate_weights", given)
+    count = len(columns)
+    if count < 2:
+        raise SpecError(
+            f"replicate_weights names {count} column(s) of {table.name}. List at least two, or "
+            "give a pattern such as 'rw*'."
+        )
+    if isinstance(method, str):
+        check_choice("replicate_method", method, METHODS)
+        scale = {"jackknife": 1 - 1 / count, "brr": 1 / count, "sdr": 4 / count}.get(method)
+    else:
+        check_between("replicate_method", method, 0)
+        scale = method
+    supplied, valid, spread, odd = SuppliedWeights(table, columns, scale), weights > 0, 0.0, []
+    for name, replicate in zip(columns, supplied, strict=True):
+        table.refuse(valid & np.isnan(replicate), name, "is missing", "Enter 0 for no weight.")
+        factors = replicate[valid] / weights[valid]
+        spread += float(np.mean((factors - 1) ** 2)) * (scale or 1 / count)
+        if not 0.3 < factors.mean() < 3 or (factors == 1).all():
+            odd.append(name)
+    if odd:
+        raise DataError(
+            f"The replicate weights in {counted(odd, 'column')} of {table.name} are copies of the "
+            "main weights, or not on their scale. Give whole weights, not multipliers."
+        )
+    # Any valid scheme gives one row's own factor a variance near 1.
+    note = (
+        f"The replicate weights vary {spread:.2g} times as much as replicate_method = {method!r} "
+        "assumes, so the standard errors are probably wrong. Check the survey's documentation."
+    )
+    return supplied, [note] * (not 0.5 < spread < 2)
+
+
+def replicate_covariance(
+    estimate: Floats, replicates: Floats, scale: float | None, usable: Mask
+) -> Floats:
+    """(area, k, k) from (replicate, area, k); NaN where not `usable`.
+
+    A replicate that lacks an area is left out for that area only. Each variance uses all the
+    replicates that define it, and an area's correlations use those that define all its indicators,
+    which keeps the matrix positive semi-definite.
+    """
+
+    def deviations(keep: Mask) -> tuple[Floats, Floats]:
+        count = keep.sum(axis=0).astype(float)
+        centre = estimate if scale else ratio(replicates.sum(axis=0, where=keep), count)
+        values = np.where(keep, replicates - centre, 0)
+        # A constant estimate wobbles in its last digits; that is no variance.
+        return values * (np.abs(values).max(axis=0, initial=0) > 1e-12 * np.abs(centre)), count
+
+    defined = ~np.isnan(replicates) & usable
+    own, count = deviations(defined)
+    factor = (
+        scale * ratio(np.full_like(count, len(replicates)), count)
+        if scale
+        else ratio(np.ones_like(count), count - 1)
+    )
+    variance = np.where(count > 1, factor * (own**2).sum(axis=0), np.nan)
+    complete = (defined | ~(variance > 0)).all(axis=-1, keepdims=True)
+    shared, _ = deviations(defined & complete)
+    products = np.einsum("raj,rak->ajk", shared, shared)
+    correlation = np.nan_to_num(ratio(products, outer(np.sqrt((shared**2).sum(axis=0)))))
+    return outer(np.sqrt(variance)) * np.where(np.eye(estimate.shape[1]), 1, correlation)

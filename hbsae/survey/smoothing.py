@@ -1,0 +1,144 @@
+"""Generalised covariance functions: smooth, positive definite stand-ins for noisy covariances.
+
+They are evaluated at synthetic values, never at the direct estimate. A variance that follows its
+own estimate gives low estimates too much weight, and so biases the model downward.
+"""
+
+import numpy as np
+from scipy.special import expit
+
+from hbsae.arrays import Floats, Mask, diagonal, outer
+from hbsae.errors import DataError, SpecError, counted
+from hbsae.tables.covariance import is_positive, usable
+from hbsae.tables.design_effect import design_effect_sums, effective_sizes
+from hbsae.tables.direct import DirectTable
+
+_LEAST_EIGENVALUE = 0.01
+
+
+def smooth_covariances(
+    direct: DirectTable, designs: list[Floats], nested: bool
+) -> tuple[Floats, str]:
+    """(area, k, k) matrices, and the function's name. `designs` has a matrix for each indicator.
+
+    `nested` says that the indicators are known to be nested rates; otherwise the data must show it.
+    """
+    size = direct.n if np.isnan(direct.n_effective).all() else direct.n_effective
+    if not (size > 0).any():
+        raise SpecError("Smoothing needs sample sizes. Name their column in `n` or `n_effective`.")
+    if (unknown := direct.present.any(axis=1) & np.isnan(size)).any():
+        raise DataError(
+            f"Smoothing needs the sample size, which is missing in "
+            f"{counted(direct.areas.labels[unknown])}. Fill it in, or blank the estimate."
+        )
+    if nested or _behave_as_nested_rates(direct, size):
+        return _multinomial(direct, designs), "multinomial"
+    return _log_variance(direct, designs, np.where(size > 0, size, np.nan)), "log-variance"
+
+
+def _behave_as_nested_rates(direct: DirectTable, size: Floats) -> bool:
+    """In order everywhere, and with a proportion's variance. A poverty gap is in order too, but
+    varies far less than a proportion does.
+    """
+    if "amount" in direct.units or (np.diff(direct.values / direct.whole) < -1e-12).any():
+        return False
+    variance, binomial = design_effect_sums(direct, size)
+    if not (binomial > 0).all():
+        return True
+    effects = variance / binomial
+    return bool(effects.min() > max(0.5, effects.max() / 1.5))
+
+
+def _multinomial(direct: DirectTable, designs: list[Floats]) -> Floats:
+    """Cov(y_j, y_k) = (min(p_j, p_k) − p_j p_k) / n*, at synthetic rates p."""
+    size = effective_sizes(direct)
+    size = np.where(size > 0, size, np.nan)
+    rates = synthetic_rates(direct.values / direct.whole, size, designs)
+    unit = np.minimum(rates[:, :, None], rates[:, None, :]) - outer(rates)
+    return unit / size[:, None, None] * outer(direct.whole)
+
+
+def synthetic_rates(rates: Floats, size: Floats, designs: list[Floats]) -> Floats:
+    """Regression estimates of nested rates, strictly ordered inside (0, 1).
+
+    Each rate is a share of the next higher one, and each share has its own logistic regression.
+    """
+    counts = np.column_stack([rates, np.ones(len(rates))]) * size[:, None]
+    shares = [
+        _logistic_fit(design, counts[:, k], counts[:, k + 1]) for k, design in enumerate(designs)
+    ]
+    return np.cumprod(np.column_stack(shares)[:, ::-1], axis=1)[:, ::-1]
+
+
+def _logistic_fit(design: Floats, successes: Floats, trials: Floats) -> Floats:
+    """A tenth of a trial at the pooled share, in every area, keeps fitted shares off 0 and 1."""
+    known = ~np.isnan(successes + trials)
+    successes, trials = np.where(known, successes, 0), np.where(known, trials, 0)
+    pooled = (successes.sum() + 0.5) / (trials.sum() + 1)
+    successes, trials = successes + 0.1 * pooled, trials + 0.1
+    basis = _basis(design)
+    logit = np.full(len(basis), np.log(pooled / (1 - pooled)))
+    for _ in range(200):
+        share = expit(logit)
+        information = basis.T @ (basis * (trials * share * (1 - share))[:, None])
+        step = basis @ np.linalg.lstsq(information, basis.T @ (successes - trials * share))[0]
+        logit += step / max(1, np.abs(step).max() / 2)
+        if np.abs(step).max() < 1e-10:
+            break
+    return 1e-4 * pooled + (1 - 1e-4) * expit(logit)
+
+
+def _basis(design: Floats) -> Floats:
+    """Orthonormal columns that span the design and a constant."""
+    columns = np.column_stack([np.ones(len(design)), design])
+    vectors, lengths, _ = np.linalg.svd(
+        columns / np.linalg.norm(columns, axis=0), full_matrices=False
+    )
+    return vectors[:, lengths > 1e-9]
+
+
+def _log_variance(direct: DirectTable, designs: list[Floats], size: Floats) -> Floats:
+    """log v = a + b log n + c log(synthetic value), with correlations pooled over areas."""
+    known = direct.present & is_positive(direct.variance) & (size > 0)[:, None]
+    variances = []
+    for k, (rows, design) in enumerate(zip(known.T, designs, strict=True)):
+        if rows.sum() < 4:
+            raise DataError(
+                f"Smoothing needs a usable variance of '{direct.indicators[k]}' in at least 4 "
+                f"areas, and there are {rows.sum()}. Supply more, or do not smooth."
+            )
+        basis, sampled = _basis(design), direct.present[:, k]
+        synthetic = basis @ np.linalg.lstsq(basis[sampled], direct.values[sampled, k])[0]
+        predictors = [np.log(size)]
+        # The level needs enough areas, and an area's own estimate must have little say in it.
+        if (synthetic > 0).all() and rows.sum() >= max(15, 5 * basis.shape[1]):
+            predictors.append(np.log(synthetic))
+        variances.append(_fitted_variance(direct.variance[:, k], np.column_stack(predictors), rows))
+    return outer(np.sqrt(np.column_stack(variances))) * _pooled_correlation(direct)
+
+
+def _fitted_variance(variance: Floats, predictors: Floats, rows: Mask) -> Floats:
+    predictors = predictors - predictors[rows].mean(axis=0)
+    predictors = predictors[:, predictors[rows].std(axis=0) > 1e-8]
+    slopes = np.linalg.lstsq(predictors[rows], np.log(variance[rows]))[0]
+    shape = np.exp(predictors @ slopes)
+    # The mean of the logs would understate the variances, so the level matches their mean ratio.
+    return shape * np.mean(variance[rows] / shape[rows])
+
+
+def _pooled_correlation(direct: DirectTable) -> Floats:
+    count = len(direct.indicators)
+    known = (direct.present & is_positive(direct.variance)).all(axis=1)
+    known &= ~np.isnan(direct.covariance).any(axis=(1, 2))
+    if not known.any():
+        raise DataError(
+            "Smoothing needs areas with a whole covariance matrix, to pool their correlations. "
+            "Supply the cov_<a>_<b> columns, or list independent variances in `variance`."
+        )
+    matrices = direct.covariance[known]
+    # Singular matrices come from a few clusters, whose correlations are ±1 by construction.
+    regular = usable(matrices, np.ones((len(matrices), count), bool)).all(axis=1)
+    matrices = matrices[regular] if regular.any() else matrices
+    pooled = (matrices / outer(np.sqrt(diagonal(matrices)))).mean(axis=0)
+    lift = max(0, _LEAST_EIGENVALUE - np.linalg.eigvalsh(pooled)[0])
+    return (pooled + lift * np.eye(count)) / (1 + lift)

@@ -1,0 +1,315 @@
+"""Survey microdata with their design."""
+
+from collections.abc import Iterator, Mapping, Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from hbsae.arrays import Floats, Mask
+from hbsae.errors import (
+    DataError,
+    SpecError,
+    check_between,
+    check_choice,
+    check_count,
+    check_flag,
+    counted,
+    warn,
+)
+from hbsae.indicators.catalogue import Requests, parse_indicators
+from hbsae.indicators.distribution import Groups
+from hbsae.seeds import resolve_seed, stream
+from hbsae.survey.design import TREATMENTS, build_design
+from hbsae.survey.direct import DirectEstimates
+from hbsae.survey.estimation import Sample, estimate_directly
+from hbsae.survey.raking import Raking
+from hbsae.survey.replicates import supplied_weights
+from hbsae.survey.welfare import bottom_coded, equivalised, score_from_items
+from hbsae.tables.areas import Areas
+from hbsae.tables.categories import combine, first_rows, group_rows, with_group_columns
+from hbsae.tables.margins import Margins, match_margin, read_totals
+from hbsae.tables.read import Source, read_table
+from hbsae.tables.table import Columns, column_names
+
+DEFAULT_REPLICATES = 500
+
+
+@dataclass
+class _Exclusions:
+    """Rows that cannot be used: an error, unless the user chose to leave them out."""
+
+    survey: "Survey"
+    rows: Mask
+    notes: list[str]
+
+    def add(self, rows: Mask, what: str) -> None:
+        rows, table = rows & ~self.rows, self.survey._table
+        if not rows.any():
+            return
+        areas = self.survey._areas.labels[np.unique(self.survey._groups.codes[rows])]
+        problem = f"In {table.name}, {what} in {table.where(rows)}, in {counted(areas)}."
+        if not self.survey._exclude_missing:
+            raise DataError(
+                f"{problem} Correct them, or set exclude_missing = true to leave them out."
+            )
+        self.rows = self.rows | rows
+        self.notes.append(f"{problem} They are left out; their strata and primary units are kept.")
+        if self.rows.all():
+            raise DataError(f"{problem} No usable row is left.")
+
+
+class Survey:
+    """Microdata with their design. Building one checks the design and rakes the weights.
+
+    Parameters
+    ----------
+    data
+        A data frame or a path, with a row for each person or for each household.
+    area
+        The column, or columns, that define the domains.
+    welfare
+        The column of incomes or expenditures.
+    weights
+        The column of sampling weights; equal weights by default.
+    members
+        If rows are households: the column of their sizes, so that estimates count people.
+    strata, psu, household
+        Columns of labels, each nested in the one before. Without `psu`, households are resampled.
+    self_representing
+        A true/false column, or a list of strata, where households are the units resampled.
+    single_psu
+        What to do with a stratum of one primary unit: "error", "collapse", "households" or
+        "certainty".
+    replicates
+        How many bootstrap replicates to draw: 500 by default, 0 for no variances.
+    replicate_weights, replicate_method
+        The survey's own replicate weights (columns, or a pattern such as "rw*"), and how they were
+        made: "bootstrap", "jackknife", "brr", "sdr", or the number c in c Σ(θ_r − θ̂)².
+    margins
+        Known totals to rake to: {column: {category: total}}, or tables with a column `total`.
+    domain_sizes
+        A column, or a table with the area ids and `size`. Means are then Horvitz-Thompson's.
+    equivalise
+        Divide household income by the modified OECD scale: {"age": column} if rows are people
+        (with "personal": True if `welfare` must first be added up), or {"adults": column,
+        "children": column}.
+    bottom_code
+        Raise incomes to this share of the national median; the papers use 0.15.
+    score, deprivation_items
+        A column that is higher for the less deprived; or {dimension: [items]}, each higher for the
+        more deprived, from which to compute it.
+    exclude_missing
+        Leave out rows whose weight or income is unusable, rather than refuse them.
+    """
+
+    def __init__(
+        self,
+        data: Source,
+        *,
+        area: Columns,
+        welfare: str | None = None,
+        weights: str | None = None,
+        members: str | None = None,
+        strata: Columns | None = None,
+        psu: Columns | None = None,
+        household: Columns | None = None,
+        self_representing: str | Sequence[object] | None = None,
+        single_psu: str = "error",
+        replicates: int | None = None,
+        replicate_weights: Columns | None = None,
+        replicate_method: str | float = "bootstrap",
+        margins: Margins | None = None,
+        domain_sizes: Source | None = None,
+        equivalise: Mapping[str, Any] | None = None,
+        bottom_code: float | None = None,
+        score: str | None = None,
+        deprivation_items: Mapping[str, Sequence[str]] | None = None,
+        exclude_missing: bool = False,
+    ) -> None:
+        check_choice("single_psu", single_psu, ("error", *TREATMENTS))
+        check_flag("exclude_missing", exclude_missing)
+        if bottom_code is not None:
+            check_between("bottom_code", bottom_code, 0, 1)
+        if score is not None and deprivation_items is not None:
+            raise SpecError("Give either score or deprivation_items, not both.")
+        self._replicates = _replicate_count(replicates, replicate_weights, replicate_method)
+        self._welfare, self._equivalise, self._bottom_code = welfare, equivalise, bottom_code
+        self._score, self._items, self._exclude_missing = score, deprivation_items, exclude_missing
+        self._has_households = household is not None
+
+        totals = [] if margins is None else read_totals(margins)
+        labels = {"area": area, "strata": strata, "psu": psu, "household": household}
+        as_written = {c for k, v in labels.items() if v is not None for c in column_names(k, v)}
+        as_written |= {column for each in totals for column in each.categories.id_names}
+        table = self._table = read_table(data, "survey", as_written)
+        codes, areas = group_rows(table, column_names("area", area))
+        self._areas = with_group_columns(areas, table, codes)
+        self._groups = Groups(codes, len(areas))
+        self._sizes = self._known_sizes(domain_sizes)
+
+        excluded = _Exclusions(self, np.zeros(len(table), bool), [])
+        base, self._members = (self._positive(column, excluded) for column in (weights, members))
+        self._before = np.where(excluded.rows, 0, base * self._members)
+        self._supplied, notes = None, excluded.notes
+        if replicate_weights is not None:
+            self._supplied, notes_on_weights = supplied_weights(
+                table, replicate_weights, replicate_method, np.where(excluded.rows, 0, base)
+            )
+            notes += notes_on_weights
+        # Rows that stand in for households are ranked by content, so their order cannot matter.
+        content = pd.factorize(table.column(welfare), sort=True)[0] + 1 if welfare else codes
+        rank = combine(
+            codes, content, pd.factorize(self._before, sort=True)[0], np.arange(len(table))
+        )
+        bootstrapped = self._supplied is None and self._replicates > 0
+        self._design, notes_on_design = build_design(
+            table,
+            rank,
+            strata=strata,
+            psu=psu,
+            household=household,
+            self_representing=self_representing,
+            single_psu=single_psu if bootstrapped else "certainty",
+        )
+        self._raking, self._weights = None, self._before
+        if totals:
+            self._raking = Raking([match_margin(each, table, self._before) for each in totals])
+            self._weights = self._raking.calibrate(self._before)
+        self._notes = notes + notes_on_design * bootstrapped
+        warn(*self._notes)
+
+    def _positive(self, column: str | None, excluded: _Exclusions) -> Floats:
+        if column is None:
+            return np.ones(len(self._table))
+        values = self._table.numbers(column)
+        kinds = {"missing": np.isnan(values), "zero": values == 0, "negative": values < 0}
+        found = [f"{kind} ({rows.sum():,})" for kind, rows in kinds.items() if rows.any()]
+        excluded.add(~(values > 0), f"'{column}' is {' or '.join(found)}")
+        return np.where(values > 0, values, 0)
+
+    def _known_sizes(self, given: Source | None) -> Floats | None:
+        if given is None:
+            return None
+        areas, table = self._areas, self._table
+        if isinstance(given, str) and given in table:
+            values, codes = table.numbers(given), self._groups.codes
+            sizes, name = values[first_rows(codes)], table.name
+            advice = "It must hold the size of the row's area."
+            table.refuse(
+                ~(values == sizes[codes]), given, "is missing or varies in an area", advice
+            )
+        else:
+            table = read_table(given, "domain_sizes", areas.id_names)
+            rows = Areas.one_per_row(table, areas.id_names).find(areas.keys)
+            sizes, name = np.append(table.numbers("size"), np.nan)[rows], table.name
+        if not (sizes > 0).all():
+            lacking = counted(areas.labels[~(sizes > 0)])
+            raise DataError(f"There is no positive domain size in {name} for {lacking}. Add it.")
+        return sizes
+
+    def __repr__(self) -> str:
+        return (
+            f"Survey of {len(self._table):,} rows in {len(self._areas):,} areas, with "
+            f"{len(self._design.stratum):,} units in {self._design.stratum[-1] + 1:,} strata"
+        )
+
+    @property
+    def weights(self) -> Floats:
+        """The people that each row stands for, after any raking, in the order of the rows."""
+        return self._weights.copy()
+
+    def calibration(self) -> pd.DataFrame:
+        """Each margin's categories, with their `total` and the weights' sums before and after."""
+        if self._raking is None:
+            raise SpecError("This survey has no margins, so it was not calibrated.")
+        return self._raking.report(self._before, self._weights)
+
+    def direct(
+        self, indicators: Requests | None = None, *, seed: int | None = None, progress: bool = True
+    ) -> DirectEstimates:
+        """Direct estimates for every domain, with covariances from the bootstrap.
+
+        `indicators` maps names to a kind ("gini"), to a kind with options ({"kind": "headcount",
+        "median_share": 0.6}), or to a function(values, weights). By default it is the mean.
+        """
+        parsed = parse_indicators(indicators)
+        sample = self._sample(
+            self._welfare,
+            need_income=any(each.uses_income for each in parsed.values()),
+            need_score=any(each.uses_score for each in parsed.values()),
+        )
+        result = estimate_directly(sample, parsed, resolve_seed(seed), progress)
+        warn(*result.warnings[len(self._notes) :])
+        return result
+
+    def _sample(self, welfare: str | None, *, need_income: bool, need_score: bool) -> Sample:
+        """The usable rows' measurements. Excluded rows stay in place, with no weight."""
+        table, excluded = self._table, _Exclusions(self, self._weights == 0, list(self._notes))
+        income: Floats = np.zeros(len(table))
+        score = None
+        if need_income:
+            if welfare is None:
+                raise SpecError("Name the column of incomes in `welfare`.")
+            if self._equivalise is None:
+                income, what = table.numbers(welfare), f"'{welfare}'"
+            else:
+                homes = self._design.household if self._has_households else None
+                income = equivalised(table, welfare, homes, self._equivalise)
+                what = f"'{welfare}' or the household's composition"
+            excluded.add(np.isnan(income), f"{what} is missing")
+        if need_score:
+            if self._score is not None:
+                score, what = table.non_negative(self._score, "scores"), f"'{self._score}'"
+            elif self._items is not None:
+                score, what = score_from_items(table, self._items), "a deprivation item"
+            else:
+                raise SpecError("The indicators need the survey's `score` or `deprivation_items`.")
+            excluded.add(np.isnan(score), f"{what} is missing")
+            score = np.nan_to_num(score)
+        income, weights = np.nan_to_num(income), np.where(excluded.rows, 0, self._weights)
+        if need_income and self._bottom_code is not None:
+            income, notes = bottom_coded(income, weights, self._bottom_code)
+            excluded.notes += notes
+        supplied = self._supplied
+        return Sample(
+            areas=self._areas,
+            groups=self._groups,
+            design=self._design,
+            income=income,
+            score=score,
+            weights=weights,
+            known_sizes=self._sizes,
+            replicates=self._replicate_weights,
+            replicate_count=self._replicates if supplied is None else len(supplied.columns),
+            replicate_scale=None if supplied is None else supplied.scale,
+            random=self._design.random | (supplied is not None),
+            notes=excluded.notes,
+            options={"replicates": self._replicates} if supplied is None else {},
+        )
+
+    def _replicate_weights(self, seed: int) -> Iterator[tuple[Floats, bool]]:
+        """Each replicate's weights, one at a time, and whether they meet the margins."""
+        if self._supplied is None:
+            drawn = (
+                self._before * self._design.multipliers(stream(seed, "bootstrap", r))
+                for r in range(self._replicates)
+            )
+        else:
+            drawn = (np.where(self._before > 0, w * self._members, 0) for w in self._supplied)
+        if self._raking is None:
+            return ((weights, True) for weights in drawn)
+        raking, cells = self._raking, self._raking.cells(self._weights)
+        return (raking.recalibrate(weights, cells) for weights in drawn)
+
+
+def _replicate_count(replicates: int | None, supplied: Columns | None, method: str | float) -> int:
+    if supplied is not None and replicates is not None:
+        raise SpecError("Give either replicates or replicate_weights, not both.")
+    if supplied is None and method != "bootstrap":
+        raise SpecError("replicate_method describes replicate_weights, which are not given.")
+    if replicates is None:
+        return DEFAULT_REPLICATES
+    check_count("replicates (unless 0)", replicates, 0 if replicates == 0 else 2)
+    return int(replicates)

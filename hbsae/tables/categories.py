@@ -1,0 +1,51 @@
+"""Coding the rows of microdata by their labels: areas, strata, households, categories."""
+
+import numpy as np
+import pandas as pd
+
+from hbsae.arrays import Ints
+from hbsae.tables.areas import Areas, id_columns, id_key
+from hbsae.tables.table import Table
+
+
+def combine(*codes: Ints) -> Ints:
+    """Codes 0, 1, … for the distinct combinations of several codes, in sorted order."""
+    combined = np.zeros(len(codes[0]), np.intp)
+    for each in codes:
+        combined = pd.factorize(combined * (int(each.max()) + 1) + each, sort=True)[0]
+    return combined
+
+
+def label_codes(table: Table, columns: tuple[str, ...]) -> Ints:
+    """Codes in the order of the labels, so that they do not depend on the order of rows."""
+    codes = []
+    for _, column in id_columns(table, columns).items():
+        raw, labels = pd.factorize(column, sort=True)
+        if not pd.api.types.is_integer_dtype(column):
+            raw = pd.factorize(pd.Index([id_key(label) for label in labels]), sort=True)[0][raw]
+        codes.append(raw)
+    return combine(*codes)
+
+
+def first_rows(codes: Ints) -> Ints:
+    """The first row of each code."""
+    rows = np.empty(int(codes.max()) + 1, np.intp)
+    rows[codes[::-1]] = np.arange(len(codes))[::-1]
+    return rows
+
+
+def group_rows(table: Table, columns: tuple[str, ...]) -> tuple[Ints, Areas]:
+    """The code of each row, and the groups that the codes stand for."""
+    codes = label_codes(table, columns)
+    frame = table.frame[list(dict.fromkeys(columns))].iloc[first_rows(codes)].reset_index(drop=True)
+    return codes, Areas.one_per_row(Table(frame, table.name), columns)
+
+
+def with_group_columns(areas: Areas, table: Table, codes: Ints) -> Areas:
+    """Add the columns that are constant within every area, which can then be covariates."""
+    frame, first = areas.frame.copy(), first_rows(codes)
+    for name in table.frame.columns.difference(frame.columns, sort=False):
+        values = pd.factorize(table.frame[name])[0]
+        if (values == values[first][codes]).all():
+            frame[name] = table.frame[name].iloc[first].reset_index(drop=True)
+    return Areas(frame, areas.id_names)
