@@ -10,9 +10,11 @@ from hbsae.errors import ConvergenceWarning, DataError, HbsaeError, HbsaeWarning
 from hbsae.version import __version__
 
 if TYPE_CHECKING:
+    from hbsae.census.population import Population
     from hbsae.models.comparison import compare
     from hbsae.models.loading import load
     from hbsae.models.logistic_normal import LogisticNormal
+    from hbsae.models.nested_error import NestedError
     from hbsae.models.normal_normal import FayHerriot, NormalNormal
     from hbsae.models.priors import Priors
     from hbsae.studies.eusilc import generate_eusilc
@@ -23,6 +25,8 @@ _HOMES = {
     "LogisticNormal": "models.logistic_normal",
     "NormalNormal": "models.normal_normal",
     "Priors": "models.priors",
+    "NestedError": "models.nested_error",
+    "Population": "census.population",
     "Survey": "survey.survey",
     "generate_eusilc": "studies.eusilc",
     "compare": "models.comparison",
@@ -36,7 +40,9 @@ __all__ = [
     "HbsaeError",
     "HbsaeWarning",
     "LogisticNormal",
+    "NestedError",
     "NormalNormal",
+    "Population",
     "Priors",
     "SpecError",
     "Survey",

@@ -85,3 +85,37 @@ def households(seed=1):
 def survey(table=None, **options):
     design = {"area": "area", "welfare": "y", "weights": "w", "strata": "stratum", "psu": "town"}
     return hbsae.Survey(households() if table is None else table, **design | options)
+
+
+def generated_census(areas=30, size=80, sampled=24, n=12, seed=1, area_sd=0.2):
+    """Generated: a log-normal nested-error population with a correlated score, and its sample."""
+    rng, area = np.random.default_rng(seed), np.repeat(np.arange(areas), size)
+    x, kind = rng.normal(area / areas, 1), rng.choice(["a", "b", "c"], len(area))
+    noise = area_sd * rng.normal(size=(areas, 2))[area] + 0.5 * rng.normal(size=(len(area), 2))
+    noise[:, 1] = 0.6 * noise[:, 0] + 0.8 * noise[:, 1]
+    census = pd.DataFrame(
+        {
+            "area": area,
+            "zone": area // 10,
+            "village": np.arange(len(area)) % 4,
+            "x": x,
+            "kind": kind,
+            "people": rng.integers(1, 6, len(area)),
+            "y": np.exp(3 + 0.2 * x + 0.3 * (kind == "b") + noise[:, 0]),
+            "score": 1 - np.exp(-np.exp(0.1 * x - 0.5 + noise[:, 1])),
+        }
+    )
+    sample = census[(area < sampled) & (np.arange(len(area)) % size < n)]
+    return census, sample.assign(w=size / n)
+
+
+def nested_error(sample, formula="y ~ x + kind", survey=None, **options):
+    design = {"area": "area", "weights": "w", "replicates": 20} | (survey or {})
+    return hbsae.NestedError(
+        formula, hbsae.Survey(sample, **design), **{"transform": "log"} | options
+    )
+
+
+def true_values(census, indicators, area="area", **options):
+    everyone = hbsae.Survey(census, area=area, welfare="y", score="score", replicates=0, **options)
+    return everyone.direct(indicators).estimates()["estimate"].to_numpy()

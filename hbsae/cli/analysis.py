@@ -1,12 +1,17 @@
 """From a spec to calls of the Python interface."""
 
+import inspect
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
+import pandas as pd
+
 import hbsae
+from hbsae.census.population import Population
 from hbsae.cli.spec import Spec, read_spec
-from hbsae.errors import SpecError, check_between, check_choice
+from hbsae.errors import SpecError, check_between, check_choice, check_count, listing
+from hbsae.indicators.catalogue import parse_indicators
 from hbsae.results.result import Result
 from hbsae.seeds import resolve_seed
 from hbsae.survey.direct import DirectEstimates
@@ -15,6 +20,7 @@ _KINDS = {
     "normal-normal": "NormalNormal",
     "fay-herriot": "FayHerriot",
     "logistic-normal": "LogisticNormal",
+    "nested-error": "NestedError",
 }
 
 
@@ -27,40 +33,51 @@ class Analysis:
     seed: int
     direct: DirectEstimates | None
     model: Any
+    population: Population | None
 
     @classmethod
     def prepare(cls, path: Path) -> "Analysis":
         spec, inputs = read_spec(path)
-        check_between("level", spec.level, 0, 1)
-        seed, direct, model = resolve_seed(spec.seed), None, None
-        if (spec.data is None) == (spec.survey is None):
-            raise SpecError(f"The spec '{path}' needs either [data] or [survey], and not both.")
-        if spec.model is not None:
-            check_choice("[model] kind", spec.model.kind, _KINDS)
-        elif spec.data is not None:
-            raise SpecError(f"In the spec '{path}': the table [model] is missing.")
-        else:
-            spec.refuse("covariates", "priors", "sampler", because="without a [model]")
-        if spec.survey is None:
-            spec.refuse("indicators", because="on a table of direct estimates")
-        else:
+        _check_tables(spec, path)
+        seed, survey, direct, model, population = resolve_seed(spec.seed), None, None, None, None
+        if spec.survey is not None:
             survey = hbsae.Survey(spec.survey.file, **spec.survey.keywords("file"))
-            direct = survey.direct(spec.indicators, seed=seed)
+        if spec.population is not None:
+            population = Population(spec.population.file, **spec.population.keywords("file"))
+        keywords = _model_keywords(spec)
+        if _unit_level(spec):
+            parse_indicators(spec.indicators)  # before the fit, not after it
+            keywords["survey"] = survey
+            if population is not None and "cluster_means" in keywords:
+                keywords["cluster_means"] = population.cluster_means(keywords["cluster_means"])
+        elif survey is not None:
+            keywords["data"] = direct = survey.direct(spec.indicators, seed=seed)
+        elif spec.data is not None:
+            keywords |= {"data": spec.data.file, **spec.data.keywords("file")}
         if spec.model is not None:
-            keywords = spec.model.keywords("kind", "method")
-            keywords |= {"data": direct, "priors": hbsae.Priors(**spec.priors.keywords())}
-            if spec.data:
-                keywords |= {"data": spec.data.file, **spec.data.keywords("file")}
-            if other := spec.covariates:
-                keywords |= {"covariates": other.file, "covariate_area": other.area}
             model = getattr(hbsae, _KINDS[spec.model.kind])(**keywords)
-        return cls(spec, inputs, seed, direct, model)
+        return cls(spec, inputs, seed, direct, model, population)
 
-    def fit(self) -> Any:
-        if self.spec.model is None:
+    def fit(self, workers: int = 1) -> Any:
+        spec = self.spec
+        check_count("workers", workers, 1)
+        if spec.model is None:
             return self.direct
-        settings = self.spec.sampler.keywords()
-        return self.model.fit(method=self.spec.model.method, seed=self.seed, **settings)
+        fit = self.model.fit(method=spec.model.method, seed=self.seed, **spec.sampler.keywords())
+        if _unit_level(spec):
+            return fit.predict(self.population, spec.indicators, workers=workers)
+        return fit
+
+    def tables(self, result: Any) -> dict[str, pd.DataFrame]:
+        """The tables of a run, by file name."""
+        tables = {"estimates.csv": result.estimates(self.spec.level)}
+        if self.direct is not None:
+            tables["covariances.csv"] = self.direct.covariances()
+        if names := getattr(result, "groupings", ()):
+            parts = {name: result.by(name).estimates(self.spec.level) for name in names}
+            stacked = pd.concat({name: part.loc[:, :"flag"] for name, part in parts.items()})
+            tables["groups.csv"] = stacked.droplevel(1).rename_axis("grouping").reset_index()
+        return tables
 
     def summary(self, result: Result) -> dict[str, Any]:
         """The result's summary, with a spec in which the run's own choices are filled in."""
@@ -78,6 +95,46 @@ class Analysis:
             summary["national"] = self.direct.summary()["national"]
         summary |= {"seed": self.seed, "spec": _without_blanks(spec)}
         return {"title": self.spec.title, **summary}
+
+
+def _unit_level(spec: Spec) -> bool:
+    return spec.model is not None and spec.model.kind == "nested-error"
+
+
+def _check_tables(spec: Spec, path: Path) -> None:
+    check_between("level", spec.level, 0, 1)
+    if (spec.data is None) == (spec.survey is None):
+        raise SpecError(f"The spec '{path}' needs either [data] or [survey], and not both.")
+    if spec.data is not None:
+        if spec.model is None:
+            raise SpecError(f"In the spec '{path}': the table [model] is missing.")
+        spec.refuse("indicators", because="on a table of direct estimates")
+    if spec.model is None:
+        spec.refuse("covariates", "population", "priors", "sampler", because="without a [model]")
+        return
+    check_choice("[model] kind", spec.model.kind, _KINDS)
+    if not _unit_level(spec):
+        spec.refuse("population", because="on an area-level model")
+    elif spec.survey is None:
+        raise SpecError("The nested-error model needs microdata: use [survey] in place of [data].")
+    elif spec.population is None and (spec.model.method != "fast-eb" or spec.model.cluster_means):
+        raise SpecError(
+            "The table [population] is missing. Only method = 'fast-eb' can do without."
+        )
+
+
+def _model_keywords(spec: Spec) -> dict[str, Any]:
+    if spec.model is None:
+        return {}
+    keywords = spec.model.keywords("kind", "method")
+    accepted = inspect.signature(getattr(hbsae, _KINDS[spec.model.kind])).parameters
+    if foreign := [key for key in keywords if key not in accepted]:
+        raise SpecError(
+            f"A {spec.model.kind} model has no {listing(foreign)}. Remove from [model]."
+        )
+    if spec.covariates is not None:
+        keywords |= {"covariates": spec.covariates.file, "covariate_area": spec.covariates.area}
+    return keywords | {"priors": hbsae.Priors(**spec.priors.keywords())}
 
 
 def _without_blanks(spec: dict[str, Any]) -> dict[str, Any]:

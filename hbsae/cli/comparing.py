@@ -8,11 +8,12 @@ import pandas as pd
 from hbsae.cli.analysis import Analysis
 from hbsae.cli.outputs import check_folder
 from hbsae.errors import SpecError, about
-from hbsae.models.area_model import AreaModel
 from hbsae.models.comparison import check_comparable, compare
 
 
-def compare_specs(paths: list[Path], out: Path, announce: Callable[[object], None]) -> pd.DataFrame:
+def compare_specs(
+    paths: list[Path], out: Path, workers: int, announce: Callable[[object], None]
+) -> pd.DataFrame:
     unique_stems = len({path.stem for path in paths}) == len(paths)
     named = {path.stem if unique_stems else str(path): path for path in paths}
     if len(named) < len(paths):
@@ -21,7 +22,7 @@ def compare_specs(paths: list[Path], out: Path, announce: Callable[[object], Non
     for name, path in named.items():
         with about(name):
             analyses[name] = analysis = Analysis.prepare(path)
-            if not isinstance(analysis.model, AreaModel):
+            if analysis.model is None:
                 raise SpecError("There is no [model] to compare.")
             observed[name] = analysis.model._observed
     check_folder(out, ["comparison.csv"], [p for a in analyses.values() for p in a.inputs])
@@ -29,5 +30,5 @@ def compare_specs(paths: list[Path], out: Path, announce: Callable[[object], Non
     for name, analysis in analyses.items():
         announce(name)
         with about(name):
-            fits[name] = analysis.fit()
+            fits[name] = analysis.fit(workers)
     return compare(fits)

@@ -72,6 +72,7 @@ def run(
     spec: Annotated[Path, typer.Argument(help="The analysis, as a TOML file.")],
     out: Out,
     no_report: NoReport = False,
+    workers: Workers = 1,
 ) -> None:
     """Run one analysis, and write estimates.csv, summary.json and fit.nc."""
     from hbsae.cli.analysis import Analysis
@@ -82,9 +83,8 @@ def run(
         check_folder(out, RUN_FILES, analysis.inputs)
         if analysis.model:
             _announce(analysis.model)
-        result = analysis.fit()
-        covariances = None if analysis.direct is None else analysis.direct.covariances()
-        names = write_run(out, result, analysis.summary(result), analysis.spec.level, covariances)
+        result = analysis.fit(workers)
+        names = write_run(out, result, analysis.summary(result), analysis.tables(result))
         if analysis.spec.title:
             print(analysis.spec.title)
         print(result.text(analysis.spec.level, _PRINTED_ROWS))
@@ -98,13 +98,14 @@ def compare(
     specs: Annotated[list[Path], typer.Argument(help="Analyses of the same data.")],
     out: Out,
     no_report: NoReport = False,
+    workers: Workers = 1,
 ) -> None:
     """Fit several models of the same data, and write comparison.csv."""
     from hbsae.cli.comparing import compare_specs
     from hbsae.cli.outputs import write_tables
 
     with _reporting():
-        table = compare_specs(specs, out, _announce)
+        table = compare_specs(specs, out, workers, _announce)
         write_tables(out, {"comparison.csv": table})
         print(table.set_index("model").T.map(_cell).rename_axis(columns=None).to_string())
         print(f"\nWrote comparison.csv to {out}")

@@ -11,7 +11,7 @@ from hbsae.errors import SpecError
 from hbsae.results.files import staging
 from hbsae.results.result import Result
 
-RUN_FILES = ("estimates.csv", "summary.json", "fit.nc", "covariances.csv")
+RUN_FILES = ("estimates.csv", "summary.json", "fit.nc", "covariances.csv", "groups.csv")
 
 
 def check_folder(folder: Path, names: Iterable[str], inputs: Iterable[Path]) -> None:
@@ -28,18 +28,16 @@ def check_folder(folder: Path, names: Iterable[str], inputs: Iterable[Path]) -> 
 
 
 def write_run(
-    folder: Path, result: Result, summary: dict[str, Any], level: float, direct: pd.DataFrame | None
+    folder: Path, result: Result, summary: dict[str, Any], tables: dict[str, pd.DataFrame]
 ) -> list[str]:
     """Write a run's files, remove any that only the last run wrote, and return their names."""
-    names = [name for name in RUN_FILES if name != "covariances.csv" or direct is not None]
+    names = [*tables, "summary.json", "fit.nc"]
     stale = set(RUN_FILES) & _earlier_files(folder) - set(names)
     with staging(folder) as scratch:
-        result.estimates(level).to_csv(scratch / "estimates.csv", index=False)
+        write_tables(scratch, tables)
         text = json.dumps(summary | {"files": names}, indent=2, ensure_ascii=False, allow_nan=False)
         (scratch / "summary.json").write_text(text + "\n", encoding="utf-8")
         result.save(scratch / "fit.nc")
-        if direct is not None:
-            direct.to_csv(scratch / "covariances.csv", index=False)
     for name in stale:
         (folder / name).unlink(missing_ok=True)
     return names

@@ -88,7 +88,18 @@ class Survey(Section):
     bottom_code: float | None = None
     score: str | None = None
     deprivation_items: dict[str, list[str]] | None = None
+    cluster: Names | None = None
     exclude_missing: bool | None = None
+
+
+class Population(Section):
+    file: File
+    area: Names
+    weights: str | None = None
+    size: str | None = None
+    excludes_sample: bool | None = None
+    cluster: Names | None = None
+    groups: str | list[Names] | None = None
 
 
 class Covariates(Section):
@@ -106,12 +117,25 @@ class Model(Section):
     smooth: bool | None = None
     covariate_variance: dict[str, str] | None = None
     effect_scale: str | None = None
+    transform: str | None = None
+    shift: float | None = None
+    power: float | None = None
+    score_transform: str | None = None
+    weighted: bool | None = None
+    simulations: int | None = None
+    bootstrap: int | None = None
+    subsample: int | None = None
+    cluster_means: Names | None = None
+    errors: str | None = None
+    variance_formula: str | None = None
+    by_stratum: str | None = None
 
 
 class Priors(Section):
     area_effects: str | None = None
     scale: float | list[float] | None = None
     coefficient_sd: float | None = None
+    unit_scale: float | None = None
 
 
 class Sampler(Section):
@@ -129,6 +153,7 @@ class Spec(Section):
     level: float = 0.95
     data: Data | None = None
     survey: Survey | None = None
+    population: Population | None = None
     covariates: Covariates | None = None
     indicators: dict[str, str | dict[str, Any]] | None = None
     model: Model | None = None
@@ -185,6 +210,9 @@ def _explain(errors: list[Any]) -> str:
     key = f"[{location[0]}] {'.'.join(location[1:])}".strip() if location[1:] else location[0]
     if first["type"] == "missing":
         return f"{key} is missing." if location[1:] else f"the table [{key}] is missing."
+    if len((deepest := max(errors, key=lambda error: len(error["loc"])))["loc"]) > 4:
+        wanted_value = _TYPES.get(deepest["type"], deepest["msg"])
+        return f"each value in {key} must be {wanted_value}, not {deepest['input']!r}."
     if items := [error for error in errors if isinstance(error["loc"][-1], int)]:
         wanted_item = _TYPES.get(items[0]["type"], items[0]["msg"])
         return f"each item of {key} must be {wanted_item}, not {items[0]['input']!r}."

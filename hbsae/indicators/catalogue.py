@@ -134,7 +134,13 @@ class Indicator:
             rows = income.groups.rows[start:end]
             rows = rows[income.weights[rows] > 0]
             if len(rows):
-                value = np.asarray(self.function(income.values[rows], income.weights[rows]))
+                try:
+                    value = np.asarray(self.function(income.values[rows], income.weights[rows]))
+                except TypeError as error:
+                    raise SpecError(
+                        "An indicator is called as function(values, weights), which failed: "
+                        f"{error}"
+                    ) from error
                 if value.size != 1 or value.dtype.kind not in "fiub":
                     raise SpecError(
                         "An indicator's function(values, weights) must return a number."
@@ -156,6 +162,8 @@ def parse_indicators(requests: Requests | None) -> dict[str, Indicator]:
     indicators = {}
     for name, request in requests.items():
         with about(f"Indicator '{name}'"):
+            if name in ("n", "n_effective"):
+                raise SpecError("that name is taken by the sample size. Choose another.")
             indicators[str(name)] = _parse(request)
     return indicators
 
@@ -178,6 +186,8 @@ def _parse(request: object) -> Indicator:
         has_line = options.setdefault("alpha", 2) == "solve"
         if not has_line:
             check_between("alpha (unless 'solve')", options["alpha"], 0)
+            if options["alpha"] < 1:
+                raise SpecError("alpha must be at least 1, or degrees of poverty can exceed 1.")
             if len(options) > 1:
                 raise SpecError("a line matters to a fuzzy index only with alpha = 'solve'.")
     if has_line:

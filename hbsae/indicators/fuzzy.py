@@ -6,7 +6,7 @@ from scipy.optimize import brentq
 from hbsae.arrays import Floats, ratio
 from hbsae.indicators.distribution import Distribution
 
-_ALPHA_RANGE = 0.01, 1e4
+_ALPHA_RANGE = 1, 1e4
 
 
 def _shares_above(whole: Distribution) -> Floats:
@@ -22,8 +22,7 @@ def _shares_above(whole: Distribution) -> Floats:
 
 def _degrees(whole: Distribution, alpha: float) -> Floats:
     people, total = _shares_above(whole)
-    # Where no one is higher, `total` is 0, and so is the result for every α.
-    return np.where(people > 0, people, 1) ** (alpha - 1) * total
+    return people ** (alpha - 1) * total
 
 
 def membership(values: Distribution, alpha: float) -> Floats:

@@ -6,12 +6,15 @@ from hbsae.arrays import Floats, ratio, sums
 from hbsae.indicators.distribution import Distribution
 
 
-def foster_greer_thorbecke(income: Distribution, line: Floats, power: int) -> Floats:
-    """The mean of ((line − y) / line)^power over those strictly below the line, and 0 elsewhere."""
-    each = income.by_unit(line)
+def shortfall(values: Floats, line: Floats, power: int) -> Floats:
+    """((line − y) / line)^power for those strictly below the line, and 0 for the others."""
     if power == 0:
-        return income.mean((income.values < each).astype(float))
-    return income.mean(ratio(np.maximum(each - income.values, 0), each) ** power)
+        return (values < line).astype(float)
+    return ratio(np.maximum(line - values, 0), line) ** power
+
+
+def foster_greer_thorbecke(income: Distribution, line: Floats, power: int) -> Floats:
+    return income.mean(shortfall(income.values, income.by_unit(line), power))
 
 
 def median_gap(income: Distribution, line: Floats) -> Floats:

@@ -8,15 +8,20 @@ import numpy as np
 import pandas as pd
 
 from hbsae.arrays import Floats, blocks, diagonal
-from hbsae.errors import ConvergenceWarning, DataError, check_flag, counted, warn
+from hbsae.errors import ConvergenceWarning, DataError, warn
 from hbsae.models.area_posterior import AreaPosterior, parameters
-from hbsae.models.area_result import AreaResult, range_warnings
+from hbsae.models.area_result import AreaResult
 from hbsae.models.parts.structure import Structure, get_structure, pooled, put_structure
 from hbsae.posterior import criteria
 from hbsae.posterior.conditional import Conditional
-from hbsae.posterior.constrained import constrained_bayes
+from hbsae.posterior.constrained import (
+    UNDEFINED,
+    constrained_bayes,
+    constrained_table,
+    constrained_warnings,
+)
 from hbsae.posterior.gains import gains_lines, gains_summary
-from hbsae.results.layout import Estimates, estimates_table, long_table
+from hbsae.results.layout import Estimates, estimates_table, range_warnings
 from hbsae.results.result import Origin
 from hbsae.results.storage import Stored
 from hbsae.sampling.compat import inference_data
@@ -34,10 +39,6 @@ _DIMS = {
     "area_corr": "indicator other_indicator",
 }
 _QUADRATURE_DRAWS = 1000  # the draws used where each needs a numerical integral for every area
-_NO_CONSTRAINED = (
-    "Constrained Bayes estimates do not exist here: the posterior means do not vary between areas "
-    "in every direction. Use more areas or fewer indicators."
-)
 
 
 class AreaFit(AreaResult):
@@ -74,28 +75,14 @@ class AreaFit(AreaResult):
         mean, constrained = self._values(0.95).estimate, self._constrained[0]
         notes = range_warnings(self._direct, mean, "The estimates", ordered=False)
         if np.isnan(constrained).any():
-            notes.append(_NO_CONSTRAINED)
+            notes.append(UNDEFINED)
         if self._ppp.overall < 0.01:
             notes.append(
                 f"The model fits badly (posterior predictive p-value {self._ppp.overall:.3f})."
                 " Look for outlying areas, missing covariates, or understated sampling variances."
             )
-        return notes + self._constrained_warnings(constrained)
-
-    def _constrained_warnings(self, values: Floats) -> list[str]:
-        what, ordered = "The constrained Bayes estimates", self._structure.link.ordered
-        notes = range_warnings(self._direct, values, what, ordered=ordered)
-        posterior = self._values(0.95)
-        far = (np.abs(values - posterior.estimate) > 3 * posterior.sd).any(axis=1)
-        if far.any():
-            notes.append(
-                f"{what} lie over three posterior sds from the posterior means in "
-                f"{counted(self._direct.areas.labels[far])}, so use them only as an ensemble."
-                + " Unsampled areas add spread that the others must supply: in Python, "
-                "constrained(sampled_only=True) leaves them out."
-                * (not self._structure.sampled.all())
-            )
-        return notes
+        ordered = self._structure.link.ordered
+        return notes + constrained_warnings(self._direct, self._theta, constrained, ordered=ordered)
 
     @property
     def diagnostics(self) -> Diagnostics:
@@ -128,22 +115,9 @@ class AreaFit(AreaResult):
         `standardize=False` gives the published formula, whose result depends on units.
         `sampled_only` constrains the areas that have data among themselves; others are blank.
         """
-        check_flag("standardize", standardize)
         self._remind()
-        rows = self._structure.sampled | (not sampled_only)
-        values, pmse = np.full((2, *self._theta.shape[1:]), np.nan)
-        values[rows], pmse[rows] = constrained_bayes(self._theta[:, rows], standardize=standardize)
-        if np.isnan(values).all():
-            raise DataError(_NO_CONSTRAINED)
-        warn(*self._constrained_warnings(values))
-        return long_table(
-            self._direct.areas,
-            self._direct.indicators,
-            constrained=values,
-            constrained_rmse=np.sqrt(pmse),
-            pmse=pmse,
-            posterior_mean=self._values(0.95).estimate,
-        )
+        rows, ordered = self._structure.sampled | (not sampled_only), self._structure.link.ordered
+        return constrained_table(self._direct, self._theta, rows, standardize, ordered=ordered)
 
     def dic(self) -> criteria.DIC:
         """The deviance information criterion, with the area values as its focus."""
@@ -158,12 +132,7 @@ class AreaFit(AreaResult):
     def loo(self) -> criteria.LOO:
         """Leave-one-area-out cross-validation, with each area's effect integrated out."""
         self._remind()
-        if unreliable := self._loo.unreliable:
-            warn(
-                f"Leave-one-area-out is unreliable for {counted(unreliable)}, with Pareto k above "
-                f"{criteria.MAX_PARETO_K}. They sway the fit: check their data, and do not rely on "
-                "small differences in elpd_loo."
-            )
+        warn(*self._loo.warnings)
         return self._loo
 
     @cached_property
@@ -186,8 +155,8 @@ class AreaFit(AreaResult):
 
     @cached_property
     def _loo(self) -> criteria.LOO:
-        if len(self._theta) < 100:
-            raise DataError("Leave-one-area-out needs at least 100 draws. Fit again with more.")
+        if len(self._theta) < criteria.LEAST_LOO_DRAWS:
+            raise DataError(criteria.TOO_FEW_DRAWS)
         sampled = self._structure.sampled
         structure = self._structure.only(sampled)
         densities = [
@@ -249,8 +218,7 @@ class AreaFit(AreaResult):
         return [
             *self._run.lines(),
             *([f"Design effect {effect:.2f}"] if effect and np.isfinite(effect) else []),
-            f"DIC {self._dic.dic:.1f}, with {self._dic.p_d:.1f} effective parameters",
-            f"Posterior predictive p-value {self._ppp.overall:.2f}",
+            *criteria.lines(self._dic, self._ppp.overall),
             *gains_lines(self._gains()),
         ]
 

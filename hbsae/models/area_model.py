@@ -112,6 +112,11 @@ class AreaModel(ABC):
         if covariates is None and covariate_area is not None:
             raise SpecError("covariate_area is set, but there is no covariates table.")
         self._priors, noisy = priors or Priors(), dict(covariate_variance or {})
+        if self._priors.area_effects == "flat-ratio" or self._priors.unit_scale is not None:
+            raise SpecError(
+                "The flat-ratio prior and unit_scale are for unit-level models. For a nearly flat "
+                "prior here, use area_effects = 'uniform'."
+            )
         formulas = parse_formulas(formula)
         indicators = tuple(name for each in formulas for name in each.responses)
 
@@ -143,7 +148,7 @@ class AreaModel(ABC):
         link, modelled = LINKS[self._link](direct.whole), direct
         if smooth:
             matrices = [design.matrix for design in designs]
-            covariance, source["smoothing"] = smooth_covariances(direct, matrices, link.ordered)
+            covariance, source["smoothing"] = smooth_covariances(direct, matrices)
             modelled = replace(direct, covariance=covariance)
         sampling_model, sampling_notes = SAMPLING_MODELS[sampling].of(modelled)
         regression, regression_notes = Regression.of(designs, table, noisy)

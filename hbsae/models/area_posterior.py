@@ -7,12 +7,11 @@ import numpy as np
 import pandas as pd
 
 from hbsae.arrays import Floats, matvec
-from hbsae.errors import listing
 from hbsae.models.parts.area_effects import AreaEffects
 from hbsae.models.parts.normal_sampling import NormalSampling
 from hbsae.models.parts.pilot import Pilot
 from hbsae.models.parts.structure import Structure, pooled
-from hbsae.models.priors import Priors
+from hbsae.models.priors import Priors, coefficient_warnings
 from hbsae.posterior.conditional import Conditional
 from hbsae.results.layout import long_table
 from hbsae.sampling.target import Draws, Graph
@@ -157,29 +156,11 @@ class AreaPosterior:
         """Say where a prior, not the data, decides the answer."""
         indicators, regression = self.direct.indicators, self.structure.regression
         areas = self.structure.sampling.used.sum(axis=0)
-        reasons = self.effects.prior_dominates(pooled(draws["area_sd"]), areas)
-        notes = [
-            f"The {self.effects.prior} prior dominates the data for {name}: it {reason}, or use "
-            "the default priors."
-            for name, reason in zip(indicators, reasons, strict=True)
-            if reason
-        ]
         beta = pooled(draws["beta"])
-        prior_mean = self.beta_mean.reshape(beta.shape[1:])
-        prior_sd = np.linalg.norm(self.beta_root, axis=1).reshape(beta.shape[1:])
-        led = (beta.std(axis=0) > prior_sd / 2) | (
-            abs(beta.mean(axis=0) - prior_mean) > 3 * prior_sd
-        )
-        names = [
-            f"{regression.terms[j]} for {indicators[k]}"
-            for j, k in np.argwhere(led & regression.included)
-        ]
-        if names:
-            notes.append(
-                f"The coefficient prior dominates the data for {listing(names)}. Check that "
-                "coefficient_sd suits the units, and that every category has informative data."
-            )
-        return notes
+        mean, sd = self.beta_mean, np.linalg.norm(self.beta_root, axis=1)
+        prior = mean.reshape(beta.shape[1:]), sd.reshape(beta.shape[1:])
+        notes = self.effects.prior_warnings(pooled(draws["area_sd"]), areas, indicators)
+        return notes + coefficient_warnings(beta, *prior, regression.terms, indicators)
 
 
 def parameters(

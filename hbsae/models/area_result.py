@@ -2,11 +2,9 @@
 
 from abc import abstractmethod
 
-import numpy as np
 import pandas as pd
 
 from hbsae.arrays import Floats
-from hbsae.errors import counted
 from hbsae.models.parts.structure import Structure
 from hbsae.posterior.gains import gains
 from hbsae.results.layout import Estimates, long_table
@@ -54,16 +52,3 @@ class AreaResult(Result):
             estimate=self._values(0.95).estimate,
             direct_weight=weight,
         )
-
-
-def range_warnings(direct: DirectTable, values: Floats, what: str, *, ordered: bool) -> list[str]:
-    """Name the areas where estimates of rates are impossible. Nothing is ever clipped."""
-    rates = values / direct.whole
-    problems = {"lie outside the range of a rate": ((rates < 0) | (rates > 1)).any(axis=1)}
-    if ordered:
-        problems["are out of order"] = (np.diff(rates, axis=1) < 0).any(axis=1)
-    return [
-        f"{what} {problem} in {counted(direct.areas.labels[areas], most=50)}."
-        for problem, areas in problems.items()
-        if areas.any()
-    ]

@@ -1,36 +1,41 @@
 """Fits of the same data, side by side."""
 
+import warnings
 from collections.abc import Mapping
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
-from hbsae.errors import DataError, SpecError, about, counted, listing
-from hbsae.models.area_fit import AreaFit
+from hbsae.errors import DataError, HbsaeWarning, SpecError, about, counted, listing
 from hbsae.models.area_result import AreaResult
 from hbsae.models.parts.structure import Structure
+from hbsae.models.unit.fit import UnitFit
+from hbsae.models.unit.prediction import Prediction
 from hbsae.posterior.criteria import se_of_sum
+from hbsae.tables.areas import id_key
 from hbsae.tables.direct import DirectTable
 
-Observed = tuple[DirectTable, Structure]
+Fit = AreaResult | UnitFit | Prediction
+# What a model gives a density to: an area-level model's arrays, or a digest of a survey's values.
+Observed = tuple[DirectTable, Structure] | str
 
 
-def compare(fits: Mapping[str, AreaResult]) -> pd.DataFrame:
+def compare(fits: Mapping[str, Fit]) -> pd.DataFrame:
     """A row for each fit, in the order given: DIC, leave-one-area-out, p-value and gains.
 
-    `elpd_diff` is the distance to the best `elpd_loo`, and `elpd_diff_se` its standard error. An
-    EBLUP has gains only. Fits of different data or sampling models are refused, because their
-    criteria are densities of different things.
+    `elpd_diff` is the distance to the best `elpd_loo`, and `elpd_diff_se` its standard error. A
+    fit without chains has gains only. Fits of different data or sampling models are refused,
+    because their criteria are densities of different things.
     """
     if not isinstance(fits, Mapping) or not fits:
         raise SpecError("compare takes fits by name, as in compare({'M-NN': one, 'M-LN': other}).")
     for name, fit in fits.items():
-        if not isinstance(fit, AreaResult):
+        if not isinstance(fit, Fit):
             raise SpecError(f"'{name}' is not a fitted model. Pass the result of model.fit().")
-    check_comparable({name: (fit._direct, fit._structure) for name, fit in fits.items()})
+    check_comparable({name: _observed(fit) for name, fit in fits.items()})
     table = pd.DataFrame([_row(name, fit) for name, fit in fits.items()])
-    pointwise = {name: _pointwise(fit) for name, fit in fits.items() if isinstance(fit, AreaFit)}
+    pointwise = {name: _pointwise(fit) for name, fit in fits.items() if fit.method == "hb"}
     if pointwise:
         best = max(pointwise.values(), key=np.sum)
         differences = {name: values - best for name, values in pointwise.items()}
@@ -41,27 +46,39 @@ def compare(fits: Mapping[str, AreaResult]) -> pd.DataFrame:
     return table
 
 
-def _row(name: str, fit: AreaResult) -> dict[str, Any]:
+def _row(name: str, fit: Any) -> dict[str, Any]:
     criteria = dict.fromkeys(["dic", "p_d", "elpd_loo", "ppp"], np.nan)
     with about(name):
-        if isinstance(fit, AreaFit):
+        if fit.method == "hb":
             values = [fit.dic().dic, fit.dic().p_d, fit.loo().elpd_loo, fit.ppp().overall]
             criteria = dict(zip(criteria, values, strict=True))
-        gains = fit.gains().set_index("indicator")
+        gains = {} if isinstance(fit, UnitFit) else fit.gains().set_index("indicator")
     return {
         "model": name,
         **criteria,
-        **{f"{gain}_{i}": value for gain in ("acvr", "arwci") for i, value in gains[gain].items()},
+        **{
+            f"{gain}_{i}": value
+            for gain in ("acvr", "arwci")
+            for i, value in gains.get(gain, {}).items()
+        },
         "converged": fit.converged,
         "elpd_diff": np.nan,
         "elpd_diff_se": np.nan,
     }
 
 
-def _pointwise(fit: AreaFit) -> Any:
+def _observed(fit: Fit) -> Observed:
+    if isinstance(fit, AreaResult):
+        return fit._direct, fit._structure
+    return str((fit if isinstance(fit, UnitFit) else fit.fit)._facts["signature"][0])
+
+
+def _pointwise(fit: Any) -> Any:
     """Leave-one-out densities in the order of the area ids, so that fits pair up by area."""
-    keys = [k for k, s in zip(fit._direct.areas.keys, fit._structure.sampled, strict=True) if s]
-    return fit._loo.pointwise["elpd_loo"].to_numpy()[sorted(range(len(keys)), key=keys.__getitem__)]
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore", HbsaeWarning)  # its row has given them
+        table = fit.loo().pointwise
+    return table["elpd_loo"].to_numpy()[np.argsort([id_key(area) for area in table["area"]])]
 
 
 def check_comparable(observed: Mapping[str, Observed]) -> None:
@@ -77,6 +94,10 @@ def check_comparable(observed: Mapping[str, Observed]) -> None:
 
 
 def _difference(one: Observed, other: Observed) -> str | None:
+    if isinstance(one, str) or isinstance(other, str):
+        if isinstance(one, str) != isinstance(other, str):
+            return "one models areas and the other units"
+        return None if one == other else "their surveys differ in values or in areas"
     (direct, structure), (other_direct, other_structure) = one, other
     sampling, other_sampling = structure.sampling, other_structure.sampling
     if sampling.name != other_sampling.name:

@@ -7,12 +7,12 @@ import pandas as pd
 
 from hbsae.arrays import Floats
 from hbsae.errors import counted, warn
-from hbsae.models.area_result import AreaResult, range_warnings
+from hbsae.models.area_result import AreaResult
 from hbsae.models.eblup import Eblup, eblup
 from hbsae.models.parts.normal_sampling import NormalSampling
 from hbsae.models.parts.structure import Structure, get_structure, put_structure
 from hbsae.posterior.gains import gains_lines, gains_summary
-from hbsae.results.layout import Estimates, estimates_table
+from hbsae.results.layout import Estimates, estimates_table, range_warnings
 from hbsae.results.result import Origin
 from hbsae.results.storage import Stored
 from hbsae.tables.direct import DirectTable

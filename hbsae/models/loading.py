@@ -5,11 +5,13 @@ from typing import Any
 
 from hbsae.models.area_fit import AreaFit
 from hbsae.models.eblup_fit import EblupFit
+from hbsae.models.unit.fit import UnitFit
+from hbsae.models.unit.prediction import Prediction
 from hbsae.results import storage
-from hbsae.results.result import Result
+from hbsae.results.result import Record
 from hbsae.survey.direct import DirectEstimates
 
-_CLASSES: tuple[type[Result], ...] = (AreaFit, EblupFit, DirectEstimates)
+_CLASSES: tuple[type[Record], ...] = (AreaFit, EblupFit, DirectEstimates, UnitFit, Prediction)
 
 
 def load(path: str | os.PathLike[str]) -> Any:

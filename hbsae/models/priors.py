@@ -7,7 +7,7 @@ import numpy as np
 from scipy.linalg import solve_triangular
 
 from hbsae.arrays import Floats
-from hbsae.errors import SpecError, check_between, check_choice
+from hbsae.errors import SpecError, check_between, check_choice, listing
 
 # Default scales, in multiples of the spread of the data.
 DEFAULT_SCALES = {"half-normal": 2.5, "uniform": 10.0, "wishart": 1.0}
@@ -25,32 +25,32 @@ class Priors:
         "half-normal": each area sd ~ |N(0, scale²)|. "uniform": each area sd ~ U(0, scale).
         Both come with LKJ(2) correlations. "wishart": Σ⁻¹ ~ Wishart with K degrees of freedom and
         inverse scale diag(scale²); for a diagonal Σ, each variance keeps that prior's margin.
+        "flat-ratio", for unit-level models: flat on β, log σe² and σu²/σe², as in R's hbsae.
     scale
         In units of a standard deviation: one number, or one for each indicator. By default it
         follows the spread of the data, so that results do not depend on units.
     coefficient_sd
         Coefficients ~ N(0, coefficient_sd²) on the formula's own columns. By default the prior is
         Zellner's, centred and scaled on the data, and unaffected by how covariates are coded.
+    unit_scale
+        For unit-level models: σe ~ |N(0, unit_scale²)|. By default it follows the data too.
     """
 
     area_effects: str = "half-normal"
     scale: float | Sequence[float] | None = None
     coefficient_sd: float | None = None
+    unit_scale: float | None = None
 
     def __post_init__(self) -> None:
-        if self.area_effects == "flat-ratio":
-            raise SpecError(
-                "The flat-ratio prior is for unit-level models. For a nearly flat prior here, use "
-                "area_effects = 'uniform'."
-            )
-        check_choice("area_effects", self.area_effects, DEFAULT_SCALES)
+        check_choice("area_effects", self.area_effects, [*DEFAULT_SCALES, "flat-ratio"])
         if isinstance(self.scale, list | tuple | np.ndarray):
             object.__setattr__(self, "scale", tuple(self.scale))
         if self.scale is not None:
             for scale in self.scale if isinstance(self.scale, tuple) else [self.scale]:
                 check_between("scale", scale, 0)
-        if self.coefficient_sd is not None:
-            check_between("coefficient_sd", self.coefficient_sd, 0)
+        for name in ("coefficient_sd", "unit_scale"):
+            if getattr(self, name) is not None:
+                check_between(name, getattr(self, name), 0)
 
     def area_scale(self, spread: Floats) -> Floats:
         """The scale for each indicator."""
@@ -77,3 +77,30 @@ class Priors:
         mean = inverse @ orthogonal.T @ np.full(rows, centre)
         spread = np.sqrt(spread**2 + np.mean((design @ mean - centre) ** 2))
         return mean, COEFFICIENT_SPREADS * spread * np.sqrt(rows) * inverse
+
+
+def independent_axes(
+    design: Floats, residual: Floats, prior_root: Floats
+) -> tuple[Floats, Floats, Floats]:
+    """Coordinates g in which coefficients are independent a priori, and nearly so a posteriori.
+
+    For β = b + A h with h ~ N(0, I) and data `residual` ≈ N(`design` h, I), returns (axes, mean,
+    sd): β = b + axes (g − mean) with g ~ N(mean, sd²). A posteriori g is near N(0, 0.5²).
+    """
+    left, singular, right = np.linalg.svd(design, full_matrices=False)
+    mode = singular / (1 + singular**2) * (left.T @ residual)
+    step = 2 / np.sqrt(1 + singular**2)
+    return prior_root @ right.T * step, -mode / step, 1 / step
+
+
+def coefficient_warnings(
+    beta: Floats, mean: Floats, sd: Floats, terms: Sequence[str], indicators: Sequence[str]
+) -> list[str]:
+    """Name the coefficients (draw, term, indicator) that their prior decides, not the data."""
+    led = (beta.std(axis=0) > sd / 2) | (abs(beta.mean(axis=0) - mean) > 3 * sd)
+    names = [f"{terms[j]} for {indicators[k]}" for j, k in np.argwhere(led & (sd > 0))]
+    note = (
+        f"The coefficient prior dominates the data for {listing(names)}. Check that "
+        "coefficient_sd suits the units, and that every category has informative data."
+    )
+    return [note] * bool(names)

@@ -1,8 +1,17 @@
 """Constrained Bayes estimates (Ghosh and Maiti 1999)."""
 
 import numpy as np
+import pandas as pd
 
-from hbsae.arrays import Floats, blocks, outer
+from hbsae.arrays import Floats, Mask, blocks, outer
+from hbsae.errors import DataError, check_flag, counted, warn
+from hbsae.results.layout import long_table, range_warnings
+from hbsae.tables.direct import DirectTable
+
+UNDEFINED = (
+    "Constrained Bayes estimates do not exist here: the posterior means do not vary between areas "
+    "in every direction. Use more areas or fewer indicators."
+)
 
 
 def constrained_bayes(theta: Floats, *, standardize: bool = True) -> tuple[Floats, Floats]:
@@ -22,12 +31,42 @@ def constrained_bayes(theta: Floats, *, standardize: bool = True) -> tuple[Float
     total = sum(_scatter(theta[part]) for part in blocks(len(theta), mean.size))
     expected = np.asarray(total) / len(theta)  # H1 + H2
     natural = np.sqrt(np.diag(expected))
-    if np.linalg.eigvalsh(h2 / outer(natural))[0] < 1e-10:
+    if not (natural > 0).all() or np.linalg.eigvalsh(h2 / outer(natural))[0] < 1e-10:
         return np.full_like(mean, np.nan), np.full_like(mean, np.nan)
     unit = natural if standardize else np.ones_like(natural)
     stretch = _root(expected / outer(unit)) @ np.linalg.inv(_root(h2 / outer(unit)))
     estimates = centre + ((mean - centre) / unit) @ stretch.T * unit
     return estimates, theta.var(axis=0) + (estimates - mean) ** 2
+
+
+def constrained_table(
+    direct: DirectTable, theta: Floats, rows: Mask, standardize: bool, *, ordered: bool
+) -> pd.DataFrame:
+    """The areas `rows` are constrained among themselves, and the others are blank."""
+    check_flag("standardize", standardize)
+    values, pmse = np.full((2, *theta.shape[1:]), np.nan)
+    values[rows], pmse[rows] = constrained_bayes(theta[:, rows], standardize=standardize)
+    if np.isnan(values).all():
+        raise DataError(UNDEFINED)
+    warn(*constrained_warnings(direct, theta, values, ordered=ordered))
+    columns = {"constrained": values, "constrained_rmse": np.sqrt(pmse), "pmse": pmse}
+    return long_table(direct.areas, direct.indicators, **columns, posterior_mean=theta.mean(axis=0))
+
+
+def constrained_warnings(
+    direct: DirectTable, theta: Floats, values: Floats, *, ordered: bool
+) -> list[str]:
+    what = "The constrained Bayes estimates"
+    notes = range_warnings(direct, values, what, ordered=ordered)
+    far = (np.abs(values - theta.mean(axis=0)) > 3 * theta.std(axis=0)).any(axis=1)
+    if far.any():
+        notes.append(
+            f"{what} lie over three posterior sds from the posterior means in "
+            f"{counted(direct.areas.labels[far])}, so use them only as an ensemble. Any unsampled "
+            "areas add spread that the others must supply: in Python, "
+            "constrained(sampled_only=True) leaves them out."
+        )
+    return notes
 
 
 def _scatter(theta: Floats) -> Floats:

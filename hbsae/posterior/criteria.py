@@ -10,9 +10,12 @@ from numpy.typing import NDArray
 from scipy.special import logsumexp
 
 from hbsae.arrays import Floats, blocks
+from hbsae.errors import counted
 from hbsae.sampling.compat import psis_loo
 
 MAX_PARETO_K = 0.7
+LEAST_LOO_DRAWS = 100
+TOO_FEW_DRAWS = f"Leave-one-area-out needs at least {LEAST_LOO_DRAWS} draws. Fit again with more."
 
 
 @dataclass(frozen=True)
@@ -41,6 +44,15 @@ class LOO:
         """Areas so influential that importance sampling cannot leave them out accurately."""
         return self.pointwise.loc[~(self.pointwise["pareto_k"] <= MAX_PARETO_K), "area"].tolist()
 
+    @property
+    def warnings(self) -> list[str]:
+        note = (
+            f"Leave-one-area-out is unreliable for {counted(self.unreliable)}, with Pareto k above "
+            f"{MAX_PARETO_K}. They sway the fit: check their data, and do not rely on small "
+            "differences in elpd_loo."
+        )
+        return [note] * bool(self.unreliable)
+
 
 @dataclass(frozen=True)
 class PPP:
@@ -48,6 +60,22 @@ class PPP:
 
     overall: float
     by_indicator: dict[str, float]
+
+
+@dataclass(frozen=True)
+class UnitPPP:
+    """Posterior predictive p-values of unit residuals: `overall` is that of their area means."""
+
+    overall: float
+    skewness: float
+    kurtosis: float
+
+
+def lines(criterion: DIC, p_value: float) -> list[str]:
+    return [
+        f"DIC {criterion.dic:.1f}, with {criterion.p_d:.1f} effective parameters",
+        f"Posterior predictive p-value {p_value:.2f}",
+    ]
 
 
 def dic(log_likelihood: Callable[[Floats], Floats], draws: Floats) -> DIC:

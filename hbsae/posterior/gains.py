@@ -15,7 +15,7 @@ def gains(direct: DirectTable, model: Estimates, level: float, by: str | None) -
     means run over the same areas, counted in `areas`: those that have a direct CV.
     """
     survey = direct_estimates(direct, level)
-    comparable = (survey.sd > 0) & ((survey.estimate != 0) | direct.signed)
+    comparable = (survey.sd > 0) & ~np.isnan(model.sd) & ((survey.estimate != 0) | direct.signed)
 
     def table(rows: Mask) -> pd.DataFrame:
         use = comparable & rows[:, None]

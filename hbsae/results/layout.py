@@ -7,7 +7,7 @@ import pandas as pd
 from scipy.special import ndtri
 
 from hbsae.arrays import Floats, Mask, ratio
-from hbsae.errors import check_between
+from hbsae.errors import check_between, counted
 from hbsae.tables.areas import Areas
 from hbsae.tables.direct import DirectTable
 
@@ -121,3 +121,16 @@ def estimates_table(
     if (table["n"].dropna() % 1 == 0).all():
         table["n"] = table["n"].astype("Int64" if table["n"].hasnans else "int64")
     return table
+
+
+def range_warnings(direct: DirectTable, values: Floats, what: str, *, ordered: bool) -> list[str]:
+    """Name the areas where estimates of rates are impossible. Nothing is ever clipped."""
+    rates = values / direct.whole
+    problems = {"lie outside the range of a rate": ((rates < 0) | (rates > 1)).any(axis=1)}
+    if ordered:
+        problems["are out of order"] = (np.diff(rates, axis=1) < 0).any(axis=1)
+    return [
+        f"{what} {problem} in {counted(direct.areas.labels[areas], most=50)}."
+        for problem, areas in problems.items()
+        if areas.any()
+    ]

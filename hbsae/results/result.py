@@ -37,9 +37,11 @@ class Origin:
         return cls(title, json_ready(options), tuple(warnings), versions)
 
 
-class Result(ABC):
+class Record(ABC):
+    """Anything fitted: it has warnings and a summary, prints well, and can be saved."""
+
     kind: ClassVar[str]  # names the class in a saved file
-    method: ClassVar[str]
+    method: str
 
     def __init__(self, origin: Origin) -> None:
         self._origin = origin
@@ -53,11 +55,6 @@ class Result(ABC):
     def converged(self) -> bool:
         """False if chains were run and failed their checks."""
         return True
-
-    def estimates(self, level: float = 0.95) -> pd.DataFrame:
-        """A row for each area and indicator, with equal-tailed intervals at `level`."""
-        self._remind()
-        return self._table(level)
 
     def summary(self) -> dict[str, Any]:
         """The method, its checks and its settings, as plain values that are valid JSON."""
@@ -77,7 +74,7 @@ class Result(ABC):
         storage.write(self._stored(), path)
 
     def text(self, level: float = 0.95, rows: int | None = 20) -> str:
-        """The estimates (`rows` of them, or all) and the checks, laid out for a terminal."""
+        """The main table (`rows` of it, or all) and the checks, laid out for a terminal."""
         table = self._shown(level).to_string(index=False, max_rows=rows)
         alarm = [] if self.converged else [textwrap.fill(self.warnings[0], 100)]
         return "\n\n".join([self._origin.title, *alarm, table, "\n".join(self._checks())])
@@ -96,6 +93,47 @@ class Result(ABC):
             f"</b></p>{notes}{table}<pre>{checks}</pre></div>"
         )
 
+    def _stored(self) -> Stored:
+        stored = Stored({"kind": self.kind, "origin": asdict(self._origin)})
+        self._store(stored)
+        return stored
+
+    @classmethod
+    def restore(cls, stored: Stored) -> Self:
+        fields = stored.meta["origin"]
+        return cls._restore(stored, Origin(**fields | {"warnings": tuple(fields["warnings"])}))
+
+    def _remind(self) -> None:  # noqa: B027
+        """Called wherever numbers are handed out, for a result that must warn about itself."""
+
+    @abstractmethod
+    def _shown(self, level: float) -> pd.DataFrame:
+        """The table to print, as text."""
+
+    @abstractmethod
+    def _figures(self) -> dict[str, Any]:
+        """This method's part of the summary."""
+
+    @abstractmethod
+    def _checks(self) -> list[str]:
+        """Lines to print below the estimates."""
+
+    @abstractmethod
+    def _store(self, stored: Stored) -> None: ...
+
+    @classmethod
+    @abstractmethod
+    def _restore(cls, stored: Stored, origin: Origin) -> Self: ...
+
+
+class Result(Record):
+    """A record with estimates for areas."""
+
+    def estimates(self, level: float = 0.95) -> pd.DataFrame:
+        """A row for each area and indicator, with equal-tailed intervals at `level`."""
+        self._remind()
+        return self._table(level)
+
     def _shown(self, level: float) -> pd.DataFrame:
         table = self._table(level)[_SHOWN]
         typical = table["estimate"].abs().groupby(table["indicator"]).transform("max")
@@ -112,36 +150,8 @@ class Result(ABC):
             }
         )
 
-    def _stored(self) -> Stored:
-        stored = Stored({"kind": self.kind, "origin": asdict(self._origin)})
-        self._store(stored)
-        return stored
-
-    @classmethod
-    def restore(cls, stored: Stored) -> Self:
-        fields = stored.meta["origin"]
-        return cls._restore(stored, Origin(**fields | {"warnings": tuple(fields["warnings"])}))
-
-    def _remind(self) -> None:  # noqa: B027
-        """Called wherever numbers are handed out, for a result that must warn about itself."""
-
     @abstractmethod
     def _table(self, level: float) -> pd.DataFrame: ...
-
-    @abstractmethod
-    def _figures(self) -> dict[str, Any]:
-        """This method's part of the summary."""
-
-    @abstractmethod
-    def _checks(self) -> list[str]:
-        """Lines to print below the estimates."""
-
-    @abstractmethod
-    def _store(self, stored: Stored) -> None: ...
-
-    @classmethod
-    @abstractmethod
-    def _restore(cls, stored: Stored, origin: Origin) -> Self: ...
 
 
 def json_ready(value: Any) -> Any:

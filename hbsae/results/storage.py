@@ -38,12 +38,30 @@ class Stored:
     def get(self, group: str, name: str) -> NDArray[Any]:
         return self.groups[group][name][1]
 
+    def nest(self, name: str, part: "Stored") -> None:
+        """Hold another result, whose dimensions may have other labels, in groups of its own."""
+        self.meta[name] = part.meta
+        for group, arrays in part.groups.items():
+            dims = {dim for dims, _ in arrays.values() for dim in dims if dim in part.coords}
+            labels: Group = {dim: ((dim,), np.asarray(part.coords[dim])) for dim in sorted(dims)}
+            self.groups[f"{name}_{group}"] = arrays | labels
+
+    def nested(self, name: str) -> "Stored":
+        groups = {
+            k.removeprefix(f"{name}_"): v
+            for k, v in self.groups.items()
+            if k.startswith(f"{name}_")
+        }
+        return Stored(self.meta[name], groups)
+
     def datasets(self) -> dict[str, Any]:
         import xarray as xr
 
         datasets = {name: xr.Dataset(group) for name, group in self.groups.items()}
         return {
-            name: data.assign_coords({d: self.coords[d] for d in data.dims if d in self.coords})
+            name: data.assign_coords(
+                {d: self.coords[d] for d in data.dims if d in self.coords and d not in data.coords}
+            )
             for name, data in datasets.items()
         }
 
@@ -132,9 +150,11 @@ def put_direct(stored: Stored, direct: DirectTable) -> None:
 
 def get_direct(stored: Stored) -> DirectTable:
     group = stored.groups["observed_data"]
+    arrays: dict[str, Any] = {name.removeprefix("direct_"): a for name, (_, a) in group.items()}
+    meta = stored.meta
     return DirectTable(
         get_areas(stored),
-        tuple(stored.meta["indicators"]),
-        tuple(stored.meta["units"]),
-        **{n: group[f"direct_{n}"][1] for n in _DIRECT_ARRAYS if f"direct_{n}" in group},
+        tuple(meta["indicators"]),
+        tuple(meta["units"]),
+        **{name: arrays[name] for name in _DIRECT_ARRAYS if name in arrays},
     )

@@ -17,14 +17,17 @@ RATES = {
     name: {"kind": "headcount", "median_share": share}
     for name, share in {"pr80": 0.48, "pr": 0.6, "pr120": 0.72}.items()
 }
-FORMULA = "pr80 + pr + pr120 ~ 0 + C(household_type) + C(household_type):scale(gdp)"
+_PAPER = "pr80 + pr + pr120 ~ 0 + C(household_type) + C(household_type):scale(gdp)"
+_BY_REGION = "pr80 + pr + pr120 ~ C(household_type) + C(region)"
+_WISHART = Priors(area_effects="wishart", scale=1, coefficient_sd=10)
 RECIPES: dict[str, dict[str, Any]] = {
-    "paper": {"priors": Priors(area_effects="wishart", scale=1, coefficient_sd=10)},
-    "smoothed": {"smooth": True},
-    "multinomial": {"sampling": "multinomial"},
+    "paper": {"formula": _PAPER, "priors": _WISHART},
+    "smoothed": {"formula": _PAPER, "smooth": True},
+    "multinomial": {"formula": _PAPER, "sampling": "multinomial"},
+    "multinomial, regions": {"formula": _BY_REGION, "sampling": "multinomial"},
 }
-# Shorter than a published run, which adds under 0.1% to the RMSE.
-_CHAINS: dict[str, Any] = {"draws": 500, "burn_in": 300}
+# Half the default length, which adds under 0.1% to the RMSE.
+_CHAINS: dict[str, Any] = {"draws": 1000, "burn_in": 400}
 
 
 @cache
@@ -42,7 +45,7 @@ def _fit(options: dict[str, Any], direct: DirectEstimates, seed: int) -> Result:
     # Listing every domain as a covariate row gets those that a sample misses predicted too.
     domains = pd.DataFrame({"household_type": range(1, 10)})
     covariates = _population()[0].regions.merge(domains, how="cross")
-    model = LogisticNormal(FORMULA, direct, covariates=covariates, **options)
+    model = LogisticNormal(data=direct, covariates=covariates, **options)
     return model.fit(seed=seed, progress=False, **_CHAINS)
 
 

@@ -7,10 +7,10 @@ from functools import cached_property
 import numpy as np
 import pandas as pd
 
-from hbsae.arrays import Floats, Ints, Mask
+from hbsae.arrays import Floats, Ints, Mask, sums
 from hbsae.errors import DataError, SpecError, counted
 from hbsae.tables.areas import id_key
-from hbsae.tables.categories import combine, first_rows, group_rows, label_codes
+from hbsae.tables.categories import combine, first_rows, group_rows, label_codes, marked_missing
 from hbsae.tables.table import Columns, Table, column_names
 
 TREATMENTS = {
@@ -49,6 +49,13 @@ class Design:
         n = self._sizes[self.stratum]
         return np.where(n > 1, times * n / np.maximum(n - 1, 1), 1)[self.unit]
 
+    def covariance_of_totals(self, scores: Floats, rows: Ints) -> Floats:
+        """The with-replacement covariance of the column sums of `scores`, given for some rows."""
+        totals = np.column_stack([sums(self.unit[rows], c, len(self.stratum)) for c in scores.T])
+        means = np.column_stack([sums(self.stratum, c) / self._sizes for c in totals.T])
+        deviations, n = totals - means[self.stratum], self._sizes[self.stratum]
+        return (deviations.T * n / np.maximum(n - 1, 1)) @ deviations
+
 
 def build_design(
     table: Table,
@@ -64,6 +71,9 @@ def build_design(
 
     `rows` are distinct codes that stand in for households when there are none.
     """
+    for option, columns in {"strata": strata, "psu": psu, "household": household}.items():
+        for column in () if columns is None else column_names(option, columns):
+            table.refuse(marked_missing(table, column), column, "is missing", "Fill it in.")
     stratum: Ints
     if strata is None:
         stratum, names = np.zeros(len(table), np.intp), np.array(["the whole sample"])
@@ -88,8 +98,8 @@ def build_design(
             offers = "; ".join(f'"{name}" to {effect}' for name, effect in TREATMENTS.items())
             raise DataError(
                 f"There is only one primary unit in {where} of {table.name}, so no variance can be "
-                f"estimated there. List it in self_representing if it is, or set single_psu: "
-                f"{offers}."
+                "estimated there. Unless self_representing can resample several households "
+                f"there, set single_psu: {offers}."
             )
         notes.append(f"One primary unit only in {where}. Treatment: {TREATMENTS[single_psu]}.")
         if single_psu == "households":

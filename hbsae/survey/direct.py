@@ -79,15 +79,14 @@ class DirectEstimates(Result):
             self._kish,
             part.bootstrap,
         )
+        kinds = self._origin.options["indicators"]
+        headcounts = np.array([kinds[name]["kind"] == "headcount" for name in indicators])
         # Kish's size allows for unequal weights, and the pooled design effect for all the rest.
-        rates = [
-            self._origin.options["indicators"][name]["kind"] == "headcount" for name in indicators
-        ]
-        sums = np.array(design_effect_sums(direct, self._kish))
-        variance, binomial = sums.sum(axis=1, where=np.array(rates) | (not any(rates)))
-        return replace(
-            direct, n_effective=self._kish * (binomial / variance if binomial > 0 else 1)
+        variance, binomial = np.sum(
+            design_effect_sums(direct, self._kish), axis=1, where=headcounts
         )
+        size = self._kish * (binomial / variance if binomial > 0 else 1)
+        return replace(direct, n_effective=size, headcounts=bool(headcounts.all()))
 
     @cached_property
     def _direct(self) -> DirectTable:
@@ -110,7 +109,9 @@ class DirectEstimates(Result):
             ),
         ]
         numbers = [pd.Series(values, name=name, copy=True) for name, values in columns]
-        return pd.concat([self._areas.ids, *numbers], axis=1)
+        taken = [name for name, _ in columns]
+        ids = self._areas.ids.rename(columns=lambda name: f"{name}_id" if name in taken else name)
+        return pd.concat([ids, *numbers], axis=1)
 
     def national(self, level: float = 0.95) -> pd.DataFrame:
         """Each indicator for the whole population. Its means are always Hájek's."""

@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 
 from hbsae.arrays import Floats, Ints, Mask, ratio, sums
-from hbsae.errors import DataError, counted
+from hbsae.errors import DataError, counted, listing
 from hbsae.indicators.catalogue import Indicator, People, evaluate
 from hbsae.indicators.distribution import Distribution, Groups, Order
 from hbsae.progress import tracked
@@ -72,6 +72,12 @@ def estimate_directly(
         people = sample.people(weights)
         return np.vstack([evaluate(indicators, people), evaluate(indicators, people.pooled)])
 
+    relative = [name for name, each in indicators.items() if each.median_share is not None]
+    if relative and not sample.people(sample.weights).income.pooled.quantile(0.5)[0] > 0:
+        raise DataError(
+            f"The national median is not positive, so it sets no line for {listing(relative)}. "
+            "Check `welfare`, or give an absolute line."
+        )
     notes, alphas = list(sample.notes), _alphas(sample, indicators)
     estimate = values(sample.weights)
     replicates, missed = np.empty((sample.replicate_count, *estimate.shape)), 0
@@ -86,7 +92,7 @@ def estimate_directly(
         )
     households, kish, units = sample.sizes()
     estimate[:-1][households == 0] = np.nan
-    usable = np.append(units > 1, True)[:, None] & ~np.isnan(estimate)
+    usable = np.append(units > 1, units.any())[:, None] & ~np.isnan(estimate)
     replicated = Replicated(estimate, np.where(usable, replicates, np.nan), sample.replicate_scale)
     notes += _warnings(sample, indicators, replicated, units)
     options = {
@@ -137,6 +143,21 @@ def _warnings(
                 f"'{name}' is the same in every replicate in {counted(labels[constant], most=50)}. "
                 "That sd of zero comes from a small sample, and does not mean certainty."
             )
+        if (
+            indicators[name].kind == "headcount"
+            and (over := replicated.estimate[:-1, k] > 1 + 1e-9).any()
+        ):
+            notes.append(
+                f"'{name}' exceeds 1 in {counted(labels[over])}, where the weights add up to more "
+                "than the domain's size. Hájek's estimates, without domain_sizes, cannot."
+            )
+    stepwise = [
+        n for n, i in indicators.items() if i.kind in ("quantile", "median-gap", "poverty-line")
+    ]
+    if stepwise and (sample.replicate_scale or 0) >= 0.5:
+        notes.append(
+            f"The jackknife is unreliable for quantiles, so distrust the sd of {listing(stepwise)}."
+        )
     shares = ("gini", "quintile-share", "poverty-gap", "poverty-severity")
     affected = [n for n, i in indicators.items() if i.kind in shares or (i.alpha and i.uses_income)]
     if affected and (negative := int((sample.income[sample.kept] < 0).sum())):

@@ -85,6 +85,14 @@ class Raking:
         factors, met = self._fit(np.where(lacking, sample_cells, cells), 1e-8)
         return weights * factors[self._cell], met
 
+    def warnings(self, before: Floats, after: Floats) -> list[str]:
+        report = self.report(before, after)
+        factor = report["after"] / report["before"] * before.sum() / after.sum()
+        odd = report[(factor < 0.2) | (factor > 5)]
+        names = listing(odd["margin"] + " = " + odd["category"].astype(str))
+        note = f"Raking changes the share of {names} over fivefold. Check those totals."
+        return [note] * bool(len(odd))
+
     def cells(self, weights: Floats) -> Floats:
         return sums(self._cell, weights)
 

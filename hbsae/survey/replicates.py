@@ -23,15 +23,20 @@ class SuppliedWeights:
 
     def __iter__(self) -> Iterator[Floats]:
         for name in self.columns:
-            yield self.table.non_negative(name, "replicate weights")
+            weights = self.table.numbers(name)
+            advice = "Quantiles and ranks are undefined with negative weights: set them to 0."
+            self.table.refuse(weights < 0, name, "is negative", advice)
+            yield weights
 
 
 def supplied_weights(
-    table: Table, given: Columns, method: str | float, weights: Floats
+    table: Table, given: Columns, method: str | float, weights: Floats, main: str | None
 ) -> tuple[SuppliedWeights, list[str]]:
     """`given` lists the columns, or is a pattern such as 'rw*'. `weights` are the main ones."""
     if isinstance(given, str):
-        columns = tuple(name for name in table.frame if fnmatch.fnmatchcase(name, given))
+        columns = tuple(
+            name for name in table.frame if fnmatch.fnmatchcase(name, given) and name != main
+        )
     else:
         columns = column_names("replicate_weights", given)
     count = len(columns)
@@ -58,12 +63,14 @@ def supplied_weights(
             f"The replicate weights in {counted(odd, 'column')} of {table.name} are copies of the "
             "main weights, or not on their scale. Give whole weights, not multipliers."
         )
-    # Any valid scheme gives one row's own factor a variance near 1.
+    # Any valid scheme gives one row's own factor a variance near 1. A stratified jackknife
+    # taken for a plain one is only a little above that.
+    slack = 1.15 if method == "jackknife" else 2
     note = (
         f"The replicate weights vary {spread:.2g} times as much as replicate_method = {method!r} "
         "assumes, so the standard errors are probably wrong. Check the survey's documentation."
     )
-    return supplied, [note] * (not 0.5 < spread < 2)
+    return supplied, [note] * (not 1 / slack < spread < slack)
 
 
 def replicate_covariance(

@@ -16,13 +16,8 @@ from hbsae.tables.direct import DirectTable
 _LEAST_EIGENVALUE = 0.01
 
 
-def smooth_covariances(
-    direct: DirectTable, designs: list[Floats], nested: bool
-) -> tuple[Floats, str]:
-    """(area, k, k) matrices, and the function's name. `designs` has a matrix for each indicator.
-
-    `nested` says that the indicators are known to be nested rates; otherwise the data must show it.
-    """
+def smooth_covariances(direct: DirectTable, designs: list[Floats]) -> tuple[Floats, str]:
+    """(area, k, k) matrices, and the function's name. `designs` is by indicator."""
     size = direct.n if np.isnan(direct.n_effective).all() else direct.n_effective
     if not (size > 0).any():
         raise SpecError("Smoothing needs sample sizes. Name their column in `n` or `n_effective`.")
@@ -31,31 +26,51 @@ def smooth_covariances(
             f"Smoothing needs the sample size, which is missing in "
             f"{counted(direct.areas.labels[unknown])}. Fill it in, or blank the estimate."
         )
-    if nested or _behave_as_nested_rates(direct, size):
+    known = direct.headcounts
+    if known is not False and _behave_as_nested_rates(direct, None if known else size):
         return _multinomial(direct, designs), "multinomial"
     return _log_variance(direct, designs, np.where(size > 0, size, np.nan)), "log-variance"
 
 
-def _behave_as_nested_rates(direct: DirectTable, size: Floats) -> bool:
-    """In order everywhere, and with a proportion's variance. A poverty gap is in order too, but
-    varies far less than a proportion does.
+def _behave_as_nested_rates(direct: DirectTable, size: Floats | None) -> bool:
+    """In order everywhere and, if their `size` is given to judge by, varying as such rates do.
+
+    A poverty gap is below its headcount too, but varies far less than a proportion does.
     """
-    if "amount" in direct.units or (np.diff(direct.values / direct.whole) < -1e-12).any():
+    rates = direct.values / direct.whole
+    if "amount" in direct.units or (np.diff(rates) < -1e-12).any():
         return False
+    if size is None:
+        return True
     variance, binomial = design_effect_sums(direct, size)
     if not (binomial > 0).all():
         return True
     effects = variance / binomial
-    return bool(effects.min() > max(0.5, effects.max() / 1.5))
+    return bool(effects.min() > max(0.5, effects.max() / 1.5)) and _correlate_as_nested(direct)
+
+
+def _correlate_as_nested(direct: DirectTable) -> bool:
+    known = direct.present.all(axis=1) & ~np.isnan(direct.covariance).any(axis=(1, 2))
+    # Covariances that are zero everywhere were assumed, not estimated.
+    if not np.triu(direct.covariance[known], 1).any():
+        return True
+    matrices = _unit_covariance(direct.values / direct.whole), direct.covariance
+    pooled = (matrix[known].mean(axis=0) for matrix in matrices)
+    expected, found = (matrix / outer(np.sqrt(np.diag(matrix))) for matrix in pooled)
+    return bool(np.abs(expected - found).max() < 0.15)
+
+
+def _unit_covariance(rates: Floats) -> Floats:
+    """Of nested rates in a sample of one: min(p_j, p_k) − p_j p_k."""
+    return np.minimum(rates[:, :, None], rates[:, None, :]) - outer(rates)
 
 
 def _multinomial(direct: DirectTable, designs: list[Floats]) -> Floats:
-    """Cov(y_j, y_k) = (min(p_j, p_k) − p_j p_k) / n*, at synthetic rates p."""
+    """The multinomial covariance at synthetic rates, over n*."""
     size = effective_sizes(direct)
     size = np.where(size > 0, size, np.nan)
     rates = synthetic_rates(direct.values / direct.whole, size, designs)
-    unit = np.minimum(rates[:, :, None], rates[:, None, :]) - outer(rates)
-    return unit / size[:, None, None] * outer(direct.whole)
+    return _unit_covariance(rates) / size[:, None, None] * outer(direct.whole)
 
 
 def synthetic_rates(rates: Floats, size: Floats, designs: list[Floats]) -> Floats:

@@ -27,9 +27,14 @@ from hbsae.survey.estimation import Sample, estimate_directly
 from hbsae.survey.raking import Raking
 from hbsae.survey.replicates import supplied_weights
 from hbsae.survey.welfare import bottom_coded, equivalised, score_from_items
-from hbsae.tables.areas import Areas
-from hbsae.tables.categories import combine, first_rows, group_rows, with_group_columns
-from hbsae.tables.margins import Margins, match_margin, read_totals
+from hbsae.tables.categories import (
+    combine,
+    first_rows,
+    group_rows,
+    marked_missing,
+    with_group_columns,
+)
+from hbsae.tables.margins import Margins, known_sizes, match_margin, read_totals
 from hbsae.tables.read import Source, read_table
 from hbsae.tables.table import Columns, column_names
 
@@ -100,6 +105,8 @@ class Survey:
     score, deprivation_items
         A column that is higher for the less deprived; or {dimension: [items]}, each higher for the
         more deprived, from which to compute it.
+    cluster
+        The column of enumeration areas, nested in the areas, for ELL and cluster means.
     exclude_missing
         Leave out rows whose weight or income is unusable, rather than refuse them.
     """
@@ -126,6 +133,7 @@ class Survey:
         bottom_code: float | None = None,
         score: str | None = None,
         deprivation_items: Mapping[str, Sequence[str]] | None = None,
+        cluster: Columns | None = None,
         exclude_missing: bool = False,
     ) -> None:
         check_choice("single_psu", single_psu, ("error", *TREATMENTS))
@@ -137,17 +145,19 @@ class Survey:
         self._replicates = _replicate_count(replicates, replicate_weights, replicate_method)
         self._welfare, self._equivalise, self._bottom_code = welfare, equivalise, bottom_code
         self._score, self._items, self._exclude_missing = score, deprivation_items, exclude_missing
-        self._has_households = household is not None
+        self._has_households, self._has_members = household is not None, members is not None
+        self._has_weights = weights is not None or margins is not None
+        clusters = () if cluster is None else column_names("cluster", cluster)
+        self._cluster_ids = tuple(dict.fromkeys([*column_names("area", area), *clusters]))
 
         totals = [] if margins is None else read_totals(margins)
-        labels = {"area": area, "strata": strata, "psu": psu, "household": household}
+        labels = {"area": self._cluster_ids, "strata": strata, "psu": psu, "household": household}
         as_written = {c for k, v in labels.items() if v is not None for c in column_names(k, v)}
         as_written |= {column for each in totals for column in each.categories.id_names}
         table = self._table = read_table(data, "survey", as_written)
         codes, areas = group_rows(table, column_names("area", area))
         self._areas = with_group_columns(areas, table, codes)
         self._groups = Groups(codes, len(areas))
-        self._sizes = self._known_sizes(domain_sizes)
 
         excluded = _Exclusions(self, np.zeros(len(table), bool), [])
         base, self._members = (self._positive(column, excluded) for column in (weights, members))
@@ -155,7 +165,11 @@ class Survey:
         self._supplied, notes = None, excluded.notes
         if replicate_weights is not None:
             self._supplied, notes_on_weights = supplied_weights(
-                table, replicate_weights, replicate_method, np.where(excluded.rows, 0, base)
+                table,
+                replicate_weights,
+                replicate_method,
+                np.where(excluded.rows, 0, base),
+                weights,
             )
             notes += notes_on_weights
         # Rows that stand in for households are ranked by content, so their order cannot matter.
@@ -177,7 +191,11 @@ class Survey:
         if totals:
             self._raking = Raking([match_margin(each, table, self._before) for each in totals])
             self._weights = self._raking.calibrate(self._before)
-        self._notes = notes + notes_on_design * bootstrapped
+            notes += self._raking.warnings(self._before, self._weights)
+        self._sizes = None
+        if domain_sizes is not None:
+            self._sizes = known_sizes(domain_sizes, table, self._areas, codes, self._weights)
+        self._notes = notes + notes_on_design * bootstrapped + self._label_warnings()
         warn(*self._notes)
 
     def _positive(self, column: str | None, excluded: _Exclusions) -> Floats:
@@ -189,25 +207,26 @@ class Survey:
         excluded.add(~(values > 0), f"'{column}' is {' or '.join(found)}")
         return np.where(values > 0, values, 0)
 
-    def _known_sizes(self, given: Source | None) -> Floats | None:
-        if given is None:
-            return None
-        areas, table = self._areas, self._table
-        if isinstance(given, str) and given in table:
-            values, codes = table.numbers(given), self._groups.codes
-            sizes, name = values[first_rows(codes)], table.name
-            advice = "It must hold the size of the row's area."
-            table.refuse(
-                ~(values == sizes[codes]), given, "is missing or varies in an area", advice
+    def _label_warnings(self) -> list[str]:
+        table, homes, area, notes = self._table, self._design.household, self._groups.codes, []
+        if self._has_members and homes.max() + 1 < len(table):
+            raise DataError(
+                f"`members` is for a table of households, but {table.name} has several rows for "
+                "one household. If its rows are people, leave `members` out."
             )
-        else:
-            table = read_table(given, "domain_sizes", areas.id_names)
-            rows = Areas.one_per_row(table, areas.id_names).find(areas.keys)
-            sizes, name = np.append(table.numbers("size"), np.nan)[rows], table.name
-        if not (sizes > 0).all():
-            lacking = counted(areas.labels[~(sizes > 0)])
-            raise DataError(f"There is no positive domain size in {name} for {lacking}. Add it.")
-        return sizes
+        if (split := area != area[first_rows(homes)][homes]).any():
+            notes.append(
+                f"{len(np.unique(homes[split])):,} households have rows in several areas. If that "
+                "is because their ids restart in each area, list the area column in `household` "
+                "too."
+            )
+        for column in self._areas.id_names:
+            if (marked := marked_missing(table, column)).any():
+                notes.append(
+                    f"'{column}' is marked as missing in {table.where(marked)}, and that mark is "
+                    "taken as an area's id."
+                )
+        return notes
 
     def __repr__(self) -> str:
         return (
@@ -268,6 +287,11 @@ class Survey:
                 raise SpecError("The indicators need the survey's `score` or `deprivation_items`.")
             excluded.add(np.isnan(score), f"{what} is missing")
             score = np.nan_to_num(score)
+        if self._sizes is not None and excluded.rows.any():
+            raise DataError(
+                "With domain_sizes, rows that are left out would count as zeros. Impute them, or "
+                "drop domain_sizes."
+            )
         income, weights = np.nan_to_num(income), np.where(excluded.rows, 0, self._weights)
         if need_income and self._bottom_code is not None:
             income, notes = bottom_coded(income, weights, self._bottom_code)

@@ -11,7 +11,7 @@ import pandas as pd
 from numpy.typing import NDArray
 
 from hbsae.arrays import Ints
-from hbsae.errors import DataError, counted
+from hbsae.errors import DataError, counted, listing
 from hbsae.tables.table import Table
 
 Key = tuple[str, ...]
@@ -21,6 +21,10 @@ def id_key(value: object) -> str:
     """The form in which ids are compared: 7, 7.0, '7' and ' 7' agree, as do accents."""
     text = unicodedata.normalize("NFC", str(value).strip())
     return re.sub(r"^(-?\d+)\.0+$", r"\1", text)
+
+
+def _loose_key(key: Key) -> Key:
+    return tuple(re.sub(r"^0+(?=\d)", "", part).casefold() for part in key)
 
 
 def id_columns(table: Table, columns: tuple[str, ...]) -> pd.DataFrame:
@@ -96,6 +100,27 @@ class Areas:
         """The position of each key among these areas, or -1."""
         positions = {key: i for i, key in enumerate(self.keys)}
         return np.array([positions.get(key, -1) for key in keys], dtype=np.int64)
+
+    def match(self, others: "Areas", *, loosely: bool = True) -> tuple[Ints, list[str]]:
+        """The position of each of `others` among these, or −1, and a warning of loose matches.
+
+        Ids that differ only in leading zeros or letter case match if neither side has a rival.
+        """
+        position = self.find(others.keys)
+        if not loosely or (position >= 0).all():
+            return position, []
+        ours, theirs = (pd.Series([_loose_key(key) for key in a.keys]) for a in (self, others))
+        unique = {key: i for i, key in ours.drop_duplicates(keep=False).items()}
+        pairs = [
+            (j, unique[key])
+            for j, key in theirs.drop_duplicates(keep=False).items()
+            if key in unique and position[j] < 0
+        ]
+        for j, i in pairs:
+            position[j] = i
+        names = (f"'{others.labels[j]}' as '{self.labels[i]}'" for j, i in pairs)
+        note = f"Ids that differ only in padding or case were matched: {listing(names, 5)}."
+        return position, [note] * bool(pairs)
 
     def table(self, name: str) -> Table:
         return Table(self.frame, name, self.labels)

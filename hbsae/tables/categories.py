@@ -3,9 +3,9 @@
 import numpy as np
 import pandas as pd
 
-from hbsae.arrays import Ints
+from hbsae.arrays import Ints, Mask
 from hbsae.tables.areas import Areas, id_columns, id_key
-from hbsae.tables.table import Table
+from hbsae.tables.table import Table, is_missing
 
 
 def combine(*codes: Ints) -> Ints:
@@ -45,7 +45,18 @@ def with_group_columns(areas: Areas, table: Table, codes: Ints) -> Areas:
     """Add the columns that are constant within every area, which can then be covariates."""
     frame, first = areas.frame.copy(), first_rows(codes)
     for name in table.frame.columns.difference(frame.columns, sort=False):
-        values = pd.factorize(table.frame[name])[0]
+        try:
+            values = pd.factorize(table.frame[name])[0]
+        except TypeError:  # lists and the like, which could be no covariate
+            continue
         if (values == values[first][codes]).all():
             frame[name] = table.frame[name].iloc[first].reset_index(drop=True)
     return Areas(frame, areas.id_names)
+
+
+def marked_missing(table: Table, column: str) -> Mask:
+    """Rows that say NA among numeric labels. Among text labels, NA may well be a name."""
+    codes, labels = pd.factorize(table.column(column), use_na_sentinel=False)
+    marked = is_missing(pd.Series(labels))
+    numeric = pd.Series(labels)[~marked].astype(str).str.fullmatch(r"\s*\d+\s*").all()
+    return marked[codes] & bool(numeric)

@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from hbsae.arrays import Floats, Mask
+from hbsae.arrays import Floats, Ints, Mask
 from hbsae.errors import DataError, SpecError, listing
 from hbsae.tables.areas import id_key, integers_or_text
 from hbsae.tables.formula import Formula
@@ -27,7 +27,7 @@ class Design:
     spec: Any
 
     def shifted(self, covariate: str, by: Floats) -> Floats:
-        """The matrix with a covariate moved; scale() and the like keep their fitted state."""
+        """The matrix with a covariate moved."""
         variables = self.variables.copy()
         for variable, uses in self.formula.uses.items():
             if self.formula.column(variable) != covariate:
@@ -39,7 +39,7 @@ class Design:
                 )
             variables[variable] = variables[variable] + by
         try:
-            return _evaluate(self.formula, self.spec, variables).to_numpy(float)
+            return evaluate_on(self, variables)
         except DataError:  # a spline, beyond its last knot
             return np.full_like(self.matrix, np.nan)
 
@@ -55,14 +55,25 @@ def build_design(formula: Formula, table: Table) -> Design:
     evaluated = _evaluate(formula, formula.terms, variables)
     terms = tuple(formula.restore_names(str(name)) for name in evaluated.columns)
     matrix = evaluated.to_numpy(float)
-    for term, column in zip(terms, matrix.T, strict=True):
-        if not np.isfinite(column).all():
-            raise DataError(
-                f"The term {term} is undefined in {table.where(~np.isfinite(column))} of "
-                f"{table.name}. Look for the log or root of a value that is not positive, or a "
-                "division by zero."
-            )
+    refuse_undefined(terms, matrix, table)
     return Design(formula, terms, matrix, variables, evaluated.model_spec)
+
+
+def evaluate_on(design: Design, variables: pd.DataFrame) -> Floats:
+    """The matrix for other rows; scale() and the like keep their fitted state."""
+    return _evaluate(design.formula, design.spec, variables).to_numpy(float)
+
+
+def refuse_undefined(
+    terms: tuple[str, ...], matrix: Floats, table: Table, rows: Ints | slice = slice(None)
+) -> None:
+    """`rows` gives the matrix's row for each of the table's."""
+    for term, undefined in zip(terms, ~np.isfinite(matrix.T), strict=True):
+        if undefined.any():
+            raise DataError(
+                f"The term {term} is undefined in {table.where(undefined[rows])} of {table.name}. "
+                "Look for the log or root of a value that is not positive, or a division by zero."
+            )
 
 
 def _evaluate(formula: Formula, terms: Any, variables: pd.DataFrame) -> Any:
@@ -77,7 +88,7 @@ def _evaluate(formula: Formula, terms: Any, variables: pd.DataFrame) -> Any:
         raise DataError(f"Cannot evaluate the formula '{formula.text}': {reason}.") from None
 
 
-def _covariate(table: Table, name: str, uses: set[str]) -> pd.Series:
+def present_column(table: Table, name: str) -> pd.Series:
     column = table.column(name)
     table.refuse(
         is_missing(column),
@@ -85,6 +96,11 @@ def _covariate(table: Table, name: str, uses: set[str]) -> pd.Series:
         "is missing",
         "A covariate must be known everywhere: fill it in, or take it out of the formula.",
     )
+    return column
+
+
+def _covariate(table: Table, name: str, uses: set[str]) -> pd.Series:
+    column = present_column(table, name)
     if column.nunique() == 1:
         raise DataError(
             f"The covariate '{name}' is constant in {table.name}, so it explains nothing. "

@@ -29,6 +29,7 @@ class DirectTable:
     n: Floats  # (area,)
     n_effective: Floats  # (area,)
     bootstrap: Floats | None = None  # (replicate, area, indicator), for percentile intervals
+    headcounts: bool | None = None  # whether all indicators are, where their kinds are known
 
     @property
     def present(self) -> Mask:
@@ -124,12 +125,16 @@ def check_ranges(
 ) -> None:
     for name, unit, column in zip(indicators, units, values.T, strict=True):
         if unit != "amount":
-            hint = ' For percentages, set unit = "percent".' if unit == "fraction" else ""
+            hint = (
+                ' For percentages, set unit = "percent".'
+                if np.nanmax(column, initial=0) > 2
+                else ""
+            )
             table.refuse(
                 (column < 0) | (column > WHOLE[unit]),
                 name,
                 f"is outside [0, {WHOLE[unit]:g}]",
-                f"Correct these rates.{hint}",
+                f"Correct these rates.{hint * (unit == 'fraction')}",
             )
 
 

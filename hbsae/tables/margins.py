@@ -1,5 +1,6 @@
 """Known population totals, matched to the rows of a survey."""
 
+import os
 from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any, TypeAlias
@@ -11,7 +12,7 @@ from numpy.typing import NDArray
 from hbsae.arrays import Floats, Ints
 from hbsae.errors import DataError, SpecError, counted, listing
 from hbsae.tables.areas import Areas
-from hbsae.tables.categories import group_rows
+from hbsae.tables.categories import first_rows, group_rows
 from hbsae.tables.read import Source, read_table
 from hbsae.tables.table import Table
 
@@ -57,6 +58,8 @@ def read_totals(margins: Margins) -> list[Totals]:
 
 
 def _split(source: Source) -> Iterator[Totals]:
+    if isinstance(source, pd.DataFrame) and None not in source.index.names:
+        source = source.reset_index()
     columns = [name for name in read_table(source, "margins").frame if name != "total"]
     table = read_table(source, "margins", columns)
     totals = table.non_negative("total", "population totals")
@@ -72,21 +75,27 @@ def _split(source: Source) -> Iterator[Totals]:
     for pattern in np.unique(filled, axis=0)[::-1]:
         rows, names = (filled == pattern).all(axis=1), tuple(np.array(columns)[pattern].tolist())
         part = Table(frame.loc[rows, list(names)].reset_index(drop=True), table.name)
+        if part.frame.duplicated().any():
+            twice = part.frame[part.frame.duplicated()].astype(str).agg("/".join, axis=1)
+            raise DataError(
+                f"There are several totals for {listing(twice)} in {table.name}. Keep one."
+            )
         yield Totals(table.name, Areas.one_per_row(part, names), totals[rows])
 
 
 def match_margin(known: Totals, survey: Table, weights: Floats) -> Margin:
     columns = known.categories.id_names
-    codes, sampled = group_rows(survey, columns)
-    name, position = " × ".join(columns), known.categories.find(sampled.keys)
-    totals, weighted = np.append(known.totals, 0)[position], np.bincount(codes, weights) > 0
-    if (uncovered := weighted & (totals == 0)).any():
+    weighted, codes = weights > 0, np.zeros(len(weights), np.intp)
+    codes[weighted], sampled = group_rows(Table(survey.frame[weighted], survey.name), columns)
+    name, position = " × ".join(columns), known.categories.match(sampled)[0]
+    totals = np.append(known.totals, 0)[position]
+    if (uncovered := totals == 0).any():
         raise DataError(
             f"The margin {name} in {known.source} has no positive total for "
             f"{listing(sampled.labels[uncovered])}, which occur in {survey.name}. Add the totals, "
-            "or make the labels agree."
+            "or make the labels agree. A column that does not apply must be blank, not NA."
         )
-    empty = (known.totals > 0) & ~np.isin(np.arange(len(known.totals)), position[weighted])
+    empty = (known.totals > 0) & ~np.isin(np.arange(len(known.totals)), position)
     if empty.any():
         raise DataError(
             f"The margin {name} has a total for {counted(known.categories.labels[empty], 'cell')} "
@@ -94,3 +103,25 @@ def match_margin(known: Totals, survey: Table, weights: Floats) -> Margin:
             "category, in both tables."
         )
     return Margin(name, sampled.labels, totals, codes)
+
+
+def known_sizes(given: Source, survey: Table, areas: Areas, codes: Ints, weights: Floats) -> Floats:
+    """Each area's size, from a column of the survey or from a table with the column `size`."""
+    if isinstance(given, str) and (given in survey or not os.path.splitext(given)[1]):
+        values, name = survey.numbers(given), survey.name
+        sizes, advice = values[first_rows(codes)], "It must hold the size of the row's area."
+        survey.refuse(~(values == sizes[codes]), given, "is missing or varies in an area", advice)
+    else:
+        table = read_table(given, "domain_sizes", areas.id_names)
+        rows = Areas.one_per_row(table, areas.id_names).find(areas.keys)
+        sizes, name = np.append(table.numbers("size"), np.nan)[rows], table.name
+    if not (sizes > 0).all():
+        lacking = counted(areas.labels[~(sizes > 0)])
+        raise DataError(f"There is no positive domain size in {name} for {lacking}. Add it.")
+    if not 2 / 3 < weights.sum() / sizes.sum() < 1.5:
+        raise DataError(
+            f"The weights add up to {weights.sum():,.0f} but the domain sizes to "
+            f"{sizes.sum():,.0f}. Both must count the same population, in people or in households "
+            "alike."
+        )
+    return sizes

@@ -60,7 +60,7 @@ CASES = [
         ),
     ),
     ("fuzzy-monetary", mean_of(FM)),
-    *(({"kind": "fuzzy-monetary", "alpha": a}, mean_of(degrees(Y, a))) for a in (0.5, 1, 4.5)),
+    *(({"kind": "fuzzy-monetary", "alpha": a}, mean_of(degrees(Y, a))) for a in (1, 1.5, 4.5)),
     ("fuzzy-supplementary", mean_of(FS)),
     ("manifest-deprivation", mean_of(np.minimum(FM, FS))),
     ("latent-deprivation", mean_of(np.maximum(FM, FS))),

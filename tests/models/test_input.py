@@ -35,7 +35,7 @@ def build(table, formula="low + high ~ x", builder=hbsae.LogisticNormal, **optio
         (changed(cov_low_high=1), {}, r"not form a covariance matrix in 1 area \(a03\)"),
         (changed(var_low=0), {}, r"not form a covariance matrix in 1 area \(a03\)"),
         (changed(cov_low_high=np.nan), {}, r"'cov_low_high'.* missing in 1 area \(a03\)"),
-        (changed(high=1.2), {}, r"'high'.* outside \[0, 1\] in 1 area \(a03\).*percent"),
+        (changed(high=12), {}, r"'high'.* outside \[0, 1\] in 1 area \(a03\).*percent"),
         (changed(low=-0.1), {}, r"'low'.* outside \[0, 1\]"),
         (changed(low=0.99), {}, r"out of order: 'low' exceeds 'high' in 1 area \(a03\)"),
         (changed(low="0,2"), {}, r"'low'.* not a finite number in 1 area \(a03\).*'0,2'"),
@@ -76,6 +76,7 @@ def test_bad_data(table, options, message):
         ({"priors": hbsae.Priors(scale=[1, 2, 3])}, "3 number"),
         ({"priors": {"scale": 1}}, "hbsae.Priors"),
         ({"covariate_variance": {"x": 0.1}}, "name of one column"),
+        ({"priors": hbsae.Priors(area_effects="flat-ratio")}, "for unit-level models"),
         ({"correlated": "no"}, "true or false"),
     ],
 )
@@ -86,7 +87,7 @@ def test_bad_options(options, message):
 
 @pytest.mark.parametrize(
     "options",
-    [{"scale": 0}, {"scale": np.nan}, {"coefficient_sd": -1}, {"area_effects": "flat-ratio"}],
+    [{"scale": 0}, {"scale": np.nan}, {"coefficient_sd": -1}, {"area_effects": "flat"}],
 )
 def test_bad_priors(options):
     with pytest.raises(hbsae.SpecError, match=next(iter(options))):

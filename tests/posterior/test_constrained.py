@@ -4,8 +4,8 @@ import pytest
 from numpy.testing import assert_allclose
 
 import hbsae
-from hbsae.models.area_result import range_warnings
 from hbsae.posterior.constrained import constrained_bayes
+from hbsae.results.layout import range_warnings
 from tests.support import milk, theta_of
 
 

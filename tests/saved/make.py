@@ -12,7 +12,7 @@ import numpy as np
 import hbsae
 from hbsae.results.result import json_ready
 from hbsae.results.storage import FORMAT_VERSION
-from tests.support import nested_rates, survey
+from tests.support import generated_census, nested_error, nested_rates, survey
 
 
 def results():
@@ -20,7 +20,12 @@ def results():
     table.loc[3, "low"] = np.nan
     short = {"seed": 1, "draws": 40, "burn_in": 200}
     rates = hbsae.LogisticNormal("low + high ~ x", table, area="id", n="n", sampling="multinomial")
+    census, sample = generated_census(areas=12, size=20, sampled=8, n=6)
+    unit, population = nested_error(sample), hbsae.Population(census, area="area", groups="zone")
     return {
+        "unit-hb": lambda: unit.fit(**short).predict(population, simulations=30),
+        "unit-eb": lambda: unit.fit(method="eb", seed=1).predict(population, bootstrap=5),
+        "unit-ell": lambda: unit.fit(method="ell", seed=1).predict(population, simulations=10),
         "direct": lambda: survey(replicates=10).direct({"m": "mean", "r": "headcount"}, seed=1),
         "normal": lambda: hbsae.NormalNormal("low + high ~ x", table, area="id").fit(**short),
         "multinomial": lambda: rates.fit(**short),

@@ -4,7 +4,7 @@ import pytest
 
 import hbsae
 from hbsae.studies.eusilc import published_rates
-from hbsae.studies.thresholds import DOMAIN, RATES
+from hbsae.studies.thresholds import DOMAIN, RATES, RECIPES
 from tests.support import DATA, cli
 
 
@@ -56,9 +56,7 @@ def test_the_regions_example_beats_its_direct_estimates(population, example_fit)
 
 def test_the_study_command(tmp_path, monkeypatch):
     # The smallest honest version: two samples, one recipe, and chains too short to converge.
-    monkeypatch.setattr(
-        "hbsae.studies.thresholds.RECIPES", {"multinomial": {"sampling": "multinomial"}}
-    )
+    monkeypatch.setattr("hbsae.studies.thresholds.RECIPES", {"multinomial": RECIPES["multinomial"]})
     monkeypatch.setattr(
         "hbsae.studies.thresholds._CHAINS", {"draws": 100, "burn_in": 100, "chains": 2}
     )

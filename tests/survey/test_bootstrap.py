@@ -19,7 +19,8 @@ def total_variance(table, strata, unit):
 
 def total_sd(table, **options):
     design = {"area": "all", "domain_sizes": "all", "household": "home", "replicates": 3000}
-    return survey(table.assign(all=1), **design | options).direct(seed=1).estimates()["sd"][0]
+    direct = survey(table.assign(all=24_000), **design | options).direct(seed=1)
+    return 24_000 * direct.estimates()["sd"][0]
 
 
 def test_variance_of_a_total_matches_the_closed_form():

@@ -80,3 +80,18 @@ def test_smoothing_is_refused_where_it_cannot_work():
         hbsae.LogisticNormal(
             "low ~ x", nested_rates(), area="id", smooth=True, sampling="multinomial"
         )
+
+
+def test_only_headcounts_from_a_survey_are_taken_as_proportions():
+    direct = survey().direct({"gini": "gini", "rate": {"kind": "headcount", "line": 20}}, seed=1)
+    assert smoothed(hbsae.LogisticNormal, "gini ~ 1", direct)[1] == "log-variance"
+    assert smoothed(hbsae.LogisticNormal, "rate ~ 1", direct)[1] == "multinomial"
+    with pytest.raises(hbsae.SpecError, match="is for headcounts"):
+        hbsae.LogisticNormal("gini ~ 1", direct, sampling="multinomial")
+
+
+def test_a_tables_own_correlations_can_rule_nested_rates_out():
+    table, options = nested_rates(40), {"area": "id", "n": "n"}
+    assert smoothed(hbsae.LogisticNormal, "low + high ~ x", table, **options)[1] == "multinomial"
+    table["cov_low_high"] *= -1
+    assert smoothed(hbsae.LogisticNormal, "low + high ~ x", table, **options)[1] == "log-variance"

@@ -124,6 +124,9 @@ def test_leaving_rows_out_keeps_the_design():
         ({"replicate_method": "brr"}, "not given"),
         ({"domain_sizes": "w"}, "varies in an area"),
         ({"domain_sizes": pd.DataFrame({"area": range(7), "size": 9})}, r"1 area \(7\)"),
+        ({"domain_sizes": pd.DataFrame({"area": range(8), "size": 9})}, "the same population"),
+        ({"domain_sizes": "sizee"}, "Did you mean 'size'"),
+        ({"members": "size", "household": "town"}, "several rows for one household"),
         ({"bottom_code": 15}, "between 0 and 1"),
         ({"psu": "twon"}, "Did you mean 'town'"),
     ],
@@ -131,3 +134,24 @@ def test_leaving_rows_out_keeps_the_design():
 def test_bad_options(options, message):
     with pytest.raises(hbsae.HbsaeError, match=message):
         survey(**options)
+
+
+def test_labels_that_would_mislead():
+    table = households()
+    with pytest.raises(hbsae.DataError, match=r"'town'.* missing in 40 rows"):
+        survey(table.assign(town=table["town"].astype(str).replace("0", "NA")))
+    restarting = table.assign(home=table.groupby("area").cumcount())
+    with pytest.warns(hbsae.HbsaeWarning, match="ids restart in each area"):
+        survey(restarting, household="home", strata=None, psu=None)
+
+
+def test_a_mistyped_total_is_questioned():
+    totals = pd.DataFrame({"sex": ["f", "m"], "total": [12, 11_000]}).set_index("sex")
+    with pytest.warns(hbsae.HbsaeWarning, match="share of sex = f over fivefold"):
+        survey(margins=totals)
+
+
+def test_rows_left_out_never_count_as_zeros():
+    table = households().assign(y=lambda t: t["y"].mask(t["home"] == 5), people=3000)
+    with pytest.raises(hbsae.DataError, match="count as zeros"):
+        survey(table, domain_sizes="people", exclude_missing=True).direct()

@@ -1,5 +1,6 @@
 """Area effects that are independent between areas, with covariance Σ between indicators."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Any
 
@@ -41,7 +42,15 @@ class AreaEffects:
             pm.Deterministic("area_corr", correlation, dims=("indicator", "other_indicator"))
         return root, start
 
-    def prior_dominates(self, sd: Floats, areas: Floats) -> list[str | None]:
+    def prior_warnings(self, sd: Floats, areas: Floats, names: Sequence[str]) -> list[str]:
+        return [
+            f"The {self.prior} prior dominates the data for {name}: it {reason}, or use the "
+            "default priors."
+            for name, reason in zip(names, self._dominates(sd, areas), strict=True)
+            if reason
+        ]
+
+    def _dominates(self, sd: Floats, areas: Floats) -> list[str | None]:
         """For each indicator, how the prior rather than the data sets its (draw,) area sd."""
         if self.prior == "wishart":
             # Given the effects, E Σ_kk = (scale² + their sum of squares) ÷ (areas − 1).

@@ -40,6 +40,11 @@ class MultinomialSampling:
 
     @classmethod
     def of(cls, direct: DirectTable) -> tuple["MultinomialSampling", list[str]]:
+        if direct.headcounts is False:
+            raise SpecError(
+                "The multinomial sampling model is for headcounts: other indicators vary "
+                'differently. Use sampling = "normal", with smooth = true if domains are small.'
+            )
         source = "n" if np.isnan(direct.n_effective).all() else "n_effective"
         if source == "n" and not (direct.n > 0).any():
             raise SpecError(

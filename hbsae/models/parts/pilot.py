@@ -6,6 +6,7 @@ import numpy as np
 
 from hbsae.arrays import Floats, diagonal, matvec, solve
 from hbsae.models.parts.structure import Structure
+from hbsae.models.priors import independent_axes
 from hbsae.posterior.conditional import Conditional
 
 
@@ -48,11 +49,7 @@ class Pilot:
     def coefficient_axes(
         self, structure: Structure, prior_mean: Floats, prior_root: Floats
     ) -> tuple[Floats, Floats, Floats]:
-        """Coordinates g in which the coefficients are independent a priori, and nearly so after.
-
-        For vec(B) ~ N(prior_mean, AA′), returns (axes, mean, sd): vec(B) = origin + axes g with
-        g ~ N(mean, sd²) and origin = prior_mean − axes mean. A posteriori g is near N(0, 0.5²).
-        """
+        """The `independent_axes` of vec(B) ~ N(prior_mean, prior_root prior_root′)."""
         design, count = structure.regression.design, len(self.sd)
         # In units of the effects' sds, the marginal precision is I − (I + information)⁻¹.
         unit = structure.effect_scale[:, None] * self.sd
@@ -62,9 +59,5 @@ class Pilot:
         whitener = whitener / unit[:, None, :]
         effects = np.tensordot(design, prior_root.reshape(design.shape[1], count, -1), axes=1)
         residual = matvec(whitener, self.values - design @ prior_mean.reshape(-1, count))
-        left, singular, right = np.linalg.svd(
-            (whitener @ effects).reshape(residual.size, -1), full_matrices=False
-        )
-        mode = singular / (1 + singular**2) * (left.T @ residual.ravel())
-        step = 2 / np.sqrt(1 + singular**2)
-        return prior_root @ right.T * step, -mode / step, 1 / step
+        whitened = (whitener @ effects).reshape(residual.size, -1)
+        return independent_axes(whitened, residual.ravel(), prior_root)

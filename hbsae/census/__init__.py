@@ -1,0 +1,1 @@
+"""Predicting over a population: one simulation loop, fed with parameters and with units."""

@@ -1,0 +1,110 @@
+"""Empirical best prediction, and its parametric bootstrap MSE (Molina and Rao 2010)."""
+
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+from functools import partial
+
+import numpy as np
+
+from hbsae.arrays import Floats, ratio
+from hbsae.census.closed_form import ClosedForm, has_closed_form
+from hbsae.census.generation import Draw, Simulated, Simulator, batches
+from hbsae.census.units import Units
+from hbsae.executors import run_tasks
+from hbsae.seeds import stream
+
+INNER_SIMULATIONS = 25  # within a bootstrap replicate; the MSE is corrected for their noise
+
+
+def mean_and_variance(values: Floats) -> tuple[Floats, Floats]:
+    """Over the draws in which an indicator is defined."""
+    defined = ~np.isnan(values)
+    count = defined.sum(axis=0).astype(float)
+    mean = ratio(values.sum(axis=0, where=defined), count)
+    return mean, ratio(((values - mean) ** 2).sum(axis=0, where=defined), np.maximum(count - 1, 0))
+
+
+@dataclass(frozen=True, eq=False)
+class EmpiricalBest:
+    """E[indicator | sample] at estimated parameters: exact where possible, else simulated."""
+
+    simulator: Simulator
+    closed_form: ClosedForm | None  # None for fast EB, which is defined by its simulation
+    simulations: int
+
+    def predict(
+        self, draw: Draw, seed: int, workers: int = 1, show: bool = False
+    ) -> tuple[Floats, Floats, Simulated | None]:
+        """Estimates (row, indicator), the variance of one simulation, and the simulations."""
+        simulator, law, columns = self.simulator, draw.laws[0], {}
+        for name, indicator in simulator.indicators.items():
+            if self.closed_form and has_closed_form(indicator, law.transform):
+                exact = self.closed_form(indicator, law, simulator.observed[0])
+                columns[name] = exact, np.zeros_like(exact)
+        simulated = None
+        if rest := {n: each for n, each in simulator.indicators.items() if n not in columns}:
+            source = partial(_always, draw)
+            simulated = replace(simulator, indicators=rest).run_all(
+                source, seed, self.simulations, workers, show
+            )
+            mean, variance = mean_and_variance(simulated.values)
+            columns |= {name: (mean[:, k], variance[:, k]) for k, name in enumerate(rest)}
+        estimate, variance = np.transpose([columns[n] for n in simulator.indicators], (1, 2, 0))
+        return estimate, variance, simulated
+
+
+def _always(draw: Draw, index: int, rng: np.random.Generator) -> Draw:
+    return draw
+
+
+@dataclass(frozen=True, eq=False)
+class Bootstrap:
+    """Generate a population and its sample from the fitted model, refit, predict, and compare."""
+
+    predictor: EmpiricalBest
+    model: Draw  # the fitted model, with effects not conditioned on the sample
+    sample: Units
+    refit: Callable[[Floats], Draw]  # from (variable, survey row) values
+    seed: int
+
+    def _replicate(self, index: int) -> Floats | None:
+        """The squared error and the simulation variance, or None if the refit fails."""
+        rng, simulator = stream(self.seed, "parametric bootstrap", index), self.predictor.simulator
+        effects = self.model.effects(rng)
+        observed, _ = self.model.values(self.sample, effects, simulator.observed, rng)
+        simulator = replace(simulator, observed=observed)
+        truth, _ = simulator.population(simulator.census.population(rng), self.model, effects, rng)
+        try:
+            with np.errstate(divide="raise", over="raise", invalid="raise"):
+                draw = self.refit(observed)
+        except (np.linalg.LinAlgError, FloatingPointError):
+            return None
+        simulator = replace(simulator, census=simulator.census.replicate(rng))
+        predictor = replace(self.predictor, simulator=simulator, simulations=self._inner)
+        estimate, variance, _ = predictor.predict(draw, int(rng.integers(2**63)))
+        return np.array([(estimate - truth) ** 2, variance])
+
+    @property
+    def _inner(self) -> int:
+        return min(self.predictor.simulations, INNER_SIMULATIONS)
+
+    def _batch(self, indices: range) -> tuple[Floats, Floats, int]:
+        """Sums and counts of the defined values, and the number of failures."""
+        total, count, failed = np.zeros(1), np.zeros(1), 0
+        for result in map(self._replicate, indices):
+            if result is None:
+                failed += 1
+            else:
+                total, count = total + np.nan_to_num(result), count + ~np.isnan(result)
+        return total, count, failed
+
+    def mse(self, replicates: int, workers: int, show: bool) -> tuple[Floats, int]:
+        """The MSE (row, indicator), and the number of failed refits."""
+        parts = list(run_tasks(self._batch, batches(replicates), workers, "Bootstrap MSE", show))
+        total, count, failed = (sum(part[i] for part in parts) for i in range(3))
+        if failed == replicates:
+            return np.array(np.nan), replicates
+        squared, variance = ratio(np.asarray(total), np.asarray(count))
+        # A mean of L simulations carries variance/L of noise, and the replicates used a smaller L.
+        excess = np.nan_to_num(variance) * (1 / self._inner - 1 / self.predictor.simulations)
+        return np.where(excess < squared, squared - excess, squared), int(failed)

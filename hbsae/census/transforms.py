@@ -1,0 +1,86 @@
+"""Transforms T that make incomes or scores roughly normal."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from hbsae.arrays import Floats
+
+TRANSFORMS = ("none", "log", "box-cox", "cloglog")
+
+
+@dataclass(frozen=True)
+class Transform:
+    """none: y. log: log(y + shift). box-cox: ((y + shift)^power − 1) / power.
+    cloglog: log(−log(1 − y)), for scores in [0, 1].
+
+    `low` and `high` stand in where T or its inverse is undefined. For cloglog they replace scores
+    of 0 and 1. For the others they are the survey's smallest and largest values.
+    """
+
+    name: str
+    shift: float = 0.0
+    power: float = 0.0
+    low: float = 0.0
+    high: float = 0.0
+
+    @classmethod
+    def for_values(cls, y: Floats, name: str, shift: float, power: float) -> "Transform":
+        low, high = y.min(), y.max()
+        if name == "cloglog":  # halfway between each end and the nearest score inside
+            inside = y[(y > 0) & (y < 1)]
+            low, high = inside.min(initial=0.5) / 2, (1 + inside.max(initial=0.5)) / 2
+        return cls(name, float(shift), float(power), float(low), float(high))
+
+    @property
+    def logarithmic(self) -> bool:
+        return self.name == "log" or (self.name == "box-cox" and self.power == 0)
+
+    def admissible(self, y: Floats) -> Floats:
+        if self.name == "cloglog":
+            return np.select([y <= 0, y >= 1], [self.low, self.high], y)
+        return y if self.name == "none" else np.where(y + self.shift > 0, y, self.low)
+
+    def forward(self, y: Floats) -> Floats:
+        y = self.admissible(y)
+        if self.name == "none":
+            return y
+        if self.name == "cloglog":
+            return np.log(-np.log1p(-y))
+        log = np.log(y + self.shift)
+        return log if self.logarithmic else np.expm1(self.power * log) / self.power
+
+    def threshold(self, line: float) -> float:
+        """T(line), or an infinity if every value that T can produce is on one side of the line."""
+        if self.name == "cloglog" and line >= 1:
+            return np.inf
+        if self.name != "none" and line + self.shift <= 0:
+            return -np.inf
+        return float(self.forward(np.array(line)))
+
+    def log_jacobian(self, y: Floats) -> float:
+        """Σ log T′(y)."""
+        y = self.admissible(y)
+        if self.name == "cloglog":
+            return float(-np.sum(np.log1p(-y) + self.forward(y)))
+        return (
+            0.0 if self.name == "none" else float((self.power - 1) * np.log(y + self.shift).sum())
+        )
+
+    def inverse(self, t: Floats) -> tuple[Floats, int]:
+        """Values, and how many had no Box-Cox inverse because 1 + power × t ≤ 0.
+
+        Under a positive power those take the transform's lower limit, −shift. Under a negative one
+        they would be infinite, and take the survey's largest value.
+        """
+        if self.name == "none":
+            return t, 0
+        if self.name == "cloglog":
+            return -np.expm1(-np.exp(t)), 0
+        if self.logarithmic:
+            return np.exp(t) - self.shift, 0
+        scaled = self.power * t
+        beyond = scaled <= -1
+        y = np.exp(np.log1p(np.where(beyond, 0, scaled)) / self.power) - self.shift
+        y[beyond] = -self.shift if self.power > 0 else self.high
+        return y, int(beyond.sum())

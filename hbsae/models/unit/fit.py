@@ -1,0 +1,292 @@
+"""A fitted nested-error model, ready to predict."""
+
+from dataclasses import asdict, dataclass, replace
+from functools import cached_property
+from typing import TYPE_CHECKING, Any, Self
+
+import numpy as np
+import pandas as pd
+
+from hbsae.census.population import Population
+from hbsae.errors import ConvergenceWarning, DataError, SpecError, check_choice, check_count, warn
+from hbsae.indicators.catalogue import Requests, parse_indicators
+from hbsae.models.parts.structure import pooled
+from hbsae.models.unit.posterior import DIMS
+from hbsae.models.unit.predicting import Effort, predict
+from hbsae.models.unit.prediction import Prediction
+from hbsae.posterior import criteria
+from hbsae.results.layout import Estimates
+from hbsae.results.result import Origin, Record
+from hbsae.results.storage import Stored, frame_to_json
+from hbsae.sampling.compat import inference_data
+from hbsae.sampling.diagnostics import Diagnostics
+from hbsae.sampling.run import Run
+from hbsae.sampling.saving import get_run, put_run
+from hbsae.seeds import resolve_seed
+
+if TYPE_CHECKING:
+    from hbsae.models.nested_error import NestedError
+
+METHOD_NAMES = {"hb": "HB", "eb": "EB", "fast-eb": "Fast EB", "ell": "ELL"}
+_SIMULATIONS = {"hb": 1200, "eb": 200, "fast-eb": 200, "ell": 200}
+DEFAULT_BOOTSTRAP = 200
+
+
+@dataclass(frozen=True, eq=False)
+class Sampled:
+    """The part of a fit that only hierarchical Bayes has."""
+
+    run: Run
+    dic: criteria.DIC
+    loo: criteria.LOO | None
+    ppp: criteria.UnitPPP
+
+
+class UnitFit(Record):
+    """Parameters and checks. Neither it nor its saved file holds any of the survey's records."""
+
+    kind = "unit-fit"
+
+    def __init__(
+        self,
+        origin: Origin,
+        facts: dict[str, Any],
+        tables: dict[str, pd.DataFrame],
+        sampled: Sampled | None,
+        model: "NestedError | None" = None,
+    ) -> None:
+        super().__init__(origin)
+        self.method = facts["method"]
+        self._facts, self._tables, self._sampled, self._model = facts, tables, sampled, model
+
+    def predict(
+        self,
+        population: Population | None = None,
+        indicators: Requests | None = None,
+        *,
+        simulations: int | None = None,
+        bootstrap: int | None = None,
+        seed: int | None = None,
+        workers: int = 1,
+        progress: bool = True,
+        model: "NestedError | None" = None,
+    ) -> Prediction:
+        """Estimate indicators, by default the mean, for every area of a population.
+
+        Parameters
+        ----------
+        population
+            A `Population`. Fast EB can do without, and then resamples the survey.
+        indicators
+            As for `Survey.direct`.
+        simulations, bootstrap, seed
+            To override the model's and the fit's own.
+        workers
+            The number of processes. It does not change the results.
+        model
+            For a fit that was loaded from a file: the same model, built again on its survey.
+        """
+        model, options = self._checked_model(model), self._origin.options
+        parsed = parse_indicators(indicators)
+        simulations = options["simulations"] if simulations is None else simulations
+        bootstrap = options["bootstrap"] if bootstrap is None else bootstrap
+        check_effort(simulations, bootstrap)
+        check_count("workers", workers, 1)
+        count, draws = simulations or _SIMULATIONS[self.method], None
+        if self._sampled:
+            # The same number from each chain, evenly spaced; beyond its length, draws repeat.
+            all_draws = self._sampled.run.chains.draws
+            chains, length = all_draws["beta"].shape[:2]
+            each = -(-count // chains)
+            draws = {k: v[:, np.arange(each) * length // each] for k, v in all_draws.items()}
+            count = each * chains
+        replicates = DEFAULT_BOOTSTRAP if bootstrap is None else int(bootstrap)
+        seed = resolve_seed(options["seed"] if seed is None else seed)
+        effort = Effort(seed, int(count), replicates, workers, progress)
+        fitted = model._fitted(self.method, options["seed"], draws)
+        predicted = predict(model._inputs, fitted, self.method, options, population, parsed, effort)
+        warn(*predicted.notes)
+        self._remind()
+        options = options | {
+            "seed": seed,
+            "simulations": count,
+            "bootstrap": replicates if self.method.endswith("eb") else None,
+            "indicators": {name: each.options for name, each in parsed.items()},
+        }
+        areas = len(predicted.reported["area"].direct.areas)
+        title = f"{self._origin.title}, predicted for {areas:,} areas"
+        origin = Origin.now(title, options, [*self.warnings, *predicted.notes])
+        return Prediction(origin, self, predicted)
+
+    def _checked_model(self, given: "NestedError | None") -> "NestedError":
+        model = given or self._model
+        if model is None:
+            raise SpecError(
+                "A saved fit holds none of the survey's records. Build the same model again, and "
+                "pass it as model=."
+            )
+        if getattr(model, "_signature", None) != self._facts["signature"]:
+            raise SpecError("That is not the model, or not the survey, that this fit came from.")
+        return model
+
+    def parameters(self, level: float = 0.95) -> pd.DataFrame:
+        """The coefficients and the two sds, on the transformed scale."""
+        self._remind()
+        return self._parameters(level)
+
+    def _parameters(self, level: float) -> pd.DataFrame:
+        if self._sampled is None:
+            table = self._tables["parameters"]
+            values = Estimates.normal(table["estimate"].to_numpy(), table["sd"].to_numpy(), level)
+        else:
+            table, draws = self.diagnostics.table, self._sampled.run.chains.draws
+            table = table.loc[table["quantity"] != "effect", ["quantity", "indicator", "term"]]
+            columns = [pooled(draws[name]) for name in ("beta", "area_sd", "unit_sd")]
+            values = Estimates.from_draws(
+                np.hstack([c.reshape(len(c), -1) for c in columns]), level
+            )
+        return table.assign(**vars(values))
+
+    def checks(self) -> pd.DataFrame:
+        """The intra-class correlation, the residuals' shape at both levels, and ELL's tests."""
+        return self._tables["checks"].copy()
+
+    @property
+    def icc(self) -> float:
+        """σu² / (σu² + σe²) of the formula's variable, averaged over any strata."""
+        return self._check_value("icc")
+
+    def _check_value(self, check: str) -> float:
+        table = self._tables["checks"]
+        rows = (table["check"] == check) & (table["indicator"] == table["indicator"].iloc[0])
+        return float(table.loc[rows, "value"].mean())
+
+    def residuals(self, level: str = "area", model: "NestedError | None" = None) -> pd.DataFrame:
+        """Standardised residuals by "area", with its effect and γ, or by "unit"."""
+        check_choice("level", level, ("area", "unit"))
+        if level == "area":
+            return self._tables["areas"].copy()
+        model = self._checked_model(model)
+        draws = self._sampled.run.chains.draws if self._sampled else None
+        return model._unit_residuals(self.method, self._origin.options["seed"], draws)
+
+    def estimates(self, level: float = 0.95) -> pd.DataFrame:
+        """A unit-level fit has none of its own: they belong to a population."""
+        raise SpecError("Estimates need a population: use fit.predict(population).estimates().")
+
+    def _needs_chains(self, what: str) -> Sampled:
+        if self._sampled is None:
+            raise SpecError(f"{what} needs method = 'hb', and this fit is by '{self.method}'.")
+        self._remind()
+        return self._sampled
+
+    @property
+    def converged(self) -> bool:
+        return self._sampled is None or self._sampled.run.diagnostics.converged
+
+    @property
+    def diagnostics(self) -> Diagnostics:
+        """R-hat, ESS and MCSE of the parameters and area effects, and divergences."""
+        return (self._sampled or self._needs_chains("Diagnostics")).run.diagnostics
+
+    def _remind(self) -> None:
+        if not self.converged:
+            warn(self.diagnostics.verdict, category=ConvergenceWarning)
+
+    def dic(self) -> criteria.DIC:
+        """On the variable's own scale, so that transforms can be compared."""
+        return self._needs_chains("DIC").dic
+
+    def ppp(self) -> criteria.UnitPPP:
+        """Posterior predictive p-values of the residuals' area means, skewness and kurtosis."""
+        return self._needs_chains("A posterior predictive p-value").ppp
+
+    def loo(self) -> criteria.LOO:
+        """Leave-one-area-out cross-validation, with each area's effect integrated out."""
+        loo = self._needs_chains("Leave-one-area-out").loo
+        if loo is None:
+            raise DataError(criteria.TOO_FEW_DRAWS)
+        warn(*loo.warnings)
+        return loo
+
+    @cached_property
+    def idata(self) -> Any:
+        """For ArviZ: the draws of beta, area_sd, unit_sd and effect."""
+        self._needs_chains("idata")
+        return inference_data({k: v.copy(deep=True) for k, v in self._stored().datasets().items()})
+
+    def _shown(self, level: float) -> pd.DataFrame:
+        return (
+            self._parameters(level)
+            .map(lambda v: f"{v:.5g}" if isinstance(v, float) else v)
+            .replace("nan", "")
+            .fillna("")
+        )
+
+    def _figures(self) -> dict[str, Any]:
+        table = self._parameters(0.95)
+        table = table[table["indicator"] == table["indicator"].iloc[0]]
+        figures: dict[str, Any] = {"seed": self._origin.options["seed"]}
+        strata = table.groupby("stratum") if "stratum" in table else [(None, table)]
+        for stratum, rows in strata:
+            sds, beta = rows.set_index("quantity"), rows.query("quantity == 'beta'")
+            # Under HB these are posterior means of the variances.
+            squares = sds["estimate"] ** 2 + (sds["sd"] ** 2 if self._sampled else 0)
+            own = {f"{level}_variance": squares[f"{level}_sd"] for level in ("area", "unit")}
+            own["coefficients"] = dict(zip(beta["term"], beta["estimate"], strict=True))
+            if stratum is None:
+                figures |= own
+            else:
+                figures.setdefault("strata", {})[stratum] = own
+        figures |= {"icc": self.icc, "transform": self._facts["transform"]}
+        if sampled := self._sampled:
+            figures |= sampled.run.summary() | {"dic": sampled.dic.dic, "p_d": sampled.dic.p_d}
+            ppp = sampled.ppp
+            figures |= {
+                "ppp": ppp.overall,
+                "ppp_skewness": ppp.skewness,
+                "ppp_kurtosis": ppp.kurtosis,
+            }
+        return figures | {"model_checks": self._tables["checks"].to_dict("records")}
+
+    def _checks(self) -> list[str]:
+        transform, lines = self._facts["transform"], []
+        if sampled := self._sampled:
+            lines = [*sampled.run.lines(), *criteria.lines(sampled.dic, sampled.ppp.overall)]
+        if transform["name"] == "box-cox":
+            lines.append(f"Box-Cox power {transform['power']:.4f}")
+        skewness, kurtosis = map(self._check_value, ("unit skewness", "unit excess kurtosis"))
+        return [
+            *lines,
+            f"Intra-class correlation {self.icc:.3f}",
+            f"Unit residuals: skewness {skewness:.2f}, excess kurtosis {kurtosis:.2f}",
+        ]
+
+    def _store(self, stored: Stored) -> None:
+        tables = {name: frame_to_json(table) for name, table in self._tables.items()}
+        stored.meta |= {"facts": self._facts, "tables": tables}
+        if sampled := self._sampled:
+            put_run(stored, sampled.run, DIMS)
+            stored.coords |= self._facts["coords"]
+            loo = sampled.loo and vars(sampled.loo) | {
+                "pointwise": frame_to_json(sampled.loo.pointwise)
+            }
+            stored.meta |= {"dic": asdict(sampled.dic), "ppp": asdict(sampled.ppp), "loo": loo}
+
+    @classmethod
+    def _restore(cls, stored: Stored, origin: Origin) -> Self:
+        meta, sampled = stored.meta, None
+        if "dic" in meta:
+            loo = meta["loo"] and criteria.LOO(**meta["loo"])
+            loo = loo and replace(loo, pointwise=pd.DataFrame(meta["loo"]["pointwise"]))
+            dic, ppp = criteria.DIC(**meta["dic"]), criteria.UnitPPP(**meta["ppp"])
+            sampled = Sampled(get_run(stored), dic, loo, ppp)
+        tables = {name: pd.DataFrame(columns) for name, columns in meta["tables"].items()}
+        return cls(origin, meta["facts"], tables, sampled)
+
+
+def check_effort(simulations: int | None, bootstrap: int | None) -> None:
+    if simulations is not None:
+        check_count("simulations", simulations, 2)
+    if bootstrap is not None:
+        check_count("bootstrap (unless 0)", bootstrap, 0 if bootstrap == 0 else 2)

@@ -1,0 +1,240 @@
+"""From a fitted model and a population to each method's estimates."""
+
+from dataclasses import dataclass, field, replace
+from functools import partial
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from hbsae.arrays import Floats
+from hbsae.census.closed_form import ClosedForm
+from hbsae.census.empirical_best import Bootstrap, EmpiricalBest, mean_and_variance
+from hbsae.census.generation import Simulated, Simulator
+from hbsae.census.population import Population
+from hbsae.census.units import Census, Resample, Subsample
+from hbsae.errors import SpecError, counted, listing
+from hbsae.indicators.catalogue import Indicator
+from hbsae.indicators.distribution import Groups
+from hbsae.models.unit import frames, mixed
+from hbsae.models.unit.comparability import compare_covariates
+from hbsae.models.unit.ell import EllSource
+from hbsae.models.unit.fitting import EllFit
+from hbsae.models.unit.inputs import Inputs
+from hbsae.survey.estimation import estimate_directly
+from hbsae.tables.direct import DirectTable
+
+SUBSAMPLE_FLOOR = 50
+
+
+@dataclass(frozen=True, eq=False)
+class Reported:
+    """One grouping's estimates (group, indicator). HB and ELL keep their draws."""
+
+    direct: DirectTable
+    estimate: Floats
+    sd: Floats
+    draws: Floats | None
+
+
+@dataclass(frozen=True)
+class Effort:
+    seed: int
+    simulations: int
+    bootstrap: int
+    workers: int
+    progress: bool
+
+
+@dataclass
+class Predicted:
+    reported: dict[str, Reported] = field(default_factory=dict)
+    covariate_check: pd.DataFrame = field(default_factory=pd.DataFrame)
+    figures: dict[str, Any] = field(default_factory=dict)
+    notes: list[str] = field(default_factory=list)
+
+
+def predict(
+    inputs: Inputs,
+    fitted: list[mixed.Mixed] | EllFit,
+    method: str,
+    options: dict[str, Any],
+    population: Population | None,
+    indicators: dict[str, Indicator],
+    effort: Effort,
+) -> Predicted:
+    _check_request(inputs, method, population, indicators)
+    result, ell = Predicted(), isinstance(fitted, EllFit)
+    if population is None:
+        frame = frames.survey_frame(inputs)
+    else:
+        strata = fitted.strata if isinstance(fitted, EllFit) else None
+        frame = frames.population_frame(inputs, population, ell=ell, strata=strata)
+        result.covariate_check, notes = compare_covariates(inputs, population, frame, strata)
+        result.notes += frame.notes + notes
+    direct = {
+        name: _direct(inputs, each, indicators, effort) for name, each in frame.reporting.items()
+    }
+
+    count = len(inputs.responses) if any(each.uses_score for each in indicators.values()) else 1
+    responses = inputs.responses[:count]
+    observed = np.array([response.values for response in responses])
+    census = _census(inputs, frame, method, population, options["subsample"])
+    simulator, draws = Simulator(census, indicators, observed), None
+    source: EllSource | mixed.MixedSource
+    if isinstance(fitted, EllFit):
+        source = EllSource(fitted.variables[:count], fitted.correlations, frame.effect_stratum)
+        correlations = fitted.correlations
+    else:
+        source = mixed.MixedSource.of(inputs, responses, fitted[:count], frame.place, frame.effects)
+        correlations = source.effect_correlation, source.error_correlation
+    if count == 2:
+        result.figures["score_correlations"] = dict(
+            zip(("area", "unit"), correlations, strict=True)
+        )
+
+    simulated: Simulated | None
+    if method in ("hb", "ell"):
+        simulated = simulator.run_all(
+            source, effort.seed, effort.simulations, effort.workers, effort.progress
+        )
+        draws = simulated.values
+        estimate, sd = mean_and_variance(draws)[0], _sd(draws)
+    else:
+        assert isinstance(source, mixed.MixedSource)
+        closed_form = ClosedForm(frame.units) if method == "eb" else None
+        predictor = EmpiricalBest(simulator, closed_form, effort.simulations)
+        estimate, _, simulated = predictor.predict(
+            source(0), effort.seed, effort.workers, effort.progress
+        )
+        sd = np.sqrt(_mse(inputs, frame, predictor, source, options, effort, result)) + 0 * estimate
+    if simulated is not None:
+        _describe(simulated, responses[0].transform.name, frame, result)
+    ends = np.cumsum([len(each.areas) for each in direct.values()])
+    for (name, table), end in zip(direct.items(), ends, strict=True):
+        rows = slice(end - len(table.areas), end)
+        part = None if draws is None else draws[:, rows]
+        result.reported[name] = Reported(table, estimate[rows], sd[rows], part)
+    return result
+
+
+def _sd(draws: Floats) -> Floats:
+    mean = mean_and_variance(draws)[0]
+    return np.sqrt(mean_and_variance((draws - mean) ** 2)[0])
+
+
+def _check_request(
+    inputs: Inputs, method: str, population: Population | None, indicators: dict[str, Indicator]
+) -> None:
+    if population is None and method != "fast-eb":
+        raise SpecError("Prediction needs a population. Only method = 'fast-eb' can do without.")
+    if not isinstance(population, Population | None):
+        raise SpecError("population must be made by hbsae.Population(table, area=...).")
+    scored = [name for name, each in indicators.items() if each.uses_score]
+    if scored and inputs.sample.score is None:
+        raise SpecError(f"{listing(scored)} needs the survey's `score` or `deprivation_items`.")
+    if population is not None and population._of_means:
+        linear = inputs.responses[0].transform.name == "none"
+        if (
+            not linear
+            or method not in ("hb", "eb")
+            or {i.kind for i in indicators.values()} != {"mean"}
+        ):
+            raise SpecError(
+                "A population of area means gives only the mean of an untransformed variable, by "
+                "method 'hb' or 'eb'. Anything else needs a row for each unit."
+            )
+
+
+def _census(
+    inputs: Inputs,
+    frame: frames.Frame,
+    method: str,
+    population: Population | None,
+    size: int | None,
+) -> Census:
+    if method != "fast-eb":
+        return Census(frame.units)
+    sampled = np.zeros(frame.effects, int)
+    sampled[frame.place] = inputs.layout.groups.sizes
+    sampled = sampled[: frame.units.groupings[0].count]
+    sizes = np.maximum(sampled, SUBSAMPLE_FLOOR) if size is None else np.full_like(sampled, size)
+    return (Resample if population is None else Subsample)(frame.units, sizes)
+
+
+def _mse(
+    inputs: Inputs,
+    frame: frames.Frame,
+    predictor: EmpiricalBest,
+    source: mixed.MixedSource,
+    options: dict[str, Any],
+    effort: Effort,
+    result: Predicted,
+) -> Floats:
+    mse, failed = np.array(np.nan), 0
+    if effort.bootstrap == 0:
+        result.notes.append("bootstrap = 0, so these estimates have no sd, CV or interval.")
+    else:
+        how = options["estimator"], options["weighted"], frame.place, frame.effects
+        sample, refit = frames.survey_units(inputs, frame.place), partial(mixed.refit, inputs, *how)
+        bootstrap = Bootstrap(predictor, source.unconditional(), sample, refit, effort.seed)
+        mse, failed = bootstrap.mse(effort.bootstrap, effort.workers, effort.progress)
+    if failed:
+        result.notes.append(
+            f"{failed} of {effort.bootstrap} bootstrap refits failed, and are left out of the MSE."
+        )
+    result.figures["failed_refits"] = failed
+    return mse
+
+
+def _describe(simulated: Simulated, transform: str, frame: frames.Frame, result: Predicted) -> None:
+    share = simulated.without_inverse / simulated.generated
+    if transform == "box-cox":
+        result.figures["share_without_inverse"] = share
+    if share:
+        result.notes.append(
+            f"{simulated.without_inverse:,} generated values ({100 * share:.2g}%) had no Box-Cox "
+            "inverse. They were set to the lower limit, or under a negative power to the survey's "
+            "largest value."
+        )
+    if (undefined := np.isnan(simulated.values).any(axis=(0, 2))).any():
+        labels = np.concatenate(
+            [each.areas.labels.astype(object) for each in frame.reporting.values()]
+        )
+        result.notes.append(
+            "An indicator is undefined in some generated populations in "
+            f"{counted(labels[undefined])}, as the median gap is when no one is poor. Their "
+            "estimates use the other populations."
+        )
+
+
+def _direct(
+    inputs: Inputs, reporting: frames.Reporting, indicators: dict[str, Indicator], effort: Effort
+) -> DirectTable:
+    """The survey's own estimates for the groups, blank where it has no rows."""
+    sample, count = inputs.sample, len(reporting.areas)
+    codes = np.full(len(sample.weights), count)  # an extra group takes all the other rows
+    if reporting.survey_codes is not None:
+        codes[inputs.rows] = np.where(reporting.survey_codes < 0, count, reporting.survey_codes)
+    sizes = None
+    if sample.known_sizes is not None:  # those of the survey's areas, added up where they nest
+        own, inside = sample.groups.codes[inputs.rows], codes[inputs.rows]
+        pairs = np.unique(np.column_stack([own, inside]), axis=0)
+        if len(pairs) == len(np.unique(own)):
+            sizes = Groups(pairs[:, 1], count + 1).total(sample.known_sizes[pairs[:, 0]])
+    padded = reporting.areas.frame.iloc[[*range(count), 0]]
+    regrouped = replace(
+        sample,
+        areas=replace(reporting.areas, frame=padded),
+        groups=Groups(codes, count + 1),
+        known_sizes=sizes,
+    )
+    table = estimate_directly(regrouped, indicators, effort.seed, effort.progress)._direct
+    unknown = np.nan if reporting.survey_codes is None else 0
+    arrays = {
+        name: getattr(table, name)[:count] for name in ("values", "covariance", "n_effective")
+    }
+    replicates = None if table.bootstrap is None else table.bootstrap[:, :count]
+    return replace(
+        table, areas=reporting.areas, n=table.n[:count] + unknown, bootstrap=replicates, **arrays
+    )

@@ -1,0 +1,105 @@
+"""Evaluating a survey's formula on another table, with the survey's coding."""
+
+import numpy as np
+import pandas as pd
+
+from hbsae.arrays import Floats, Ints, sums
+from hbsae.errors import DataError, listing
+from hbsae.tables.areas import Areas, integers_or_text
+from hbsae.tables.categories import first_rows, group_rows
+from hbsae.tables.design import Design, evaluate_on, present_column
+from hbsae.tables.table import Table
+
+
+def is_factor(design: Design, variable: str) -> bool:
+    numeric = pd.api.types.is_numeric_dtype(design.variables[variable])
+    return not numeric or "factor" in design.formula.uses[variable]
+
+
+def variables_like(design: Design, table: Table, survey: str) -> tuple[pd.DataFrame, list[str]]:
+    """The formula's variables in `table`, coded as in the survey. Also returns warnings."""
+    notes: list[str] = []
+    columns = {v: _like(design, v, table, survey, notes) for v in design.variables}
+    return pd.DataFrame(columns, index=table.frame.index), notes
+
+
+def _like(design: Design, variable: str, table: Table, survey: str, notes: list[str]) -> pd.Series:
+    name, known = design.formula.column(variable), design.variables[variable]
+    column = present_column(table, name)
+    if not is_factor(design, variable):
+        return pd.Series(table.numbers(name), index=column.index)
+    codes, found = pd.factorize(column)
+    levels = known.drop_duplicates()
+    ours, theirs = (
+        Areas(pd.DataFrame({name: integers_or_text(pd.Series(list(labels)))}), (name,))
+        for labels in (levels, found)
+    )
+    position, loose = ours.match(theirs)
+    if (position < 0).any():
+        raise DataError(
+            f"The categories {listing(theirs.labels[position < 0])} of '{name}' occur in "
+            f"{table.name} but not in {survey}, which has {listing(ours.labels)}. Their effect "
+            "cannot be estimated: recode them to categories that both have."
+        )
+    notes += [f"Categories of '{name}': {note}" for note in loose]
+    if len(absent := np.setdiff1d(np.arange(len(levels)), position)):
+        notes.append(
+            f"The categories {listing(ours.labels[absent])} of '{name}' occur in {survey} but not "
+            f"in {table.name}. Check that both code it alike."
+        )
+    return levels.iloc[position[codes]].set_axis(column.index)
+
+
+def mean_design(design: Design, area: Ints, table: Table, survey: str) -> Floats:
+    """The area means of the design's columns, from a table of area means.
+
+    The mean of a term is the term of the means only if it is linear, or if its variables are
+    constant within areas. The survey shows which terms are; each other needs a column of its name.
+    """
+    sizes, variables = np.bincount(area), design.variables
+    typical = variables.iloc[first_rows(area)].reset_index(drop=True)
+    for variable in variables:
+        if not is_factor(design, variable):
+            typical[variable] = sums(area, variables[variable].to_numpy()) / sizes
+    means = np.column_stack([sums(area, column) / sizes for column in design.matrix.T])
+    scale = np.abs(design.matrix).max(axis=0)
+    linear = (np.abs(evaluate_on(design, typical) - means) <= 1e-9 * scale).all(axis=0)
+    if lacking := [
+        t for t, ok in zip(design.terms, linear, strict=True) if not ok and t not in table
+    ]:
+        raise DataError(
+            f"The area mean of {listing(lacking)} does not follow from the covariates' means. Add "
+            f"it to {table.name} as a column of exactly that name, or use a unit-level population."
+        )
+    given = variables.iloc[np.zeros(len(table), int)].set_axis(table.frame.index)
+    for variable in variables:
+        if linear[design.spec.variable_indices[variable]].any():
+            given[variable] = _like(design, variable, table, survey, [])
+    matrix = evaluate_on(design, given).copy()
+    for j in np.flatnonzero(~linear):
+        present_column(table, design.terms[j])
+        matrix[:, j] = table.numbers(design.terms[j])
+    return matrix
+
+
+def attach(table: Table, ids: tuple[str, ...], other: Table, on: tuple[str, ...]) -> Table:
+    """Add to microdata the columns of `other`, whose rows are the areas or clusters in `ids`."""
+    if len(ids) != len(on):
+        raise DataError(
+            f"Rows are keyed by {listing(ids)} in {table.name} but by {listing(on)} in "
+            f"{other.name}. Give as many columns on both sides, in the same order."
+        )
+    codes, groups = group_rows(table, ids)
+    position, _ = Areas.one_per_row(other, on).match(groups, loosely=False)
+    if (position < 0).any():
+        raise DataError(
+            f"There is no row in {other.name} for {listing(groups.labels[position < 0])} of "
+            f"{table.name}. Add the rows, or make the ids agree."
+        )
+    added = other.frame.drop(columns=list(on)).iloc[position[codes]].set_axis(table.frame.index)
+    if clash := [name for name in added if name in table]:
+        raise DataError(
+            f"The columns {listing(clash)} are in both {table.name} and {other.name}. Remove or "
+            "rename them in one."
+        )
+    return Table(table.frame.join(added), table.name, table.labels)

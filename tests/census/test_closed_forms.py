@@ -1,0 +1,50 @@
+import numpy as np
+import pytest
+from numpy.testing import assert_allclose
+from scipy import stats
+
+from hbsae.census.closed_form import expectation, has_closed_form
+from hbsae.census.transforms import Transform
+from hbsae.indicators.catalogue import People, parse_indicators
+from hbsae.indicators.distribution import Distribution
+
+TRANSFORMS = [
+    Transform("none"),
+    Transform("log"),
+    Transform("log", shift=0.3),
+    Transform("box-cox", shift=0.5, power=0.4),
+    Transform("box-cox", power=-0.3, high=5),
+    Transform("box-cox", power=0),
+    Transform("cloglog"),
+]
+KINDS = ["headcount", "poverty-gap", "poverty-severity"]
+INDICATORS = parse_indicators({"mean": "mean"} | {k: {"kind": k, "line": 0.7} for k in KINDS})
+
+
+@pytest.mark.parametrize("transform", TRANSFORMS)
+def test_expectations_match_numerical_integration(transform):
+    t = stats.norm(-0.2, 0.6).ppf(np.arange(0.5, 2e5) / 2e5)
+    people = People(Distribution.of(transform.inverse(t)[0], np.ones(len(t))))
+    exact = [each for each in INDICATORS.values() if has_closed_form(each, transform)]
+    assert len(exact) == (4 if transform.name in ("none", "log") else 1)
+    for indicator in exact:
+        value = expectation(indicator, transform, np.array([-0.2]), np.array([0.6]))
+        assert_allclose(value, indicator(people), rtol=1e-4)
+
+
+@pytest.mark.parametrize("transform", TRANSFORMS)
+def test_inverse_and_jacobian(transform):
+    y = np.array([0.05, 0.4, 0.95])
+    assert_allclose(transform.inverse(transform.forward(y))[0], y)
+    slope = (transform.forward(y + 1e-7) - transform.forward(y - 1e-7)) / 2e-7
+    assert transform.log_jacobian(y) == pytest.approx(np.log(slope).sum(), abs=1e-6)
+
+
+def test_the_rules_at_the_ends():
+    values, count = Transform("box-cox", shift=2, power=0.5).inverse(np.array([-3.0, 2]))
+    assert (list(values), count) == ([-2, pytest.approx(2)], 1)
+    assert Transform("box-cox", power=-1, high=99).inverse(np.array([2.0])) == (99, 1)
+    scores = np.array([0, 0.2, 0.6, 1])
+    assert_allclose(
+        Transform.for_values(scores, "cloglog", 0, 0).admissible(scores), [0.1, 0.2, 0.6, 0.8]
+    )
