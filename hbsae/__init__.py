@@ -13,32 +13,42 @@ if TYPE_CHECKING:
     from hbsae.census.population import Population
     from hbsae.models.comparison import compare
     from hbsae.models.loading import load
+    from hbsae.models.logistic_mixed import LogisticMixed
     from hbsae.models.logistic_normal import LogisticNormal
     from hbsae.models.nested_error import NestedError
     from hbsae.models.normal_normal import FayHerriot, NormalNormal
     from hbsae.models.priors import Priors
+    from hbsae.posterior.composites import dashboard
     from hbsae.studies.eusilc import generate_eusilc
+    from hbsae.studies.harness import simulate
+    from hbsae.survey.factor import Factor
     from hbsae.survey.survey import Survey
 
 _HOMES = {
+    "Factor": "survey.factor",
     "FayHerriot": "models.normal_normal",
+    "LogisticMixed": "models.logistic_mixed",
     "LogisticNormal": "models.logistic_normal",
-    "NormalNormal": "models.normal_normal",
-    "Priors": "models.priors",
     "NestedError": "models.nested_error",
+    "NormalNormal": "models.normal_normal",
     "Population": "census.population",
+    "Priors": "models.priors",
     "Survey": "survey.survey",
-    "generate_eusilc": "studies.eusilc",
     "compare": "models.comparison",
+    "dashboard": "posterior.composites",
+    "generate_eusilc": "studies.eusilc",
     "load": "models.loading",
+    "simulate": "studies.harness",
 }
 
 __all__ = [
     "ConvergenceWarning",
     "DataError",
+    "Factor",
     "FayHerriot",
     "HbsaeError",
     "HbsaeWarning",
+    "LogisticMixed",
     "LogisticNormal",
     "NestedError",
     "NormalNormal",
@@ -48,8 +58,10 @@ __all__ = [
     "Survey",
     "__version__",
     "compare",
+    "dashboard",
     "generate_eusilc",
     "load",
+    "simulate",
 ]
 
 

@@ -11,7 +11,7 @@ from typing import Any
 
 import numpy as np
 from scipy import sparse
-from scipy.special import log_ndtr, ndtr
+from scipy.special import expit, log_ndtr, ndtr
 
 from hbsae.arrays import Floats, ratio
 from hbsae.census.generation import Law
@@ -24,7 +24,7 @@ from hbsae.indicators.measures import shortfall
 def has_closed_form(indicator: Indicator, transform: Transform) -> bool:
     if indicator.kind != "mean" and (indicator.kind not in FGT_POWERS or indicator.line is None):
         return False
-    return indicator.kind == "headcount" or transform.name in ("none", "log")
+    return indicator.kind == "headcount" or transform.name in ("none", "log", "threshold")
 
 
 def expectation(indicator: Indicator, transform: Transform, m: Floats, s: Floats) -> Floats:
@@ -71,8 +71,18 @@ class ClosedForm:
 
     def __call__(self, indicator: Indicator, law: Law, observed: Floats) -> Floats:
         cells, kept = self.units.cells, observed[self.units.kept[self.units.keeping]]
-        m = law.regression(cells) + law.effect_mean[cells.effect]
-        s = np.hypot(law.error_sd(cells), law.effect_sd[cells.effect])
+        if law.effect_nodes is None:
+            m = law.regression(cells) + law.effect_mean[cells.effect]
+            s = np.hypot(law.error_sd(cells), law.effect_sd[cells.effect])
+            expected = expectation(indicator, law.transform, m, s)
+        else:  # the logistic model's proportion
+            offset, pairs = (
+                law.regression(cells),
+                zip(*(a.T for a in law.effect_nodes), strict=True),
+            )
+            expected = np.asarray(
+                sum(w[cells.effect] * expit(offset + u[cells.effect]) for u, w in pairs)
+            )
         if indicator.line is not None:
             kept = shortfall(kept, np.array(indicator.line), FGT_POWERS[indicator.kind])
-        return self._averaging @ np.concatenate([expectation(indicator, law.transform, m, s), kept])
+        return self._averaging @ np.concatenate([expected, kept])

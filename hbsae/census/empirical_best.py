@@ -64,22 +64,29 @@ class Bootstrap:
     predictor: EmpiricalBest
     model: Draw  # the fitted model, with effects not conditioned on the sample
     sample: Units
-    refit: Callable[[Floats], Draw]  # from (variable, survey row) values
+    # From generated (variable, survey row) values to the refitted law and the values that it saw.
+    refit: Callable[[Floats], tuple[Draw, Floats]]
     seed: int
+    # For a variable that is standardised on the population, such as a factor: each effect's share
+    # of it. The effects' own mean and spread are then no source of error, and are held fixed.
+    shares: Floats | None = None
 
     def _replicate(self, index: int) -> Floats | None:
         """The squared error and the simulation variance, or None if the refit fails."""
         rng, simulator = stream(self.seed, "parametric bootstrap", index), self.predictor.simulator
         effects = self.model.effects(rng)
+        if self.shares is not None and effects[0].any():
+            centred = effects[0] - self.shares @ effects[0]
+            effects[0] = centred * self.model.laws[0].effect_sd / np.sqrt(self.shares @ centred**2)
         observed, _ = self.model.values(self.sample, effects, simulator.observed, rng)
         simulator = replace(simulator, observed=observed)
         truth, _ = simulator.population(simulator.census.population(rng), self.model, effects, rng)
         try:
             with np.errstate(divide="raise", over="raise", invalid="raise"):
-                draw = self.refit(observed)
+                draw, observed = self.refit(observed)
         except (np.linalg.LinAlgError, FloatingPointError):
             return None
-        simulator = replace(simulator, census=simulator.census.replicate(rng))
+        simulator = replace(simulator, census=simulator.census.replicate(rng), observed=observed)
         predictor = replace(self.predictor, simulator=simulator, simulations=self._inner)
         estimate, variance, _ = predictor.predict(draw, int(rng.integers(2**63)))
         return np.array([(estimate - truth) ** 2, variance])

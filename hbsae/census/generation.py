@@ -31,6 +31,7 @@ class Law:
     unit_sd: float | Callable[[Cells], Floats]
     effect_shape: Shape = np.asarray
     error_shape: Shape = np.asarray
+    effect_nodes: tuple[Floats, Floats] | None = None  # and weights, where effects are not normal
 
     def regression(self, cells: Cells) -> Floats:
         if len(self.beta) == 1:

@@ -12,7 +12,7 @@ TRANSFORMS = ("none", "log", "box-cox", "cloglog")
 @dataclass(frozen=True)
 class Transform:
     """none: y. log: log(y + shift). box-cox: ((y + shift)^power − 1) / power.
-    cloglog: log(−log(1 − y)), for scores in [0, 1].
+    cloglog: log(−log(1 − y)), for scores in [0, 1]. threshold: only an inverse, 1 where t > 0.
 
     `low` and `high` stand in where T or its inverse is undefined. For cloglog they replace scores
     of 0 and 1. For the others they are the survey's smallest and largest values.
@@ -75,6 +75,8 @@ class Transform:
         """
         if self.name == "none":
             return t, 0
+        if self.name == "threshold":
+            return (t > 0) * 1.0, 0
         if self.name == "cloglog":
             return -np.expm1(-np.exp(t)), 0
         if self.logarithmic:

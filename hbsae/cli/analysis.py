@@ -9,6 +9,7 @@ import pandas as pd
 
 import hbsae
 from hbsae.census.population import Population
+from hbsae.cli.dashboard import item_models
 from hbsae.cli.spec import Spec, read_spec
 from hbsae.errors import SpecError, check_between, check_choice, check_count, listing
 from hbsae.indicators.catalogue import parse_indicators
@@ -21,6 +22,7 @@ _KINDS = {
     "fay-herriot": "FayHerriot",
     "logistic-normal": "LogisticNormal",
     "nested-error": "NestedError",
+    "logistic-mixed": "LogisticMixed",
 }
 
 
@@ -34,6 +36,7 @@ class Analysis:
     direct: DirectEstimates | None
     model: Any
     population: Population | None
+    items: dict[str, Any]  # a model for each item of a dashboard
 
     @classmethod
     def prepare(cls, path: Path) -> "Analysis":
@@ -41,7 +44,8 @@ class Analysis:
         _check_tables(spec, path)
         seed, survey, direct, model, population = resolve_seed(spec.seed), None, None, None, None
         if spec.survey is not None:
-            survey = hbsae.Survey(spec.survey.file, **spec.survey.keywords("file"))
+            factor = hbsae.Factor(**spec.factor.keywords("dashboard")) if spec.factor else None
+            survey = hbsae.Survey(spec.survey.file, factor=factor, **spec.survey.keywords("file"))
         if spec.population is not None:
             population = Population(spec.population.file, **spec.population.keywords("file"))
         keywords = _model_keywords(spec)
@@ -56,7 +60,7 @@ class Analysis:
             keywords |= {"data": spec.data.file, **spec.data.keywords("file")}
         if spec.model is not None:
             model = getattr(hbsae, _KINDS[spec.model.kind])(**keywords)
-        return cls(spec, inputs, seed, direct, model, population)
+        return cls(spec, inputs, seed, direct, model, population, item_models(spec, keywords))
 
     def fit(self, workers: int = 1) -> Any:
         spec = self.spec
@@ -87,7 +91,7 @@ class Analysis:
         options |= options.pop("direct", {})
         for table, section in self.spec:
             if table in spec and hasattr(section, "keywords"):
-                chosen = options.get(table, {} if table in ("priors", "sampler") else options)
+                chosen = options if table in ("data", "model") else options.get(table, {})
                 spec[table] |= {k: v for k, v in chosen.items() if k in type(section).model_fields}
         if "indicators" in options:
             spec["indicators"] = options["indicators"]
@@ -98,7 +102,7 @@ class Analysis:
 
 
 def _unit_level(spec: Spec) -> bool:
-    return spec.model is not None and spec.model.kind == "nested-error"
+    return spec.model is not None and spec.model.kind in ("nested-error", "logistic-mixed")
 
 
 def _check_tables(spec: Spec, path: Path) -> None:
@@ -108,7 +112,7 @@ def _check_tables(spec: Spec, path: Path) -> None:
     if spec.data is not None:
         if spec.model is None:
             raise SpecError(f"In the spec '{path}': the table [model] is missing.")
-        spec.refuse("indicators", because="on a table of direct estimates")
+        spec.refuse("indicators", "factor", because="on a table of direct estimates")
     if spec.model is None:
         spec.refuse("covariates", "population", "priors", "sampler", because="without a [model]")
         return
@@ -116,7 +120,7 @@ def _check_tables(spec: Spec, path: Path) -> None:
     if not _unit_level(spec):
         spec.refuse("population", because="on an area-level model")
     elif spec.survey is None:
-        raise SpecError("The nested-error model needs microdata: use [survey] in place of [data].")
+        raise SpecError("A unit-level model needs microdata: use [survey] in place of [data].")
     elif spec.population is None and (spec.model.method != "fast-eb" or spec.model.cluster_means):
         raise SpecError(
             "The table [population] is missing. Only method = 'fast-eb' can do without."

@@ -76,6 +76,7 @@ def run(
 ) -> None:
     """Run one analysis, and write estimates.csv, summary.json and fit.nc."""
     from hbsae.cli.analysis import Analysis
+    from hbsae.cli.dashboard import fit_dashboard
     from hbsae.cli.outputs import RUN_FILES, check_folder, write_run
 
     with _reporting():
@@ -84,10 +85,16 @@ def run(
         if analysis.model:
             _announce(analysis.model)
         result = analysis.fit(workers)
-        names = write_run(out, result, analysis.summary(result), analysis.tables(result))
+        summary, tables = analysis.summary(result), analysis.tables(result)
+        if board := fit_dashboard(analysis, result, workers):
+            summary["rank_agreement"] = board.agreement.to_dict()
+            tables["dashboard.csv"] = board.table
+        names = write_run(out, result, summary, tables)
         if analysis.spec.title:
             print(analysis.spec.title)
         print(result.text(analysis.spec.level, _PRINTED_ROWS))
+        if board:
+            print(f"\nRank agreement (Spearman)\n{board.agreement.round(3)}")
         print(f"\nWrote {', '.join(names)} to {out}")
     if not result.converged:
         raise typer.Exit(NOT_CONVERGED)
@@ -128,6 +135,8 @@ def study(
     workers: Workers = 1,
 ) -> None:
     """Score estimators on repeated generated samples, and write study.csv and study_areas.csv."""
+    import pandas as pd
+
     from hbsae.cli.outputs import check_folder, write_tables
     from hbsae.studies.catalogue import STUDIES, run_study
 
@@ -138,8 +147,15 @@ def study(
         check_folder(out, [], [])
         result = run_study(name, replicates, seed, workers)
         overall = result.overall()
+        if name == "thresholds":  # its three rates are on one scale
+            overall = pd.concat([overall, result.overall(pooled=True).assign(indicator="all")])
         write_tables(out, {"study.csv": overall, "study_areas.csv": result.by_area()})
-        print(f"{STUDIES[name][0]}\n\n{overall.to_string(index=False, float_format='%.4f')}")
+        shown = overall.filter(regex="^(?!.*_mcse$)").dropna(axis=1, how="all")
+        print(
+            STUDIES[name][0],
+            shown.to_string(index=False, float_format="%.4f", na_rep=""),
+            sep="\n\n",
+        )
         print(f"\nWrote study.csv and study_areas.csv to {out}")
 
 

@@ -11,7 +11,14 @@ from hbsae.errors import SpecError
 from hbsae.results.files import staging
 from hbsae.results.result import Result
 
-RUN_FILES = ("estimates.csv", "summary.json", "fit.nc", "covariances.csv", "groups.csv")
+RUN_FILES = (
+    "estimates.csv",
+    "summary.json",
+    "fit.nc",
+    "covariances.csv",
+    "groups.csv",
+    "dashboard.csv",
+)
 
 
 def check_folder(folder: Path, names: Iterable[str], inputs: Iterable[Path]) -> None:

@@ -102,6 +102,13 @@ class Population(Section):
     groups: str | list[Names] | None = None
 
 
+class Factor(Section):
+    name: str
+    continuous: Names | None = None
+    binary: Names | None = None
+    dashboard: bool = False
+
+
 class Covariates(Section):
     file: File
     area: Names | None = None
@@ -122,6 +129,7 @@ class Model(Section):
     power: float | None = None
     score_transform: str | None = None
     weighted: bool | None = None
+    robust: bool | float | None = None
     simulations: int | None = None
     bootstrap: int | None = None
     subsample: int | None = None
@@ -154,6 +162,7 @@ class Spec(Section):
     data: Data | None = None
     survey: Survey | None = None
     population: Population | None = None
+    factor: Factor | None = None
     covariates: Covariates | None = None
     indicators: dict[str, str | dict[str, Any]] | None = None
     model: Model | None = None

@@ -51,7 +51,7 @@ class AreaModel(ABC):
     n, n_effective
         Columns of sample sizes, and of sample sizes divided by the design effect.
     unit
-        "fraction", "percent" or "amount", once or for each indicator.
+        "fraction", "percent", "amount" or "signed" (which has no CV), once or for each indicator.
     covariates, covariate_area
         A second table, and its id columns if they are not called as in `area`. Areas that only it
         has are predicted as unsampled.

@@ -7,7 +7,7 @@ import numpy as np
 import pandas as pd
 
 from hbsae.arrays import Floats, matvec
-from hbsae.models.parts.area_effects import AreaEffects
+from hbsae.models.parts.area_effects import AreaEffects, standardised_effect
 from hbsae.models.parts.normal_sampling import NormalSampling
 from hbsae.models.parts.pilot import Pilot
 from hbsae.models.parts.structure import Structure, pooled
@@ -106,23 +106,14 @@ class AreaPosterior:
         return pm.Deterministic("beta", beta, dims=("term", "indicator")), start
 
     def _latent(self, mean: Any, scale: Any, root: Any, pilot: Pilot) -> Any:
-        """ζ_i = μ_i + z_i L u_i with u_i ~ N(0, I), in coordinates that suit every sample size.
-
-        Sampling u is slow where an area's data are strong, and sampling ζ meets a funnel where they
-        are weak. Instead, each u_ik is standardised by its approximate distribution given the
-        area's data and the earlier u_ij. That is a change of variables: u stays N(0, I) a priori.
-        """
+        """ζ_i = μ_i + z_i L u_i, where each u_ik is standardised given the earlier ones."""
         import pymc as pm
-        import pytensor.tensor as pt
 
         zeta, precision = mean, pilot.precision_alone(self.spread)
         for k in range(len(pilot.sd)):
-            sd = scale * root[k, k]
-            weight = sd * pm.Data(f"pilot_precision_{k}", precision[:, k].copy())
-            sharpness = pt.sqrt(1 + sd * weight)
+            own = pm.Data(f"pilot_precision_{k}", precision[:, k].copy())
             gap = pm.Data(f"pilot_value_{k}", pilot.values[:, k].copy()) - zeta[:, k]
-            shift = weight * gap / sharpness
-            u = (pm.Normal(f"effect_{k}", -shift, sharpness, dims="area") + shift) / sharpness
+            u = standardised_effect(f"effect_{k}", scale * root[k, k], own, gap)
             zeta = zeta + (scale * u)[:, None] * root[:, k]
         return pm.Deterministic("zeta", zeta, dims=("area", "indicator"))
 

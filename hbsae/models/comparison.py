@@ -70,7 +70,7 @@ def _row(name: str, fit: Any) -> dict[str, Any]:
 def _observed(fit: Fit) -> Observed:
     if isinstance(fit, AreaResult):
         return fit._direct, fit._structure
-    return str((fit if isinstance(fit, UnitFit) else fit.fit)._facts["signature"][0])
+    return str((fit if isinstance(fit, UnitFit) else fit.fit)._facts["signature"]["observed"])
 
 
 def _pointwise(fit: Any) -> Any:
@@ -97,7 +97,11 @@ def _difference(one: Observed, other: Observed) -> str | None:
     if isinstance(one, str) or isinstance(other, str):
         if isinstance(one, str) != isinstance(other, str):
             return "one models areas and the other units"
-        return None if one == other else "their surveys differ in values or in areas"
+        return (
+            None
+            if one == other
+            else "their surveys differ in values or areas, or only one outcome is binary"
+        )
     (direct, structure), (other_direct, other_structure) = one, other
     sampling, other_sampling = structure.sampling, other_structure.sampling
     if sampling.name != other_sampling.name:

@@ -37,7 +37,7 @@ class LogisticNormal(AreaModel):
     _default_unit = "fraction"
 
     def _check(self, direct: DirectTable, name: str, sampling: str) -> None:
-        if "amount" in direct.units:
+        if np.isnan(direct.whole).any():
             raise SpecError(
                 "The Logistic-Normal model is for rates: unit must be 'fraction' or 'percent'. "
                 "For amounts, use the Normal-Normal model."

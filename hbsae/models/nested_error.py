@@ -1,52 +1,28 @@
 """The nested-error model, for survey records and a census."""
 
-from dataclasses import asdict
-from functools import cached_property
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
 from hbsae.census.transforms import TRANSFORMS
-from hbsae.errors import (
-    SpecError,
-    check_between,
-    check_choice,
-    check_count,
-    check_flag,
-    listing,
-    warn,
-)
-from hbsae.models.parts.structure import pooled
+from hbsae.errors import DataError, SpecError, check_between, check_choice, check_count, check_flag
 from hbsae.models.priors import Priors
-from hbsae.models.unit import fitting
-from hbsae.models.unit.criteria import assess
 from hbsae.models.unit.ell import ERRORS
-from hbsae.models.unit.fit import METHOD_NAMES, Sampled, UnitFit, check_effort
-from hbsae.models.unit.inputs import Joins, prepare
+from hbsae.models.unit.ell_fit import EllFit, fit_ell
+from hbsae.models.unit.fitting import Findings, describe_mixed
+from hbsae.models.unit.inputs import Joins
+from hbsae.models.unit.mixed import MixedFit
+from hbsae.models.unit.plans import Fitted
 from hbsae.models.unit.posterior import UnitPosterior
-from hbsae.results.result import Origin, json_ready
-from hbsae.sampling.compat import quiet_pytensor
-from hbsae.sampling.run import run_chains
-from hbsae.sampling.settings import Settings
+from hbsae.models.unit_model import UnitModel
 from hbsae.sampling.target import Draws
-from hbsae.seeds import resolve_seed, stream
 from hbsae.survey.survey import Survey
 from hbsae.tables.read import Source
 from hbsae.tables.table import Columns
 
-# Options that only some methods use, with their defaults.
-_USED_BY: dict[str, tuple[object, tuple[str, ...]]] = {
-    "estimator": ("reml", ("eb", "fast-eb")),
-    "bootstrap": (None, ("eb", "fast-eb")),
-    "subsample": (None, ("fast-eb",)),
-    "errors": ("normal", ("ell",)),
-    "variance_formula": (None, ("ell",)),
-    "by_stratum": (None, ("ell",)),
-}
 
-
-class NestedError:
+class NestedError(UnitModel):
     """The unit-level model of Battese, Harter and Fuller (1988), for poverty mapping.
 
     For unit j in area d,
@@ -77,6 +53,8 @@ class NestedError:
     estimator, weighted
         For the EB methods: "reml" or "ml", and whether to use the survey's weights (pseudo-EB).
         ELL takes `weighted` too.
+    robust
+        For the EB methods: resist outliers (REBLUP). True, or Huber's constant in place of 1.345.
     simulations
         How many populations to generate: 1,200 for HB, else 200.
     bootstrap
@@ -87,6 +65,10 @@ class NestedError:
         For ELL: "normal", "t" or "empirical"; the covariates of the error variance (by default the
         formula's, or "1" for none); and a column whose groups each get their own model.
     """
+
+    _title = "Nested-error model"
+    _methods = ("hb", "eb", "fast-eb", "ell")
+    _posterior: UnitPosterior
 
     def __init__(
         self,
@@ -103,6 +85,7 @@ class NestedError:
         priors: Priors | None = None,
         estimator: str = "reml",
         weighted: bool = False,
+        robust: bool | float = False,
         simulations: int | None = None,
         bootstrap: int | None = None,
         subsample: int | None = None,
@@ -110,7 +93,7 @@ class NestedError:
         variance_formula: str | None = None,
         by_stratum: str | None = None,
     ) -> None:
-        self._options: dict[str, Any] = {
+        options: dict[str, Any] = {
             "formula": formula,
             "transform": transform,
             "shift": shift,
@@ -118,6 +101,7 @@ class NestedError:
             "score_transform": score_transform,
             "estimator": estimator,
             "weighted": weighted,
+            "robust": robust,
             "simulations": simulations,
             "bootstrap": bootstrap,
             "subsample": subsample,
@@ -125,137 +109,28 @@ class NestedError:
             "variance_formula": variance_formula,
             "by_stratum": by_stratum,
         }
-        _check_options(self._options)
-        if not isinstance(survey, Survey):
-            raise SpecError("survey must be made by hbsae.Survey(table, area=...).")
-        if not isinstance(priors, Priors | None):
-            raise SpecError("priors must be made by hbsae.Priors(...).")
+        _check_options(options)
+        super().__init__(survey, Joins(covariates, covariate_area, cluster_means), priors, options)
         if weighted and not survey._has_weights:
             raise SpecError("weighted = true needs the survey's `weights`.")
-        joins = Joins(covariates, covariate_area, cluster_means)
-        self._inputs, notes = prepare(formula, survey, joins, self._options)
-        self._posterior = UnitPosterior(self._inputs, priors or Priors())
-        self._notes = survey._notes + notes
-        warn(*notes)
+        self._posterior = UnitPosterior(self._inputs, self._priors)
 
-    def __repr__(self) -> str:
-        inputs = self._inputs
-        response = inputs.responses[0]
-        name = response.transform.name
-        variable = response.name if name == "none" else f"{name}({response.name})"
-        sample = f"{len(inputs.rows):,} rows in {len(inputs.areas):,} areas"
-        return f"Nested-error model of {variable}, on {sample}"
-
-    @property
-    def _observed(self) -> str:
-        return self._inputs.fingerprint
-
-    @cached_property
-    def _signature(self) -> list[Any]:
-        """What must be equal for a saved fit to belong to this model."""
-        inputs, effort = self._inputs, ("simulations", "bootstrap")
-        options = {name: value for name, value in self._options.items() if name not in effort}
-        scales = [f"{norm:.6g}" for norm in np.linalg.norm(inputs.layout.design, axis=0)]
-        return json_ready(
-            [inputs.fingerprint, options, inputs.design.terms, scales, len(inputs.responses)]
-        )
-
-    def to_pymc(self) -> Any:
-        """A new `pm.Model` on per-area sums, with the area effects integrated out."""
-        with quiet_pytensor():
-            return self._posterior.graph().model
-
-    def fit(
-        self,
-        *,
-        method: str = "hb",
-        seed: int | None = None,
-        chains: int = 3,
-        draws: int | None = None,
-        burn_in: int = 1000,
-        thin: int = 1,
-        engine: str = "auto",
-        target_accept: float | None = None,
-        progress: bool = True,
-    ) -> UnitFit:
-        """Fit by "hb", "eb", "fast-eb" or "ell". The rest is as for the area-level models."""
-        check_choice("method", method, METHOD_NAMES)
-        settings = Settings(
-            resolve_seed(seed), chains, draws, burn_in, thin, engine, target_accept, progress
-        )
-        inputs, posterior, sampled, kept = self._inputs, self._posterior, None, None
-        options, notes = self._options | {"seed": settings.seed}, self._unused(method)
-        if method == "hb":
-            run = run_chains(posterior, settings)
-            kept = run.chains.draws
-            part, effect = posterior.parts(kept)[0], pooled(kept["effect"])[..., 0]
-            sampled = Sampled(run, *assess(inputs, part, effect, stream(settings.seed, "ppp")))
-            options |= {"priors": posterior.resolved_priors(), "sampler": run.settings}
-            notes += [*run.notes, *posterior.prior_warnings(kept)]
-        findings = self._findings(method, settings.seed, kept)[1]
-        notes += findings.notes
-        facts = {
-            "method": method,
-            "signature": self._signature,
-            "transform": asdict(inputs.responses[0].transform),
-            "coords": {
-                "area": inputs.areas.labels,
-                "term": inputs.design.terms,
-                "indicator": [response.name for response in inputs.responses],
-            },
-        }
-        tables = {
-            "parameters": pd.DataFrame(findings.parameters),
-            "checks": pd.DataFrame(findings.checks),
-            "areas": pd.concat(findings.areas, ignore_index=True),
-        }
-        failed = sampled and not sampled.run.diagnostics.converged
-        alarm = [sampled.run.diagnostics.verdict] if sampled and failed else []
-        origin = Origin.now(
-            f"{METHOD_NAMES[method]}: {self!r}", options, alarm + self._notes + notes
-        )
-        fit = UnitFit(origin, json_ready(facts), tables, sampled, self)
-        warn(*notes)
-        fit._remind()
-        return fit
-
-    def _unused(self, method: str) -> list[str]:
-        if method == "hb" and self._options["weighted"]:
-            raise SpecError(
-                "weighted = true is for the EB methods and ELL. Under 'hb', put the variables that "
-                "drive the weights in the formula."
-            )
-        unused = [
-            name
-            for name, (default, methods) in _USED_BY.items()
-            if self._options[name] != default and method not in methods
-        ]
-        unused += ["priors"] * (method != "hb" and self._posterior.priors != Priors())
-        return [f"method = '{method}' does not use {listing(unused)}."] * bool(unused)
-
-    def _findings(
-        self, method: str, seed: int, draws: Draws | None
-    ) -> tuple[Any, fitting.Findings]:
-        """The parameters to predict with, and what there is to report of them."""
+    def _fitted(self, method: str, seed: int, draws: Draws | None) -> Fitted:
         inputs, options = self._inputs, self._options
         if method == "ell":
-            return fitting.fit_ell(inputs, options, seed)
-        if draws is None:
-            return fitting.fit_by_likelihood(inputs, options["estimator"], options["weighted"])
-        parts, findings = self._posterior.parts(draws), fitting.Findings()
-        fitting.describe_mixed(inputs, parts, findings)
-        return parts, findings
+            return fit_ell(inputs, options, seed)
+        if draws is not None:
+            return MixedFit(inputs, options, self._posterior.parts(draws), [])
+        try:
+            return MixedFit.estimated(inputs, options)
+        except np.linalg.LinAlgError as error:
+            raise DataError(
+                f"Cannot fit the model: {error}. Look for extreme outliers, which a transform may tame, and for values that are mostly equal."
+            ) from None
 
-    def _fitted(self, method: str, seed: int, draws: Draws | None) -> Any:
-        return self._findings(method, seed, draws)[0]
-
-    def _unit_residuals(self, method: str, seed: int, draws: Draws | None) -> pd.DataFrame:
-        inputs, residuals = self._inputs, self._findings(method, seed, draws)[1].unit_residuals
-        rows = {"row": inputs.rows, "area": inputs.areas.labels[inputs.layout.groups.codes]}
-        tables = [
-            pd.DataFrame(rows | {"indicator": n, "residual": r}) for n, r in residuals.items()
-        ]
-        return pd.concat(tables, ignore_index=True)
+    def _describe(self, fitted: Fitted) -> Findings:
+        assert isinstance(fitted, EllFit | MixedFit)
+        return fitted.findings if isinstance(fitted, EllFit) else describe_mixed(fitted)
 
 
 def _check_options(options: dict[str, Any]) -> None:
@@ -265,7 +140,10 @@ def _check_options(options: dict[str, Any]) -> None:
     check_choice("errors", options["errors"], ERRORS)
     check_flag("weighted", options["weighted"])
     check_between("shift", options["shift"], -1e300)
-    check_effort(options["simulations"], options["bootstrap"])
+    if not isinstance(options["robust"], bool):
+        check_between("robust (unless true or false)", options["robust"], 0.5)
+    if options["robust"] and (options["weighted"] or options["estimator"] != "reml"):
+        raise SpecError("A robust fit has its own estimator, and takes no weights.")
     if options["subsample"] is not None:
         check_count("subsample", options["subsample"], 2)
     if options["shift"] and options["transform"] not in ("log", "box-cox"):

@@ -98,6 +98,10 @@ def loo(log_likelihood: Floats, areas: NDArray[Any]) -> LOO:
     )
 
 
+def loo_if_possible(log_likelihood: Floats, areas: NDArray[Any]) -> LOO | None:
+    return loo(log_likelihood, areas) if len(log_likelihood) >= LEAST_LOO_DRAWS else None
+
+
 def se_of_sum(values: Floats) -> float:
     return float(np.sqrt(len(values) * values.var(ddof=1)))
 

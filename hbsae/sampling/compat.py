@@ -55,21 +55,6 @@ def inference_data(groups: dict[str, Any]) -> Any:
     return xr.DataTree.from_dict(groups)
 
 
-def chain_statistics(draws: Floats) -> dict[str, Floats]:
-    """Rank-normalised R-hat, bulk and tail ESS and MCSE of the mean, for (chain, draw, x)."""
-    import xarray as xr
-
-    data = xr.Dataset({"x": (("chain", "draw", "quantity"), draws)})
-    with _quiet_arviz() as arviz:
-        statistics = {
-            "rhat": arviz.rhat(data, method="rank"),
-            "ess_bulk": arviz.ess(data, method="bulk"),
-            "ess_tail": arviz.ess(data, method="tail", prob=(0.05, 0.95)),
-            "mcse": arviz.mcse(data, method="mean"),
-        }
-    return {name: np.asarray(value["x"], float) for name, value in statistics.items()}
-
-
 def psis_loo(log_likelihood: Floats) -> tuple[Floats, Floats]:
     """Leave-one-out log densities and Pareto k, from nearly independent (draw, area) values."""
     import xarray as xr

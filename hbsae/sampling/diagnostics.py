@@ -6,13 +6,11 @@ import numpy as np
 import pandas as pd
 
 from hbsae.arrays import Floats
-from hbsae.sampling.compat import chain_statistics
+from hbsae.sampling.statistics import chain_statistics
 
 MAX_RHAT = 1.01
 MIN_ESS = 1000  # bulk, for what gets published
 MIN_ESS_OTHER = 400  # its tails, and the bulk of other parameters
-
-STATISTICS = ("rhat", "ess_bulk", "ess_tail", "mcse")
 
 
 @dataclass(frozen=True)

@@ -1,11 +1,17 @@
 """One run: choose an engine, sample, check, and try again if the run length was left to us."""
 
+import time
 from dataclasses import asdict, dataclass, replace
+from functools import partial
 from typing import Any
 
+import numpy as np
+
+from hbsae.errors import SpecError
 from hbsae.sampling.diagnostics import Diagnostics
 from hbsae.sampling.settings import Settings
-from hbsae.sampling.target import Chains, Sampler, Target
+from hbsae.sampling.target import Chains, Conjugate, Sampler, Target
+from hbsae.seeds import stream
 
 _RERUNS = 2
 _MAX_RERUN_CELLS = 2.5e8  # two gigabytes of draws
@@ -36,9 +42,22 @@ class Run:
 
 
 def _engine(target: Target, settings: Settings) -> tuple[str, Sampler]:
+    if settings.engine != "nuts" and isinstance(target, Conjugate):
+        return "gibbs", partial(_independently, target)
+    if settings.engine == "gibbs":
+        raise SpecError("The gibbs engine is for the nested-error model. Use 'auto' or 'nuts'.")
     from hbsae.sampling.nuts import Nuts  # PyMC takes seconds to import
 
     return "nuts", Nuts(target)
+
+
+def _independently(target: Any, settings: Settings) -> Chains:
+    """Independent draws need no burn-in or thinning, and are dealt out to the chains."""
+    began, shape = time.process_time(), (int(settings.chains), settings.kept)
+    flat = target.independent_draws(shape[0] * shape[1], stream(settings.seed, "gibbs"))
+    draws = {name: values.reshape(*shape, *values.shape[1:]) for name, values in flat.items()}
+    draws = target.complete(draws, stream(settings.seed, "complete"))
+    return Chains(draws, np.zeros(shape, int), time.process_time() - began)
 
 
 def run_chains(target: Target, asked: Settings) -> Run:

@@ -4,8 +4,9 @@ import numpy as np
 import pandas as pd
 
 from hbsae.results.storage import Stored, frame_to_json
-from hbsae.sampling.diagnostics import STATISTICS, Diagnostics
+from hbsae.sampling.diagnostics import Diagnostics
 from hbsae.sampling.run import Run
+from hbsae.sampling.statistics import STATISTICS
 from hbsae.sampling.target import Chains
 
 

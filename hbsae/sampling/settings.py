@@ -2,7 +2,7 @@
 
 from dataclasses import dataclass
 
-from hbsae.errors import SpecError, check_between, check_choice, check_count, check_flag
+from hbsae.errors import check_between, check_choice, check_count, check_flag
 
 DEFAULT_DRAWS = 2000
 DEFAULT_TARGET_ACCEPT = 0.9
@@ -33,9 +33,7 @@ class Settings:
             check_count("draws", self.draws, 4)
         if self.target_accept is not None:
             check_between("target_accept", self.target_accept, 0, 1)
-        if self.engine == "gibbs":
-            raise SpecError("This version of hbsae has no gibbs engine. Use 'auto' or 'nuts'.")
-        check_choice("engine", self.engine, ("auto", "nuts"))
+        check_choice("engine", self.engine, ("auto", "nuts", "gibbs"))
 
     @property
     def kept(self) -> int:

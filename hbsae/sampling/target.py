@@ -6,7 +6,7 @@ with any settings. Checks, reruns and all that follows see only Chains, whicheve
 
 from collections.abc import Callable
 from dataclasses import dataclass
-from typing import Any, Protocol
+from typing import Any, Protocol, runtime_checkable
 
 import numpy as np
 import pandas as pd
@@ -49,3 +49,11 @@ class Target(Protocol):
 
         Primary quantities are those that get published, and must reach the higher ESS.
         """
+
+
+@runtime_checkable
+class Conjugate(Protocol):
+    """A target that the gibbs engine can sample as well."""
+
+    def independent_draws(self, count: int, rng: np.random.Generator) -> Draws:
+        """The variables that its graph keeps, each (draw, ...)."""

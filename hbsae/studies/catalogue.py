@@ -1,15 +1,30 @@
 """The studies that `hbsae study` runs."""
 
 from collections.abc import Callable
+from functools import partial
 
 from hbsae.errors import check_choice, check_count
+from hbsae.studies.fast_eb import fast_eb_study
 from hbsae.studies.harness import Study
 from hbsae.studies.thresholds import thresholds_study
+from hbsae.studies.wellbeing import wellbeing_study
 
 STUDIES: dict[str, tuple[str, Callable[..., Study]]] = {
     "thresholds": (
         "Three nested poverty rates in 180 domains, from clustered samples (generated data)",
         thresholds_study,
+    ),
+    "fast-eb-model": (
+        "HB, EB, fast EB and ELL over repeated populations (generated data)",
+        partial(fast_eb_study, True),
+    ),
+    "fast-eb-design": (
+        "HB, EB, fast EB and ELL over repeated samples of one population (generated data)",
+        partial(fast_eb_study, False),
+    ),
+    "wellbeing": (
+        "Factor score means against dashboard averages (generated data)",
+        wellbeing_study,
     ),
 }
 

@@ -19,6 +19,7 @@ from hbsae.arrays import Floats, sums
 from hbsae.errors import check_count
 from hbsae.indicators.catalogue import Requests
 from hbsae.seeds import stream
+from hbsae.studies.harness import true_values
 from hbsae.survey.survey import Survey
 from hbsae.survey.welfare import oecd_scale
 from hbsae.tables.read import read_table
@@ -149,9 +150,7 @@ class GeneratedEusilc:
 
     def truth(self, area: Columns, indicators: Requests) -> pd.DataFrame:
         """The population's own values: `area`, `indicator`, `truth`."""
-        census = Survey(self.households, area=area, replicates=0, **_MEASURES)
-        table = census.direct(indicators, seed=0).estimates()
-        return table[["area", "indicator", "estimate"]].rename(columns={"estimate": "truth"})
+        return true_values(self.households, indicators, area=area, **_MEASURES)
 
     @cached_property
     def _towns(self) -> dict[tuple[str, int], list[Any]]:

@@ -9,14 +9,18 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from hbsae.errors import HbsaeError, HbsaeWarning, check_count
+from hbsae.errors import DataError, HbsaeError, HbsaeWarning, SpecError, check_count, listing, warn
 from hbsae.executors import run_tasks
+from hbsae.indicators.catalogue import Requests
 from hbsae.results.result import Result
-from hbsae.seeds import stream
+from hbsae.seeds import resolve_seed, stream
+from hbsae.survey.survey import Survey
+from hbsae.tables.areas import id_key
+from hbsae.tables.read import Source
 
 KEYS = ["area", "indicator"]
-Draw = Callable[[int], tuple[Any, pd.DataFrame]]  # seed -> a sample, and its `truth` by KEYS
-Estimator = Callable[[Any, int], Result]  # a sample and a seed
+Draw = Callable[[int], tuple[Any, pd.DataFrame]]
+Estimator = Callable[[Any, int], Result | pd.DataFrame]
 
 
 @dataclass(frozen=True, eq=False)
@@ -26,30 +30,59 @@ class Study:
     records: pd.DataFrame
 
     def by_area(self) -> pd.DataFrame:
-        """Bias, RMSE and coverage over replicates, with their Monte Carlo standard errors."""
-        return _scores(self.records, ["estimator", "indicator", "area"])
+        """Bias, RMSE and coverage with their Monte Carlo errors, and the mean and true ranks."""
+        by = ["estimator", "indicator", "area"]
+        ranks = self._ranks().groupby(by, sort=False).mean().reset_index()
+        return _scores(self.records, by).merge(ranks.drop(columns="replicate"), on=by)
 
-    def overall(self) -> pd.DataFrame:
-        """The same over all areas. `rmse_ratio` is against the first estimator."""
-        table = _scores(self.records, ["estimator"])
-        return table.merge(self._ratios(), on="estimator").merge(self._failures(), on="estimator")
+    def overall(self, *, pooled: bool = False) -> pd.DataFrame:
+        """The same over all areas, for each indicator or `pooled` over them.
 
-    def _ratios(self) -> pd.DataFrame:
-        squares = self.records.assign(square=lambda t: (t["estimate"] - t["truth"]) ** 2)
-        wide = squares.pivot(index=["replicate", *KEYS], columns="estimator", values="square")
-        first, rows = self.records["estimator"].iloc[0], []
-        for name in wide:
-            both = wide[name].notna() & wide[first].notna()
-            ours, theirs = (wide.loc[both, n].groupby("replicate").mean() for n in (name, first))
-            ratio = np.sqrt(ours.mean() / theirs.mean())
-            se = ratio / 2 * (ours / ours.mean() - theirs / theirs.mean()).sem()
-            rows.append({"estimator": name, "rmse_ratio": ratio, "rmse_ratio_mcse": se})
-        return pd.DataFrame(rows)
+        `rmse_ratio` is against the first estimator, and `rmse_in_sd` against the sd of the true
+        values between areas. `rank_correlation` is Spearman's with the truth, within a replicate.
+        """
+        by = ["estimator"] if pooled else ["estimator", "indicator"]
+        table = _scores(self.records, by).set_index(by)
+        spread = self.records.groupby(["estimator", "indicator", "replicate"])["truth"].var()
+        table["rmse_in_sd"] = table["rmse"] / np.sqrt(spread.groupby(by).mean())
+        ranks = self._ranks().set_index(["estimator", "indicator", "replicate"])[
+            ["rank", "true_rank"]
+        ]
+        within = ranks.groupby(level=[0, 1, 2])
+        standard = (ranks - within.transform("mean")) / within.transform("std", ddof=0)
+        each = (
+            (standard["rank"] * standard["true_rank"])
+            .groupby([*by, "replicate"])
+            .mean()
+            .groupby(by)
+        )
+        table["rank_correlation"], table["rank_correlation_mcse"] = each.mean(), each.sem()
+        runs = self.records.groupby([*by, "replicate"])[["refused", "not_converged"]].any()
+        return table.join(self._ratios(by)).join(runs.groupby(by).sum()).reset_index()
 
-    def _failures(self) -> pd.DataFrame:
-        runs = self.records.groupby(["estimator", "replicate"])[["refused", "converged"]].first()
-        counts = runs.assign(not_converged=~runs["converged"]).groupby("estimator").sum()
-        return counts[["refused", "not_converged"]].reset_index()
+    def _ranks(self) -> pd.DataFrame:
+        """Among the areas that have an estimate; 1 is the lowest."""
+        records = self.records.assign(truth=lambda t: t["truth"].where(t["estimate"].notna()))
+        ranks = records.groupby(["estimator", "indicator", "replicate"])[
+            ["estimate", "truth"]
+        ].rank()
+        labels = records[["estimator", "indicator", "area", "replicate"]]
+        return labels.assign(rank=ranks["estimate"], true_rank=ranks["truth"])
+
+    def _ratios(self, by: list[str]) -> pd.DataFrame:
+        """Over the estimates that both have, paired by replicate."""
+        records, keys = self.records, ["replicate", *KEYS]
+        squares = records[["estimator", *keys]].assign(
+            square=(records["estimate"] - records["truth"]) ** 2
+        )
+        first = squares.loc[squares["estimator"] == squares["estimator"].iloc[0], [*keys, "square"]]
+        both = squares.merge(first, on=keys, suffixes=("", "_first")).dropna()
+        means = both.groupby([*by, "replicate"])[["square", "square_first"]].mean()
+        relative = means / means.groupby(by).transform("mean")
+        total = means.groupby(by).mean()
+        ratio = np.sqrt(total["square"] / total["square_first"])
+        se = ratio / 2 * (relative["square"] - relative["square_first"]).groupby(by).sem()
+        return pd.DataFrame({"rmse_ratio": ratio, "rmse_ratio_mcse": se})
 
 
 def _scores(records: pd.DataFrame, by: list[str]) -> pd.DataFrame:
@@ -80,39 +113,95 @@ def _scores(records: pd.DataFrame, by: list[str]) -> pd.DataFrame:
     ).reset_index()
 
 
+def true_values(population: Source, indicators: Requests | None, **columns: Any) -> pd.DataFrame:
+    """A population's own `truth` by area and indicator. `columns` are keywords of `Survey`."""
+    table = Survey(population, replicates=0, **columns).direct(indicators, seed=0).estimates()
+    return table[[*KEYS, "estimate"]].rename(columns={"estimate": "truth"})
+
+
 def simulate(
     draw: Draw,
     estimators: Mapping[str, Estimator],
     *,
     replicates: int,
-    seed: int,
+    seed: int | None = None,
     workers: int = 1,
     progress: bool = True,
 ) -> Study:
+    """Score estimators against the truth over repeated samples.
+
+    Parameters
+    ----------
+    draw
+        A function of a seed that returns a sample, in any form, and a data frame with the columns
+        `area`, `indicator` and `truth`.
+    estimators
+        By name, functions of that sample and a seed. Each returns a result, or a data frame with
+        `area`, `indicator`, `estimate` and optionally `lower` and `upper`.
+    """
     check_count("replicates", replicates, 2)
-    work = partial(_replicate, draw, estimators, seed)
-    tables = run_tasks(work, range(replicates), workers, "Replicates", progress)
-    return Study(pd.concat(tables, ignore_index=True))
+    if not isinstance(estimators, Mapping) or not estimators:
+        raise SpecError("estimators must give at least one function by name.")
+    work = partial(_replicate, draw, estimators, resolve_seed(seed))
+    results = list(run_tasks(work, range(replicates), workers, "Replicates", progress))
+    refusals = {name: reason for _, reasons in results for name, reason in reasons.items()}
+    warn(*(f"'{name}' refused some samples, such as: {why}" for name, why in refusals.items()))
+    records = pd.concat([table for table, _ in results], ignore_index=True)
+    # An estimator is scored on the indicators that it reports, or on all if it reports none.
+    reported = records["estimate"].notna()
+    ever = reported.groupby([records["estimator"], records["indicator"]]).transform("any")
+    return Study(
+        records[ever | ~reported.groupby(records["estimator"]).transform("any")].reset_index(
+            drop=True
+        )
+    )
 
 
 def _replicate(
     draw: Draw, estimators: Mapping[str, Estimator], seed: int, replicate: int
-) -> pd.DataFrame:
-    seeds = stream(seed, "study", replicate).integers(2**31, size=2).tolist()
-    tables, columns = [], [*KEYS, "estimate", "lower", "upper", "in_sample"]
+) -> tuple[pd.DataFrame, dict[str, str]]:
+    seeds, tables, refusals = (
+        stream(seed, "study", replicate).integers(2**31, size=2).tolist(),
+        [],
+        {},
+    )
     with warnings.catch_warnings():
-        warnings.simplefilter("ignore", HbsaeWarning)  # what matters in them is counted below
+        warnings.simplefilter("ignore", HbsaeWarning)  # what matters in them is counted
         sample, truth = draw(seeds[0])
+        index = _index(truth, "truth", "The truth")
         for name, estimator in estimators.items():
             try:
                 result = estimator(sample, seeds[1])
-            except HbsaeError:
-                table = truth.reindex(columns=[*columns, "truth"]).assign(
-                    refused=True, converged=True
+            except HbsaeError as error:
+                result, refusals[name] = truth[KEYS].assign(estimate=np.nan), str(error)
+            table = result.estimates() if isinstance(result, Result) else result
+            table = table.set_axis(_index(table, "estimate", f"The result of '{name}'"))
+            if not table.index.isin(index).any():
+                raise DataError(
+                    f"No area and indicator of '{name}' is in the truth. Name them alike."
                 )
-            else:
-                table = truth.merge(result.estimates()[columns], on=KEYS, how="left")
-                table = table.assign(refused=False, converged=result.converged)
-            used = table["in_sample"].eq(True)
-            tables.append(table.assign(estimator=name, replicate=replicate, in_sample=used))
-    return pd.concat(tables)
+            values = table.reindex(index=index, columns=["estimate", "lower", "upper", "in_sample"])
+            tables.append(
+                truth[[*KEYS, "truth"]].assign(
+                    **{column: values[column].to_numpy(float) for column in values},
+                    estimator=name,
+                    replicate=replicate,
+                    refused=name in refusals,
+                    not_converged=not getattr(result, "converged", True),
+                )
+            )
+    return pd.concat(tables), refusals
+
+
+def _index(table: pd.DataFrame, value: str, what: str) -> pd.Index:
+    if not isinstance(table, pd.DataFrame) or not {*KEYS, value} <= set(table.columns):
+        raise SpecError(f"{what} must be a data frame with the columns {listing([*KEYS, value])}.")
+    index = pd.Index(
+        [
+            f"{id_key(a)}\n{i}"
+            for a, i in zip(table["area"].tolist(), table["indicator"].tolist(), strict=True)
+        ]
+    )
+    if index.has_duplicates:
+        raise DataError(f"{what} has several rows for one area and indicator. Keep one.")
+    return index

@@ -49,7 +49,7 @@ def _fit(options: dict[str, Any], direct: DirectEstimates, seed: int) -> Result:
     return model.fit(seed=seed, progress=False, **_CHAINS)
 
 
-def thresholds_study(replicates: int = 30, *, seed: int = 1, workers: int = 1) -> Study:
+def thresholds_study(replicates: int = 30, *, seed: int, workers: int) -> Study:
     estimators = {name: partial(_fit, options) for name, options in RECIPES.items()}
     return simulate(
         _draw,

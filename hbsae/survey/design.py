@@ -5,7 +5,6 @@ from dataclasses import dataclass
 from functools import cached_property
 
 import numpy as np
-import pandas as pd
 
 from hbsae.arrays import Floats, Ints, Mask, sums
 from hbsae.errors import DataError, SpecError, counted
@@ -18,7 +17,6 @@ TREATMENTS = {
     "households": "resample their households, as in a self-representing stratum",
     "certainty": "let them add no variance",
 }
-_TRUTH = {"true": True, "1": True, "yes": True, "false": False, "0": False, "no": False}
 
 
 @dataclass(frozen=True, eq=False)
@@ -129,11 +127,9 @@ def _self_representing(
     if given is None:
         return np.zeros(len(table), bool)
     if isinstance(given, str):
-        codes, values = pd.factorize(table.column(given), use_na_sentinel=False)
-        flags = pd.Series([_TRUTH.get(id_key(value).lower()) for value in values])
-        advice = "It must hold true and false, or 1 and 0."
-        table.refuse(flags.isna().to_numpy()[codes], given, "is neither true nor false", advice)
-        return flags.to_numpy(bool)[codes]
+        flags = table.binary(given)
+        table.refuse(np.isnan(flags), given, "is missing", "Fill it in.")
+        return flags == 1
     if not isinstance(given, list | tuple):
         raise SpecError("self_representing must be a true/false column, or a list of strata.")
     keys, wanted = [id_key(name) for name in names], [id_key(name) for name in given]

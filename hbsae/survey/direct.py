@@ -130,6 +130,7 @@ class DirectEstimates(Result):
             "seed": self._origin.options["seed"],
             "national": self.national().set_index("indicator").to_dict("index"),
             "alpha": self._alphas,
+            **self._origin.options.get("factor", {}),
         }
 
     def _checks(self) -> list[str]:

@@ -8,13 +8,14 @@ from typing import Any
 import numpy as np
 
 from hbsae.arrays import Floats, Ints, Mask, ratio, sums
-from hbsae.errors import DataError, counted, listing
+from hbsae.errors import DataError, SpecError, counted, listing
 from hbsae.indicators.catalogue import Indicator, People, evaluate
 from hbsae.indicators.distribution import Distribution, Groups, Order
 from hbsae.progress import tracked
 from hbsae.results.result import Origin
 from hbsae.survey.design import Design
 from hbsae.survey.direct import DirectEstimates, Replicated
+from hbsae.survey.factor import FactorFit
 from hbsae.tables.areas import Areas
 from hbsae.tables.categories import combine, first_rows
 
@@ -36,6 +37,8 @@ class Sample:
     random: Mask  # rows that vary between replicates
     notes: list[str]
     options: dict[str, Any]
+    unit: str  # of `income`
+    factor: FactorFit | None  # if `income` holds its scores
 
     @cached_property
     def kept(self) -> Mask:
@@ -72,6 +75,12 @@ def estimate_directly(
         people = sample.people(weights)
         return np.vstack([evaluate(indicators, people), evaluate(indicators, people.pooled)])
 
+    if sample.factor and (
+        odd := [n for n, i in indicators.items() if i.kind not in ("mean", "quantile", "function")]
+    ):
+        raise SpecError(
+            f"A factor score has no zero and no unit, so {listing(odd)} means nothing for it."
+        )
     relative = [name for name, each in indicators.items() if each.median_share is not None]
     if relative and not sample.people(sample.weights).income.pooled.quantile(0.5)[0] > 0:
         raise DataError(
@@ -99,12 +108,16 @@ def estimate_directly(
         "indicators": {name: each.options for name, each in indicators.items()},
         "survey": sample.options,
         "seed": seed,
+        **({"factor": sample.factor.summary()} if sample.factor else {}),
     }
     title = f"Direct estimates in {len(sample.areas):,} areas, with {len(replicates):,} replicates"
     return DirectEstimates(
         Origin.now(title, options, notes),
         sample.areas,
-        {name: each.unit for name, each in indicators.items()},
+        {
+            name: sample.unit if each.kind in ("mean", "quantile") else each.unit
+            for name, each in indicators.items()
+        },
         replicated,
         households,
         kish,

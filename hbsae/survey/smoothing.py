@@ -38,7 +38,7 @@ def _behave_as_nested_rates(direct: DirectTable, size: Floats | None) -> bool:
     A poverty gap is below its headcount too, but varies far less than a proportion does.
     """
     rates = direct.values / direct.whole
-    if "amount" in direct.units or (np.diff(rates) < -1e-12).any():
+    if np.isnan(direct.whole).any() or (np.diff(rates) < -1e-12).any():
         return False
     if size is None:
         return True

@@ -24,6 +24,7 @@ from hbsae.seeds import resolve_seed, stream
 from hbsae.survey.design import TREATMENTS, build_design
 from hbsae.survey.direct import DirectEstimates
 from hbsae.survey.estimation import Sample, estimate_directly
+from hbsae.survey.factor import Factor, FactorFit
 from hbsae.survey.raking import Raking
 from hbsae.survey.replicates import supplied_weights
 from hbsae.survey.welfare import bottom_coded, equivalised, score_from_items
@@ -36,7 +37,7 @@ from hbsae.tables.categories import (
 )
 from hbsae.tables.margins import Margins, known_sizes, match_margin, read_totals
 from hbsae.tables.read import Source, read_table
-from hbsae.tables.table import Columns, column_names
+from hbsae.tables.table import Columns, Table, column_names
 
 DEFAULT_REPLICATES = 500
 
@@ -105,6 +106,9 @@ class Survey:
     score, deprivation_items
         A column that is higher for the less deprived; or {dimension: [items]}, each higher for the
         more deprived, from which to compute it.
+    factor
+        A `Factor` to fit to the rows. Its scores can then be named like a column, and `factor` on
+        the survey holds the fit.
     cluster
         The column of enumeration areas, nested in the areas, for ELL and cluster means.
     exclude_missing
@@ -133,6 +137,7 @@ class Survey:
         bottom_code: float | None = None,
         score: str | None = None,
         deprivation_items: Mapping[str, Sequence[str]] | None = None,
+        factor: Factor | None = None,
         cluster: Columns | None = None,
         exclude_missing: bool = False,
     ) -> None:
@@ -172,8 +177,12 @@ class Survey:
                 weights,
             )
             notes += notes_on_weights
+        self.factor = None if factor is None else self._fit_factor(factor, excluded.rows)
+        notes += self.factor.warnings if self.factor else []
         # Rows that stand in for households are ranked by content, so their order cannot matter.
-        content = pd.factorize(table.column(welfare), sort=True)[0] + 1 if welfare else codes
+        content = codes
+        if measured := self._measured:
+            content = pd.factorize(self._table.column(measured), sort=True)[0] + 1
         rank = combine(
             codes, content, pd.factorize(self._before, sort=True)[0], np.arange(len(table))
         )
@@ -206,6 +215,31 @@ class Survey:
         found = [f"{kind} ({rows.sum():,})" for kind, rows in kinds.items() if rows.any()]
         excluded.add(~(values > 0), f"'{column}' is {' or '.join(found)}")
         return np.where(values > 0, values, 0)
+
+    def _fit_factor(self, factor: Factor, excluded: Mask) -> FactorFit:
+        """Fit it to the complete rows, and add its scores to the table."""
+        table = self._table
+        if not isinstance(factor, Factor):
+            raise SpecError("factor must be made by hbsae.Factor(name, continuous=...).")
+        if factor.name in table:
+            raise DataError(
+                f"{table.name} has a column '{factor.name}'. Give the factor another name."
+            )
+        items = factor._read(table)
+        if not self._exclude_missing:
+            for name, column in zip(factor.items, items.T, strict=True):
+                advice = "Fill it in, or set exclude_missing = true."
+                table.refuse(np.isnan(column), name, "is missing", advice)
+        complete, scores = ~np.isnan(items).any(axis=1) & ~excluded, np.full(len(table), np.nan)
+        fit = factor._fit(items[complete], table.name)
+        scores[complete] = fit.scores()
+        self._table = Table(table.frame.assign(**{factor.name: scores}), table.name)
+        return fit
+
+    @property
+    def _measured(self) -> str | None:
+        """The variable that direct estimates describe."""
+        return self._welfare or (self.factor.factor.name if self.factor else None)
 
     def _label_warnings(self) -> list[str]:
         table, homes, area, notes = self._table, self._design.household, self._groups.codes, []
@@ -255,7 +289,7 @@ class Survey:
         """
         parsed = parse_indicators(indicators)
         sample = self._sample(
-            self._welfare,
+            self._measured,
             need_income=any(each.uses_income for each in parsed.values()),
             need_score=any(each.uses_score for each in parsed.values()),
         )
@@ -263,16 +297,23 @@ class Survey:
         warn(*result.warnings[len(self._notes) :])
         return result
 
-    def _sample(self, welfare: str | None, *, need_income: bool, need_score: bool) -> Sample:
+    def _sample(
+        self, welfare: str | None, *, need_income: bool, need_score: bool, binary: bool = False
+    ) -> Sample:
         """The usable rows' measurements. Excluded rows stay in place, with no weight."""
         table, excluded = self._table, _Exclusions(self, self._weights == 0, list(self._notes))
         income: Floats = np.zeros(len(table))
-        score = None
+        score, factor = (
+            None,
+            self.factor if self.factor and welfare == self.factor.factor.name else None,
+        )
+        # Equivalising and bottom coding are for the income, not for other variables of the survey.
+        is_income = need_income and not (binary or factor) and self._welfare in (None, welfare)
         if need_income:
             if welfare is None:
                 raise SpecError("Name the column of incomes in `welfare`.")
-            if self._equivalise is None:
-                income, what = table.numbers(welfare), f"'{welfare}'"
+            if self._equivalise is None or not is_income:
+                income, what = (table.binary if binary else table.numbers)(welfare), f"'{welfare}'"
             else:
                 homes = self._design.household if self._has_households else None
                 income = equivalised(table, welfare, homes, self._equivalise)
@@ -293,7 +334,7 @@ class Survey:
                 "drop domain_sizes."
             )
         income, weights = np.nan_to_num(income), np.where(excluded.rows, 0, self._weights)
-        if need_income and self._bottom_code is not None:
+        if is_income and self._bottom_code is not None:
             income, notes = bottom_coded(income, weights, self._bottom_code)
             excluded.notes += notes
         supplied = self._supplied
@@ -310,6 +351,8 @@ class Survey:
             replicate_scale=None if supplied is None else supplied.scale,
             random=self._design.random | (supplied is not None),
             notes=excluded.notes,
+            unit="fraction" if binary else "signed" if factor else "amount",
+            factor=factor,
             options={"replicates": self._replicates} if supplied is None else {},
         )
 

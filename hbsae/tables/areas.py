@@ -101,13 +101,13 @@ class Areas:
         positions = {key: i for i, key in enumerate(self.keys)}
         return np.array([positions.get(key, -1) for key in keys], dtype=np.int64)
 
-    def match(self, others: "Areas", *, loosely: bool = True) -> tuple[Ints, list[str]]:
+    def match(self, others: "Areas") -> tuple[Ints, list[str]]:
         """The position of each of `others` among these, or −1, and a warning of loose matches.
 
         Ids that differ only in leading zeros or letter case match if neither side has a rival.
         """
         position = self.find(others.keys)
-        if not loosely or (position >= 0).all():
+        if (position >= 0).all():
             return position, []
         ours, theirs = (pd.Series([_loose_key(key) for key in a.keys]) for a in (self, others))
         unique = {key: i for i, key in ours.drop_duplicates(keep=False).items()}

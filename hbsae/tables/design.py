@@ -1,5 +1,6 @@
 """Design matrices, and the checks that their coefficients can be estimated."""
 
+import re
 import warnings
 from dataclasses import dataclass
 from typing import Any
@@ -77,12 +78,22 @@ def refuse_undefined(
 
 
 def _evaluate(formula: Formula, terms: Any, variables: pd.DataFrame) -> Any:
+    from formulaic.errors import DataMismatchWarning
+
     # Missing values were refused before, and undefined results are refused after.
     options = {} if hasattr(terms, "na_action") else {"na_action": "ignore"}
     try:
         with np.errstate(all="ignore"), warnings.catch_warnings():
             warnings.simplefilter("ignore")
+            # formulaic would only warn, and encode an unseen category as the reference level.
+            warnings.simplefilter("error", DataMismatchWarning)
             return terms.get_model_matrix(variables, context={}, **options)
+    except DataMismatchWarning as error:
+        levels = re.search(r"\{.*\}", str(error))
+        raise DataError(
+            f"A factor in '{formula.text}' has categories {levels[0] if levels else ''} that the "
+            "survey lacks, so their effect cannot be estimated. Merge them with others."
+        ) from None
     except Exception as error:  # whatever the transforms raise on this user's columns
         reason = formula.restore_names(str(error)).partition("\n")[0].rstrip(".")
         raise DataError(f"Cannot evaluate the formula '{formula.text}': {reason}.") from None

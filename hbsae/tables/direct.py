@@ -13,7 +13,7 @@ from hbsae.tables.covariance import invalid
 from hbsae.tables.table import Columns, Table, column_names
 
 # The value that stands for "everyone" in each unit.
-WHOLE = {"fraction": 1.0, "percent": 100.0, "amount": np.nan}
+WHOLE = {"fraction": 1.0, "percent": 100.0, "amount": np.nan, "signed": np.nan}
 _MEANINGS = {"variance": "sampling variances", "se": "standard errors", "cv_pct": "CVs in percent"}
 
 
@@ -51,7 +51,7 @@ class DirectTable:
     @property
     def signed(self) -> Mask:
         """Indicators that take negative values, for which a CV means nothing."""
-        return np.asarray((self.values < 0).any(axis=0))
+        return (self.values < 0).any(axis=0) | (np.array(self.units) == "signed")
 
     def extended_to(self, areas: Areas) -> "DirectTable":
         """For `areas`, which are our own followed by unsampled ones."""
@@ -124,7 +124,7 @@ def check_ranges(
     table: Table, indicators: tuple[str, ...], units: tuple[str, ...], values: Floats
 ) -> None:
     for name, unit, column in zip(indicators, units, values.T, strict=True):
-        if unit != "amount":
+        if not np.isnan(WHOLE[unit]):
             hint = (
                 ' For percentages, set unit = "percent".'
                 if np.nanmax(column, initial=0) > 2

@@ -164,6 +164,7 @@ def _allowed(node: ast.expr, use: str, uses: dict[str, set[str]]) -> bool:
             return _allowed(left, use, uses) and _allowed(right, use, uses)
         case ast.Call(func=function, args=[first, *rest], keywords=keywords):
             name = _transform_name(function)
+            keywords = [k for k in keywords if not (name == "bs" and _is_extrapolation(k))]
             sizes = [*rest, *(k.value for k in keywords if k.arg == _SIZE_KEYWORDS.get(name, ""))]
             return (
                 name in TRANSFORMS
@@ -188,6 +189,15 @@ def _transform_name(function: ast.expr) -> str:
         case ast.Attribute(value=ast.Name(id="np"), attr=name) if name in ELEMENTWISE:
             return name
     return ""
+
+
+def _is_extrapolation(keyword: ast.keyword) -> bool:
+    value = keyword.value
+    return (
+        keyword.arg == "extrapolation"
+        and isinstance(value, ast.Constant)
+        and value.value in ("clip", "extend")
+    )
 
 
 def _is_small_count(node: ast.expr) -> bool:

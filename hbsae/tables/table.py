@@ -13,6 +13,8 @@ from hbsae.errors import DataError, SpecError, counted, listing, suggestion
 
 MISSING_MARKS = frozenset({"", "NA", "NaN", "nan", "N/A", "n/a", "#N/A", "NULL", "null", "."})
 
+_TRUTH = {"true": 1, "1": 1, "yes": 1, "false": 0, "0": 0, "no": 0}
+
 Columns = str | Sequence[str]
 
 
@@ -94,3 +96,15 @@ class Table:
         advice = f"It must hold {meaning}; is it the right column?"
         self.refuse(values < 0, name, "is negative", advice)
         return values
+
+    def binary(self, name: str) -> Floats:
+        """A column of 0 and 1, or of true and false, with NaN where a value is missing."""
+        column = self.column(name)
+        codes, labels = pd.factorize(column.mask(is_missing(column)))
+        values = [_TRUTH.get(str(label).strip().lower().removesuffix(".0")) for label in labels]
+        if None in values:
+            raise DataError(
+                f"Column '{name}' of {self.name} is not binary: it holds {listing(labels, 5)}. "
+                "Recode it as 0 and 1, or as true and false."
+            )
+        return np.array([*values, np.nan], dtype=float)[codes]

@@ -82,7 +82,9 @@ def mean_design(design: Design, area: Ints, table: Table, survey: str) -> Floats
     return matrix
 
 
-def attach(table: Table, ids: tuple[str, ...], other: Table, on: tuple[str, ...]) -> Table:
+def attach(
+    table: Table, ids: tuple[str, ...], other: Table, on: tuple[str, ...], notes: list[str]
+) -> Table:
     """Add to microdata the columns of `other`, whose rows are the areas or clusters in `ids`."""
     if len(ids) != len(on):
         raise DataError(
@@ -90,11 +92,13 @@ def attach(table: Table, ids: tuple[str, ...], other: Table, on: tuple[str, ...]
             f"{other.name}. Give as many columns on both sides, in the same order."
         )
     codes, groups = group_rows(table, ids)
-    position, _ = Areas.one_per_row(other, on).match(groups, loosely=False)
+    position, loose = Areas.one_per_row(other, on).match(groups)
+    notes += loose
     if (position < 0).any():
         raise DataError(
             f"There is no row in {other.name} for {listing(groups.labels[position < 0])} of "
-            f"{table.name}. Add the rows, or make the ids agree."
+            f"{table.name}. Add the rows, or make the ids agree; for cluster means, the "
+            "population must have every sampled cluster."
         )
     added = other.frame.drop(columns=list(on)).iloc[position[codes]].set_axis(table.frame.index)
     if clash := [name for name in added if name in table]:

@@ -1,9 +1,12 @@
 import numpy as np
 import pandas as pd
 import pytest
+import xarray as xr
 from scipy.signal import lfilter
 
+from hbsae.sampling.compat import import_arviz
 from hbsae.sampling.diagnostics import Diagnostics
+from hbsae.sampling.statistics import chain_statistics
 
 LABELS = pd.DataFrame({"primary": [True, False]})
 
@@ -41,3 +44,18 @@ def test_an_undefined_rhat_is_a_failure():
     stuck[..., 1] = 1
     assert "largest R-hat" in failed(stuck)
     assert "largest R-hat" in failed(noise(chains=1, draws=4000))
+
+
+@pytest.mark.parametrize(("draws", "rho"), [(1000, 0.9), (501, -0.6), (300, 0.0), (20, 0.99)])
+def test_the_statistics_equal_arvizs(draws, rho):
+    values = lfilter([1], [1, -rho], noise(draws=draws), axis=1)
+    values[..., 1] = np.exp(values[..., 1].round(1))  # skewed, with ties
+    arviz, data = import_arviz(), xr.Dataset({"x": (("chain", "draw", "k"), values)})
+    expected = {
+        "rhat": arviz.rhat(data),
+        "ess_bulk": arviz.ess(data),
+        "ess_tail": arviz.ess(data, method="tail", prob=(0.05, 0.95)),
+        "mcse": arviz.mcse(data),
+    }
+    for name, ours in chain_statistics(values).items():
+        assert ours == pytest.approx(expected[name]["x"].to_numpy(), rel=1e-4), name

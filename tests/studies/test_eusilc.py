@@ -62,7 +62,7 @@ def test_the_study_command(tmp_path, monkeypatch):
     )
     assert "thresholds" in cli("study").stdout
     assert cli("study", "thresholds", "--replicates", 2, "--out", tmp_path).exit_code == 0
-    table = pd.read_csv(tmp_path / "study.csv", index_col="estimator")
+    table = pd.read_csv(tmp_path / "study.csv", index_col="estimator").query("indicator == 'all'")
     assert table.loc["multinomial", "rmse_ratio"] < 0.85
     assert table.loc["multinomial", "coverage"] > table.loc["direct", "coverage"] > 0.8
     assert table["not_converged"].to_dict() == {"direct": 0, "multinomial": 2}

@@ -118,7 +118,7 @@ def test_leaving_rows_out_keeps_the_design():
     ("options", "message"),
     [
         ({"self_representing": ["north"]}, r"\(north\) not among the strata"),
-        ({"self_representing": "sex"}, "neither true nor false"),
+        ({"self_representing": "sex"}, "is not binary"),
         ({"replicates": 1}, "at least 2"),
         ({"replicates": 9, "replicate_weights": "w*"}, "not both"),
         ({"replicate_method": "brr"}, "not given"),

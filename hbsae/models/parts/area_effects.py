@@ -42,6 +42,15 @@ class AreaEffects:
             pm.Deterministic("area_corr", correlation, dims=("indicator", "other_indicator"))
         return root, start
 
+    def log_density(self, sd: Floats, k: int) -> Floats:
+        """Of one indicator's sd under a diagonal Σ, up to a constant."""
+        scaled = sd / self.scale[k]
+        if self.prior == "uniform":
+            return np.where(scaled < 1, 0.0, -np.inf)
+        return (
+            -(scaled**2) / 2 if self.prior == "half-normal" else -2 * np.log(sd) - 0.5 / scaled**2
+        )
+
     def prior_warnings(self, sd: Floats, areas: Floats, names: Sequence[str]) -> list[str]:
         return [
             f"The {self.prior} prior dominates the data for {name}: it {reason}, or use the "
@@ -63,6 +72,22 @@ class AreaEffects:
             pressed = sd.mean(axis=0) > 1.5 * self.scale
         reason = "holds the area sd down, which overstates precision. Raise `scale`"
         return [reason if each else None for each in pressed]
+
+
+def standardised_effect(name: str, sd: Any, precision: Any, gap: Any) -> Any:
+    """u ~ N(0, 1) by area, in coordinates that suit every sample size.
+
+    Sampling u is slow where an area's data are strong, and sampling sd × u meets a funnel where
+    they are weak. Instead u is standardised by its approximate distribution given data that put
+    sd × u near `gap` with `precision`. That is a change of variables, and leaves the prior as it
+    is.
+    """
+    import pymc as pm
+    import pytensor.tensor as pt
+
+    sharpness = pt.sqrt(1 + sd**2 * precision)
+    shift = sd * precision * gap / sharpness
+    return (pm.Normal(name, -shift, sharpness, dims="area") + shift) / sharpness
 
 
 def _below_diagonal(values: Any, count: int) -> Any:

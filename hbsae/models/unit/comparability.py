@@ -10,7 +10,7 @@ from hbsae.arrays import Floats, Mask, ratio
 from hbsae.census.population import Population
 from hbsae.errors import listing
 from hbsae.indicators.distribution import Distribution
-from hbsae.models.unit.frames import Frame
+from hbsae.models.unit.frames import AREAS, Frame
 from hbsae.models.unit.inputs import Inputs
 from hbsae.tables.areas import Areas
 from hbsae.tables.categories import group_rows
@@ -25,7 +25,7 @@ def compare_covariates(
     inputs: Inputs, population: Population, frame: Frame, strata: Areas | None
 ) -> tuple[pd.DataFrame, list[str]]:
     """A row for each covariate or category, over the areas that both have. Also warnings."""
-    survey_area = frame.reporting["area"].survey_codes
+    survey_area = frame.reporting[AREAS].survey_codes
     assert survey_area is not None
     counts_people = population._weights_name is not None
     weights = inputs.sample.weights[inputs.rows] if counts_people else inputs.weights
@@ -34,7 +34,7 @@ def compare_covariates(
     if strata is not None:
         ours, (theirs, found) = (
             group_rows(inputs.table, strata.id_names)[0],
-            group_rows(population._table, strata.id_names),
+            group_rows(frame.table or population._table, strata.id_names),
         )
         theirs = strata.match(found)[0][theirs]
         labels = enumerate(strata.labels.tolist())

@@ -1,5 +1,7 @@
 """DIC, leave-one-area-out and predictive checks of the nested-error model's main variable."""
 
+from dataclasses import dataclass
+
 import numpy as np
 from scipy import stats
 
@@ -9,6 +11,13 @@ from hbsae.models.unit.mixed import Mixed
 from hbsae.posterior import criteria
 
 _SHAPE_DRAWS = 300  # each needs every residual
+
+
+@dataclass(frozen=True, eq=False)
+class Criteria:
+    dic: criteria.DIC
+    loo: criteria.LOO | None
+    ppp: criteria.UnitPPP
 
 
 def _within_squares(inputs: Inputs, beta: Floats) -> Floats:
@@ -25,9 +34,7 @@ def _within_squares(inputs: Inputs, beta: Floats) -> Floats:
     return squares
 
 
-def assess(
-    inputs: Inputs, part: Mixed, effect: Floats, rng: np.random.Generator
-) -> tuple[criteria.DIC, criteria.LOO | None, criteria.UnitPPP]:
+def assess(inputs: Inputs, part: Mixed, effect: Floats, rng: np.random.Generator) -> Criteria:
     """All three are densities of y itself, with T's Jacobian, so that transforms compare."""
     response, layout, n = inputs.responses[0], inputs.layout, part.size
     groups, unit_variance = layout.groups, part.unit_sd[:, None] ** 2
@@ -47,11 +54,10 @@ def assess(
     total = unit_variance + n * part.area_sd[:, None] ** 2
     marginal = n * np.log(2 * np.pi * unit_variance) + np.log(total / unit_variance)
     marginal = jacobian - (marginal + within / unit_variance + n * gap**2 / total) / 2
-    enough = len(marginal) >= criteria.LEAST_LOO_DRAWS
     overall = float(stats.chi2.sf(between / part.unit_sd**2, len(n)).mean())
-    return (
+    return Criteria(
         criteria.DIC(mean_deviance + p_d, p_d, mean_deviance),
-        criteria.loo(marginal, inputs.areas.labels) if enough else None,
+        criteria.loo_if_possible(marginal, inputs.areas.labels),
         criteria.UnitPPP(overall, *_shape_p_values(inputs, part, effect, rng)),
     )
 

@@ -8,7 +8,7 @@ from scipy import stats
 from scipy.special import expit, ndtr, ndtri
 
 from hbsae.arrays import Floats, Ints
-from hbsae.census.generation import Draw, Law, Shape
+from hbsae.census.generation import Law, Shape
 from hbsae.census.transforms import Transform
 from hbsae.census.units import Cells
 from hbsae.indicators.distribution import Groups
@@ -218,13 +218,3 @@ class EllVariable:
 
         shapes = self.effect_shape, self.error_shape
         return Law(self.transform, np.array(beta), np.zeros_like(sd), sd, unit_sd, *shapes)
-
-
-@dataclass(frozen=True, eq=False)
-class EllSource:
-    variables: list[EllVariable]
-    correlations: tuple[float, float]
-    stratum: Ints
-
-    def __call__(self, index: int, rng: np.random.Generator) -> Draw:
-        return Draw([each.law(self.stratum, rng) for each in self.variables], *self.correlations)

@@ -1,7 +1,8 @@
-"""A fitted nested-error model, ready to predict."""
+"""A fitted unit-level model, ready to predict."""
 
+from collections.abc import Callable
 from dataclasses import asdict, dataclass, replace
-from functools import cached_property
+from functools import cached_property, partial
 from typing import TYPE_CHECKING, Any, Self
 
 import numpy as np
@@ -11,6 +12,10 @@ from hbsae.census.population import Population
 from hbsae.errors import ConvergenceWarning, DataError, SpecError, check_choice, check_count, warn
 from hbsae.indicators.catalogue import Requests, parse_indicators
 from hbsae.models.parts.structure import pooled
+from hbsae.models.unit.criteria import Criteria
+from hbsae.models.unit.frames import AREAS
+from hbsae.models.unit.influence import normal_quantiles
+from hbsae.models.unit.plans import Fitted
 from hbsae.models.unit.posterior import DIMS
 from hbsae.models.unit.predicting import Effort, predict
 from hbsae.models.unit.prediction import Prediction
@@ -23,9 +28,10 @@ from hbsae.sampling.diagnostics import Diagnostics
 from hbsae.sampling.run import Run
 from hbsae.sampling.saving import get_run, put_run
 from hbsae.seeds import resolve_seed
+from hbsae.survey.factor import factor_lines
 
 if TYPE_CHECKING:
-    from hbsae.models.nested_error import NestedError
+    from hbsae.models.unit_model import UnitModel
 
 METHOD_NAMES = {"hb": "HB", "eb": "EB", "fast-eb": "Fast EB", "ell": "ELL"}
 _SIMULATIONS = {"hb": 1200, "eb": 200, "fast-eb": 200, "ell": 200}
@@ -37,9 +43,11 @@ class Sampled:
     """The part of a fit that only hierarchical Bayes has."""
 
     run: Run
-    dic: criteria.DIC
-    loo: criteria.LOO | None
-    ppp: criteria.UnitPPP
+    assess: Callable[[], Criteria]
+
+    @cached_property
+    def criteria(self) -> Criteria:
+        return self.assess()
 
 
 class UnitFit(Record):
@@ -53,11 +61,11 @@ class UnitFit(Record):
         facts: dict[str, Any],
         tables: dict[str, pd.DataFrame],
         sampled: Sampled | None,
-        model: "NestedError | None" = None,
+        live: "tuple[UnitModel, Fitted] | None" = None,
     ) -> None:
         super().__init__(origin)
         self.method = facts["method"]
-        self._facts, self._tables, self._sampled, self._model = facts, tables, sampled, model
+        self._facts, self._tables, self._sampled, self._live = facts, tables, sampled, live
 
     def predict(
         self,
@@ -69,7 +77,7 @@ class UnitFit(Record):
         seed: int | None = None,
         workers: int = 1,
         progress: bool = True,
-        model: "NestedError | None" = None,
+        model: "UnitModel | None" = None,
     ) -> Prediction:
         """Estimate indicators, by default the mean, for every area of a population.
 
@@ -86,24 +94,23 @@ class UnitFit(Record):
         model
             For a fit that was loaded from a file: the same model, built again on its survey.
         """
-        model, options = self._checked_model(model), self._origin.options
+        (model, fitted), options = self._with_model(model), self._origin.options
         parsed = parse_indicators(indicators)
         simulations = options["simulations"] if simulations is None else simulations
         bootstrap = options["bootstrap"] if bootstrap is None else bootstrap
         check_effort(simulations, bootstrap)
         check_count("workers", workers, 1)
-        count, draws = simulations or _SIMULATIONS[self.method], None
+        count = simulations or _SIMULATIONS[self.method]
         if self._sampled:
             # The same number from each chain, evenly spaced; beyond its length, draws repeat.
             all_draws = self._sampled.run.chains.draws
             chains, length = all_draws["beta"].shape[:2]
             each = -(-count // chains)
             draws = {k: v[:, np.arange(each) * length // each] for k, v in all_draws.items()}
-            count = each * chains
+            count, fitted = each * chains, model._fitted(self.method, options["seed"], draws)
         replicates = DEFAULT_BOOTSTRAP if bootstrap is None else int(bootstrap)
         seed = resolve_seed(options["seed"] if seed is None else seed)
         effort = Effort(seed, int(count), replicates, workers, progress)
-        fitted = model._fitted(self.method, options["seed"], draws)
         predicted = predict(model._inputs, fitted, self.method, options, population, parsed, effort)
         warn(*predicted.notes)
         self._remind()
@@ -113,21 +120,23 @@ class UnitFit(Record):
             "bootstrap": replicates if self.method.endswith("eb") else None,
             "indicators": {name: each.options for name, each in parsed.items()},
         }
-        areas = len(predicted.reported["area"].direct.areas)
+        areas = len(predicted.reported[AREAS].direct.areas)
         title = f"{self._origin.title}, predicted for {areas:,} areas"
         origin = Origin.now(title, options, [*self.warnings, *predicted.notes])
         return Prediction(origin, self, predicted)
 
-    def _checked_model(self, given: "NestedError | None") -> "NestedError":
-        model = given or self._model
+    def _with_model(self, model: "UnitModel | None") -> "tuple[UnitModel, Fitted]":
         if model is None:
-            raise SpecError(
-                "A saved fit holds none of the survey's records. Build the same model again, and "
-                "pass it as model=."
-            )
-        if getattr(model, "_signature", None) != self._facts["signature"]:
+            if self._live is None:
+                raise SpecError(
+                    "A saved fit holds none of the survey's records. Build the same model again, "
+                    "and pass it as model=."
+                )
+            return self._live
+        if not _same_model(self._facts["signature"], getattr(model, "_signature", {})):
             raise SpecError("That is not the model, or not the survey, that this fit came from.")
-        return model
+        draws = self._sampled.run.chains.draws if self._sampled else None
+        return model, model._fitted(self.method, self._origin.options["seed"], draws)
 
     def parameters(self, level: float = 0.95) -> pd.DataFrame:
         """The coefficients and the two sds, on the transformed scale."""
@@ -141,7 +150,7 @@ class UnitFit(Record):
         else:
             table, draws = self.diagnostics.table, self._sampled.run.chains.draws
             table = table.loc[table["quantity"] != "effect", ["quantity", "indicator", "term"]]
-            columns = [pooled(draws[name]) for name in ("beta", "area_sd", "unit_sd")]
+            columns = [pooled(draws[name]) for name in DIMS if name in draws and name != "effect"]
             values = Estimates.from_draws(
                 np.hstack([c.reshape(len(c), -1) for c in columns]), level
             )
@@ -161,14 +170,18 @@ class UnitFit(Record):
         rows = (table["check"] == check) & (table["indicator"] == table["indicator"].iloc[0])
         return float(table.loc[rows, "value"].mean())
 
-    def residuals(self, level: str = "area", model: "NestedError | None" = None) -> pd.DataFrame:
-        """Standardised residuals by "area", with its effect and γ, or by "unit"."""
+    def residuals(self, level: str = "area", model: "UnitModel | None" = None) -> pd.DataFrame:
+        """Standardised residuals by "area" or by "unit", with their influence and Q-Q positions."""
         check_choice("level", level, ("area", "unit"))
         if level == "area":
             return self._tables["areas"].copy()
-        model = self._checked_model(model)
-        draws = self._sampled.run.chains.draws if self._sampled else None
-        return model._unit_residuals(self.method, self._origin.options["seed"], draws)
+        model, fitted = self._with_model(model)
+        inputs, tables = model._inputs, []
+        rows = {"row": inputs.rows, "area": inputs.areas.labels[inputs.layout.groups.codes]}
+        for name, columns in model._describe(fitted).units.items():
+            quantiles = {"normal_quantile": normal_quantiles(columns["residual"])}
+            tables.append(pd.DataFrame(rows | {"indicator": name} | columns | quantiles))
+        return pd.concat(tables, ignore_index=True)
 
     def estimates(self, level: float = 0.95) -> pd.DataFrame:
         """A unit-level fit has none of its own: they belong to a population."""
@@ -195,15 +208,15 @@ class UnitFit(Record):
 
     def dic(self) -> criteria.DIC:
         """On the variable's own scale, so that transforms can be compared."""
-        return self._needs_chains("DIC").dic
+        return self._needs_chains("DIC").criteria.dic
 
     def ppp(self) -> criteria.UnitPPP:
         """Posterior predictive p-values of the residuals' area means, skewness and kurtosis."""
-        return self._needs_chains("A posterior predictive p-value").ppp
+        return self._needs_chains("A posterior predictive p-value").criteria.ppp
 
     def loo(self) -> criteria.LOO:
         """Leave-one-area-out cross-validation, with each area's effect integrated out."""
-        loo = self._needs_chains("Leave-one-area-out").loo
+        loo = self._needs_chains("Leave-one-area-out").criteria.loo
         if loo is None:
             raise DataError(criteria.TOO_FEW_DRAWS)
         warn(*loo.warnings)
@@ -232,16 +245,20 @@ class UnitFit(Record):
             sds, beta = rows.set_index("quantity"), rows.query("quantity == 'beta'")
             # Under HB these are posterior means of the variances.
             squares = sds["estimate"] ** 2 + (sds["sd"] ** 2 if self._sampled else 0)
-            own = {f"{level}_variance": squares[f"{level}_sd"] for level in ("area", "unit")}
+            own = {f"{level}_variance": squares.get(f"{level}_sd") for level in ("area", "unit")}
             own["coefficients"] = dict(zip(beta["term"], beta["estimate"], strict=True))
             if stratum is None:
                 figures |= own
             else:
                 figures.setdefault("strata", {})[stratum] = own
         figures |= {"icc": self.icc, "transform": self._facts["transform"]}
+        figures |= self._facts["factor"] or {}
         if sampled := self._sampled:
-            figures |= sampled.run.summary() | {"dic": sampled.dic.dic, "p_d": sampled.dic.p_d}
-            ppp = sampled.ppp
+            figures |= sampled.run.summary() | {
+                "dic": sampled.criteria.dic.dic,
+                "p_d": sampled.criteria.dic.p_d,
+            }
+            ppp = sampled.criteria.ppp
             figures |= {
                 "ppp": ppp.overall,
                 "ppp_skewness": ppp.skewness,
@@ -252,15 +269,17 @@ class UnitFit(Record):
     def _checks(self) -> list[str]:
         transform, lines = self._facts["transform"], []
         if sampled := self._sampled:
-            lines = [*sampled.run.lines(), *criteria.lines(sampled.dic, sampled.ppp.overall)]
+            lines = [
+                *sampled.run.lines(),
+                *criteria.lines(sampled.criteria.dic, sampled.criteria.ppp.overall),
+            ]
         if transform["name"] == "box-cox":
             lines.append(f"Box-Cox power {transform['power']:.4f}")
         skewness, kurtosis = map(self._check_value, ("unit skewness", "unit excess kurtosis"))
-        return [
-            *lines,
-            f"Intra-class correlation {self.icc:.3f}",
-            f"Unit residuals: skewness {skewness:.2f}, excess kurtosis {kurtosis:.2f}",
-        ]
+        lines.append(f"Intra-class correlation {self.icc:.3f}")
+        if not np.isnan(skewness):
+            lines.append(f"Unit residuals: skewness {skewness:.2f}, excess kurtosis {kurtosis:.2f}")
+        return lines + (factor_lines(self._facts["factor"]) if self._facts["factor"] else [])
 
     def _store(self, stored: Stored) -> None:
         tables = {name: frame_to_json(table) for name, table in self._tables.items()}
@@ -268,10 +287,14 @@ class UnitFit(Record):
         if sampled := self._sampled:
             put_run(stored, sampled.run, DIMS)
             stored.coords |= self._facts["coords"]
-            loo = sampled.loo and vars(sampled.loo) | {
-                "pointwise": frame_to_json(sampled.loo.pointwise)
+            loo = sampled.criteria.loo and vars(sampled.criteria.loo) | {
+                "pointwise": frame_to_json(sampled.criteria.loo.pointwise)
             }
-            stored.meta |= {"dic": asdict(sampled.dic), "ppp": asdict(sampled.ppp), "loo": loo}
+            stored.meta |= {
+                "dic": asdict(sampled.criteria.dic),
+                "ppp": asdict(sampled.criteria.ppp),
+                "loo": loo,
+            }
 
     @classmethod
     def _restore(cls, stored: Stored, origin: Origin) -> Self:
@@ -280,7 +303,7 @@ class UnitFit(Record):
             loo = meta["loo"] and criteria.LOO(**meta["loo"])
             loo = loo and replace(loo, pointwise=pd.DataFrame(meta["loo"]["pointwise"]))
             dic, ppp = criteria.DIC(**meta["dic"]), criteria.UnitPPP(**meta["ppp"])
-            sampled = Sampled(get_run(stored), dic, loo, ppp)
+            sampled = Sampled(get_run(stored), partial(Criteria, dic, loo, ppp))
         tables = {name: pd.DataFrame(columns) for name, columns in meta["tables"].items()}
         return cls(origin, meta["facts"], tables, sampled)
 
@@ -290,3 +313,13 @@ def check_effort(simulations: int | None, bootstrap: int | None) -> None:
         check_count("simulations", simulations, 2)
     if bootstrap is not None:
         check_count("bootstrap (unless 0)", bootstrap, 0 if bootstrap == 0 else 2)
+
+
+def _same_model(saved: dict[str, Any], given: dict[str, Any]) -> bool:
+    """Only the saved options count, so that a later release may add others."""
+    return (
+        all(given.get(key) == saved[key] for key in ("observed", "terms"))
+        and saved["options"].items() <= given["options"].items()
+        and len(saved["moments"]) == len(given["moments"])
+        and np.allclose(saved["moments"], given["moments"], rtol=1e-6, atol=0)
+    )

@@ -18,6 +18,8 @@ from hbsae.tables.design import Design, evaluate_on, refuse_undefined
 from hbsae.tables.table import Table
 from hbsae.tables.transfer import mean_design, variables_like
 
+AREAS = ""  # the key of the areas among the groupings, which no column can have
+
 
 @dataclass(frozen=True, eq=False)
 class Reporting:
@@ -38,6 +40,7 @@ class Frame:
     effect_stratum: Ints  # for ELL, whose effects are the population's clusters instead
     covariates: pd.DataFrame | None  # the formula's variables, in the population's rows
     notes: list[str]
+    table: Table | None = None  # the population, with any covariates joined
 
 
 def survey_units(inputs: Inputs, place: Ints) -> Units:
@@ -54,22 +57,28 @@ def survey_frame(inputs: Inputs) -> Frame:
     groups, place = inputs.layout.groups, np.arange(len(inputs.areas))
     units = survey_units(inputs, place)
     order = np.lexsort((*inputs.layout.design.T, units.weights, groups.codes))
-    reporting = {"area": Reporting(inputs.areas, groups.codes)}
+    reporting = {AREAS: Reporting(inputs.areas, groups.codes)}
     return Frame(
         units.take(order, units.weights[order]), reporting, place, len(place), place, None, []
     )
 
 
 def population_frame(
-    inputs: Inputs, population: Population, *, ell: bool, strata: Areas | None = None
+    inputs: Inputs, population: Population, *, ell: bool, strata: Areas | None, finite: bool
 ) -> Frame:
+    """`finite` says whether area means get the finite population correction."""
     areas, area = population._areas, population._groups.codes
-    table = inputs.joins.apply(population._table, areas.id_names, population._cluster_ids)
-    position, notes = _match_areas(inputs, areas, table.name)
+    clustered = [
+        len(each._cluster_ids) > len(areas.id_names) for each in (inputs.survey, population)
+    ]
+    position, notes = _match_areas(inputs, areas, population._table.name)
+    if ell and clustered[0] != clustered[1]:
+        raise SpecError("ELL needs `cluster` in both the survey and the population, or in neither.")
+    table = inputs.joins.apply(population._table, areas.id_names, population._cluster_ids, notes)
     outside = position < 0
     place = np.where(outside, len(areas) + outside.cumsum() - 1, position)
     survey_area = position[inputs.layout.groups.codes]
-    reporting, codes = {"area": Reporting(areas, survey_area)}, [area]
+    reporting, codes = {AREAS: Reporting(areas, survey_area)}, [area]
     for name, columns in population._grouping_ids.items():
         group, groups = group_rows(table, columns)
         reporting[name] = Reporting(
@@ -85,13 +94,21 @@ def population_frame(
         effect = combine(area, stratum, label_codes(table, population._cluster_ids))
     covariates, weights = None, population._weights
     if population._of_means:
-        cells, weights = _remainders(inputs, population, table, position)
+        cells, weights = _remainders(
+            inputs, population, table, position if finite else position * 0 - 1
+        )
     else:
         covariates, more = variables_like(inputs.design, table, inputs.table.name)
         cells, cell = _cells(inputs, table, covariates, effect, stratum, ell)
         notes += more
     kept = np.full(len(table), -1)
-    if population._excludes_sample or population._of_means:
+    notes += _extrapolation(inputs, cells, areas, area[first_rows(cell)], table.name)
+    if population._excludes_sample or (population._of_means and finite):
+        if population._excludes_sample and (lost := len(inputs.sample.kept) - len(inputs.rows)):
+            notes.append(
+                f"The {lost:,} survey rows that were left out are in neither table, so they are "
+                "missing from the population. Add them to it to have them predicted."
+            )
         rows = np.flatnonzero(survey_area >= 0)
         own = survey_units(inputs, place).cells.take(rows)
         codes = [
@@ -101,7 +118,7 @@ def population_frame(
         cell = np.r_[cell, len(cells.design) + np.arange(len(rows))]
         weights, kept = np.r_[weights, _kept_weights(inputs, population)[rows]], np.r_[kept, rows]
         cells = _append(cells, own, effect=np.zeros(len(rows), np.intp) if ell else own.effect)
-    else:
+    elif not population._of_means:
         sampled = np.bincount(survey_area[survey_area >= 0], minlength=len(areas))
         if (small := population._groups.sizes < sampled).any():
             notes.append(
@@ -111,7 +128,9 @@ def population_frame(
     counts = [len(each.areas) for each in reporting.values()]
     units = _sorted_units(cells, cell, weights, kept, codes, counts)
     effects = len(areas) + int(outside.sum())
-    return Frame(units, reporting, place, effects, stratum[first_rows(effect)], covariates, notes)
+    return Frame(
+        units, reporting, place, effects, stratum[first_rows(effect)], covariates, notes, table
+    )
 
 
 def _match_areas(inputs: Inputs, areas: Areas, name: str) -> tuple[Ints, list[str]]:
@@ -140,6 +159,27 @@ def _match_areas(inputs: Inputs, areas: Areas, name: str) -> tuple[Ints, list[st
     return position, notes
 
 
+def _extrapolation(inputs: Inputs, cells: Cells, areas: Areas, area: Ints, name: str) -> list[str]:
+    """Covariates, such as a missing-value code of 999, that predict far beyond the survey."""
+    x, response = inputs.layout.design, inputs.responses[0]
+    y, scale = response.transformed, np.linalg.norm(x, axis=0)
+    beta = np.linalg.lstsq(x / scale, y)[0] / scale
+    predicted = cells.design @ beta
+    beyond = np.maximum(predicted - y.max(), y.min() - predicted)
+    if beyond.max() < y.std():
+        return []
+    term = np.abs((cells.design[beyond.argmax()] - x.mean(axis=0)) * beta).argmax()
+    where = counted(areas.labels[np.unique(area[beyond >= y.std()])])
+    note = (
+        f"In {where} of {name}, the covariates predict far beyond the survey's values: "
+        f"{inputs.design.terms[term]} reaches {cells.design[beyond.argmax(), term]:,.6g}. Look for "
+        "missing-value codes or other units, or cap or transform that covariate."
+    )
+    if response.transform.name != "none" and beyond.max() > 100 * y.std():
+        raise DataError(note)
+    return [note]
+
+
 def _survey_groups(
     inputs: Inputs, groups: Areas, group: Ints, area: Ints, survey_area: Ints
 ) -> Ints | None:
@@ -165,7 +205,8 @@ def _kept_groups(name: str, reporting: Reporting, rows: Ints) -> Ints:
 def _kept_weights(inputs: Inputs, population: Population) -> Floats:
     """A sampled unit counts as a census row does: once, or for each of its members."""
     name = population._weights_name
-    if name is None:
+    homes = inputs.sample.design.household
+    if name is None or homes.max() + 1 < len(homes):  # in a survey of people, each has a row
         return np.ones(len(inputs.rows))
     if inputs.survey._has_members:
         return inputs.survey._members[inputs.rows]

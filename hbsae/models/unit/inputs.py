@@ -7,16 +7,17 @@ from typing import Any
 
 import numpy as np
 
-from hbsae.arrays import Floats, Ints
+from hbsae.arrays import Floats, Ints, sums
 from hbsae.census.population import CLUSTER_MEAN
 from hbsae.census.transforms import Transform
 from hbsae.errors import DataError, SpecError, counted
 from hbsae.indicators.distribution import Groups
 from hbsae.models.unit.sums import POWER_RANGE, Layout, box_cox_power
 from hbsae.survey.estimation import Sample
+from hbsae.survey.factor import FactorFit
 from hbsae.survey.survey import Survey
 from hbsae.tables.areas import Areas
-from hbsae.tables.categories import group_rows
+from hbsae.tables.categories import combine, first_rows, group_rows, label_codes
 from hbsae.tables.design import Design, build_design, check_estimable
 from hbsae.tables.formula import parse_formula, parse_formulas
 from hbsae.tables.read import Source, read_table
@@ -51,15 +52,17 @@ class Joins:
     covariate_area: Columns | None
     cluster_means: Source | None
 
-    def apply(self, table: Table, area: tuple[str, ...], cluster: tuple[str, ...]) -> Table:
+    def apply(
+        self, table: Table, area: tuple[str, ...], cluster: tuple[str, ...], notes: list[str]
+    ) -> Table:
         if self.covariates is not None:
             on = area if self.covariate_area is None else column_names("area", self.covariate_area)
             other = read_table(self.covariates, "covariates", on)
-            table = attach(table, on if all(c in table for c in on) else area, other, on)
+            table = attach(table, on if all(c in table for c in on) else area, other, on, notes)
         if self.cluster_means is not None:
             other = read_table(self.cluster_means, "cluster_means")
             on = tuple(name for name in other.frame if not name.endswith(CLUSTER_MEAN))
-            table = attach(table, cluster, other, on)
+            table = attach(table, cluster, other, on, notes)
         return table
 
 
@@ -83,6 +86,18 @@ class Inputs:
         """Sampling weights of the rows themselves, not of their members."""
         return (self.sample.weights / np.maximum(self.survey._members, 1e-300))[self.rows]
 
+    @property
+    def factor(self) -> FactorFit | None:
+        return self.sample.factor
+
+    def moments(self) -> Floats:
+        """A few sums that any change to the data would move, whatever the order of the rows."""
+        columns = [*self.layout.design.T, *self.variance_design.matrix.T, self.weights]
+        values = np.column_stack([*columns, *(each.transformed for each in self.responses)])
+        clusters = label_codes(self.table, self.survey._cluster_ids)
+        by_cluster = [np.linalg.norm(sums(clusters, column)) for column in values.T]
+        return np.append(by_cluster, np.linalg.norm(values * values[:, -1:], axis=0))
+
     @cached_property
     def fingerprint(self) -> str:
         """The same for the same values in the same areas, in any order."""
@@ -95,37 +110,42 @@ class Inputs:
 
 
 def prepare(
-    formula: str, survey: Survey, joins: Joins, options: dict[str, Any]
+    survey: Survey, joins: Joins, options: dict[str, Any], *, binary: bool
 ) -> tuple[Inputs, list[str]]:
     """The inputs, and the warnings that the survey has not given already."""
-    parsed, *others = parse_formulas(formula)
+    parsed, *others = parse_formulas(options["formula"])
     if others or len(parsed.responses) != 1:
-        raise SpecError("The nested-error model has one formula, with one variable on its left.")
+        raise SpecError("A unit-level model has one formula, with one variable on its left.")
     (name,) = parsed.responses
-    is_score = name == survey._score or (name == "score" and survey._items is not None)
-    if not is_score and survey._welfare not in (None, name):
+    is_score = not binary and (name == survey._score or (name == "score" and bool(survey._items)))
+    of_factor = survey.factor is not None and name in (
+        survey.factor.factor.name,
+        *survey.factor.factor.items,
+    )
+    if not (is_score or binary or of_factor) and survey._welfare not in (None, name):
         raise SpecError(
             f"The formula models '{name}', but welfare is '{survey._welfare}'. Use one."
         )
-    has_score = survey._score is not None or survey._items is not None
-    sample = survey._sample(name, need_income=not is_score, need_score=has_score)
+    has_score = bool(survey._score or survey._items) and not (binary or of_factor)
+    sample = survey._sample(name, need_income=not is_score, need_score=has_score, binary=binary)
+    notes = sample.notes[len(survey._notes) :]
     if is_score:
         assert sample.score is not None
         sample = replace(sample, income=sample.score)
     rows = np.flatnonzero(sample.kept)
     table = Table(survey._table.frame.iloc[rows], survey._table.name)
-    table = joins.apply(table, survey._areas.id_names, survey._cluster_ids)
+    table = joins.apply(table, survey._areas.id_names, survey._cluster_ids, notes)
     codes, areas = group_rows(table, survey._areas.id_names)
     design = build_design(parsed, table)
     variance_design = design
-    if options["variance_formula"] is not None:
+    if options.get("variance_formula") is not None:
         right = str(options["variance_formula"]).rpartition("~")[2]
         variance_design = build_design(parse_formula(f"variance ~ {right}"), table)
     layout = Layout(design.matrix, Groups(codes, len(areas)))
     _check_enough_data(design, layout, table)
 
-    notes = sample.notes[len(survey._notes) :]
-    wanted = [(name, sample.income, options["transform"], options["shift"], options["power"])]
+    main = (options.get("transform", "none"), options.get("shift", 0), options.get("power"))
+    wanted = [(name, sample.income, *main)]
     if sample.score is not None and not is_score:
         wanted.append((survey._score or "score", sample.score, options["score_transform"], 0, None))
     responses = [
@@ -136,6 +156,13 @@ def prepare(
         notes.append(
             f"The survey has one record only in {counted(areas.labels[single], most=50)}. The "
             "model uses it, but there is no direct standard error to compare with."
+        )
+    homes, y = combine(sample.design.household[rows]), responses[0].values
+    if homes.max() + 1 < len(rows) and (y == y[first_rows(homes)][homes]).all():
+        notes.append(
+            f"Members of a household share one value of '{name}', but the model takes rows as "
+            "independent, so its intervals will be too narrow. Supply a row for each household, "
+            "with its size in `members`."
         )
     arrays = design, variance_design, layout, responses
     return Inputs(survey, sample, rows, table, joins, areas, *arrays), notes
@@ -170,7 +197,7 @@ def _response(
     notes: list[str],
 ) -> Response:
     if kind == "cloglog":
-        advice = "The complementary log-log transform is for scores; rescale it, or choose another."
+        advice = "cloglog is for scores: rescale it, or set another transform or score_transform."
         table.refuse((y < 0) | (y > 1), name, "is outside [0, 1]", advice)
     elif kind != "none":
         table.refuse(
@@ -185,8 +212,9 @@ def _response(
     transformed = transform.forward(y)
     if layout.sums(transformed).rest <= 1e-20 * (transformed @ transformed):
         raise DataError(
-            f"'{name}' does not vary within areas once the covariates are known, so there is "
-            "nothing to model at unit level. Check the formula, or use an area-level model."
+            f"'{name}' does not vary within areas once the covariates are known (for a binary "
+            "outcome, complete separation), so there is nothing to model at unit level. Check "
+            "the formula, or use an area-level model."
         )
     response = Response(name, y, transform, kind == "box-cox" and power is None).refitted(y, layout)
     power = response.transform.power

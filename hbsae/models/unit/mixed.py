@@ -1,6 +1,8 @@
 """The nested-error model as a source of parameters: estimated once, or drawn from the posterior."""
 
 from dataclasses import dataclass
+from functools import partial
+from typing import Any, ClassVar
 
 import numpy as np
 
@@ -8,7 +10,10 @@ from hbsae.arrays import Floats, Ints, ratio
 from hbsae.census.generation import Draw, Law
 from hbsae.census.transforms import Transform
 from hbsae.indicators.distribution import Groups
+from hbsae.models.unit.frames import Frame
 from hbsae.models.unit.inputs import Inputs, Response
+from hbsae.models.unit.plans import Plan, on_effects
+from hbsae.models.unit.robust import DEFAULT_K, fit_robustly
 from hbsae.models.unit.sums import Estimated, area_means, pseudo_eb, shrinkage
 
 
@@ -33,12 +38,24 @@ class Mixed:
 
 
 def estimate(
-    inputs: Inputs, response: Response, estimator: str, weighted: bool
+    inputs: Inputs, response: Response, options: dict[str, Any], near: Estimated | None = None
 ) -> tuple[Mixed, Estimated]:
+    """A robust fit starts from `near` if it is given."""
     layout, y = inputs.layout, response.transformed
-    sums = layout.sums(y)
-    fit, size, x, means = sums.fit(estimator), layout.groups.sizes * 1.0, layout.means, sums.means
-    if weighted:
+    size: Floats = layout.groups.sizes * 1.0
+    x = layout.means
+    means: Floats
+    if k := options["robust"]:
+        start = None if near is None or response.free_power else (near.beta, near.unit_sd)
+        fit, effects = fit_robustly(layout, y, DEFAULT_K if k is True else k, start)
+        # The area means that the usual predictor would turn into these robust effects.
+        means = x @ fit.beta + np.nan_to_num(
+            ratio(effects, shrinkage(fit.area_sd, fit.unit_sd, size))
+        )
+    else:
+        sums = layout.sums(y)
+        fit, means = sums.fit(options["estimator"]), sums.means
+    if options["weighted"]:
         fit, size, x, means = pseudo_eb(layout, y, inputs.weights, fit)
     sds = np.array([[fit.area_sd], [fit.unit_sd]])
     return Mixed(response.transform, fit.beta[None], sds[0], sds[1], size, x, means), fit
@@ -83,9 +100,7 @@ class MixedSource:
         return cls(parts, *correlations(residuals, inputs.layout.groups), place, count)
 
     def _spread(self, values: Floats, elsewhere: float) -> Floats:
-        spread = np.full(self.count, elsewhere)
-        spread[self.place] = values
-        return spread
+        return on_effects(self.place, self.count, values, elsewhere)
 
     def __call__(self, index: int, rng: np.random.Generator | None = None) -> Draw:
         laws, own, noise = [], [], []
@@ -112,11 +127,39 @@ class MixedSource:
         return Draw(laws, self.effect_correlation, self.error_correlation)
 
 
-def refit(
-    inputs: Inputs, estimator: str, weighted: bool, place: Ints, count: int, values: Floats
-) -> Draw:
-    """The empirical best law after seeing other values (variable, row) in the same sample."""
-    pairs = zip(inputs.responses[: len(values)], values, strict=True)
-    responses = [response.refitted(y, inputs.layout) for response, y in pairs]
-    parts = [estimate(inputs, response, estimator, weighted)[0] for response in responses]
-    return MixedSource.of(inputs, responses, parts, place, count)(0)
+@dataclass(frozen=True, eq=False)
+class MixedFit:
+    """`estimates` is empty if the `parts` are posterior draws."""
+
+    by_cluster: ClassVar[bool] = False
+    strata: ClassVar[None] = None
+
+    inputs: Inputs
+    options: dict[str, Any]
+    parts: list[Mixed]
+    estimates: list[Estimated]
+
+    @classmethod
+    def estimated(cls, inputs: Inputs, options: dict[str, Any]) -> "MixedFit":
+        fits = [estimate(inputs, response, options) for response in inputs.responses]
+        return cls(inputs, options, [part for part, _ in fits], [fit for _, fit in fits])
+
+    def plan(self, frame: Frame, variables: int) -> Plan:
+        where, responses = (frame.place, frame.effects), self.inputs.responses[:variables]
+        source = MixedSource.of(self.inputs, responses, self.parts[:variables], *where)
+        rho = source.effect_correlation, source.error_correlation
+        if not self.estimates:
+            return Plan(source, correlations=rho)
+        return Plan(source, source.unconditional(), partial(self.refit, *where), rho)
+
+    def refit(self, place: Ints, count: int, values: Floats) -> tuple[Draw, Floats]:
+        """The empirical best law after seeing other values (variable, row) in the same sample."""
+        inputs = self.inputs
+        if inputs.factor is not None:
+            values = inputs.factor.rescore(values[0])[None]
+        responses = [
+            r.refitted(y, inputs.layout) for r, y in zip(inputs.responses, values, strict=False)
+        ]
+        pairs = zip(responses, self.estimates, strict=False)
+        parts = [estimate(inputs, response, self.options, near)[0] for response, near in pairs]
+        return MixedSource.of(inputs, responses, parts, place, count)(0), values

@@ -1,7 +1,7 @@
 """The posterior of the nested-error model, on per-area sums."""
 
 from dataclasses import dataclass
-from functools import cached_property
+from functools import cached_property, partial
 from typing import Any
 
 import numpy as np
@@ -12,9 +12,11 @@ from hbsae.errors import DataError, SpecError
 from hbsae.models.parts.area_effects import AreaEffects
 from hbsae.models.parts.structure import pooled
 from hbsae.models.priors import DEFAULT_SCALES, Priors, coefficient_warnings, independent_axes
+from hbsae.models.unit.criteria import Criteria, assess
 from hbsae.models.unit.inputs import Inputs
 from hbsae.models.unit.mixed import Mixed
 from hbsae.models.unit.sums import Sums
+from hbsae.sampling.grid import TwoVariances
 from hbsae.sampling.target import Draws, Graph
 
 DIMS = {
@@ -169,18 +171,28 @@ class UnitPosterior:
         shape = (*draws["beta"].shape[:2], -1, len(effects))
         return draws | {"effect": np.stack(effects, axis=-1).reshape(shape)}
 
+    def independent_draws(self, count: int, rng: np.random.Generator) -> Draws:
+        sizes, parts = self.inputs.layout.groups.sizes * 1.0, []
+        for v, (sums, prior) in enumerate(zip(self._sums, self._coefficient_priors, strict=True)):
+            model = TwoVariances(
+                sums.whitened, sums.rest, sizes, *prior, self._flat, partial(self._log_prior, v)
+            )
+            parts.append(model.draw(count, rng))
+        stacked = (np.stack(each, axis=-1) for each in zip(*parts, strict=True))
+        return dict(zip(("beta", "area_sd", "unit_sd"), stacked, strict=True))
+
+    def _log_prior(self, v: int, area_sd: Floats, unit_sd: Floats) -> Floats:
+        """As a density of the logs of σu²/σe² and σe."""
+        if self._flat:
+            return 2 * np.log(area_sd / unit_sd)
+        unit = -((unit_sd / self._unit_scale[v]) ** 2) / 2
+        return self._effects.log_density(area_sd, v) + unit + np.log(area_sd * unit_sd)
+
     def monitored(self, draws: Draws) -> tuple[pd.DataFrame, Floats]:
-        inputs = self.inputs
-        rows: list[tuple[object, ...]] = []
-        names = [each.name for each in inputs.responses]
-        rows += [("beta", np.nan, name, term) for term in inputs.design.terms for name in names]
-        rows += [(sd, np.nan, name, np.nan) for sd in ("area_sd", "unit_sd") for name in names]
-        rows += [
-            ("effect", area, n, np.nan) for area in inputs.areas.labels.tolist() for n in names
-        ]
-        labels = pd.DataFrame(rows, columns=["quantity", "area", "indicator", "term"], dtype=object)
-        values = [draws[name].reshape(*draws[name].shape[:2], -1) for name in DIMS]
-        return labels.assign(primary=True), np.concatenate(values, axis=-1)
+        return monitored(self.inputs, draws)
+
+    def assess(self, draws: Draws, rng: np.random.Generator) -> Criteria:
+        return assess(self.inputs, self.parts(draws)[0], pooled(draws["effect"])[..., 0], rng)
 
     def prior_warnings(self, draws: Draws) -> list[str]:
         if self._flat:
@@ -197,3 +209,17 @@ class UnitPosterior:
     def resolved_priors(self) -> dict[str, Any]:
         scales = {} if self._flat else {"scale": self._effects.scale}
         return vars(self.priors) | scales
+
+
+def monitored(inputs: Inputs, draws: Draws) -> tuple[pd.DataFrame, Floats]:
+    """Every parameter and area effect, in the order of DIMS."""
+    names = [each.name for each in inputs.responses]
+    rows: list[tuple[object, ...]] = []
+    rows += [("beta", np.nan, name, term) for term in inputs.design.terms for name in names]
+    rows += [
+        (sd, np.nan, name, np.nan) for sd in ("area_sd", "unit_sd") if sd in draws for name in names
+    ]
+    rows += [("effect", area, n, np.nan) for area in inputs.areas.labels.tolist() for n in names]
+    labels = pd.DataFrame(rows, columns=["quantity", "area", "indicator", "term"], dtype=object)
+    values = [draws[name].reshape(*draws[name].shape[:2], -1) for name in DIMS if name in draws]
+    return labels.assign(primary=True), np.concatenate(values, axis=-1)

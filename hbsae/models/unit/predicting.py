@@ -1,7 +1,6 @@
 """From a fitted model and a population to each method's estimates."""
 
 from dataclasses import dataclass, field, replace
-from functools import partial
 from typing import Any
 
 import numpy as np
@@ -13,14 +12,14 @@ from hbsae.census.empirical_best import Bootstrap, EmpiricalBest, mean_and_varia
 from hbsae.census.generation import Simulated, Simulator
 from hbsae.census.population import Population
 from hbsae.census.units import Census, Resample, Subsample
-from hbsae.errors import SpecError, counted, listing
+from hbsae.errors import SpecError, listing
 from hbsae.indicators.catalogue import Indicator
 from hbsae.indicators.distribution import Groups
-from hbsae.models.unit import frames, mixed
+from hbsae.models.unit import frames
 from hbsae.models.unit.comparability import compare_covariates
-from hbsae.models.unit.ell import EllSource
-from hbsae.models.unit.fitting import EllFit
 from hbsae.models.unit.inputs import Inputs
+from hbsae.models.unit.plans import Fitted, Plan
+from hbsae.seeds import stream
 from hbsae.survey.estimation import estimate_directly
 from hbsae.tables.direct import DirectTable
 
@@ -56,7 +55,7 @@ class Predicted:
 
 def predict(
     inputs: Inputs,
-    fitted: list[mixed.Mixed] | EllFit,
+    fitted: Fitted,
     method: str,
     options: dict[str, Any],
     population: Population | None,
@@ -64,12 +63,15 @@ def predict(
     effort: Effort,
 ) -> Predicted:
     _check_request(inputs, method, population, indicators)
-    result, ell = Predicted(), isinstance(fitted, EllFit)
+    result = Predicted()
     if population is None:
         frame = frames.survey_frame(inputs)
     else:
-        strata = fitted.strata if isinstance(fitted, EllFit) else None
-        frame = frames.population_frame(inputs, population, ell=ell, strata=strata)
+        # Putting the sampled values back would put their outliers back too.
+        strata, finite = fitted.strata, not options.get("robust")
+        frame = frames.population_frame(
+            inputs, population, ell=fitted.by_cluster, strata=strata, finite=finite
+        )
         result.covariate_check, notes = compare_covariates(inputs, population, frame, strata)
         result.notes += frame.notes + notes
     direct = {
@@ -79,35 +81,31 @@ def predict(
     count = len(inputs.responses) if any(each.uses_score for each in indicators.values()) else 1
     responses = inputs.responses[:count]
     observed = np.array([response.values for response in responses])
-    census = _census(inputs, frame, method, population, options["subsample"])
+    census = _census(inputs, frame, method, population, options.get("subsample"))
     simulator, draws = Simulator(census, indicators, observed), None
-    source: EllSource | mixed.MixedSource
-    if isinstance(fitted, EllFit):
-        source = EllSource(fitted.variables[:count], fitted.correlations, frame.effect_stratum)
-        correlations = fitted.correlations
-    else:
-        source = mixed.MixedSource.of(inputs, responses, fitted[:count], frame.place, frame.effects)
-        correlations = source.effect_correlation, source.error_correlation
+    plan = fitted.plan(frame, count)
     if count == 2:
         result.figures["score_correlations"] = dict(
-            zip(("area", "unit"), correlations, strict=True)
+            zip(("area", "unit"), plan.correlations, strict=True)
         )
 
     simulated: Simulated | None
     if method in ("hb", "ell"):
         simulated = simulator.run_all(
-            source, effort.seed, effort.simulations, effort.workers, effort.progress
+            plan.source, effort.seed, effort.simulations, effort.workers, effort.progress
         )
         draws = simulated.values
         estimate, sd = mean_and_variance(draws)[0], _sd(draws)
     else:
-        assert isinstance(source, mixed.MixedSource)
         closed_form = ClosedForm(frame.units) if method == "eb" else None
         predictor = EmpiricalBest(simulator, closed_form, effort.simulations)
         estimate, _, simulated = predictor.predict(
-            source(0), effort.seed, effort.workers, effort.progress
+            plan.source(0, stream(effort.seed, "estimates")),
+            effort.seed,
+            effort.workers,
+            effort.progress,
         )
-        sd = np.sqrt(_mse(inputs, frame, predictor, source, options, effort, result)) + 0 * estimate
+        sd = np.sqrt(_mse(inputs, frame, predictor, plan, effort, result)) + 0 * estimate
     if simulated is not None:
         _describe(simulated, responses[0].transform.name, frame, result)
     ends = np.cumsum([len(each.areas) for each in direct.values()])
@@ -133,6 +131,19 @@ def _check_request(
     scored = [name for name, each in indicators.items() if each.uses_score]
     if scored and inputs.sample.score is None:
         raise SpecError(f"{listing(scored)} needs the survey's `score` or `deprivation_items`.")
+    needs_income = [n for n, i in indicators.items() if i.alpha is not None and i.uses_income]
+    if needs_income and inputs.sample.income is inputs.sample.score:
+        raise SpecError(
+            f"{listing(needs_income)} needs incomes. Model those, and the score follows."
+        )
+    if inputs.sample.unit == "fraction" and (
+        {each.kind for each in indicators.values()} != {"mean"}
+        or (population and population._of_means)
+    ):
+        raise SpecError(
+            "The logistic model predicts the mean, which is the proportion, from a population with "
+            "a row for each unit. Leave out other indicators, and `size`."
+        )
     if population is not None and population._of_means:
         linear = inputs.responses[0].transform.name == "none"
         if (
@@ -166,8 +177,7 @@ def _mse(
     inputs: Inputs,
     frame: frames.Frame,
     predictor: EmpiricalBest,
-    source: mixed.MixedSource,
-    options: dict[str, Any],
+    plan: Plan,
     effort: Effort,
     result: Predicted,
 ) -> Floats:
@@ -175,9 +185,14 @@ def _mse(
     if effort.bootstrap == 0:
         result.notes.append("bootstrap = 0, so these estimates have no sd, CV or interval.")
     else:
-        how = options["estimator"], options["weighted"], frame.place, frame.effects
-        sample, refit = frames.survey_units(inputs, frame.place), partial(mixed.refit, inputs, *how)
-        bootstrap = Bootstrap(predictor, source.unconditional(), sample, refit, effort.seed)
+        assert plan.model is not None
+        assert plan.refit is not None
+        sample, shares = frames.survey_units(inputs, frame.place), None
+        if inputs.factor is not None:
+            sizes = frame.units.groupings[0].total(frame.units.weights)
+            sizes = sizes if len(sizes) == frame.effects else np.ones(frame.effects)
+            shares = sizes / sizes.sum()
+        bootstrap = Bootstrap(predictor, plan.model, sample, plan.refit, effort.seed, shares)
         mse, failed = bootstrap.mse(effort.bootstrap, effort.workers, effort.progress)
     if failed:
         result.notes.append(
@@ -203,8 +218,9 @@ def _describe(simulated: Simulated, transform: str, frame: frames.Frame, result:
         )
         result.notes.append(
             "An indicator is undefined in some generated populations in "
-            f"{counted(labels[undefined])}, as the median gap is when no one is poor. Their "
-            "estimates use the other populations."
+            f"{listing(labels[undefined])}, as the median gap is when no one is poor, or any is "
+            "for a group that fast EB's subsample misses. Their estimates use the other "
+            "populations."
         )
 
 

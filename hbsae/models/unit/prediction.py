@@ -9,6 +9,7 @@ import pandas as pd
 
 from hbsae.errors import SpecError, suggestion
 from hbsae.models.parts.structure import pooled
+from hbsae.models.unit.frames import AREAS
 from hbsae.models.unit.predicting import Predicted, Reported
 from hbsae.posterior import criteria
 from hbsae.posterior.constrained import constrained_table
@@ -44,7 +45,7 @@ class Prediction(Result):
         if grouping not in self.groupings:
             hint = suggestion(grouping, self.groupings) if self.groupings else ""
             raise SpecError(f"'{grouping}' is not among the population's `groups`. {hint}".strip())
-        predicted = replace(self._predicted, reported={"area": self._predicted.reported[grouping]})
+        predicted = replace(self._predicted, reported={AREAS: self._predicted.reported[grouping]})
         origin = replace(self._origin, title=f"{self._origin.title}, by {grouping}")
         return Prediction(origin, self.fit, predicted)
 
@@ -59,7 +60,7 @@ class Prediction(Result):
 
     def constrained(
         self,
-        indicators: list[str] | None = None,
+        indicators: str | list[str] | None = None,
         *,
         standardize: bool = True,
         sampled_only: bool = False,
@@ -68,6 +69,7 @@ class Prediction(Result):
         self.fit._needs_chains("Constrained Bayes")
         assert self._main.draws is not None
         direct, names = self._direct, self._direct.indicators
+        indicators = [indicators] if isinstance(indicators, str) else indicators
         for name in indicators or ():
             if name not in names:
                 raise SpecError(f"There is no indicator '{name}'. {suggestion(name, names)}")
@@ -112,7 +114,10 @@ class Prediction(Result):
         values = Estimates.normal(main.estimate, main.sd, level)
         if main.draws is not None:
             defined = ~np.isnan(main.estimate)
-            bounds = np.nanquantile(main.draws[:, defined], tails(level), axis=0)
+            # These positions give the stated coverage on average, however few the populations.
+            draws = main.draws[:, defined]
+            quantile = np.nanquantile if np.isnan(draws).any() else np.quantile
+            bounds = quantile(draws, tails(level), axis=0, method="weibull")
             values.lower[defined], values.upper[defined] = bounds
         return values
 

@@ -190,3 +190,47 @@ def test_a_spec_is_the_python_interface(tmp_path):
     ]:
         spec.write_text(text)
         assert message in cli("run", spec, "--out", out).stderr
+
+
+def test_an_unseen_level_of_a_computed_factor_is_refused():
+    with pytest.raises(hbsae.DataError, match=r"categories .*6.* that the survey lacks"):
+        predict(sample=SAMPLE.query("people < 5"), formula="y ~ C(people + 1)")
+
+
+def test_covariates_far_beyond_the_survey_are_named():
+    def with_code(code):
+        return CENSUS.assign(x=CENSUS["x"].mask(CENSUS.index == 2399, code))
+
+    with pytest.warns(hbsae.HbsaeWarning, match=r"1 area \(29\).*x reaches 99\."):
+        predict(with_code(99))
+    with pytest.raises(hbsae.DataError, match="x reaches 9,999"):
+        predict(with_code(9999))
+    extended = estimates(formula="y ~ bs(x, df=4, extrapolation='clip') + kind")
+    assert_allclose(extended, estimates(), rtol=0.05)
+
+
+def test_a_survey_of_people_is_warned_of():
+    people = SAMPLE.assign(home=SAMPLE.index).loc[SAMPLE.index.repeat(SAMPLE["people"])]
+    with pytest.warns(hbsae.HbsaeWarning, match="intervals will be too narrow.*`members`"):
+        nested_error(people, survey={"household": "home"})
+
+
+def test_requests_that_would_mix_things_up():
+    population = hbsae.Population(
+        CENSUS.rename(columns={"area": "id", "zone": "area"}), area="id", groups="area"
+    )
+    score = nested_error(
+        SAMPLE, "score ~ x", {"score": "score"}, transform="cloglog", bootstrap=0
+    ).fit(method="eb")
+    assert (
+        len(
+            score.predict(population, {"fs": "fuzzy-supplementary"}, simulations=2)
+            .by("area")
+            .estimates()
+        )
+        == 3
+    )
+    with pytest.raises(hbsae.SpecError, match="m needs incomes"):
+        score.predict(population, {"m": "manifest-deprivation"})
+    with pytest.raises(hbsae.SpecError, match="`cluster` in both"):
+        nested_error(SAMPLE, survey={"cluster": "village"}).fit(method="ell").predict(population)

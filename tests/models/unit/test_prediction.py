@@ -68,14 +68,14 @@ def test_fewer_simulations_inside_the_bootstrap_leave_its_mse_unbiased(monkeypat
 
 
 def test_failed_refits_are_counted(monkeypatch):
-    refit = mixed.refit
+    refit = mixed.MixedFit.refit
 
     def sometimes(*arguments):
         if arguments[-1][0, 0] > 25:
             raise np.linalg.LinAlgError
         return refit(*arguments)
 
-    monkeypatch.setattr(mixed, "refit", sometimes)
+    monkeypatch.setattr(mixed.MixedFit, "refit", sometimes)
     with pytest.warns(hbsae.HbsaeWarning, match=r"\d+ of 20 bootstrap refits failed"):
         result = predict("eb", POOR, bootstrap=20)
     assert 0 < result.summary()["failed_refits"] < 20
@@ -239,8 +239,10 @@ def test_saving_keeps_everything_but_the_records(hb, tmp_path):
     assert_frame_equal(again.estimates(), result.estimates())
     with pytest.raises(hbsae.SpecError, match="model="):
         fit.predict(population())
-    with pytest.raises(hbsae.SpecError, match="not the model"):
-        fit.predict(population(), model=nested_error(SAMPLE, "y ~ x"))
+    scrambled = SAMPLE.assign(x=SAMPLE["x"].to_numpy()[::-1])
+    for other in (nested_error(SAMPLE, "y ~ x"), nested_error(scrambled)):
+        with pytest.raises(hbsae.SpecError, match="not the model"):
+            fit.predict(population(), model=other)
 
 
 def test_a_fit_that_fails_its_checks_marks_its_predictions():

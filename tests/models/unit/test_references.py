@@ -9,7 +9,7 @@ from numpy.testing import assert_allclose
 from scipy import special, stats
 
 import hbsae
-from hbsae.sampling.compat import chain_statistics
+from hbsae.sampling.statistics import chain_statistics
 from tests.support import DATA, OUTSIDE, REFERENCE, needs_outside
 
 CROPS = pd.read_csv(REFERENCE / "crops_bhf.csv")
@@ -47,17 +47,23 @@ def test_the_crops_spec_and_its_bootstrap_mse(example_run):
     assert json.loads((example_run("crops") / "summary.json").read_text())["failed_refits"] == 0
 
 
-def test_crops_match_the_exact_posterior_under_the_flat_ratio_prior():
-    fit = crops(priors=hbsae.Priors(area_effects="flat-ratio")).fit(seed=1)
+@pytest.mark.parametrize("engine", ["nuts", "gibbs"])
+def test_crops_match_the_exact_posterior_under_the_flat_ratio_prior(engine):
+    fit = crops(priors=hbsae.Priors(area_effects="flat-ratio")).fit(seed=1, engine=engine)
     result = fit.predict(counties(), simulations=6000)
     theta = result.idata["posterior"]["theta"].to_numpy()[..., 0]
     error = theta.mean(axis=(0, 1)) - CROPS["hb_flat_ratio_exact_mean"]
     assert fit.converged
+    assert result.summary()["engine"] == engine
     assert (np.abs(error) < 4 * chain_statistics(theta)["mcse"]).all()
     assert_allclose(result.estimates()["sd"], CROPS["hb_flat_ratio_exact_sd"], rtol=0.05)
 
 
-def test_default_priors_and_criteria_match_dense_quadrature():
+@pytest.mark.parametrize(
+    ("engine", "family"),
+    [("nuts", "half-normal"), ("gibbs", "half-normal"), ("gibbs", "uniform"), ("gibbs", "wishart")],
+)
+def test_priors_and_criteria_match_dense_quadrature(engine, family):
     table = pd.read_csv(DATA / "crops.csv")
     y, x = (
         np.log(table["corn_ha"].to_numpy()),
@@ -68,6 +74,11 @@ def test_default_priors_and_criteria_match_dense_quadrature():
     area_sd, unit_sd = (
         a.ravel() for a in np.meshgrid(np.arange(0.003, 0.5, 0.006), np.arange(0.07, 0.35, 0.005))
     )
+    scale, area_prior = {
+        "half-normal": (None, stats.halfnorm.logpdf(area_sd, scale=2.5 * spread)),
+        "uniform": (0.12, stats.uniform.logpdf(area_sd, scale=0.12)),
+        "wishart": (0.1, stats.chi2.logpdf(0.01 / area_sd**2, 1) - 3 * np.log(area_sd)),
+    }[family]
     same = county[:, None] == county
     covariance = (
         prior + area_sd[:, None, None] ** 2 * same + unit_sd[:, None, None] ** 2 * np.eye(37)
@@ -77,12 +88,17 @@ def test_default_priors_and_criteria_match_dense_quadrature():
         matrix, r = covariance[:, rows][:, :, rows], y[rows] - y.mean()
         fit = np.linalg.solve(matrix, r) @ r + np.linalg.slogdet(2 * np.pi * matrix)[1]
         return (
-            stats.halfnorm.logpdf([area_sd, unit_sd], scale=2.5 * spread).sum(axis=0)
+            area_prior
+            + stats.halfnorm.logpdf(unit_sd, scale=2.5 * spread)
             - fit / 2
             - y[rows].sum()
         )
 
-    fit, joint = crops(transform="log").fit(seed=1), log_joint(county > 0)
+    priors = hbsae.Priors(area_effects=family, scale=scale)
+    fit, joint = (
+        crops(transform="log", priors=priors).fit(seed=1, engine=engine),
+        log_joint(county > 0),
+    )
     weight, ours = special.softmax(joint), fit.diagnostics.table.set_index("quantity")["mcse"]
     estimates = fit.parameters().set_index("quantity")["estimate"]
     assert abs(estimates["area_sd"] - weight @ area_sd) < 4 * ours["area_sd"]

@@ -1,0 +1,163 @@
+"""A latent factor measured by several items of a table."""
+
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from scipy.special import ndtr
+
+from hbsae.arrays import Floats
+from hbsae.errors import DataError, SpecError, listing, warn
+from hbsae.seeds import stream
+from hbsae.survey.factor_model import OneFactor, fit_indices, fit_one_factor
+from hbsae.tables.read import Source, read_table
+from hbsae.tables.table import Columns, Table, column_names
+
+_LIBRARY = 100_000
+
+
+class Factor:
+    """The one-factor model of Moretti, Shlomo and Sakshaug, for a latent wellbeing f ~ N(0, 1).
+
+        continuous item:  y_k = μ_k + λ_k f + e_k,        binary item:  logit P(y_k = 1) = μ_k + λ_k
+        f.
+
+    It is fitted by maximum likelihood, without weights. A unit's score is its posterior mean of f,
+    which for continuous items is the regression score. The sign makes the first item's loading
+    positive; continuous items come first. Pass it to `Survey`, and name it in a formula.
+    """
+
+    def __init__(self, name: str, *, continuous: Columns = (), binary: Columns = ()) -> None:
+        (self.name,) = column_names("name", [name])
+        self.continuous = column_names("continuous", continuous) if len(continuous) else ()
+        self.binary = column_names("binary", binary) if len(binary) else ()
+        self.items = (*self.continuous, *self.binary)
+        if twice := {item for item in self.items if self.items.count(item) > 1}:
+            raise SpecError(f"The factor '{name}' lists {listing(sorted(twice))} twice.")
+        if len(self.items) < 3:
+            raise SpecError(
+                f"The factor '{name}' needs at least three items, and has "
+                f"{listing(self.items) or 'none'}. Fewer cannot tell the factor from noise."
+            )
+
+    def __repr__(self) -> str:
+        return f"Factor '{self.name}' of {listing(self.items)}"
+
+    def fit(self, data: Source) -> "FactorFit":
+        """Fit it to a table on its own, to look at loadings and fit before any small areas."""
+        table = read_table(data, "data")
+        for name, column in zip(self.items, self._read(table).T, strict=True):
+            table.refuse(np.isnan(column), name, "is missing", "Fill it in, or drop those rows.")
+        fitted = self._fit(self._read(table), table.name)
+        warn(*fitted.warnings)
+        return fitted
+
+    def _read(self, table: Table) -> Floats:
+        columns = [table.numbers(name) for name in self.continuous]
+        return np.column_stack(columns + [table.binary(name) for name in self.binary])
+
+    def _fit(self, items: Floats, source: str) -> "FactorFit":
+        if len(items) <= 2 * len(self.items):
+            raise DataError(f"{len(items)} complete rows of {source} are too few for {self!r}.")
+        for name, column in zip(self.items, items.T, strict=True):
+            if np.ptp(column) == 0:
+                raise DataError(f"The item '{name}' is constant in {source}. Leave it out.")
+        values, vectors = np.linalg.eigh(np.corrcoef(items.T))
+        if values[0] < 1e-8:
+            names = np.array(self.items)[np.abs(vectors[:, 0]) > 1e-4]
+            raise DataError(
+                f"The items {listing(names)} determine each other in {source}. Drop one."
+            )
+        return FactorFit(self, fit_one_factor(items, len(self.continuous)), items)
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class FactorFit:
+    factor: Factor
+    _model: OneFactor
+    _items: Floats
+
+    @property
+    def loadings(self) -> pd.Series:
+        """Standardised: each item's correlation with the factor."""
+        return pd.Series(self._model.loadings, index=list(self.factor.items), name="loading")
+
+    @property
+    def eigenvalues(self) -> Floats:
+        """Of the items' Pearson correlation matrix, from the largest down."""
+        return np.linalg.eigvalsh(np.corrcoef(self._items.T))[::-1]
+
+    @cached_property
+    def fit_indices(self) -> dict[str, float]:
+        """chi_squared, df, rmsea, cfi and tli. NaN for three items, and for mixed ones."""
+        return fit_indices(self._model, self._items)
+
+    def scores(self, data: Source | None = None) -> Floats:
+        """For the rows that it was fitted to, or another table's; NaN where an item is missing."""
+        items = self._items if data is None else self.factor._read(read_table(data, "data"))
+        return np.where(
+            np.isnan(items).any(axis=1), np.nan, self._model.scores(np.nan_to_num(items))
+        )
+
+    @property
+    def warnings(self) -> list[str]:
+        notes, name = [], self.factor.name
+        if len(exact := self.loadings.index[self._model.degenerate]):
+            notes.append(
+                f"The uniqueness of {listing(exact)} is at zero: '{name}' is little more than that "
+                "item, or separates its answers completely. Drop or replace it, or add items."
+            )
+        if self.loadings.abs().nlargest(2).min() < 0.2:
+            notes.append(f"The items of '{name}' have almost nothing in common. Choose others.")
+        if self.fit_indices["rmsea"] > 0.1:
+            notes.append(
+                f"One factor fits the items of '{name}' poorly (RMSEA "
+                f"{self.fit_indices['rmsea']:.2f}). They may measure several things."
+            )
+        return notes
+
+    def summary(self) -> dict[str, Any]:
+        return {
+            "loadings": self.loadings.to_dict(),
+            "eigenvalues": self.eigenvalues.tolist(),
+            "fit_indices": self.fit_indices,
+        }
+
+    def __repr__(self) -> str:
+        return "\n".join([repr(self.factor), *factor_lines(self.summary())])
+
+    @cached_property
+    def _library(self) -> Floats:
+        """Items generated from the fitted model, in the order of their scores."""
+        items = self._model.simulate(
+            max(_LIBRARY, 10 * len(self._items)), stream(0, "factor items")
+        )
+        return items[np.argsort(self._model.scores(items))]
+
+    def rescore(self, generated: Floats) -> Floats:
+        """For a bootstrap: give each generated score the items of that rank, and refit them.
+
+        Real areas also differ in ways that the factor does not capture, and wrong loadings turn that
+        into error. Generated items lack it, so it is added from the sample's own items.
+        """
+        rank = ndtr(generated / self._scores.std()) * len(self._library)
+        items = self._library[np.minimum(rank.astype(int), len(self._library) - 1)]
+        model = fit_one_factor(items, len(self.factor.continuous)).aligned(self._model.slopes)
+        own, change = self._scores, model.scores(self._items) - self._scores
+        return model.scores(items) + change - np.polyval(np.polyfit(own, change, 1), own)
+
+    @cached_property
+    def _scores(self) -> Floats:
+        return self.scores()
+
+
+def factor_lines(summary: dict[str, Any]) -> list[str]:
+    indices = {k: v for k, v in summary["fit_indices"].items() if k in ("rmsea", "cfi", "tli")}
+    defined = [f"{name.upper()} {v:.3f}" for name, v in indices.items() if v is not None and v == v]
+    return [
+        "Loadings: " + ", ".join(f"{k} {v:.3f}" for k, v in summary["loadings"].items()),
+        "Eigenvalues: " + ", ".join(f"{value:.3f}" for value in summary["eigenvalues"]),
+        *["Fit: " + ", ".join(defined)] * bool(defined),
+    ]
