@@ -48,6 +48,16 @@ class Groups:
         return sums(self.codes, values, self.count)
 
 
+def _argsort(values: Floats) -> Ints:
+    """NumPy sorts much faster than it argsorts, so the row numbers ride in the last bits."""
+    mask = (1 << len(values).bit_length()) - 1
+    tagged = (np.asarray(values, float).view(np.int64) & ~mask) | np.arange(len(values))
+    rows = np.sort(tagged) & mask
+    ascending = values[rows]
+    # Negative values, and those that differ only in the last bits, may be out of order.
+    return rows if (ascending[1:] >= ascending[:-1]).all() else values.argsort()
+
+
 @dataclass(frozen=True, eq=False)
 class Order:
     """Values, and their ascending order within each group."""
@@ -57,6 +67,8 @@ class Order:
 
     @cached_property
     def rows(self) -> Ints:
+        if self.groups.count == 1:
+            return _argsort(self.values)
         rows = self.groups.rows.copy()
         grouped = self.values[rows]
         for start, end in pairwise(self.groups.bounds.tolist()):
@@ -70,8 +82,11 @@ class Order:
     @cached_property
     def first_higher(self) -> Ints:
         """For one group: each unit's position in `ascending` of the first strictly higher value."""
-        positions = np.empty_like(self.rows)
-        positions[self.rows] = np.searchsorted(self.ascending, self.ascending, side="right")
+        ascending, positions = self.ascending, np.empty_like(self.rows)
+        if (ascending[1:] > ascending[:-1]).all():  # generated values have no ties
+            positions[self.rows] = np.arange(1, len(ascending) + 1)
+        else:
+            positions[self.rows] = np.searchsorted(ascending, ascending, side="right")
         return positions
 
     @cached_property
@@ -133,7 +148,8 @@ class Distribution:
     @cached_property
     def sorted_shares(self) -> Floats:
         """Each unit's share of its group's weight, in ascending order of value."""
-        size = np.repeat(np.where(self.size > 0, self.size, 1), self.groups.sizes)
+        size = np.where(self.size > 0, self.size, 1)
+        size = size if len(size) == 1 else np.repeat(size, self.groups.sizes)
         return self.weights[self.order.rows] / size
 
     @cached_property

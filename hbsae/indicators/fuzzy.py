@@ -16,7 +16,7 @@ def _shares_above(whole: Distribution) -> Floats:
         above = np.zeros((2, len(shares) + 1))
         for row, terms in zip(above, (shares, shares * whole.order.ascending), strict=True):
             row[:-1] = terms[::-1].cumsum()[::-1]
-        whole.memo["above"] = ratio(above[:, whole.order.first_higher], above[:, :1])
+        whole.memo["above"] = ratio(above, above[:, :1]).take(whole.order.first_higher, axis=1)
     return whole.memo["above"]
 
 

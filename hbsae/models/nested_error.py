@@ -125,7 +125,8 @@ class NestedError(UnitModel):
             return MixedFit.estimated(inputs, options)
         except np.linalg.LinAlgError as error:
             raise DataError(
-                f"Cannot fit the model: {error}. Look for extreme outliers, which a transform may tame, and for values that are mostly equal."
+                f"Cannot fit the model: {error}. Look for extreme outliers, which a transform may "
+                "tame, and for values that are mostly equal."
             ) from None
 
     def _describe(self, fitted: Fitted) -> Findings:

@@ -7,6 +7,7 @@ import platform
 import textwrap
 from abc import ABC, abstractmethod
 from dataclasses import asdict, dataclass
+from functools import cache
 from importlib import metadata
 from typing import Any, ClassVar, Self
 
@@ -32,9 +33,13 @@ class Origin:
 
     @classmethod
     def now(cls, title: str, options: dict[str, Any], warnings: list[str]) -> "Origin":
-        versions = {"hbsae": __version__, "python": platform.python_version()}
-        versions |= {name: metadata.version(name) for name in _LIBRARIES}
-        return cls(title, json_ready(options), tuple(warnings), versions)
+        return cls(title, json_ready(options), tuple(warnings), dict(_versions()))
+
+
+@cache
+def _versions() -> dict[str, str]:
+    versions = {"hbsae": __version__, "python": platform.python_version()}
+    return versions | {name: metadata.version(name) for name in _LIBRARIES}
 
 
 class Record(ABC):

@@ -139,8 +139,8 @@ class FactorFit:
     def rescore(self, generated: Floats) -> Floats:
         """For a bootstrap: give each generated score the items of that rank, and refit them.
 
-        Real areas also differ in ways that the factor does not capture, and wrong loadings turn that
-        into error. Generated items lack it, so it is added from the sample's own items.
+        Real areas also differ in ways that the factor does not capture, and wrong loadings turn
+        that into error. Generated items lack it, so it is added from the sample's own items.
         """
         rank = ndtr(generated / self._scores.std()) * len(self._library)
         items = self._library[np.minimum(rank.astype(int), len(self._library) - 1)]

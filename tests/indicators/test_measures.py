@@ -121,3 +121,10 @@ def test_deprivation_score():
 def test_bad_requests(request_, message):
     with pytest.raises(hbsae.SpecError, match=f"Indicator 'it'.*{message}"):
         indicator(request_)
+
+
+@pytest.mark.parametrize("values", [Y, Y - 10, 1 + 1e-16 * Y, np.r_[Y, np.inf, 0, -0.0]])
+def test_sorting_is_exact(values):
+    order = Distribution.of(values, np.ones(len(values))).order
+    assert list(order.ascending) == sorted(values)
+    assert sorted(order.rows) == list(range(len(values)))

@@ -22,7 +22,11 @@ def results():
     rates = hbsae.LogisticNormal("low + high ~ x", table, area="id", n="n", sampling="multinomial")
     census, sample = generated_census(areas=12, size=20, sampled=8, n=6)
     unit, population = nested_error(sample), hbsae.Population(census, area="area", groups="zone")
+    binary = hbsae.LogisticMixed(
+        "rich ~ x", hbsae.Survey(sample.assign(rich=sample["y"] > 22), area="area", replicates=10)
+    )
     return {
+        "logistic": lambda: binary.fit(method="eb", seed=1).predict(population, bootstrap=5),
         "unit-hb": lambda: unit.fit(**short).predict(population, simulations=30),
         "unit-eb": lambda: unit.fit(method="eb", seed=1).predict(population, bootstrap=5),
         "unit-ell": lambda: unit.fit(method="ell", seed=1).predict(population, simulations=10),

@@ -73,9 +73,9 @@ class LogisticPosterior:
             rotated = pm.Normal(
                 "beta_rotated", pm.Data("prior_mean", centre), pm.Data("prior_sd", spread)
             )
-            beta = (
-                pm.Data("beta_origin", mean - axes @ centre) + (pm.Data("beta_axes", axes) * rotated).sum(axis=1)
-            )
+            beta = pm.Data("beta_origin", mean - axes @ centre) + (
+                pm.Data("beta_axes", axes) * rotated
+            ).sum(axis=1)
             pm.Deterministic("beta", beta[:, None], dims=("term", "indicator"))
             start = self._effects.graph(np.array([np.hypot(sd, 0.2)]))[1]
             area_sd, gap = (
@@ -86,7 +86,9 @@ class LogisticPosterior:
                 "standard_effect", area_sd, pm.Data("pilot_precision", precision), gap
             )
             pm.Deterministic("effect", u[:, None], dims=("area", "indicator"))
-            logits = (pm.Data("x", cells.design) * beta).sum(axis=1) + u[pm.Data("cell_area", cells.area)]
+            logits = (pm.Data("x", cells.design) * beta).sum(axis=1) + u[
+                pm.Data("cell_area", cells.area)
+            ]
             counts = {
                 "n": pm.Data("trials", cells.trials.astype(int)),
                 "observed": pm.Data("successes", cells.successes.astype(int)),

@@ -63,7 +63,9 @@ def test_outliers_move_it_less():
 
     assert shift(True) < 0.6 * shift(False)
     with pytest.raises(hbsae.DataError, match=r"no solution.*extreme outliers"):
-        nested_error(spoiled.assign(y=spoiled["y"] ** 4 / sample["y"] ** 3), robust=True).fit(method="eb")
+        nested_error(spoiled.assign(y=spoiled["y"] ** 4 / sample["y"] ** 3), robust=True).fit(
+            method="eb"
+        )
     with pytest.raises(hbsae.SpecError, match="robust needs method"):
         nested_error(sample, robust=True).fit()
 

@@ -96,9 +96,7 @@ def test_error_shapes_have_unit_variance_and_the_residuals_tails():
 
 def test_stage_two_spreads_as_its_cluster_and_unit_variances_say():
     indicators, zero = {"log": lambda y, weights: np.log(y).mean()}, {"variance_formula": "1"}
-    fit = nested_error(SAMPLE, survey=CLUSTERS, simulations=150, **zero).fit(
-        method="ell", seed=1
-    )
+    fit = nested_error(SAMPLE, survey=CLUSTERS, simulations=150, **zero).fit(method="ell", seed=1)
     cluster_sd, unit_sd = values(fit)[-2:]
     table = fit.predict(POPULATION, indicators).estimates()
     expected = cluster_sd**2 / 4 + unit_sd**2 / 80 + (cluster_sd**2 + unit_sd**2 / 6) / 240
@@ -110,7 +108,9 @@ def test_stage_two_spreads_as_its_cluster_and_unit_variances_say():
 )
 def test_each_option_has_an_effect(option):
     base, other = (
-        nested_error(SAMPLE, survey=CLUSTERS, simulations=3, **options).fit(method="ell", seed=1).predict(POPULATION)
+        nested_error(SAMPLE, survey=CLUSTERS, simulations=3, **options)
+        .fit(method="ell", seed=1)
+        .predict(POPULATION)
         for options in ({}, option)
     )
     assert not np.allclose(other.estimates()["estimate"], base.estimates()["estimate"], rtol=1e-4)
@@ -118,7 +118,9 @@ def test_each_option_has_an_effect(option):
 
 def test_a_model_for_each_stratum_follows_its_own_level():
     sample = SAMPLE.assign(y=SAMPLE["y"] * 10.0 ** SAMPLE["zone"])
-    fit = nested_error(sample, survey=CLUSTERS, by_stratum="zone", simulations=20).fit(method="ell", seed=1)
+    fit = nested_error(sample, survey=CLUSTERS, by_stratum="zone", simulations=20).fit(
+        method="ell", seed=1
+    )
     result = fit.predict(POPULATION)
     means = result.estimates()["estimate"].to_numpy().reshape(6, 10).mean(axis=1)
     assert_allclose(means, sample.groupby("zone")["y"].mean(), rtol=0.15)
