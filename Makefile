@@ -4,7 +4,7 @@ PYTHON ?= python3
 VENV ?= .venv
 BIN := $(VENV)/bin
 
-.PHONY: demo test lint
+.PHONY: demo test lint bench
 
 demo: $(VENV)/.installed
 	$(BIN)/hbsae run models/tuscany.toml --out results/tuscany
@@ -16,6 +16,22 @@ lint: $(VENV)/.installed
 	$(BIN)/ruff check .
 	$(BIN)/ruff format --check .
 	$(BIN)/mypy
+
+# Installs the peers: JAGS and R's survey through Debian's apt, and svy-sae, which needs Python 3.12.
+PEER_PYTHON ?= $(firstword $(wildcard $(HOME)/.pyenv/versions/3.12*/bin/python) python3.12)
+bench: $(VENV)/.installed .venv-svy/.installed
+	Rscript -e 'library(rjags); library(survey)' >/dev/null 2>&1 || { \
+	  as_root=$$([ $$(id -u) = 0 ] || echo sudo); $$as_root apt-get update && \
+	  $$as_root apt-get install --yes jags r-cran-rjags r-cran-survey; }
+	$(BIN)/python benchmarks/samplers.py
+	$(BIN)/python benchmarks/census.py .venv-svy/bin/python
+	$(BIN)/python benchmarks/bootstrap.py
+	$(BIN)/python benchmarks/scale.py
+
+.venv-svy/.installed:
+	$(PEER_PYTHON) -m venv .venv-svy
+	.venv-svy/bin/python -m pip install --quiet svy-sae==0.4.1
+	touch $@
 
 $(VENV)/.installed: pyproject.toml
 	@$(PYTHON) -c 'import sys; sys.exit(sys.version_info < (3, 11) and "hbsae needs Python 3.11 or later: set PYTHON=")'

@@ -57,7 +57,7 @@ if __name__ == "__main__":
     table = pd.read_csv(sys.argv[1]) if sys.argv[1:] else generated(14_827)
     with tempfile.TemporaryDirectory() as scratch:
         table.to_csv(Path(scratch) / "survey.csv", index=False)
-        script = Path(__file__).with_suffix(".R")
+        script = Path(__file__).parent / "peers" / "survey.R"
         command = ["Rscript", str(script), str(Path(scratch) / "survey.csv")]
         r_seconds, r_se = map(float, subprocess.check_output(command, text=True).split())
     seconds, se = ours(table)

@@ -23,10 +23,12 @@ if TYPE_CHECKING:
     from hbsae.studies.harness import simulate
     from hbsae.survey.factor import Factor
     from hbsae.survey.survey import Survey
+    from hbsae.tables.file import File
 
 _HOMES = {
     "Factor": "survey.factor",
     "FayHerriot": "models.normal_normal",
+    "File": "tables.file",
     "LogisticMixed": "models.logistic_mixed",
     "LogisticNormal": "models.logistic_normal",
     "NestedError": "models.nested_error",
@@ -46,6 +48,7 @@ __all__ = [
     "DataError",
     "Factor",
     "FayHerriot",
+    "File",
     "HbsaeError",
     "HbsaeWarning",
     "LogisticMixed",

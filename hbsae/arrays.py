@@ -1,7 +1,7 @@
 """Array types, and the few operations on stacks of small matrices that every layer uses."""
 
-from collections.abc import Iterator
-from typing import Any
+from collections.abc import Callable, Iterator
+from typing import Any, Generic, TypeVar
 
 import numpy as np
 from numpy.typing import NDArray
@@ -11,6 +11,22 @@ Ints = NDArray[np.integer[Any]]
 Mask = NDArray[np.bool_]
 
 _BLOCK_CELLS = 500_000
+
+
+T = TypeVar("T")
+
+
+class cached(Generic[T]):
+    """Like functools.cached_property, which in Python 3.11 lets only one thread work at a time."""
+
+    def __init__(self, compute: Callable[[Any], T]) -> None:
+        self._compute, self.__doc__ = compute, compute.__doc__
+
+    def __get__(self, instance: Any, owner: type | None = None) -> T:
+        if instance is None:
+            return self  # type: ignore[return-value]
+        value = instance.__dict__[self._compute.__name__] = self._compute(instance)
+        return value
 
 
 def blocks(count: int, cells_each: int) -> Iterator[slice]:

@@ -1,12 +1,14 @@
 """The errors and warnings of hbsae, and the phrases that their messages share."""
 
 import difflib
+import importlib
 import math
 import numbers
 import sys
 import warnings
 from collections.abc import Collection, Iterable, Iterator
 from contextlib import contextmanager
+from typing import Any
 
 _INSIDE = ("hbsae.", "contextlib", "functools")
 
@@ -100,3 +102,14 @@ def check_between(option: str, value: object, low: float, high: float = math.inf
     if not (real and low < value < high):  # type: ignore[operator]
         bounds = f"above {low:g}" if high == math.inf else f"between {low:g} and {high:g}"
         raise SpecError(f"{option} must be a number {bounds}, not {value!r}.")
+
+
+def import_extra(module: str, extra: str, purpose: str) -> Any:
+    """A library that only an extra installs."""
+    try:
+        return importlib.import_module(module)
+    except ImportError:
+        raise SpecError(
+            f"{purpose} needs the '{extra}' extra. In the folder that you installed hbsae from, "
+            f'run: pip install ".[{extra}]"'
+        ) from None

@@ -1,24 +1,104 @@
-"""Running independent tasks in this process or in a pool, with the same results either way."""
+"""Running independent tasks on this machine's cores or on a Dask cluster, with the same results.
 
+Each task carries its own random stream, and answers come back in the order of the tasks.
+"""
+
+import os
+import time
 from collections.abc import Callable, Iterator, Sequence
-from typing import TypeVar
+from concurrent.futures import ThreadPoolExecutor
+from contextlib import AbstractContextManager, closing
+from functools import cache
+from typing import Any, TypeAlias, TypeVar
 
 from hbsae.errors import check_count
 from hbsae.progress import tracked
 
 Task = TypeVar("Task")
 Answer = TypeVar("Answer")
+Workers: TypeAlias = Any  # a number of cores, None for all, or a dask.distributed.Client
+
+_WORTH_PROCESSES = 5.0  # seconds of work; starting them takes about two
+
+
+def is_cluster(workers: Workers) -> bool:
+    return hasattr(workers, "scheduler_info")
+
+
+def check_workers(workers: Workers) -> None:
+    if workers is not None and not is_cluster(workers):
+        check_count("workers (unless a Dask Client)", workers, 1)
+
+
+def cores(workers: Workers = None) -> int:
+    """How many tasks run at once on one machine."""
+    if workers is not None and not is_cluster(workers):
+        return int(workers)
+    return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
+
+
+def batches(count: int) -> list[range]:
+    """Few enough to be cheap to hand out, and enough to share and to show progress."""
+    step = max(1, min(-(-count // 24), 25))
+    return [range(start, min(start + step, count)) for start in range(0, count, step)]
+
+
+@cache
+def _libraries() -> Any:
+    from threadpoolctl import ThreadpoolController
+
+    return ThreadpoolController()
+
+
+def one_blas_thread() -> AbstractContextManager[Any]:
+    """BLAS's own threads would compete with ours, and their number can change a sum's last bit."""
+    return _libraries().limit(limits=1, user_api="blas")
+
+
+def in_threads(work: Callable[[Task], Answer], tasks: Sequence[Task]) -> list[Answer]:
+    """For short work in NumPy, which lets other threads run."""
+    return list(_threads(work, tasks, cores()))
 
 
 def run_tasks(
-    work: Callable[[Task], Answer], tasks: Sequence[Task], workers: int, what: str, progress: bool
+    work: Callable[[Task], Answer],
+    tasks: Sequence[Task],
+    workers: Workers,
+    what: str,
+    progress: bool,
+    *,
+    threads: bool = False,
 ) -> Iterator[Answer]:
-    """Answers in the order of the tasks. Each task must carry its own random stream."""
-    check_count("workers", workers, 1)
-    if workers == 1 or len(tasks) == 1:
-        answers: Iterator[Answer] = map(work, tasks)
-    else:
-        from joblib import Parallel, delayed
+    """`threads` suits work on large arrays. Other work moves to processes if it proves long."""
+    check_workers(workers)
+    if is_cluster(workers):
+        from hbsae.cluster import on_cluster
 
-        answers = Parallel(int(workers), return_as="generator")(map(delayed(work), tasks))
-    return tracked(answers, len(tasks), what, progress)
+        answers = on_cluster(workers, work, tasks)
+    else:
+        answers = (_threads if threads else _processes)(work, tasks, cores(workers))
+    with one_blas_thread(), closing(answers):  # type: ignore[type-var]
+        yield from tracked(answers, len(tasks), what, progress)
+
+
+def _threads(work: Callable[[Task], Answer], tasks: Sequence[Task], count: int) -> Iterator[Answer]:
+    if count == 1 or len(tasks) == 1:
+        yield from map(work, tasks)
+    else:
+        with ThreadPoolExecutor(count) as pool:
+            yield from pool.map(work, tasks)  # which cancels the rest if it is interrupted
+
+
+def _processes(
+    work: Callable[[Task], Answer], tasks: Sequence[Task], count: int
+) -> Iterator[Answer]:
+    for done, task in enumerate(tasks, 1):
+        began = time.monotonic()
+        answer = work(task)
+        remaining = (time.monotonic() - began) * (len(tasks) - done)
+        yield answer
+        if count > 1 and remaining > _WORTH_PROCESSES:
+            from joblib import Parallel, delayed
+
+            yield from Parallel(count, return_as="generator")(map(delayed(work), tasks[done:]))
+            return

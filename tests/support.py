@@ -1,5 +1,7 @@
 """Paths, small generated tables, and helpers that the tests share."""
 
+import subprocess
+import sys
 from pathlib import Path
 
 import numpy as np
@@ -19,6 +21,11 @@ needs_outside = pytest.mark.skipif(not OUTSIDE.is_dir(), reason="the outside mat
 
 def cli(*arguments):
     return CliRunner().invoke(app, [str(a) for a in arguments], catch_exceptions=False)
+
+
+def python(*arguments, **options):
+    command = [sys.executable, *map(str, arguments)]
+    return subprocess.run(command, check=True, capture_output=True, text=True, **options).stdout
 
 
 def milk():
@@ -85,6 +92,10 @@ def households(seed=1):
 def survey(table=None, **options):
     design = {"area": "area", "welfare": "y", "weights": "w", "strata": "stratum", "psu": "town"}
     return hbsae.Survey(households() if table is None else table, **design | options)
+
+
+def replicate_weights(design, seed):
+    return [design._replicate_weights(seed, number) for number in range(design._replicates)]
 
 
 def generated_census(areas=30, size=80, sampled=24, n=12, seed=1, area_sd=0.2):

@@ -1,11 +1,9 @@
 import ast
 import os
-import subprocess
-import sys
 import zipfile
 
 import hbsae
-from tests.support import ROOT
+from tests.support import ROOT, python
 
 # A folder imports only from rows below its own.
 LAYERS = [
@@ -17,11 +15,6 @@ LAYERS = [
     {"results"},
     {"tables", "indicators"},
 ]
-
-
-def python(*arguments, **options):
-    command = [sys.executable, *map(str, arguments)]
-    return subprocess.run(command, check=True, capture_output=True, text=True, **options).stdout
 
 
 def test_imports_run_one_way():

@@ -4,19 +4,16 @@ A mean of a function of each unit's own value is predicted by the mean of that f
 expectations, and with T(y) ~ N(m, s²) several of those are known exactly.
 """
 
-from dataclasses import dataclass
-from functools import cached_property
+from collections.abc import Sequence
 from math import comb
-from typing import Any
 
 import numpy as np
-from scipy import sparse
-from scipy.special import expit, log_ndtr, ndtr
+from scipy.special import expit, ndtr
 
-from hbsae.arrays import Floats, ratio
+from hbsae.arrays import Floats
 from hbsae.census.generation import Law
 from hbsae.census.transforms import Transform
-from hbsae.census.units import Units
+from hbsae.census.units import Piece, Units
 from hbsae.indicators.catalogue import FGT_POWERS, Indicator
 from hbsae.indicators.measures import shortfall
 
@@ -27,62 +24,69 @@ def has_closed_form(indicator: Indicator, transform: Transform) -> bool:
     return indicator.kind == "headcount" or transform.name in ("none", "log", "threshold")
 
 
-def expectation(indicator: Indicator, transform: Transform, m: Floats, s: Floats) -> Floats:
-    if indicator.line is None:
-        return m if transform.name == "none" else np.exp(m + s**2 / 2) - transform.shift
-    line, power = indicator.line, FGT_POWERS[indicator.kind]
-    a = (transform.threshold(line) - m) / s
-    if power == 0:
-        return ndtr(a)
-    if transform.name == "none":
-        density = np.exp(-(a**2) / 2) / np.sqrt(2 * np.pi)
-        moment = a * ndtr(a) + density if power == 1 else (a**2 + 1) * ndtr(a) + a * density
-        return moment * (s / line) ** power
-    # Expand (line + shift − e^t)^power, with E[e^(jt); t < T(line)] = e^(jm + j²s²/2) Φ(a − js).
-    terms = (
-        comb(power, j)
-        * (-1) ** j
-        * (line + transform.shift) ** (power - j)
-        * np.exp(j * m + (j * s) ** 2 / 2 + log_ndtr(a - j * s))
-        for j in range(power + 1)
-    )
-    return np.sum(list(terms), axis=0) / line**power
+class Expectation:
+    """Of a unit's contribution to each indicator, where T(y) ~ N(m, s²)."""
 
+    def __init__(self, transform: Transform, m: Floats, s: Floats) -> None:
+        self._transform, self._m, self._s = transform, m, s
+        self._known: dict[object, Floats] = {}  # indicators share most of their terms
 
-@dataclass(frozen=True, eq=False)
-class ClosedForm:
-    units: Units
+    def _standard(self, line: float) -> Floats:
+        return (self._transform.threshold(line) - self._m) / self._s
 
-    @cached_property
-    def _averaging(self) -> Any:
-        """The matrix that averages the cells' values, then the kept units', into each row."""
-        units, cells = self.units, len(self.units.cells.design)
-        column = units.cell.copy()
-        column[units.keeping] = cells + np.arange(len(units.keeping))
-        return sparse.vstack(
-            [
-                sparse.csr_array(
-                    (ratio(units.weights, g.total(units.weights)[g.codes]), (g.codes, column)),
-                    shape=(g.count, cells + len(units.keeping)),
-                )
-                for g in units.groupings
-            ]
+    def _below(self, line: float, j: int) -> Floats:
+        """E[e^(jt); t < T(line)] = e^(jm + j²s²/2) Φ(a − js), where a is the standardised line."""
+        if (line, j) not in self._known:
+            share = ndtr(self._standard(line) - j * self._s)
+            self._known[line, j] = self._moment(j) * share if j else share
+        return self._known[line, j]
+
+    def _moment(self, j: int) -> Floats:
+        if j not in self._known:
+            self._known[j] = np.exp(j * self._m + (j * self._s) ** 2 / 2)
+        return self._known[j]
+
+    def __call__(self, indicator: Indicator) -> Floats:
+        linear, shift = self._transform.name == "none", self._transform.shift
+        if indicator.line is None:
+            return self._m if linear else self._moment(1) - shift
+        line, power = indicator.line, FGT_POWERS[indicator.kind]
+        if power == 0:
+            return self._below(line, 0)
+        if linear:
+            a, poor = self._standard(line), self._below(line, 0)
+            density = np.exp(-(a**2) / 2) / np.sqrt(2 * np.pi)
+            moment = a * poor + density if power == 1 else (a**2 + 1) * poor + a * density
+            return moment * (self._s / line) ** power
+        terms = (  # of (line + shift − e^t)^power
+            comb(power, j) * (-1) ** j * (line + shift) ** (power - j) * self._below(line, j)
+            for j in range(power + 1)
         )
+        return np.asarray(sum(terms)) / line**power
 
-    def __call__(self, indicator: Indicator, law: Law, observed: Floats) -> Floats:
-        cells, kept = self.units.cells, observed[self.units.kept[self.units.keeping]]
-        if law.effect_nodes is None:
-            m = law.regression(cells) + law.effect_mean[cells.effect]
-            s = np.hypot(law.error_sd(cells), law.effect_sd[cells.effect])
-            expected = expectation(indicator, law.transform, m, s)
-        else:  # the logistic model's proportion
-            offset, pairs = (
-                law.regression(cells),
-                zip(*(a.T for a in law.effect_nodes), strict=True),
-            )
-            expected = np.asarray(
-                sum(w[cells.effect] * expit(offset + u[cells.effect]) for u, w in pairs)
-            )
-        if indicator.line is not None:
-            kept = shortfall(kept, np.array(indicator.line), FGT_POWERS[indicator.kind])
-        return self._averaging @ np.concatenate([expected, kept])
+
+def closed_forms(
+    indicators: Sequence[Indicator], law: Law, observed: Floats, units: Units
+) -> Piece:
+    """The work is done once for each cell. Sampled units that are kept count as they are."""
+    cells, kept = units.cells, observed[units.kept[units.keeping]]
+    if law.effect_nodes is None:
+        m = law.regression(cells) + law.effect_mean[cells.effect]
+        s = np.sqrt(law.error_sd(cells) ** 2 + (law.effect_sd**2)[cells.effect])
+        expected = list(map(Expectation(law.transform, m, s), indicators))
+    else:  # the logistic model's proportion
+        offset, pairs = law.regression(cells), zip(*(a.T for a in law.effect_nodes), strict=True)
+        share = sum(w[cells.effect] * expit(offset + u[cells.effect]) for u, w in pairs)
+        expected = [np.asarray(share)] * len(indicators)
+    columns = []
+    for indicator, by_cell in zip(indicators, expected, strict=True):
+        values = units.by_unit(by_cell).copy()
+        values[units.keeping] = (
+            kept
+            if indicator.line is None
+            else shortfall(kept, np.array(indicator.line), FGT_POWERS[indicator.kind])
+        )
+        areas = units.distribution(values)
+        groupings = [areas, *map(areas.regrouped, units.groupings[1:])]
+        columns.append(np.concatenate([each.mean(values) for each in groupings]))
+    return units.piece(np.column_stack(columns))

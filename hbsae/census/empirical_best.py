@@ -7,10 +7,12 @@ from functools import partial
 import numpy as np
 
 from hbsae.arrays import Floats, ratio
-from hbsae.census.closed_form import ClosedForm, has_closed_form
-from hbsae.census.generation import Draw, Simulated, Simulator, batches
-from hbsae.census.units import Units
-from hbsae.executors import run_tasks
+from hbsae.census.closed_form import closed_forms, has_closed_form
+from hbsae.census.generation import Draw, Law, Simulated, Simulator
+from hbsae.census.parts import Part
+from hbsae.census.units import Piece, Units, assembled
+from hbsae.executors import Workers, batches, run_tasks
+from hbsae.indicators.catalogue import Indicator
 from hbsae.seeds import stream
 
 INNER_SIMULATIONS = 25  # within a bootstrap replicate; the MSE is corrected for their noise
@@ -29,28 +31,35 @@ class EmpiricalBest:
     """E[indicator | sample] at estimated parameters: exact where possible, else simulated."""
 
     simulator: Simulator
-    closed_form: ClosedForm | None  # None for fast EB, which is defined by its simulation
+    closed_form: bool  # not for fast EB, which is defined by its simulation
     simulations: int
 
     def predict(
-        self, draw: Draw, seed: int, workers: int = 1, show: bool = False
+        self, draw: Draw, seed: int, workers: Workers = 1, show: bool = False
     ) -> tuple[Floats, Floats, Simulated | None]:
         """Estimates (row, indicator), the variance of one simulation, and the simulations."""
         simulator, law, columns = self.simulator, draw.laws[0], {}
-        for name, indicator in simulator.indicators.items():
-            if self.closed_form and has_closed_form(indicator, law.transform):
-                exact = self.closed_form(indicator, law, simulator.observed[0])
-                columns[name] = exact, np.zeros_like(exact)
+        known = {n: i for n, i in simulator.indicators.items() if has_closed_form(i, law.transform)}
+        if self.closed_form and known:
+            work = partial(_in_closed_form, list(known.values()), law, simulator.observed[0])
+            parts = simulator.census.parts
+            pieces = run_tasks(work, parts, workers, "Predicting", show, threads=True)
+            exact = assembled(pieces, simulator.census.rows).T
+            columns = {name: (v, np.zeros_like(v)) for name, v in zip(known, exact, strict=True)}
         simulated = None
         if rest := {n: each for n, each in simulator.indicators.items() if n not in columns}:
             source = partial(_always, draw)
-            simulated = replace(simulator, indicators=rest).run_all(
+            simulated = replace(simulator, indicators=rest).run(
                 source, seed, self.simulations, workers, show
             )
             mean, variance = mean_and_variance(simulated.values)
             columns |= {name: (mean[:, k], variance[:, k]) for k, name in enumerate(rest)}
         estimate, variance = np.transpose([columns[n] for n in simulator.indicators], (1, 2, 0))
         return estimate, variance, simulated
+
+
+def _in_closed_form(indicators: list[Indicator], law: Law, observed: Floats, part: Part) -> Piece:
+    return closed_forms(indicators, law, observed, part.load())
 
 
 def _always(draw: Draw, index: int, rng: np.random.Generator) -> Draw:
@@ -80,7 +89,11 @@ class Bootstrap:
             effects[0] = centred * self.model.laws[0].effect_sd / np.sqrt(self.shares @ centred**2)
         observed, _ = self.model.values(self.sample, effects, simulator.observed, rng)
         simulator = replace(simulator, observed=observed)
-        truth, _ = simulator.population(simulator.census.population(rng), self.model, effects, rng)
+        pieces = (
+            units.piece(simulator.population(units, self.model, effects, rng)[0])
+            for units in simulator.census.population(rng)
+        )
+        truth = assembled(pieces, simulator.census.rows)
         try:
             with np.errstate(divide="raise", over="raise", invalid="raise"):
                 draw, observed = self.refit(observed)
@@ -105,7 +118,7 @@ class Bootstrap:
                 total, count = total + np.nan_to_num(result), count + ~np.isnan(result)
         return total, count, failed
 
-    def mse(self, replicates: int, workers: int, show: bool) -> tuple[Floats, int]:
+    def mse(self, replicates: int, workers: Workers, show: bool) -> tuple[Floats, int]:
         """The MSE (row, indicator), and the number of failed refits."""
         parts = list(run_tasks(self._batch, batches(replicates), workers, "Bootstrap MSE", show))
         total, count, failed = (sum(part[i] for part in parts) for i in range(3))

@@ -6,18 +6,22 @@ The methods differ only in their `Source` of parameters and in their `Census` of
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass
 from functools import partial
+from itertools import groupby
 
 import numpy as np
 
 from hbsae.arrays import Floats
+from hbsae.census.selection import Census
 from hbsae.census.transforms import Transform
-from hbsae.census.units import Cells, Census, Units
-from hbsae.executors import run_tasks
+from hbsae.census.units import Cells, Piece, Units, assembled
+from hbsae.executors import Workers, run_tasks
 from hbsae.indicators.catalogue import Indicator, People, evaluate
-from hbsae.indicators.distribution import Distribution
-from hbsae.seeds import stream
+from hbsae.seeds import single_normals, stream
 
 Shape = Callable[[Floats], Floats]  # from standard normal values to standardised errors
+
+_SINGLE_FROM = 50_000  # units in a part, from which single precision is worth its while
+_TASK_VALUES = 10_000_000  # a fraction of a second's work
 
 
 @dataclass(frozen=True, eq=False)
@@ -39,7 +43,9 @@ class Law:
         return np.einsum("cp,cp->c", cells.design, self.beta[cells.stratum])
 
     def error_sd(self, cells: Cells) -> Floats:
-        return cells.spread * (self.unit_sd(cells) if callable(self.unit_sd) else self.unit_sd)
+        """By cell, or one value for all."""
+        sd = self.unit_sd(cells) if callable(self.unit_sd) else np.array(self.unit_sd)
+        return sd if cells.single else sd * cells.spread
 
 
 @dataclass(frozen=True, eq=False)
@@ -50,14 +56,14 @@ class Draw:
     effect_correlation: Floats | float = 0.0
     error_correlation: float = 0.0
 
-    def _normals(self, size: int, rho: Floats | float, rng: np.random.Generator) -> Floats:
-        normals = rng.standard_normal((len(self.laws), size))
+    def _correlated(self, normals: Floats, rho: Floats | float) -> Floats:
         if len(self.laws) == 2:
             normals[1] = rho * normals[0] + np.sqrt(1 - rho**2) * normals[1]
         return normals
 
     def effects(self, rng: np.random.Generator) -> list[Floats]:
-        normals = self._normals(len(self.laws[0].effect_sd), self.effect_correlation, rng)
+        shape = len(self.laws), len(self.laws[0].effect_sd)
+        normals = self._correlated(rng.standard_normal(shape), self.effect_correlation)
         return [
             law.effect_mean + law.effect_sd * law.effect_shape(normal)
             for law, normal in zip(self.laws, normals, strict=True)
@@ -67,12 +73,20 @@ class Draw:
         self, units: Units, effects: list[Floats], observed: Floats, rng: np.random.Generator
     ) -> tuple[Floats, int]:
         """(variable, unit) values, and how many had no inverse. `observed` is the survey's."""
-        cells, beyond = units.cells, 0
-        values = self._normals(len(units.cell), self.error_correlation, rng)
+        cells, beyond, first = units.cells, 0, self.laws[0]
+        plain = len(self.laws) == 1 and first.error_shape is np.asarray and not len(units.keeping)
+        normals: Floats
+        if plain and first.transform.suits_single_precision and len(units) >= _SINGLE_FROM:
+            normals = single_normals(len(units), rng)[None]
+        else:
+            normals = rng.standard_normal((len(self.laws), len(units)))
+        values = self._correlated(normals, self.error_correlation)
         for v, law in enumerate(self.laws):
-            mean = law.regression(cells) + effects[v][cells.effect]
-            error = law.error_sd(cells)[units.cell] * law.error_shape(values[v])
-            values[v], count = law.transform.inverse(mean[units.cell] + error)
+            mean = law.regression(cells) + effects[v].take(cells.effect, mode="clip")
+            sd, t = law.error_sd(cells).astype(values.dtype), law.error_shape(values[v])
+            t *= units.by_unit(sd) if sd.ndim else sd
+            t += units.by_unit(mean.astype(values.dtype))
+            values[v], count = law.transform.inverse(t)
             values[v, units.keeping] = observed[v, units.kept[units.keeping]]
             beyond += count
         return values, beyond
@@ -97,49 +111,39 @@ class Simulator:
     def population(
         self, units: Units, draw: Draw, effects: list[Floats], rng: np.random.Generator
     ) -> tuple[Floats, int]:
-        """The indicators (row, indicator) of one generated population.
+        """The indicators (row, indicator) of these units in one generated population."""
+        values, beyond = draw.values(units, effects, self.observed, rng)
+        people = People(units.distribution(values[0]), units.distribution(values[-1]))
+        everyone = [people, *map(people.regrouped, units.groupings[1:])]
+        return np.concatenate([evaluate(self.indicators, each) for each in everyone]), beyond
 
-        Only one block's values exist at a time, unless an indicator or a grouping spans blocks.
-        """
-        spanning = len(units.groupings) > 1 or any(i.national for i in self.indicators.values())
-        parts, beyond = [], 0
-        for block in units.blocks:
-            values, count = draw.values(block, effects, self.observed, rng)
-            parts.append(values if spanning else self._evaluate(block, values))
-            beyond += count
-        if spanning:
-            return self._evaluate(units, np.concatenate(parts, axis=1)), beyond
-        return np.concatenate(parts), beyond
+    def _run(self, source: Source, seed: int, task: tuple[range, int]) -> tuple[Piece, int, int]:
+        """A section of a draw has its own random stream, so it is the same wherever it is made."""
+        (draws, section), results, beyond, generated = task, [], 0, 0
+        rngs = [stream(seed, f"units of section {section}", index) for index in draws]
+        for index, rng, units in zip(
+            draws, rngs, self.census.generated(section, rngs), strict=True
+        ):
+            shared = stream(seed, "population", index)
+            draw = source(index, shared)
+            values, count = self.population(units, draw, draw.effects(shared), rng)
+            results.append(values)
+            beyond, generated = beyond + count, generated + len(units)
+        if len(self.census.sections) > 1:
+            return units.piece(np.array(results)), beyond, generated
+        rows = self.census.rows  # all of them: the groups that a subsample has vary by draw
+        return Piece(np.arange(rows), np.ones(rows), np.array(results)), beyond, generated
 
-    def _evaluate(self, units: Units, values: Floats) -> Floats:
-        areas, *others = units.groupings
-        incomes = Distribution.of(values[0], units.weights, areas)
-        people = People(incomes, Distribution.of(values[-1], units.weights, areas))
-        everyone = [people, *map(people.regrouped, others)]
-        return np.concatenate([evaluate(self.indicators, each) for each in everyone])
-
-    def run(self, source: Source, seed: int, draws: range) -> Simulated:
-        """Each draw has its own random stream, so it is the same wherever it is computed."""
-        values, beyond, generated = [], 0, 0
-        for index in draws:
-            rng = stream(seed, "population", index)
-            draw, units = source(index, rng), self.census.generated(rng)
-            indicators, count = self.population(units, draw, draw.effects(rng), rng)
-            values.append(indicators)
-            beyond, generated = beyond + count, generated + len(units.cell)
-        return Simulated(np.array(values), beyond, generated)
-
-    def run_all(self, source: Source, seed: int, count: int, workers: int, show: bool) -> Simulated:
-        work = partial(self.run, source, seed)
-        parts = list(run_tasks(work, batches(count), workers, "Generating populations", show))
-        return Simulated(
-            np.concatenate([part.values for part in parts]),
-            sum(part.without_inverse for part in parts),
-            sum(part.generated for part in parts),
-        )
-
-
-def batches(count: int) -> list[range]:
-    """Few enough to be cheap to hand out, and enough to share and to show progress."""
-    step = -(-count // 24)
-    return [range(start, min(start + step, count)) for start in range(0, count, step)]
+    def run(self, source: Source, seed: int, count: int, workers: Workers, show: bool) -> Simulated:
+        sections = self.census.sections
+        step = max(1, _TASK_VALUES // (max(sections) + 5000))
+        runs = [range(start, min(start + step, count)) for start in range(0, count, step)]
+        tasks = [(draws, section) for draws in runs for section in range(len(sections))]
+        work, what = partial(self._run, source, seed), "Generating populations"
+        answers = run_tasks(work, tasks, workers, what, show, threads=True)
+        values, beyond, generated = np.empty((count, self.census.rows, len(self.indicators))), 0, 0
+        for draws, same in groupby(zip(answers, tasks, strict=True), lambda pair: pair[1][0]):
+            pieces, beyonds, counts = zip(*(answer for answer, _ in same), strict=True)
+            values[draws.start : draws.stop] = assembled(pieces, self.census.rows)
+            beyond, generated = beyond + sum(beyonds), generated + sum(counts)
+        return Simulated(values, beyond, generated)

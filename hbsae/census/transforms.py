@@ -36,6 +36,12 @@ class Transform:
     def logarithmic(self) -> bool:
         return self.name == "log" or (self.name == "box-cox" and self.power == 0)
 
+    @property
+    def suits_single_precision(self) -> bool:
+        """Under a log, rounding is relative to the value, and about 1e-6 of it."""
+        low, high = self.low + self.shift, self.high + self.shift
+        return self.logarithmic and 1e-20 < low < high / 2 and high < 1e20
+
     def admissible(self, y: Floats) -> Floats:
         if self.name == "cloglog":
             return np.select([y <= 0, y >= 1], [self.low, self.high], y)
@@ -80,7 +86,7 @@ class Transform:
         if self.name == "cloglog":
             return -np.expm1(-np.exp(t)), 0
         if self.logarithmic:
-            return np.exp(t) - self.shift, 0
+            return np.exp(t) - self.shift if self.shift else np.exp(t), 0
         scaled = self.power * t
         beyond = scaled <= -1
         y = np.exp(np.log1p(np.where(beyond, 0, scaled)) / self.power) - self.shift

@@ -1,16 +1,12 @@
-"""The units to generate: a whole census, a subsample of it, or a resample of the survey."""
+"""A population's units as arrays, ready to generate."""
 
-from dataclasses import dataclass, fields, replace
-from functools import cached_property
-from itertools import pairwise
+from collections.abc import Iterable, Sequence
+from dataclasses import dataclass, fields
 
 import numpy as np
 
-from hbsae.arrays import Floats, Ints
-from hbsae.indicators.distribution import Groups
-
-BLOCK_ROWS = 50_000  # about what fits in a processor's cache
-_PSEUDO_POPULATION = 5000  # units in an area, when the survey must stand in for the census
+from hbsae.arrays import Floats, Ints, cached, ratio
+from hbsae.indicators.distribution import Distribution, Groups, Order
 
 
 @dataclass(frozen=True, eq=False)
@@ -23,13 +19,22 @@ class Cells:
     stratum: Ints  # which of ELL's models applies
     spread: Floats  # 1; or 1/√N where one unit stands for the mean of N
 
-    def take(self, rows: Ints | slice) -> "Cells":
+    @cached
+    def single(self) -> bool:
+        """Whether each unit stands for itself."""
+        return bool((self.spread == 1).all())
+
+    def take(self, rows: Ints) -> "Cells":
         return Cells(*(getattr(self, field.name)[rows] for field in fields(self)))
 
 
 @dataclass(frozen=True, eq=False)
 class Units:
-    """Sorted by area and cell. The first grouping is the areas."""
+    """Whole areas, sorted by area and cell. The first grouping is the areas.
+
+    Groups are numbered as in the whole population. Results have a row for each group of each
+    grouping in turn.
+    """
 
     cells: Cells
     cell: Ints
@@ -37,29 +42,32 @@ class Units:
     kept: Ints  # the row of the survey whose value this unit keeps, or −1 if it is generated
     groupings: tuple[Groups, ...]
 
-    @cached_property
+    def __len__(self) -> int:
+        return len(self.cell)
+
+    @cached
     def keeping(self) -> Ints:
         return np.flatnonzero(self.kept >= 0)
 
-    @cached_property
-    def blocks(self) -> list["Units"]:
-        """Runs of whole areas, each with its own numbering of them and no other grouping."""
-        areas = self.groupings[0]
-        wanted = np.searchsorted(areas.bounds, np.arange(0, len(self.cell), BLOCK_ROWS))
-        blocks = []
-        for first, end in pairwise(np.unique([*wanted, areas.count])):
-            rows = slice(areas.bounds[first], areas.bounds[end])
-            cell = self.cell[rows]
-            blocks.append(
-                Units(
-                    self.cells.take(slice(cell[0], cell[-1] + 1)),
-                    cell - cell[0],
-                    self.weights[rows],
-                    self.kept[rows],
-                    (Groups(areas.codes[rows] - first, end - first),),
-                )
-            )
-        return blocks
+    @cached
+    def totals(self) -> Floats:
+        """The weight that these units have in each row of the results."""
+        return np.concatenate([groups.total(self.weights) for groups in self.groupings])
+
+    @cached
+    def _even(self) -> bool:
+        return bool(self.weights.min() == self.weights.max())
+
+    def by_unit(self, by_cell: Floats) -> Floats:
+        return by_cell if len(by_cell) == len(self) else by_cell.take(self.cell, mode="clip")
+
+    def distribution(self, values: Floats) -> Distribution:
+        return Distribution(Order(values, self.groupings[0]), self.weights, even=self._even)
+
+    def piece(self, values: Floats) -> "Piece":
+        """From (..., row, indicator)."""
+        rows = np.flatnonzero(self.totals)
+        return Piece(rows, self.totals[rows], values[..., rows, :])
 
     def take(self, rows: Ints, weights: Floats) -> "Units":
         groupings = tuple(Groups(groups.codes[rows], groups.count) for groups in self.groupings)
@@ -67,66 +75,41 @@ class Units:
         return Units(cells, np.arange(len(rows)), weights, self.kept[rows], groupings)
 
 
-@dataclass(frozen=True, eq=False)
-class Census:
-    """Every unit is generated in every draw."""
-
-    units: Units
-
-    def generated(self, rng: np.random.Generator) -> Units:
-        """The units from which one draw's indicators are computed."""
-        return self.units
-
-    def population(self, rng: np.random.Generator) -> Units:
-        """The units that define the truth in a bootstrap replicate."""
-        return self.units
-
-    def replicate(self, rng: np.random.Generator) -> "Census":
-        """What is known of the units in a bootstrap replicate."""
-        return self
+def joined(parts: Sequence[Units]) -> Units:
+    if len(parts) == 1:
+        return parts[0]
+    starts = np.cumsum([0, *(len(part.cells.effect) for part in parts)])
+    cells = (np.concatenate([getattr(p.cells, f.name) for p in parts]) for f in fields(Cells))
+    return Units(
+        Cells(*cells),
+        np.concatenate([part.cell + start for part, start in zip(parts, starts, strict=False)]),
+        np.concatenate([part.weights for part in parts]),
+        np.concatenate([part.kept for part in parts]),
+        tuple(
+            Groups(np.concatenate([groups.codes for groups in same]), same[0].count)
+            for same in zip(*(part.groupings for part in parts), strict=True)
+        ),
+    )
 
 
 @dataclass(frozen=True, eq=False)
-class Subsample(Census):
-    """Fast EB: each draw generates a fresh simple random sample of `sizes` units in each area."""
+class Piece:
+    """Indicators (..., row, indicator) of the units that one part has in some rows of the
+    results.
+    """
 
-    sizes: Ints
-
-    def generated(self, rng: np.random.Generator) -> Units:
-        areas = self.units.groupings[0]
-        sizes = np.minimum(self.sizes, areas.sizes)
-        picks = zip(areas.sizes.tolist(), sizes.tolist(), strict=True)
-        within = [rng.choice(total, size, replace=False, shuffle=False) for total, size in picks]
-        rows = np.concatenate(within) + np.repeat(areas.bounds[:-1], sizes)
-        return self.units.take(
-            rows, self.units.weights[rows] * np.repeat(areas.sizes / sizes, sizes)
-        )
+    rows: Ints
+    weights: Floats
+    values: Floats
 
 
-@dataclass(frozen=True, eq=False)
-class Resample(Census):
-    """Fast EB without a census: the units are the survey's, drawn in proportion to its weights."""
-
-    sizes: Ints
-
-    def _draw(self, sizes: Ints, rng: np.random.Generator) -> Units:
-        areas, running = self.units.groupings[0], np.r_[0, self.units.weights.cumsum()]
-        area, totals = np.repeat(np.arange(areas.count), sizes), np.diff(running[areas.bounds])
-        points = running[areas.bounds[area]] + rng.uniform(size=len(area)) * totals[area]
-        rows = np.searchsorted(running, points, side="right") - 1
-        return self.units.take(np.minimum(rows, areas.bounds[area + 1] - 1), (totals / sizes)[area])
-
-    def generated(self, rng: np.random.Generator) -> Units:
-        return self._draw(self.sizes, rng)
-
-    def population(self, rng: np.random.Generator) -> Units:
-        areas = self.units.groupings[0]
-        totals = areas.total(self.units.weights)
-        # Weights that sum to about the sample size say nothing of the population's.
-        known = totals.sum() > 2 * len(self.units.cell)
-        sizes = np.clip(np.rint(totals if known else np.inf * totals), 1, _PSEUDO_POPULATION)
-        return self._draw(sizes.astype(int), rng)
-
-    def replicate(self, rng: np.random.Generator) -> "Resample":
-        """The covariates come from a sample too, and that error belongs in the MSE."""
-        return replace(self, units=self._draw(self.units.groupings[0].sizes, rng))
+def assembled(pieces: Iterable[Piece], rows: int) -> Floats:
+    """Where a group spans parts its indicators are means, and so are weighted means of theirs."""
+    total, weight = None, np.zeros((rows, 1))
+    for piece in pieces:
+        if total is None:
+            total = np.zeros((*piece.values.shape[:-2], rows, piece.values.shape[-1]))
+        total[..., piece.rows, :] += piece.weights[:, None] * piece.values
+        weight[piece.rows, 0] += piece.weights
+    assert total is not None
+    return ratio(total, weight)

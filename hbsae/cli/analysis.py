@@ -10,8 +10,9 @@ import pandas as pd
 import hbsae
 from hbsae.census.population import Population
 from hbsae.cli.dashboard import item_models
-from hbsae.cli.spec import Spec, read_spec
-from hbsae.errors import SpecError, check_between, check_choice, check_count, listing
+from hbsae.cli.spec import Section, Spec, read_spec
+from hbsae.errors import SpecError, check_between, check_choice, listing
+from hbsae.executors import Workers
 from hbsae.indicators.catalogue import parse_indicators
 from hbsae.results.result import Result
 from hbsae.seeds import resolve_seed
@@ -39,15 +40,15 @@ class Analysis:
     items: dict[str, Any]  # a model for each item of a dashboard
 
     @classmethod
-    def prepare(cls, path: Path) -> "Analysis":
+    def prepare(cls, path: Path, workers: Workers = None) -> "Analysis":
         spec, inputs = read_spec(path)
         _check_tables(spec, path)
         seed, survey, direct, model, population = resolve_seed(spec.seed), None, None, None, None
         if spec.survey is not None:
             factor = hbsae.Factor(**spec.factor.keywords("dashboard")) if spec.factor else None
-            survey = hbsae.Survey(spec.survey.file, factor=factor, **spec.survey.keywords("file"))
+            survey = hbsae.Survey(factor=factor, **_with_data(spec.survey))
         if spec.population is not None:
-            population = Population(spec.population.file, **spec.population.keywords("file"))
+            population = Population(**_with_data(spec.population))
         keywords = _model_keywords(spec)
         if _unit_level(spec):
             parse_indicators(spec.indicators)  # before the fit, not after it
@@ -55,16 +56,15 @@ class Analysis:
             if population is not None and "cluster_means" in keywords:
                 keywords["cluster_means"] = population.cluster_means(keywords["cluster_means"])
         elif survey is not None:
-            keywords["data"] = direct = survey.direct(spec.indicators, seed=seed)
+            keywords["data"] = direct = survey.direct(spec.indicators, seed=seed, workers=workers)
         elif spec.data is not None:
-            keywords |= {"data": spec.data.file, **spec.data.keywords("file")}
+            keywords |= _with_data(spec.data)
         if spec.model is not None:
             model = getattr(hbsae, _KINDS[spec.model.kind])(**keywords)
         return cls(spec, inputs, seed, direct, model, population, item_models(spec, keywords))
 
-    def fit(self, workers: int = 1) -> Any:
+    def fit(self, workers: Workers = None) -> Any:
         spec = self.spec
-        check_count("workers", workers, 1)
         if spec.model is None:
             return self.direct
         fit = self.model.fit(method=spec.model.method, seed=self.seed, **spec.sampler.keywords())
@@ -85,7 +85,7 @@ class Analysis:
 
     def summary(self, result: Result) -> dict[str, Any]:
         """The result's summary, with a spec in which the run's own choices are filled in."""
-        summary, spec = result.summary(), self.spec.keywords()
+        summary, spec = result.summary(), self.spec.model_dump(exclude_none=True)
         spec["seed"] = self.seed
         options = summary.pop("options")
         options |= options.pop("direct", {})
@@ -99,6 +99,10 @@ class Analysis:
             summary["national"] = self.direct.summary()["national"]
         summary |= {"seed": self.seed, "spec": _without_blanks(spec)}
         return {"title": self.spec.title, **summary}
+
+
+def _with_data(section: Section) -> dict[str, Any]:
+    return {"data" if key == "file" else key: value for key, value in section.keywords().items()}
 
 
 def _unit_level(spec: Spec) -> bool:
@@ -137,7 +141,10 @@ def _model_keywords(spec: Spec) -> dict[str, Any]:
             f"A {spec.model.kind} model has no {listing(foreign)}. Remove from [model]."
         )
     if spec.covariates is not None:
-        keywords |= {"covariates": spec.covariates.file, "covariate_area": spec.covariates.area}
+        keywords |= {
+            "covariates": spec.covariates.keywords()["file"],
+            "covariate_area": spec.covariates.area,
+        }
     return keywords | {"priors": hbsae.Priors(**spec.priors.keywords())}
 
 

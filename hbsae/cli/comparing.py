@@ -8,11 +8,12 @@ import pandas as pd
 from hbsae.cli.analysis import Analysis
 from hbsae.cli.outputs import check_folder
 from hbsae.errors import SpecError, about
+from hbsae.executors import Workers
 from hbsae.models.comparison import check_comparable, compare
 
 
 def compare_specs(
-    paths: list[Path], out: Path, workers: int, announce: Callable[[object], None]
+    paths: list[Path], out: Path, workers: Workers, announce: Callable[[object], None]
 ) -> pd.DataFrame:
     unique_stems = len({path.stem for path in paths}) == len(paths)
     named = {path.stem if unique_stems else str(path): path for path in paths}
@@ -21,7 +22,7 @@ def compare_specs(
     analyses, observed, fits = {}, {}, {}
     for name, path in named.items():
         with about(name):
-            analyses[name] = analysis = Analysis.prepare(path)
+            analyses[name] = analysis = Analysis.prepare(path, workers)
             if analysis.model is None:
                 raise SpecError("There is no [model] to compare.")
             observed[name] = analysis.model._observed

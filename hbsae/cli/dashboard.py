@@ -6,6 +6,7 @@ from typing import TYPE_CHECKING, Any
 import hbsae
 from hbsae.cli.spec import Spec
 from hbsae.errors import HbsaeWarning, SpecError, about
+from hbsae.executors import Workers
 from hbsae.posterior.composites import Dashboard, dashboard
 from hbsae.results.result import Result
 
@@ -38,7 +39,7 @@ def item_models(spec: Spec, keywords: dict[str, Any]) -> dict[str, Any]:
     return models
 
 
-def fit_dashboard(analysis: "Analysis", factor: Result, workers: int) -> Dashboard | None:
+def fit_dashboard(analysis: "Analysis", factor: Result, workers: Workers) -> Dashboard | None:
     items, settings = {}, analysis.spec.sampler.keywords()
     for name, model in analysis.items.items():
         with about(name):

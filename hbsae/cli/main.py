@@ -5,13 +5,13 @@ import shlex
 import sys
 import warnings
 from collections.abc import Iterator
-from contextlib import contextmanager
+from contextlib import closing, contextmanager
 from pathlib import Path
-from typing import Annotated
+from typing import Annotated, Any
 
 import typer
 
-from hbsae.errors import HbsaeError, HbsaeWarning
+from hbsae.errors import HbsaeError, HbsaeWarning, SpecError
 from hbsae.version import __version__
 
 BAD_INPUT, NOT_CONVERGED = 2, 3
@@ -20,7 +20,13 @@ _PRINTED_ROWS = 200
 app = typer.Typer(no_args_is_help=True, add_completion=False, pretty_exceptions_enable=False)
 
 Out = Annotated[Path, typer.Option("--out", metavar="DIR", help="The folder to write to.")]
-Workers = Annotated[int, typer.Option(metavar="N", help="Processes to use. Results do not change.")]
+Cores = Annotated[
+    int | None,
+    typer.Option(metavar="N", help="Cores to use; all by default. Results do not change."),
+]
+Scheduler = Annotated[
+    str | None, typer.Option(metavar="ADDRESS", help="Run on the Dask cluster at this address.")
+]
 NoReport = Annotated[
     bool, typer.Option("--no-report", help="Write only the files meant for programs.")
 ]
@@ -62,9 +68,27 @@ def _reporting() -> Iterator[None]:
         print(f"Warning: {message}", file=sys.stderr)
 
 
+@contextmanager
+def _pool(workers: int | None, scheduler: str | None) -> Iterator[Any]:
+    from hbsae.cluster import connect
+    from hbsae.executors import check_workers
+
+    if scheduler is None:
+        check_workers(workers)
+        yield workers
+    elif workers is not None:
+        raise SpecError("Give either --workers or --scheduler, not both.")
+    else:
+        with closing(connect(scheduler)) as client:
+            yield client
+
+
 def _announce(what: object) -> None:
     if sys.stderr.isatty():
-        print(f"Fitting: {what}\n(A new kind of model is compiled once.)", file=sys.stderr)
+        print(
+            f"Fitting: {what}\n(The first fit after installing compiles its sampler.)",
+            file=sys.stderr,
+        )
 
 
 @app.command()
@@ -72,21 +96,22 @@ def run(
     spec: Annotated[Path, typer.Argument(help="The analysis, as a TOML file.")],
     out: Out,
     no_report: NoReport = False,
-    workers: Workers = 1,
+    workers: Cores = None,
+    scheduler: Scheduler = None,
 ) -> None:
     """Run one analysis, and write estimates.csv, summary.json and fit.nc."""
     from hbsae.cli.analysis import Analysis
     from hbsae.cli.dashboard import fit_dashboard
     from hbsae.cli.outputs import RUN_FILES, check_folder, write_run
 
-    with _reporting():
-        analysis = Analysis.prepare(spec)
+    with _reporting(), _pool(workers, scheduler) as pool:
+        analysis = Analysis.prepare(spec, pool)
         check_folder(out, RUN_FILES, analysis.inputs)
         if analysis.model:
             _announce(analysis.model)
-        result = analysis.fit(workers)
+        result = analysis.fit(pool)
         summary, tables = analysis.summary(result), analysis.tables(result)
-        if board := fit_dashboard(analysis, result, workers):
+        if board := fit_dashboard(analysis, result, pool):
             summary["rank_agreement"] = board.agreement.to_dict()
             tables["dashboard.csv"] = board.table
         names = write_run(out, result, summary, tables)
@@ -105,14 +130,15 @@ def compare(
     specs: Annotated[list[Path], typer.Argument(help="Analyses of the same data.")],
     out: Out,
     no_report: NoReport = False,
-    workers: Workers = 1,
+    workers: Cores = None,
+    scheduler: Scheduler = None,
 ) -> None:
     """Fit several models of the same data, and write comparison.csv."""
     from hbsae.cli.comparing import compare_specs
     from hbsae.cli.outputs import write_tables
 
-    with _reporting():
-        table = compare_specs(specs, out, workers, _announce)
+    with _reporting(), _pool(workers, scheduler) as pool:
+        table = compare_specs(specs, out, pool, _announce)
         write_tables(out, {"comparison.csv": table})
         print(table.set_index("model").T.map(_cell).rename_axis(columns=None).to_string())
         print(f"\nWrote comparison.csv to {out}")
@@ -132,7 +158,8 @@ def study(
     out: Out = Path(),
     replicates: Annotated[int | None, typer.Option(help="Fewer are quicker and noisier.")] = None,
     seed: int = 1,
-    workers: Workers = 1,
+    workers: Cores = None,
+    scheduler: Scheduler = None,
 ) -> None:
     """Score estimators on repeated generated samples, and write study.csv and study_areas.csv."""
     import pandas as pd
@@ -140,12 +167,12 @@ def study(
     from hbsae.cli.outputs import check_folder, write_tables
     from hbsae.studies.catalogue import STUDIES, run_study
 
-    with _reporting():
+    with _reporting(), _pool(workers, scheduler) as pool:
         if name is None:
             _print_list({key: title for key, (title, _) in STUDIES.items()})
             return
         check_folder(out, [], [])
-        result = run_study(name, replicates, seed, workers)
+        result = run_study(name, replicates, seed, pool)
         overall = result.overall()
         if name == "thresholds":  # its three rates are on one scale
             overall = pd.concat([overall, result.overall(pooled=True).assign(indicator="all")])

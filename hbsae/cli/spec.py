@@ -14,6 +14,7 @@ from pydantic import (
     model_validator,
 )
 
+import hbsae
 from hbsae.errors import SpecError, suggestion
 
 
@@ -29,8 +30,8 @@ def _beside_spec_if_file(name: str, info: ValidationInfo) -> str:
     return path if os.path.isfile(path) else name
 
 
-File = Annotated[str, AfterValidator(_beside_spec)]
-ColumnOrFile = Annotated[str, AfterValidator(_beside_spec_if_file)]
+PathName = Annotated[str, AfterValidator(_beside_spec)]
+ColumnOrPath = Annotated[str, AfterValidator(_beside_spec_if_file)]
 Names = str | list[str]
 
 
@@ -54,7 +55,30 @@ class Section(BaseModel):
         return "at the top of the file" if cls is Spec else f"in [{cls.__name__.lower()}]"
 
     def keywords(self, *without: str) -> dict[str, Any]:
-        return self.model_dump(exclude_none=True, exclude=set(without))
+        return {key: _opened(v) for key, v in self if v is not None and key not in without}
+
+
+class FileTable(Section):
+    """A file with the settings that say how to read it."""
+
+    path: PathName
+    decimal: str | None = None
+    encoding: str | None = None
+    delimiter: str | None = None
+    sheet: str | None = None
+
+    @classmethod
+    def place(cls) -> str:
+        return "in a file's own table, as in file = { path = ... }"
+
+
+File = PathName | FileTable
+
+
+def _opened(value: Any) -> Any:
+    if isinstance(value, list):
+        return list(map(_opened, value))
+    return hbsae.File(**value.keywords()) if isinstance(value, FileTable) else value
 
 
 class Data(Section):
@@ -83,7 +107,7 @@ class Survey(Section):
     replicate_weights: Names | None = None
     replicate_method: str | float | None = None
     margins: File | list[File] | dict[str, dict[str, float]] | None = None
-    domain_sizes: ColumnOrFile | None = None
+    domain_sizes: ColumnOrPath | FileTable | None = None
     equivalise: dict[str, str | bool] | None = None
     bottom_code: float | None = None
     score: str | None = None
@@ -100,6 +124,7 @@ class Population(Section):
     excludes_sample: bool | None = None
     cluster: Names | None = None
     groups: str | list[Names] | None = None
+    scratch: PathName | None = None
 
 
 class Factor(Section):
@@ -207,6 +232,10 @@ def read_spec(path: Path) -> tuple[Spec, list[Path]]:
 
 def _explain(errors: list[Any]) -> str:
     errors = [error for error in errors if error["loc"][:2] == errors[0]["loc"][:2]]
+    # Of a union, the alternative that the user meant is the one that failed on more than its type.
+    errors = [
+        error for error in errors if "FileTable" in error["loc"] and error["type"] != "model_type"
+    ] or errors
     first = errors[0]
     if first["type"] == "value_error":
         return str(first["ctx"]["error"])
@@ -214,7 +243,7 @@ def _explain(errors: list[Any]) -> str:
     location = [
         part
         for part in first["loc"]
-        if part not in ("str", "int", "float", "bool") and _is_key(part)
+        if part not in ("str", "int", "float", "bool", "FileTable") and _is_key(part)
     ]
     key = f"[{location[0]}] {'.'.join(location[1:])}".strip() if location[1:] else location[0]
     if first["type"] == "missing":

@@ -11,6 +11,7 @@ from hbsae.arrays import Floats, ratio
 from hbsae.errors import SpecError, about, check_between, check_choice, check_flag, listing
 from hbsae.indicators import fuzzy, measures
 from hbsae.indicators.distribution import Distribution, Groups
+from hbsae.limits import MAX_INDICATORS
 
 Function = Callable[[Floats, Floats], float]
 Requests = Mapping[str, str | Mapping[str, Any] | Function]
@@ -75,6 +76,12 @@ class Indicator:
         return self.alpha is not None or (self.median_share is not None and not self.within_area)
 
     @property
+    def additive(self) -> bool:
+        """Whether a larger area's value is the population-weighted mean of its parts' values."""
+        means = ("mean", *FGT_POWERS, "fuzzy-monetary", "fuzzy-supplementary", *_JOINT[:2])
+        return self.kind in means and not self.within_area
+
+    @property
     def options(self) -> dict[str, Any]:
         if self.function is not None:
             return {"kind": self.kind, "name": getattr(self.function, "__name__", "")}
@@ -135,7 +142,9 @@ class Indicator:
             rows = rows[income.weights[rows] > 0]
             if len(rows):
                 try:
-                    value = np.asarray(self.function(income.values[rows], income.weights[rows]))
+                    value = np.asarray(
+                        self.function(income.values[rows].astype(float), income.weights[rows])
+                    )
                 except TypeError as error:
                     raise SpecError(
                         "An indicator is called as function(values, weights), which failed: "
@@ -159,6 +168,10 @@ def parse_indicators(requests: Requests | None) -> dict[str, Indicator]:
     requests = {"mean": "mean"} if requests is None else requests
     if not isinstance(requests, Mapping) or not requests:
         raise SpecError("indicators must name at least one, as in {'hcr': {'kind': 'headcount'}}.")
+    if len(requests) > MAX_INDICATORS:
+        raise SpecError(
+            f"{len(requests):,} indicators exceed the limit of {MAX_INDICATORS}. Split the run."
+        )
     indicators = {}
     for name, request in requests.items():
         with about(f"Indicator '{name}'"):

@@ -6,12 +6,13 @@ values change.
 """
 
 from dataclasses import dataclass, field
-from functools import cached_property
 from itertools import pairwise
+from typing import Any
 
 import numpy as np
+from numpy.typing import NDArray
 
-from hbsae.arrays import Floats, Ints, ratio, sums
+from hbsae.arrays import Floats, Ints, cached, ratio, sums
 
 # A cumulative share within this of p counts as equal to p, whatever the rounding of its sum.
 _TIE = 1e-11
@@ -24,38 +25,63 @@ class Groups:
     codes: Ints
     count: int
 
-    @cached_property
+    @cached
     def rows(self) -> Ints:
         """The units, group by group."""
         return np.argsort(self.codes, kind="stable")
 
-    @cached_property
+    @cached
     def sizes(self) -> Ints:
         return np.bincount(self.codes, minlength=self.count)
 
-    @cached_property
+    @cached
     def bounds(self) -> Ints:
         """Group g is rows[bounds[g]:bounds[g + 1]]."""
         return np.concatenate([[0], self.sizes.cumsum()])
 
-    @cached_property
+    @cached
     def everyone(self) -> "Groups":
         return self if self.count == 1 else Groups(np.zeros_like(self.codes), 1)
 
+    @cached
+    def contiguous(self) -> bool:
+        return bool((self.codes[1:] >= self.codes[:-1]).all())
+
+    @cached
+    def ordered(self) -> "Groups":
+        """The groups of `rows`."""
+        return self if self.contiguous else Groups(self.codes[self.rows], self.count)
+
+    @cached
+    def present(self) -> Ints:
+        return np.flatnonzero(self.sizes)
+
+    @cached
+    def slices(self) -> list[slice]:
+        """Of `rows`, for the groups that are present."""
+        return [slice(*ends) for ends in pairwise(np.unique(self.bounds).tolist())]
+
+    @cached
+    def even_contrasts(self) -> Floats:
+        """`Distribution.contrasts` under equal weights, which needs no values."""
+        codes = self.ordered.codes
+        rank, size = np.arange(len(codes)) - self.bounds[codes], self.sizes[codes]
+        return ((2 * rank + 1) / size - 1) / size
+
     def total(self, values: Floats) -> Floats:
-        if self.count == 1:
-            return np.array([values.sum()], dtype=float)
-        return sums(self.codes, values, self.count)
+        """In double precision, whatever the values' own."""
+        if not self.contiguous:
+            return sums(self.codes, values, self.count)
+        totals = np.zeros(self.count)
+        totals[self.present] = np.add.reduceat(values, self.bounds[self.present], dtype=float)
+        return totals
 
-
-def _argsort(values: Floats) -> Ints:
-    """NumPy sorts much faster than it argsorts, so the row numbers ride in the last bits."""
-    mask = (1 << len(values).bit_length()) - 1
-    tagged = (np.asarray(values, float).view(np.int64) & ~mask) | np.arange(len(values))
-    rows = np.sort(tagged) & mask
-    ascending = values[rows]
-    # Negative values, and those that differ only in the last bits, may be out of order.
-    return rows if (ascending[1:] >= ascending[:-1]).all() else values.argsort()
+    def sorted_within(self, values: NDArray[Any]) -> NDArray[Any]:
+        """Group by group, and ascending in each."""
+        grouped = values.copy() if self.contiguous else values[self.rows]
+        for part in self.slices:
+            grouped[part].sort()
+        return grouped
 
 
 @dataclass(frozen=True, eq=False)
@@ -65,21 +91,26 @@ class Order:
     values: Floats
     groups: Groups
 
-    @cached_property
+    @cached
     def rows(self) -> Ints:
-        if self.groups.count == 1:
-            return _argsort(self.values)
-        rows = self.groups.rows.copy()
-        grouped = self.values[rows]
-        for start, end in pairwise(self.groups.bounds.tolist()):
-            rows[start:end] = rows[start:end][grouped[start:end].argsort()]
+        """NumPy sorts much faster than it argsorts, so the row numbers ride in the last bits."""
+        values, groups = self.values, self.groups
+        mask = (1 << len(values).bit_length()) - 1
+        tagged = (np.asarray(values, float).view(np.int64) & ~mask) | np.arange(len(values))
+        rows = groups.sorted_within(tagged) & mask
+        # Negative values, and those that differ only in the last bits, may be out of order.
+        ascending = values[rows]
+        drops = np.setdiff1d(np.flatnonzero(ascending[1:] < ascending[:-1]) + 1, groups.bounds)
+        for g in np.unique(np.searchsorted(groups.bounds, drops)):
+            part = slice(groups.bounds[g - 1], groups.bounds[g])
+            rows[part] = rows[part][ascending[part].argsort()]
         return rows
 
-    @cached_property
+    @cached
     def ascending(self) -> Floats:
         return self.values[self.rows]
 
-    @cached_property
+    @cached
     def first_higher(self) -> Ints:
         """For one group: each unit's position in `ascending` of the first strictly higher value."""
         ascending, positions = self.ascending, np.empty_like(self.rows)
@@ -89,7 +120,7 @@ class Order:
             positions[self.rows] = np.searchsorted(ascending, ascending, side="right")
         return positions
 
-    @cached_property
+    @cached
     def pooled(self) -> "Order":
         return self if self.groups.count == 1 else Order(self.values, self.groups.everyone)
 
@@ -105,6 +136,7 @@ class Distribution:
     weights: Floats
     known_sizes: Floats | None = None
     parent: "Distribution | None" = None  # the pooled one, if it has been made already
+    even: bool = False  # whether the weights are known to be equal and positive
     memo: dict[object, Floats] = field(default_factory=dict)
 
     @classmethod
@@ -119,21 +151,25 @@ class Distribution:
     def groups(self) -> Groups:
         return self.order.groups
 
-    @cached_property
+    @cached
     def pooled(self) -> "Distribution":
         """The whole population as one group."""
         if self.groups.count == 1 and self.known_sizes is None:
             return self
-        return self.parent or Distribution(self.order.pooled, self.weights)
+        return self.parent or Distribution(self.order.pooled, self.weights, even=self.even)
 
     def regrouped(self, groups: Groups) -> "Distribution":
-        return Distribution(Order(self.values, groups), self.weights, parent=self.pooled)
+        return Distribution(
+            Order(self.values, groups), self.weights, parent=self.pooled, even=self.even
+        )
 
-    @cached_property
+    @cached
     def size(self) -> Floats:
-        return self.groups.total(self.weights)
+        return self.groups.sizes * self.weights[0] if self.even else self.groups.total(self.weights)
 
     def total(self, values: Floats) -> Floats:
+        if self.even:
+            return self.groups.total(values) * self.weights[0]
         return self.groups.total(self.weights * values)
 
     def mean(self, values: Floats) -> Floats:
@@ -143,19 +179,34 @@ class Distribution:
 
     def by_unit(self, by_group: Floats) -> Floats:
         """Spread a value for each group, or a single one, over the units."""
+        by_group = by_group.astype(self.values.dtype)
         return by_group if len(by_group) == 1 else by_group[self.groups.codes]
 
-    @cached_property
+    @cached
     def sorted_shares(self) -> Floats:
         """Each unit's share of its group's weight, in ascending order of value."""
         size = np.where(self.size > 0, self.size, 1)
         size = size if len(size) == 1 else np.repeat(size, self.groups.sizes)
-        return self.weights[self.order.rows] / size
+        return (self.weights if self.even else self.weights[self.order.rows]) / size
 
-    @cached_property
+    @cached
     def running_share(self) -> Floats:
         """0, then the running sum of `sorted_shares` through all groups."""
         return np.concatenate([[0], self.sorted_shares.cumsum()])
+
+    @cached
+    def ascending(self) -> Floats:
+        """The values, group by group."""
+        return self.groups.sorted_within(self.values) if self.even else self.order.ascending
+
+    @cached
+    def contrasts(self) -> Floats:
+        """Along `ascending`: a unit's share, times the share below it less the share above it."""
+        if self.even:
+            return self.groups.even_contrasts
+        groups, running = self.groups, self.running_share
+        start = np.repeat(2 * running[groups.bounds[:-1]] + 1, groups.sizes)
+        return self.sorted_shares * (running[1:] + running[:-1] - start)
 
     def quantile(self, p: float | Floats) -> Floats:
         """The first value whose cumulative weight share strictly exceeds p, as Eurostat has it."""
@@ -164,4 +215,4 @@ class Distribution:
         position = np.searchsorted(running, target, side="right") - 1
         # For p within rounding of 1, stop at the group's last unit that has weight.
         last = np.searchsorted(running, running[bounds[1:]], side="left") - 1
-        return np.where(self.size > 0, self.order.ascending[np.minimum(position, last)], np.nan)
+        return np.where(self.size > 0, self.ascending[np.minimum(position, last)], np.nan)

@@ -1,7 +1,7 @@
 """Fuzzy poverty: the Integrated Fuzzy and Relative approach of Betti and colleagues (2006)."""
 
 import numpy as np
-from scipy.optimize import brentq
+import scipy
 
 from hbsae.arrays import Floats, ratio
 from hbsae.indicators.distribution import Distribution
@@ -44,7 +44,9 @@ def solve_alpha(values: Distribution, headcount: float) -> float:
     if key not in whole.memo:
         low, high = np.log(_ALPHA_RANGE)
         solvable = headcount > 0 and excess(low) > 0 > excess(high)
-        whole.memo[key] = np.exp([brentq(excess, low, high, xtol=1e-13) if solvable else np.nan])
+        whole.memo[key] = np.exp(
+            [scipy.optimize.brentq(excess, low, high, xtol=1e-13) if solvable else np.nan]
+        )
     return float(whole.memo[key][0])
 
 

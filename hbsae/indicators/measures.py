@@ -2,15 +2,16 @@
 
 import numpy as np
 
-from hbsae.arrays import Floats, ratio, sums
+from hbsae.arrays import Floats, ratio
 from hbsae.indicators.distribution import Distribution
 
 
 def shortfall(values: Floats, line: Floats, power: int) -> Floats:
     """((line − y) / line)^power for those strictly below the line, and 0 for the others."""
     if power == 0:
-        return (values < line).astype(float)
-    return ratio(np.maximum(line - values, 0), line) ** power
+        return (values < line).astype(values.dtype)
+    gap = ratio(np.maximum(line - values, 0), line)
+    return gap if power == 1 else gap**power
 
 
 def foster_greer_thorbecke(income: Distribution, line: Floats, power: int) -> Floats:
@@ -25,13 +26,8 @@ def median_gap(income: Distribution, line: Floats) -> Floats:
 
 def gini(income: Distribution) -> Floats:
     """Σ_i Σ_j w_i w_j |y_i − y_j| ÷ (2 Σw Σwy), from one pass over the sorted values."""
-    groups, running = income.groups, income.running_share
-    sorted_codes = np.repeat(np.arange(groups.count), groups.sizes)
-    midrank = (running[1:] + running[:-1]) / 2 - running[groups.bounds[:-1]][sorted_codes]
-    amounts = income.sorted_shares * income.order.ascending
-    spread, mean = (
-        sums(sorted_codes, terms, groups.count) for terms in (amounts * (2 * midrank - 1), amounts)
-    )
+    spread = income.groups.ordered.total(income.contrasts * income.ascending)
+    mean = ratio(income.total(income.values), income.size)
     # Equal incomes give zero up to rounding; make it exact.
     return ratio(np.where(np.abs(spread) < 1e-11 * np.abs(mean), 0, spread), mean)
 

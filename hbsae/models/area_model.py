@@ -140,7 +140,8 @@ class AreaModel(ABC):
             other = read_table(covariates, "covariates", {*direct.areas.id_names, *as_written})
             on = on or direct.areas.id_names
             needed = [*(c for f in formulas for c in f.covariates), *noisy.values(), effect_scale]
-            direct = direct.extended_to(join_covariates(direct.areas, name, other, on, needed))
+            areas, notes_on_join = join_covariates(direct.areas, name, other, on, needed)
+            direct, notes = direct.extended_to(areas), notes + notes_on_join
             name = f"{name} joined with {other.name}"
         table = direct.areas.table(name)
 
@@ -207,7 +208,7 @@ class AreaModel(ABC):
         seed: int | None = None,
         chains: int = 3,
         draws: int | None = None,
-        burn_in: int = 1000,
+        burn_in: int | None = None,
         thin: int = 1,
         engine: str = "auto",
         target_accept: float | None = None,
@@ -224,9 +225,9 @@ class AreaModel(ABC):
         chains, draws, burn_in, thin
             Each chain drops `burn_in` iterations, then keeps every `thin`-th until it has `draws`.
             If `draws` is not given it is 2,000, and a run that fails its checks is repeated with
-            more care, at most twice.
+            more care, at most twice. `burn_in` is 400 for the gibbs engine and 1,000 for NUTS.
         engine
-            "auto" or "nuts".
+            "gibbs", which "auto" picks, or "nuts", which samples the PyMC graph and is slower.
         target_accept
             NUTS's acceptance rate, 0.9 by default. Higher is slower and has fewer divergences.
         progress

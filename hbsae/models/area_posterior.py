@@ -6,7 +6,8 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from hbsae.arrays import Floats, matvec
+from hbsae.arrays import Floats, blocks, matvec
+from hbsae.models.area_gibbs import area_sampler
 from hbsae.models.parts.area_effects import AreaEffects, standardised_effect
 from hbsae.models.parts.normal_sampling import NormalSampling
 from hbsae.models.parts.pilot import Pilot
@@ -14,7 +15,7 @@ from hbsae.models.parts.structure import Structure, pooled
 from hbsae.models.priors import Priors, coefficient_warnings
 from hbsae.posterior.conditional import Conditional
 from hbsae.results.layout import long_table
-from hbsae.sampling.target import Draws, Graph
+from hbsae.sampling.target import Draws, Graph, Sampler
 from hbsae.tables.direct import DirectTable
 
 
@@ -117,23 +118,38 @@ class AreaPosterior:
             zeta = zeta + (scale * u)[:, None] * root[:, k]
         return pm.Deterministic("zeta", zeta, dims=("area", "indicator"))
 
+    def gibbs(self) -> Sampler:
+        return area_sampler(self)
+
     def complete(self, draws: Draws, rng: np.random.Generator) -> Draws:
         """Add θ for all areas: exact draws where it was integrated out or there are no data."""
-        structure = self.structure
-        parts: list[Floats] = []
-        for mean, root in structure.latent_moments(draws):
-            standard = rng.standard_normal(mean.shape)
-            if "zeta" in draws:
-                parts.append(mean + matvec(root, standard))
-            else:
-                parts.append(Conditional.of(structure, mean, root).latent(standard))
-        latent = np.concatenate(parts).reshape(*draws["beta"].shape[:2], *mean.shape[1:])
-        if "zeta" in draws:
-            latent[:, :, structure.sampled] = draws["zeta"]
+        structure, link = self.structure, self.structure.link
+        known = structure.sampled & ("zeta" in draws)
+        if known.all():
+            theta = pooled(draws["zeta"])  # converted in place: it is a fit's largest array
+        else:
+            theta = np.empty((len(pooled(draws["beta"])), *structure.sampling.used.shape))
+            if known.any():
+                theta[:, known] = pooled(draws["zeta"])
+            others, start = structure.only(~known), 0
+            for mean, root in others.latent_moments(draws):
+                standard = rng.standard_normal(mean.shape)
+                theta[start : start + len(mean), ~known] = (
+                    mean + matvec(root, standard)
+                    if known.any()
+                    else Conditional.of(others, mean, root).latent(standard)
+                )
+                start += len(mean)
+        for part in () if link.linear else blocks(len(theta), theta[0].size):
+            theta[part] = link.values(theta[part])
         kept = {name: value for name, value in draws.items() if name != "zeta"}
-        return {"theta": structure.link.values(latent), **kept}
+        return {"theta": theta.reshape(*draws["beta"].shape[:2], *theta.shape[1:]), **kept}
 
-    def monitored(self, draws: Draws) -> tuple[pd.DataFrame, Floats]:
+    @property
+    def draw_size(self) -> int:
+        return self.structure.sampling.used.size + len(self.beta_mean)
+
+    def monitored(self, draws: Draws) -> tuple[pd.DataFrame, list[Floats]]:
         labels, values = parameters(self.direct, self.structure, draws)
         areas = long_table(self.direct.areas, self.direct.indicators)[["area", "indicator"]]
         areas = areas.astype(object).assign(quantity="theta", primary=True)
@@ -141,12 +157,12 @@ class AreaPosterior:
         theta = draws["theta"].reshape(*values.shape[:2], -1)
         columns = ["quantity", "area", "indicator", "term", "primary"]
         table = table[columns].astype(dict.fromkeys(columns[:-1], object)).fillna(np.nan)
-        return table, np.concatenate([theta, values], axis=-1)
+        return table, [theta, values]
 
     def prior_warnings(self, draws: Draws) -> list[str]:
         """Say where a prior, not the data, decides the answer."""
         indicators, regression = self.direct.indicators, self.structure.regression
-        areas = self.structure.sampling.used.sum(axis=0)
+        areas = self.structure.sampling.used.sum(axis=0, dtype=float)
         beta = pooled(draws["beta"])
         mean, sd = self.beta_mean, np.linalg.norm(self.beta_root, axis=1)
         prior = mean.reshape(beta.shape[1:]), sd.reshape(beta.shape[1:])

@@ -3,8 +3,7 @@
 from dataclasses import dataclass
 
 import numpy as np
-from scipy.linalg import solve_triangular
-from scipy.optimize import brentq
+import scipy
 
 from hbsae.arrays import Floats, Mask
 
@@ -38,7 +37,7 @@ class _Gls:
     def at(cls, variance: float, y: Floats, x: Floats, psi: Floats) -> "_Gls":
         weight = 1 / (variance + psi)
         orthogonal, triangle = np.linalg.qr(x * np.sqrt(weight)[:, None])
-        root = solve_triangular(triangle, np.eye(x.shape[1]))
+        root = scipy.linalg.solve_triangular(triangle, np.eye(x.shape[1]))
         beta = root @ (orthogonal.T @ (y * np.sqrt(weight)))
         return cls(weight, beta, root, y - x @ beta, (orthogonal**2).sum(axis=1))
 
@@ -60,12 +59,12 @@ def _area_variance(y: Floats, x: Floats, psi: Floats, estimator: str) -> float:
     def equation(variance: float) -> float:
         return _Gls.at(variance, y, x, psi).equation(estimator)
 
-    residual = _Gls.at(psi.max(), y, x, psi).residual
+    residual = _Gls.at(float(psi.max()), y, x, psi).residual
     top = 10 * (residual @ residual + psi.max())
     grid = np.r_[0, np.geomspace(1e-4 * psi.min(), top, 200)]
     signs = np.array([equation(variance) > 0 for variance in grid])
     peaks = [0.0] * int(not signs[0]) + [
-        brentq(equation, grid[i], grid[i + 1], xtol=1e-14 * grid[i + 1])
+        scipy.optimize.brentq(equation, grid[i], grid[i + 1], xtol=1e-14 * grid[i + 1])
         for i in np.flatnonzero(signs[:-1] & ~signs[1:])
     ]
     return max(peaks, key=lambda peak: _Gls.at(peak, y, x, psi).log_likelihood(estimator))

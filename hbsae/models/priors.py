@@ -4,7 +4,6 @@ from collections.abc import Sequence
 from dataclasses import dataclass
 
 import numpy as np
-from scipy.linalg import solve_triangular
 
 from hbsae.arrays import Floats
 from hbsae.errors import SpecError, check_between, check_choice, listing
@@ -73,7 +72,7 @@ class Priors:
         if self.coefficient_sd is not None:
             return np.zeros(terms), self.coefficient_sd * np.eye(terms)
         orthogonal, triangle = np.linalg.qr(design)
-        inverse = solve_triangular(triangle, np.eye(terms))
+        inverse = np.linalg.inv(triangle)
         mean = inverse @ orthogonal.T @ np.full(rows, centre)
         spread = np.sqrt(spread**2 + np.mean((design @ mean - centre) ** 2))
         return mean, COEFFICIENT_SPREADS * spread * np.sqrt(rows) * inverse

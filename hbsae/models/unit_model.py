@@ -96,7 +96,7 @@ class UnitModel(ABC):
         seed: int | None = None,
         chains: int = 3,
         draws: int | None = None,
-        burn_in: int = 1000,
+        burn_in: int | None = None,
         thin: int = 1,
         engine: str = "auto",
         target_accept: float | None = None,

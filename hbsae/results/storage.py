@@ -41,10 +41,7 @@ class Stored:
     def nest(self, name: str, part: "Stored") -> None:
         """Hold another result, whose dimensions may have other labels, in groups of its own."""
         self.meta[name] = part.meta
-        for group, arrays in part.groups.items():
-            dims = {dim for dims, _ in arrays.values() for dim in dims if dim in part.coords}
-            labels: Group = {dim: ((dim,), np.asarray(part.coords[dim])) for dim in sorted(dims)}
-            self.groups[f"{name}_{group}"] = arrays | labels
+        self.groups |= {f"{name}_{group}": part.labelled(group) for group in part.groups}
 
     def nested(self, name: str) -> "Stored":
         groups = {
@@ -54,25 +51,47 @@ class Stored:
         }
         return Stored(self.meta[name], groups)
 
+    def labelled(self, group: str) -> Group:
+        """A group's arrays, after the labels of their dimensions."""
+        arrays = self.groups[group]
+        dims = {dim for dims, _ in arrays.values() for dim in dims if dim in self.coords}
+        return {dim: ((dim,), np.asarray(self.coords[dim])) for dim in sorted(dims)} | arrays
+
     def datasets(self) -> dict[str, Any]:
         import xarray as xr
 
-        datasets = {name: xr.Dataset(group) for name, group in self.groups.items()}
-        return {
-            name: data.assign_coords(
-                {d: self.coords[d] for d in data.dims if d in self.coords and d not in data.coords}
-            )
-            for name, data in datasets.items()
-        }
+        return {name: xr.Dataset(self.labelled(name)) for name in self.groups}
 
 
 def write(stored: Stored, path: str | os.PathLike[str]) -> None:
-    import xarray as xr
+    """As xarray would, which with all that it imports takes longer than most fits."""
+    import h5netcdf
 
-    tree = xr.DataTree.from_dict(stored.datasets())
-    tree.attrs = {"hbsae_format": FORMAT_VERSION, "hbsae": json.dumps(stored.meta, default=plain)}
-    with staging(Path(path).parent) as scratch:
-        tree.to_netcdf(scratch / Path(path).name, engine="h5netcdf")
+    with (
+        staging(Path(path).parent) as scratch,
+        h5netcdf.File(scratch / Path(path).name, "w") as file,
+    ):
+        file.attrs["hbsae_format"] = FORMAT_VERSION
+        file.attrs["hbsae"] = json.dumps(stored.meta, default=plain)
+        for name in stored.groups:
+            group = file.create_group(name)
+            for key, (dims, values) in stored.labelled(name).items():
+                for dim, size in zip(dims, values.shape, strict=True):
+                    if dim not in group.dimensions:
+                        group.dimensions[dim] = size
+                _write_array(group, key, dims, values)
+
+
+def _write_array(group: Any, name: str, dims: tuple[str, ...], values: NDArray[Any]) -> None:
+    import h5py
+
+    if values.dtype.kind in "OU":
+        texts = np.array([str(value).replace("\0", " ") for value in values], dtype=object)
+        group.create_variable(name, dims, h5py.string_dtype(), texts)
+    elif values.dtype.kind == "b":
+        group.create_variable(name, dims, data=values.astype(np.int8)).attrs["dtype"] = "bool"
+    else:
+        group.create_variable(name, dims, data=values)
 
 
 def read(path: str | os.PathLike[str]) -> Stored:

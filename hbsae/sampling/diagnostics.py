@@ -36,8 +36,8 @@ class Diagnostics:
     divergences: int
 
     @classmethod
-    def of(cls, labels: pd.DataFrame, draws: Floats, divergences: int) -> "Diagnostics":
-        return cls(labels.assign(**chain_statistics(draws)), divergences)
+    def of(cls, labels: pd.DataFrame, draws: list[Floats], divergences: int) -> "Diagnostics":
+        return cls(labels.assign(**chain_statistics(*draws)), divergences)
 
     # NumPy's max and min, unlike pandas', pass NaN on; every comparison with NaN then fails.
     @property

@@ -1,7 +1,7 @@
-"""Independent draws from the posterior of a linear model with two variances. It needs no PyMC.
+"""Independent draws from the posterior of a linear model with one or two variances.
 
-With the coefficients integrated out, the posterior of λ = σu²/σe² and σe is known up to a constant.
-It is tabulated on a grid that zooms in on its mass, and given both the coefficients are normal.
+With the coefficients integrated out, the posterior of the variances is known up to a constant. It
+is tabulated on a grid that zooms in on its mass, and given them the coefficients are normal.
 """
 
 from collections.abc import Callable
@@ -10,15 +10,72 @@ from dataclasses import dataclass
 import numpy as np
 from scipy.special import logsumexp, softmax
 
-from hbsae.arrays import Floats, matvec
+from hbsae.arrays import Floats, matvec, solve
+from hbsae.sampling.settings import Settings
+from hbsae.sampling.target import Chains, Draws
+from hbsae.seeds import stream
 
 _NEGLIGIBLE = 18.0  # in log density, below the peak
 _COARSE, _FINE, _ZOOMS = 33, 160, 3
 
 
+def independently(draw: Callable[[int, np.random.Generator], Draws], settings: Settings) -> Chains:
+    """Independent draws need no burn-in or thinning, and are dealt out to the chains."""
+    shape = int(settings.chains), settings.kept
+    flat = draw(shape[0] * shape[1], stream(settings.seed, "gibbs"))
+    draws = {name: values.reshape(*shape, *values.shape[1:]) for name, values in flat.items()}
+    return Chains(draws, np.zeros(shape, int))
+
+
+@dataclass(frozen=True, eq=False)
+class OneVariance:
+    """y_i ~ N(x_i′h, ψ_i + z_i² σ²) with h ~ N(0, I)."""
+
+    x: Floats
+    y: Floats
+    psi: Floats
+    z: Floats
+    log_prior: Callable[[Floats], Floats]  # the density of σ
+    ceiling: float
+
+    def draw(self, count: int, rng: np.random.Generator) -> tuple[Floats, Floats]:
+        """h and σ."""
+        least, most = np.sqrt(self.psi / self.z**2).min(), np.hypot(self.y, self.psi**0.5) / self.z
+        top = min(np.log(most.max()) + 15, np.log(self.ceiling))
+        ends = np.array([min(np.log(least), top) - 30, top])
+        for _ in range(_ZOOMS):
+            log_sd = np.linspace(ends[0], ends[1], _COARSE)
+            ends = _occupied(log_sd, self._table(np.exp(log_sd) * (1 - 1e-12))[0])
+        edges = np.linspace(ends[0], ends[1], 3 * _FINE)
+        sd = np.exp((edges[1:] + edges[:-1]) / 2)
+        log_mass, triangle = self._table(sd)
+        cell, h = (
+            rng.choice(len(sd), count, p=softmax(log_mass)),
+            rng.normal(size=(count, self.x.shape[1])),
+        )
+        for i in np.unique(cell):
+            h[cell == i] = solve(triangle[i, :-1, :-1], triangle[i, :-1, -1] + h[cell == i])
+        return h, sd[cell]
+
+    def _table(self, sd: Floats) -> tuple[Floats, Floats]:
+        """The log density of log σ, and the QR triangle of [X y] with the prior's rows below."""
+        both, terms = np.column_stack([self.x, self.y]), self.x.shape[1]
+        triangles, log_density = [], self.log_prior(sd) + np.log(sd)
+        for i, value in enumerate(sd):
+            total = np.sqrt(self.psi + (self.z * value) ** 2)
+            rows = np.vstack([both / total[:, None], np.eye(terms, terms + 1)])
+            triangles.append(triangle := np.asarray(np.linalg.qr(rows, mode="r")))
+            log_density[i] -= np.log(total).sum() + triangle[-1, -1] ** 2 / 2
+            log_density[i] -= np.log(np.abs(np.diag(triangle)[:-1])).sum()
+        return log_density, np.array(triangles)
+
+
 @dataclass(frozen=True, eq=False)
 class TwoVariances:
-    """β = mean + root h, with h ~ N(0, I) or, if `flat`, with a flat prior."""
+    """The nested-error model, on a grid of λ = σu²/σe² and σe.
+
+    β = mean + root h, with h ~ N(0, I) or, if `flat`, with a flat prior.
+    """
 
     whitened: Callable[[float], Floats]  # [X y] at a value of λ, with errors of variance σe²
     rest: float  # the sum of squares that no β changes

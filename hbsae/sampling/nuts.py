@@ -5,7 +5,6 @@ PyTensor caches such a function on disk. `nutpie.compile_pymc_model` compiles an
 which took ten times as long on these models.
 """
 
-import time
 from collections.abc import Callable
 from pathlib import Path
 from typing import Any
@@ -26,12 +25,8 @@ from hbsae.errors import DataError
 from hbsae.progress import watched
 from hbsae.sampling.compat import UNCOMPILED, quiet_pytensor
 from hbsae.sampling.settings import Settings
-from hbsae.sampling.target import Chains, Draws, Graph, Target
+from hbsae.sampling.target import DISPERSION, Chains, Draws, Graph, Target
 from hbsae.seeds import stream
-
-# Chains start up to this far from the centre in each unconstrained coordinate: a factor of 7 in a
-# standard deviation, and about four posterior standard deviations in a coefficient.
-DISPERSION = 2.0
 
 # Even when the disk cache has its machine code, a graph takes seconds to optimise.
 _COMPILED: dict[tuple[str, ...], Any] = {}
@@ -39,7 +34,6 @@ _COMPILED: dict[tuple[str, ...], Any] = {}
 
 class Nuts:
     def __init__(self, target: Target) -> None:
-        self._target = target
         with quiet_pytensor():
             graph = target.graph()
             centre = _unconstrained_centre(graph)
@@ -62,13 +56,11 @@ class Nuts:
         return self._centre + jitter
 
     def __call__(self, settings: Settings) -> Chains:
-        began = time.process_time()
         trace = self._sample(settings)
         points = trace["posterior"]["point"].to_numpy()[:, settings.thin - 1 :: settings.thin]
         diverging = trace["sample_stats"]["diverging"].to_numpy()
-        draws = self._target.complete(self._kept(points), stream(settings.seed, "complete"))
         divergences = diverging.reshape(settings.chains, settings.kept, -1).sum(axis=-1)
-        return Chains(draws, divergences, time.process_time() - began)
+        return Chains(self._kept(points), divergences)
 
     def _evaluate(self, point: Floats) -> tuple[float, Floats]:
         parts = [point[where].reshape(shape) for where, shape in self._layout]
@@ -89,7 +81,7 @@ class Nuts:
         running = nutpie.sample(
             density,
             draws=settings.kept * int(settings.thin),
-            tune=int(settings.burn_in),
+            tune=settings.burned,
             chains=int(settings.chains),
             cores=1,  # the callback holds the interpreter lock, so more threads only contend
             seed=int(stream(settings.seed, "nuts").integers(2**63)),

@@ -2,19 +2,18 @@
 
 import time
 from dataclasses import asdict, dataclass, replace
-from functools import partial
 from typing import Any
 
-import numpy as np
-
-from hbsae.errors import SpecError
+from hbsae.errors import SpecError, listing
+from hbsae.executors import one_blas_thread
+from hbsae.limits import check_stored
 from hbsae.sampling.diagnostics import Diagnostics
 from hbsae.sampling.settings import Settings
 from hbsae.sampling.target import Chains, Conjugate, Sampler, Target
 from hbsae.seeds import stream
 
 _RERUNS = 2
-_MAX_RERUN_CELLS = 2.5e8  # two gigabytes of draws
+_MAX_RERUN_CELLS = 3e6  # beyond this, a longer run is thinned rather than stored
 
 
 @dataclass(frozen=True, eq=False)
@@ -41,62 +40,84 @@ class Run:
         return [what, *repr(self.diagnostics).splitlines()]
 
 
-def _engine(target: Target, settings: Settings) -> tuple[str, Sampler]:
-    if settings.engine != "nuts" and isinstance(target, Conjugate):
-        return "gibbs", partial(_independently, target)
-    if settings.engine == "gibbs":
-        raise SpecError("The gibbs engine is for the nested-error model. Use 'auto' or 'nuts'.")
+def _engine(target: Target, settings: Settings) -> str:
+    if settings.engine == "gibbs" and not isinstance(target, Conjugate):
+        raise SpecError("The gibbs engine cannot sample this model. Use engine = 'auto' or 'nuts'.")
+    if settings.engine == "gibbs" and settings.target_accept is not None:
+        raise SpecError("target_accept is a setting of NUTS. Remove it, or use engine = 'nuts'.")
+    suits = isinstance(target, Conjugate) and settings.target_accept is None
+    return "gibbs" if suits and settings.engine != "nuts" else "nuts"
+
+
+def _sampler(target: Any, engine: str) -> Sampler:
+    if engine == "gibbs":
+        return target.gibbs()
     from hbsae.sampling.nuts import Nuts  # PyMC takes seconds to import
 
-    return "nuts", Nuts(target)
-
-
-def _independently(target: Any, settings: Settings) -> Chains:
-    """Independent draws need no burn-in or thinning, and are dealt out to the chains."""
-    began, shape = time.process_time(), (int(settings.chains), settings.kept)
-    flat = target.independent_draws(shape[0] * shape[1], stream(settings.seed, "gibbs"))
-    draws = {name: values.reshape(*shape, *values.shape[1:]) for name, values in flat.items()}
-    draws = target.complete(draws, stream(settings.seed, "complete"))
-    return Chains(draws, np.zeros(shape, int), time.process_time() - began)
+    return Nuts(target)
 
 
 def run_chains(target: Target, asked: Settings) -> Run:
-    engine, sampler = _engine(target, asked)
-    settings, cpu_seconds = asked, 0.0
+    settings = replace(asked, engine=_engine(target, asked))
+    draws = int(settings.chains) * settings.kept
+    check_stored(
+        draws, target.draw_size, "Lower `draws`; `thin` lengthens chains without storing more."
+    )
+    with one_blas_thread():
+        return _until_converged(target, _sampler(target, settings.engine), settings, asked)
+
+
+def _until_converged(target: Target, sampler: Sampler, settings: Settings, asked: Settings) -> Run:
+    cpu_seconds = 0.0
     notes: list[str] = []
     while True:
-        chains = sampler(settings)
-        cpu_seconds += chains.cpu_seconds
-        labels, draws = target.monitored(chains.draws)
-        diagnostics = Diagnostics.of(labels, draws, int(chains.divergences.sum()))
+        began = time.process_time()
+        chains, rng = sampler(settings), stream(settings.seed, "complete")
+        chains = replace(chains, draws=target.complete(chains.draws, rng))
+        cpu_seconds += time.process_time() - began
+        diagnostics = Diagnostics.of(*target.monitored(chains.draws), int(chains.divergences.sum()))
         may_rerun = asked.draws is None and asked.chains > 1 and len(notes) < _RERUNS
         if diagnostics.converged or not may_rerun:
             break
-        better = _more_careful(settings, asked, diagnostics)
-        if better == settings or draws.size * better.kept / settings.kept > _MAX_RERUN_CELLS:
+        better = _more_careful(settings, asked, diagnostics, target.draw_size)
+        if better == settings:
             break
-        settings = better
+        before, after = _resolved(settings), _resolved(better)
+        changes = listing(f"{key} = {new:g}" for key, new in after.items() if new != before[key])
         notes.append(
             f"A run failed its checks ({diagnostics.failures}), so it was discarded and repeated "
-            f"with draws = {settings.kept} and target_accept = {settings.acceptance:g}."
+            f"with {changes}."
         )
-    resolved = {
+        settings = better
+        del chains  # so that two runs are never in memory together
+    chains = replace(chains, cpu_seconds=cpu_seconds)
+    return Run(chains, diagnostics, _resolved(settings), tuple(notes))
+
+
+def _resolved(settings: Settings) -> dict[str, Any]:
+    return {
         "seed": settings.seed,
         "chains": int(settings.chains),
         "draws": settings.kept,
-        "burn_in": int(settings.burn_in),
+        "burn_in": settings.burned,
         "thin": int(settings.thin),
-        "engine": engine,
-        "target_accept": settings.acceptance,
+        "engine": settings.engine,
+        "target_accept": settings.acceptance if settings.engine == "nuts" else None,
     }
-    return Run(replace(chains, cpu_seconds=cpu_seconds), diagnostics, resolved, tuple(notes))
 
 
-def _more_careful(settings: Settings, asked: Settings, diagnostics: Diagnostics) -> Settings:
+def _more_careful(
+    settings: Settings, asked: Settings, diagnostics: Diagnostics, cells: int
+) -> Settings:
     """Smaller steps against divergences, and longer chains against the rest."""
     failed = {check.name for check in diagnostics.checks if not check.passed}
     if "divergences" in failed and asked.target_accept is None:
         settings = replace(settings, target_accept=round(1 - (1 - settings.acceptance) / 5, 6))
     if failed - {"divergences"}:
-        settings = replace(settings, draws=3 * settings.kept)
+        if 3 * settings.kept * settings.chains * cells <= _MAX_RERUN_CELLS:
+            settings = replace(settings, draws=3 * settings.kept)
+        else:
+            settings = replace(settings, thin=3 * settings.thin)
+        if settings.engine == "gibbs" and asked.burn_in is None:
+            settings = replace(settings, burn_in=3 * settings.burned)
     return settings

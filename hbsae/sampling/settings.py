@@ -5,6 +5,7 @@ from dataclasses import dataclass
 from hbsae.errors import check_between, check_choice, check_count, check_flag
 
 DEFAULT_DRAWS = 2000
+DEFAULT_BURN_IN = {"nuts": 1000, "gibbs": 400}
 DEFAULT_TARGET_ACCEPT = 0.9
 
 
@@ -12,13 +13,13 @@ DEFAULT_TARGET_ACCEPT = 0.9
 class Settings:
     """Each chain runs `burn_in` + `draws` × `thin` iterations and keeps `draws` of them.
 
-    `draws` and `target_accept` are None where the user leaves the choice to hbsae.
+    `draws`, `burn_in` and `target_accept` are None where the user leaves the choice to hbsae.
     """
 
     seed: int
     chains: int = 3
     draws: int | None = None
-    burn_in: int = 1000
+    burn_in: int | None = None
     thin: int = 1
     engine: str = "auto"
     target_accept: float | None = None
@@ -26,9 +27,10 @@ class Settings:
 
     def __post_init__(self) -> None:
         check_count("chains", self.chains, 1)
-        check_count("burn_in", self.burn_in, 1)
         check_count("thin", self.thin, 1)
         check_flag("progress", self.progress)
+        if self.burn_in is not None:
+            check_count("burn_in", self.burn_in, 1)
         if self.draws is not None:
             check_count("draws", self.draws, 4)
         if self.target_accept is not None:
@@ -38,6 +40,11 @@ class Settings:
     @property
     def kept(self) -> int:
         return DEFAULT_DRAWS if self.draws is None else int(self.draws)
+
+    @property
+    def burned(self) -> int:
+        default = DEFAULT_BURN_IN["gibbs" if self.engine == "gibbs" else "nuts"]
+        return default if self.burn_in is None else int(self.burn_in)
 
     @property
     def acceptance(self) -> float:

@@ -10,16 +10,17 @@ from scipy import fft
 from scipy.special import ndtri
 
 from hbsae.arrays import Floats, blocks, ratio
+from hbsae.executors import in_threads
 
 STATISTICS = ("rhat", "ess_bulk", "ess_tail", "mcse")
 
 
-def chain_statistics(draws: Floats) -> dict[str, Floats]:
-    """For (chain, draw, quantity). R-hat is NaN for a single chain, or for constant draws."""
-    parts = [
-        _statistics(np.ascontiguousarray(draws[..., part].transpose(2, 0, 1)))
-        for part in blocks(draws.shape[-1], draws[..., 0].size)
+def chain_statistics(*draws: Floats) -> dict[str, Floats]:
+    """For arrays (chain, draw, quantity). R-hat is NaN for a single chain, or constant draws."""
+    pieces = [
+        each[..., part] for each in draws for part in blocks(each.shape[-1], 4 * each[..., 0].size)
     ]
+    parts = in_threads(lambda piece: _statistics(piece.transpose(2, 0, 1).copy()), pieces)
     return dict(zip(STATISTICS, np.concatenate(parts, axis=1), strict=True))
 
 

@@ -14,6 +14,10 @@ import pandas as pd
 from hbsae.arrays import Floats, Ints
 from hbsae.sampling.settings import Settings
 
+# Chains start up to this far from the centre in each unconstrained coordinate: a factor of 7 in a
+# standard deviation, and about four posterior standard deviations in a coefficient.
+DISPERSION = 2.0
+
 Draws = dict[str, Floats]  # each (chain, draw, ...)
 
 
@@ -31,21 +35,26 @@ class Chains:
     draws: Draws
     # (chain, draw): divergent transitions since the last kept draw, so thinning hides none.
     divergences: Ints
-    cpu_seconds: float
+    cpu_seconds: float = 0.0
 
 
 Sampler = Callable[[Settings], Chains]
 
 
 class Target(Protocol):
+    @property
+    def draw_size(self) -> int:
+        """About how many numbers one completed draw holds."""
+
     def graph(self) -> Graph:
         """The posterior, as NUTS samples it."""
 
     def complete(self, draws: Draws, rng: np.random.Generator) -> Draws:
         """Add what the graph integrates out."""
 
-    def monitored(self, draws: Draws) -> tuple[pd.DataFrame, Floats]:
-        """What to check: labels with a boolean column `primary`, and (chain, draw, label) draws.
+    def monitored(self, draws: Draws) -> tuple[pd.DataFrame, list[Floats]]:
+        """What to check: labels with a boolean column `primary`, and their draws in pieces
+        (chain, draw, label).
 
         Primary quantities are those that get published, and must reach the higher ESS.
         """
@@ -55,5 +64,5 @@ class Target(Protocol):
 class Conjugate(Protocol):
     """A target that the gibbs engine can sample as well."""
 
-    def independent_draws(self, count: int, rng: np.random.Generator) -> Draws:
-        """The variables that its graph keeps, each (draw, ...)."""
+    def gibbs(self) -> Sampler:
+        """A sampler of the variables that its graph keeps, which imports no PyMC."""

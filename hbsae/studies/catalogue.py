@@ -4,6 +4,7 @@ from collections.abc import Callable
 from functools import partial
 
 from hbsae.errors import check_choice, check_count
+from hbsae.executors import Workers
 from hbsae.studies.fast_eb import fast_eb_study
 from hbsae.studies.harness import Study
 from hbsae.studies.thresholds import thresholds_study
@@ -29,7 +30,7 @@ STUDIES: dict[str, tuple[str, Callable[..., Study]]] = {
 }
 
 
-def run_study(name: str, replicates: int | None, seed: int, workers: int) -> Study:
+def run_study(name: str, replicates: int | None, seed: int, workers: Workers) -> Study:
     check_choice("The study", name, STUDIES)
     check_count("seed", seed, 0)
     size = {} if replicates is None else {"replicates": replicates}

@@ -12,7 +12,7 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
-from scipy.optimize import brentq
+import scipy
 from scipy.special import ndtr, ndtri
 
 from hbsae.arrays import Floats, sums
@@ -256,5 +256,5 @@ def _log_income_by_domain(people: Floats) -> tuple[Floats, Floats]:
         return float(np.average(ndtr(filled - np.log(0.6) / (stretch * shape)), weights=people))
 
     # One common stretch makes the line 60% of the median that these distributions imply.
-    sd = shape * brentq(lambda stretch: share_below_median(stretch) - 0.5, 0.2, 5)
+    sd = shape * scipy.optimize.brentq(lambda stretch: share_below_median(stretch) - 0.5, 0.2, 5)
     return np.log(0.6 * _MEDIAN) - sd * filled, sd

@@ -9,6 +9,7 @@ import pandas as pd
 
 from hbsae.arrays import Floats, Mask
 from hbsae.census.population import Population
+from hbsae.executors import Workers
 from hbsae.indicators.catalogue import Requests
 from hbsae.models.nested_error import NestedError
 from hbsae.results.result import Result
@@ -83,7 +84,9 @@ def _predict(method: str, data: _Data, seed: int) -> Result:
     return fit.predict(data.populations[method in ("hb", "eb")], INDICATORS, progress=False)
 
 
-def fast_eb_study(model_based: bool, replicates: int = 1000, *, seed: int, workers: int) -> Study:
+def fast_eb_study(
+    model_based: bool, replicates: int = 1000, *, seed: int, workers: Workers
+) -> Study:
     models: dict[str, Estimator] = {
         method: partial(_predict, method) for method in ("hb", "eb", "fast-eb", "ell")
     }

@@ -10,7 +10,7 @@ import numpy as np
 import pandas as pd
 
 from hbsae.errors import DataError, HbsaeError, HbsaeWarning, SpecError, check_count, listing, warn
-from hbsae.executors import run_tasks
+from hbsae.executors import Workers, run_tasks
 from hbsae.indicators.catalogue import Requests
 from hbsae.results.result import Result
 from hbsae.seeds import resolve_seed, stream
@@ -125,7 +125,7 @@ def simulate(
     *,
     replicates: int,
     seed: int | None = None,
-    workers: int = 1,
+    workers: Workers = None,
     progress: bool = True,
 ) -> Study:
     """Score estimators against the truth over repeated samples.

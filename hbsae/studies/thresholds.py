@@ -5,6 +5,7 @@ from typing import Any
 
 import pandas as pd
 
+from hbsae.executors import Workers
 from hbsae.models.logistic_normal import LogisticNormal
 from hbsae.models.priors import Priors
 from hbsae.results.result import Result
@@ -26,8 +27,7 @@ RECIPES: dict[str, dict[str, Any]] = {
     "multinomial": {"formula": _PAPER, "sampling": "multinomial"},
     "multinomial, regions": {"formula": _BY_REGION, "sampling": "multinomial"},
 }
-# Half the default length, which adds under 0.1% to the RMSE.
-_CHAINS: dict[str, Any] = {"draws": 1000, "burn_in": 400}
+_CHAINS: dict[str, Any] = {"draws": 2000}  # stated, so that a failed run is counted, not repeated
 
 
 @cache
@@ -49,7 +49,7 @@ def _fit(options: dict[str, Any], direct: DirectEstimates, seed: int) -> Result:
     return model.fit(seed=seed, progress=False, **_CHAINS)
 
 
-def thresholds_study(replicates: int = 30, *, seed: int, workers: int) -> Study:
+def thresholds_study(replicates: int = 30, *, seed: int, workers: Workers) -> Study:
     estimators = {name: partial(_fit, options) for name, options in RECIPES.items()}
     return simulate(
         _draw,

@@ -10,6 +10,7 @@ import numpy as np
 import pandas as pd
 
 from hbsae.census.population import Population
+from hbsae.executors import Workers
 from hbsae.models.nested_error import NestedError
 from hbsae.posterior.composites import composite, dashboard
 from hbsae.results.result import Result
@@ -98,7 +99,7 @@ def _averages(data: _Data, seed: int) -> pd.DataFrame:
     return _long(table[["area", "simple", "weighted"]], data.icc, "estimate")
 
 
-def wellbeing_study(replicates: int = 500, *, seed: int, workers: int) -> Study:
+def wellbeing_study(replicates: int = 500, *, seed: int, workers: Workers) -> Study:
     estimators = {
         "direct": lambda data, seed: data.as_factor(data.survey.direct(seed=seed)),
         "eblup": lambda data, seed: data.as_factor(data.factor),

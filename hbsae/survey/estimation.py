@@ -1,23 +1,26 @@
 """Computing indicators on a sample and on each of its replicates."""
 
-from collections.abc import Callable, Iterator, Mapping
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass
-from functools import cached_property
+from functools import cached_property, partial
 from typing import Any
 
 import numpy as np
 
 from hbsae.arrays import Floats, Ints, Mask, ratio, sums
 from hbsae.errors import DataError, SpecError, counted, listing
+from hbsae.executors import Workers, batches, run_tasks
 from hbsae.indicators.catalogue import Indicator, People, evaluate
 from hbsae.indicators.distribution import Distribution, Groups, Order
-from hbsae.progress import tracked
+from hbsae.limits import check_stored
 from hbsae.results.result import Origin
 from hbsae.survey.design import Design
 from hbsae.survey.direct import DirectEstimates, Replicated
 from hbsae.survey.factor import FactorFit
 from hbsae.tables.areas import Areas
 from hbsae.tables.categories import combine, first_rows
+
+_THREADS_FROM = 30_000  # rows; with fewer, the interpreter does most of the work
 
 
 @dataclass(frozen=True, eq=False)
@@ -31,7 +34,7 @@ class Sample:
     score: Floats | None
     weights: Floats
     known_sizes: Floats | None
-    replicates: Callable[[int], Iterator[tuple[Floats, bool]]]
+    replicates: Callable[[int, int], tuple[Floats, bool]]  # from the seed and a number
     replicate_count: int
     replicate_scale: float | None
     random: Mask  # rows that vary between replicates
@@ -67,14 +70,9 @@ class Sample:
 
 
 def estimate_directly(
-    sample: Sample, indicators: Mapping[str, Indicator], seed: int, progress: bool
+    sample: Sample, indicators: Mapping[str, Indicator], seed: int, workers: Workers, progress: bool
 ) -> DirectEstimates:
     """Each replicate re-estimates its own medians, lines and ranks. The last row is the nation."""
-
-    def values(weights: Floats) -> Floats:
-        people = sample.people(weights)
-        return np.vstack([evaluate(indicators, people), evaluate(indicators, people.pooled)])
-
     if sample.factor and (
         odd := [n for n, i in indicators.items() if i.kind not in ("mean", "quantile", "function")]
     ):
@@ -88,12 +86,14 @@ def estimate_directly(
             "Check `welfare`, or give an absolute line."
         )
     notes, alphas = list(sample.notes), _alphas(sample, indicators)
-    estimate = values(sample.weights)
+    estimate = _values(sample, indicators, sample.weights)
+    check_stored(sample.replicate_count, estimate.size, "Lower `replicates`.")
     replicates, missed = np.empty((sample.replicate_count, *estimate.shape)), 0
-    steps = tracked(sample.replicates(seed), len(replicates), "Bootstrap", progress)
-    for r, (weights, calibrated) in enumerate(steps):
-        replicates[r] = values(weights)
-        missed += not calibrated
+    work, tasks = partial(_replicates, sample, indicators, seed), batches(len(replicates))
+    threads = len(sample.weights) >= _THREADS_FROM
+    answers = run_tasks(work, tasks, workers, "Bootstrap", progress, threads=threads)
+    for (values, uncalibrated), task in zip(answers, tasks, strict=True):
+        replicates[task.start : task.stop], missed = values, missed + uncalibrated
     if missed:
         notes.append(
             f"Raking could not meet the margins exactly in {missed} of {len(replicates)} "
@@ -123,6 +123,23 @@ def estimate_directly(
         kish,
         alphas,
     )
+
+
+def _values(sample: Sample, indicators: Mapping[str, Indicator], weights: Floats) -> Floats:
+    people = sample.people(weights)
+    return np.vstack([evaluate(indicators, people), evaluate(indicators, people.pooled)])
+
+
+def _replicates(
+    sample: Sample, indicators: Mapping[str, Indicator], seed: int, numbers: range
+) -> tuple[list[Floats], int]:
+    """Their values, and how many missed the margins."""
+    values, missed = [], 0
+    for number in numbers:
+        weights, calibrated = sample.replicates(seed, number)
+        values.append(_values(sample, indicators, weights))
+        missed += not calibrated
+    return values, missed
 
 
 def _alphas(sample: Sample, indicators: Mapping[str, Indicator]) -> dict[str, dict[str, float]]:

@@ -48,6 +48,7 @@ class Factor:
     def fit(self, data: Source) -> "FactorFit":
         """Fit it to a table on its own, to look at loadings and fit before any small areas."""
         table = read_table(data, "data")
+        warn(*table.notes)
         for name, column in zip(self.items, self._read(table).T, strict=True):
             table.refuse(np.isnan(column), name, "is missing", "Fill it in, or drop those rows.")
         fitted = self._fit(self._read(table), table.name)

@@ -7,7 +7,7 @@ probability expit(μ_k + λ_k f). Arrays of items are (unit, item), with the con
 from dataclasses import dataclass, replace
 
 import numpy as np
-from scipy.optimize import minimize
+import scipy
 from scipy.special import expit, log_expit, logit, logsumexp
 
 from hbsae.arrays import Floats, Mask
@@ -140,7 +140,9 @@ def fit_one_factor(items: Floats, continuous: int) -> OneFactor:
     bounds = [(-60.0, 60.0)] * count + [(-LARGEST_SLOPE, LARGEST_SLOPE)] * count
     bounds += [(np.log(LEAST_UNIQUENESS), 1.0)] * continuous
     options = {"ftol": 1e-15, "gtol": 1e-9, "maxiter": 2000}
-    best = minimize(objective, start, jac=True, method="L-BFGS-B", bounds=bounds, options=options)
+    best = scipy.optimize.minimize(
+        objective, start, jac=True, method="L-BFGS-B", bounds=bounds, options=options
+    )
     return model(best.x).aligned(np.eye(count)[0])
 
 

@@ -1,14 +1,13 @@
 """Replicate weights, drawn or supplied, and the covariances that their estimates give."""
 
 import fnmatch
-from collections.abc import Iterator
 from dataclasses import dataclass
 
 import numpy as np
 
 from hbsae.arrays import Floats, Mask, outer, ratio
 from hbsae.errors import DataError, SpecError, check_between, check_choice, counted
-from hbsae.tables.table import Columns, Table, column_names
+from hbsae.tables.table import Columns, Table, column_names, folded
 
 METHODS = ("bootstrap", "jackknife", "brr", "sdr")
 
@@ -21,12 +20,12 @@ class SuppliedWeights:
     columns: tuple[str, ...]
     scale: float | None
 
-    def __iter__(self) -> Iterator[Floats]:
-        for name in self.columns:
-            weights = self.table.numbers(name)
-            advice = "Quantiles and ranks are undefined with negative weights: set them to 0."
-            self.table.refuse(weights < 0, name, "is negative", advice)
-            yield weights
+    def __getitem__(self, number: int) -> Floats:
+        name = self.columns[number]
+        weights = self.table.numbers(name)
+        advice = "Quantiles and ranks are undefined with negative weights: set them to 0."
+        self.table.refuse(weights < 0, name, "is negative", advice)
+        return weights
 
 
 def supplied_weights(
@@ -35,7 +34,10 @@ def supplied_weights(
     """`given` lists the columns, or is a pattern such as 'rw*'. `weights` are the main ones."""
     if isinstance(given, str):
         columns = tuple(
-            name for name in table.frame if fnmatch.fnmatchcase(name, given) and name != main
+            name
+            for name in table.frame
+            if fnmatch.fnmatchcase(folded(name), folded(given))
+            and folded(name) != folded(main or "")
         )
     else:
         columns = column_names("replicate_weights", given)
@@ -52,7 +54,8 @@ def supplied_weights(
         check_between("replicate_method", method, 0)
         scale = method
     supplied, valid, spread, odd = SuppliedWeights(table, columns, scale), weights > 0, 0.0, []
-    for name, replicate in zip(columns, supplied, strict=True):
+    for number, name in enumerate(columns):
+        replicate = supplied[number]
         table.refuse(valid & np.isnan(replicate), name, "is missing", "Enter 0 for no weight.")
         factors = replicate[valid] / weights[valid]
         spread += float(np.mean((factors - 1) ** 2)) * (scale or 1 / count)

@@ -1,6 +1,6 @@
 """Survey microdata with their design."""
 
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any
 
@@ -18,6 +18,7 @@ from hbsae.errors import (
     counted,
     warn,
 )
+from hbsae.executors import Workers
 from hbsae.indicators.catalogue import Requests, parse_indicators
 from hbsae.indicators.distribution import Groups
 from hbsae.seeds import resolve_seed, stream
@@ -28,6 +29,7 @@ from hbsae.survey.factor import Factor, FactorFit
 from hbsae.survey.raking import Raking
 from hbsae.survey.replicates import supplied_weights
 from hbsae.survey.welfare import bottom_coded, equivalised, score_from_items
+from hbsae.tables.areas import total_warnings
 from hbsae.tables.categories import (
     combine,
     first_rows,
@@ -164,7 +166,8 @@ class Survey:
         self._areas = with_group_columns(areas, table, codes)
         self._groups = Groups(codes, len(areas))
 
-        excluded = _Exclusions(self, np.zeros(len(table), bool), [])
+        excluded = _Exclusions(self, np.zeros(len(table), bool), list(table.notes))
+        excluded.notes += dict.fromkeys(note for each in totals for note in each.notes)
         base, self._members = (self._positive(column, excluded) for column in (weights, members))
         self._before = np.where(excluded.rows, 0, base * self._members)
         self._supplied, notes = None, excluded.notes
@@ -200,10 +203,11 @@ class Survey:
         if totals:
             self._raking = Raking([match_margin(each, table, self._before) for each in totals])
             self._weights = self._raking.calibrate(self._before)
+            self._raked_cells = self._raking.cells(self._weights)
             notes += self._raking.warnings(self._before, self._weights)
         self._sizes = None
         if domain_sizes is not None:
-            self._sizes = known_sizes(domain_sizes, table, self._areas, codes, self._weights)
+            self._sizes = known_sizes(domain_sizes, table, self._areas, codes, self._weights, notes)
         self._notes = notes + notes_on_design * bootstrapped + self._label_warnings()
         warn(*self._notes)
 
@@ -260,7 +264,7 @@ class Survey:
                     f"'{column}' is marked as missing in {table.where(marked)}, and that mark is "
                     "taken as an area's id."
                 )
-        return notes
+        return notes + total_warnings(self._areas, table.name)
 
     def __repr__(self) -> str:
         return (
@@ -280,12 +284,18 @@ class Survey:
         return self._raking.report(self._before, self._weights)
 
     def direct(
-        self, indicators: Requests | None = None, *, seed: int | None = None, progress: bool = True
+        self,
+        indicators: Requests | None = None,
+        *,
+        seed: int | None = None,
+        workers: Workers = None,
+        progress: bool = True,
     ) -> DirectEstimates:
         """Direct estimates for every domain, with covariances from the bootstrap.
 
         `indicators` maps names to a kind ("gini"), to a kind with options ({"kind": "headcount",
         "median_share": 0.6}), or to a function(values, weights). By default it is the mean.
+        `workers` is a number of cores (all by default) or a Dask `Client`.
         """
         parsed = parse_indicators(indicators)
         sample = self._sample(
@@ -293,7 +303,7 @@ class Survey:
             need_income=any(each.uses_income for each in parsed.values()),
             need_score=any(each.uses_score for each in parsed.values()),
         )
-        result = estimate_directly(sample, parsed, resolve_seed(seed), progress)
+        result = estimate_directly(sample, parsed, resolve_seed(seed), workers, progress)
         warn(*result.warnings[len(self._notes) :])
         return result
 
@@ -356,19 +366,15 @@ class Survey:
             options={"replicates": self._replicates} if supplied is None else {},
         )
 
-    def _replicate_weights(self, seed: int) -> Iterator[tuple[Floats, bool]]:
-        """Each replicate's weights, one at a time, and whether they meet the margins."""
+    def _replicate_weights(self, seed: int, number: int) -> tuple[Floats, bool]:
+        """One replicate's weights, and whether they meet the margins."""
         if self._supplied is None:
-            drawn = (
-                self._before * self._design.multipliers(stream(seed, "bootstrap", r))
-                for r in range(self._replicates)
-            )
+            weights = self._before * self._design.multipliers(stream(seed, "bootstrap", number))
         else:
-            drawn = (np.where(self._before > 0, w * self._members, 0) for w in self._supplied)
+            weights = np.where(self._before > 0, self._supplied[number] * self._members, 0)
         if self._raking is None:
-            return ((weights, True) for weights in drawn)
-        raking, cells = self._raking, self._raking.cells(self._weights)
-        return (raking.recalibrate(weights, cells) for weights in drawn)
+            return weights, True
+        return self._raking.recalibrate(weights, self._raked_cells)
 
 
 def _replicate_count(replicates: int | None, supplied: Columns | None, method: str | float) -> int:

@@ -10,11 +10,16 @@ import numpy as np
 import pandas as pd
 from numpy.typing import NDArray
 
-from hbsae.arrays import Ints
-from hbsae.errors import DataError, counted, listing
-from hbsae.tables.table import Table
+from hbsae.arrays import Floats, Ints
+from hbsae.errors import DataError, counted, listing, nearest
+from hbsae.tables.table import Table, factorized
 
 Key = tuple[str, ...]
+
+_TOTAL = re.compile(
+    r"(?i)((grand|sub|overall|national)[ -]?)?(totals?|totale|totaal|totaux|totalt|(ins)?gesamt)"
+    r"( (general|generale|général|of .*|for .*))?:?|sum|all (areas|regions|districts)|overall"
+)
 
 
 def id_key(value: object) -> str:
@@ -27,17 +32,23 @@ def _loose_key(key: Key) -> Key:
     return tuple(re.sub(r"^0+(?=\d)", "", part).casefold() for part in key)
 
 
+def distinct_ids(table: Table, name: str) -> tuple[Ints, pd.Series]:
+    """Each row's position among a column's distinct ids, and those as integers or as text."""
+    codes, labels = factorized(table.column(name))
+    blank = np.zeros(len(labels), bool)
+    if not pd.api.types.is_numeric_dtype(labels):
+        blank = (labels.astype(str).str.strip() == "").to_numpy(bool)
+    table.refuse(np.append(blank, True)[codes], name, "is blank", "Every row needs an id there.")
+    return codes, integers_or_text(labels)
+
+
 def id_columns(table: Table, columns: tuple[str, ...]) -> pd.DataFrame:
     """The id columns of a table, each as integers or as text."""
-    ids = {}
-    for name in columns:
-        column = table.column(name)
-        blank = column.isna()
-        if not pd.api.types.is_numeric_dtype(column):
-            blank |= column.astype(str).str.strip() == ""
-        table.refuse(blank.to_numpy(), name, "is blank", "Every row needs an id there.")
-        ids[name] = integers_or_text(column)
-    return pd.DataFrame(ids)
+    found = {name: distinct_ids(table, name) for name in columns}
+    index = table.frame.index
+    return pd.DataFrame(
+        {n: labels.iloc[codes].set_axis(index) for n, (codes, labels) in found.items()}
+    )
 
 
 def integers_or_text(column: pd.Series) -> pd.Series:
@@ -65,7 +76,7 @@ class Areas:
         frame = table.frame.copy()
         for name, column in id_columns(table, id_names).items():
             # A categorical id stays a factor when a formula uses it.
-            categorical = isinstance(frame[name].dtype, pd.CategoricalDtype)
+            categorical = isinstance(table.column(name).dtype, pd.CategoricalDtype)
             frame[name] = column.astype("category") if categorical else column
         areas = cls(frame, id_names)
         repeated = pd.Series(areas.keys).duplicated() | pd.Series(areas.labels).duplicated()
@@ -122,5 +133,37 @@ class Areas:
         note = f"Ids that differ only in padding or case were matched: {listing(names, 5)}."
         return position, [note] * bool(pairs)
 
+    def mismatch(self, others: "Areas", position: Ints, name: str) -> str:
+        """What a `match` left over on this side, and the nearest of those to each lost id."""
+        spare = [str(label) for label in np.delete(self.labels, position[position >= 0])]
+        pairs = [
+            (str(label), nearest(str(label), spare)) for label in others.labels[position < 0][:20]
+        ]
+        guesses = [f"'{theirs}' is '{ours}'" for theirs, ours in pairs if ours]
+        return (f" Unmatched in {name}: {listing(spare)}." if spare else "") + (
+            f" Check whether {listing(guesses, 5)}." if guesses else ""
+        )
+
     def table(self, name: str) -> Table:
         return Table(self.frame, name, self.labels)
+
+
+def total_warnings(
+    areas: Areas, name: str, sizes: Floats | None = None, *, refuse: bool = False
+) -> list[str]:
+    """A row of totals would count everyone twice. With several id columns, "total" may also be a
+    category, so there it is never refused.
+    """
+    named = np.array([any(_TOTAL.fullmatch(part) for part in key) for key in areas.keys])
+    if refuse and named.any() and len(areas.id_names) == 1:
+        raise DataError(
+            f"The row {listing(areas.labels[named])} of {name} looks like a total, not an area. "
+            "Remove it, or if it is an area, rename it."
+        )
+    if sizes is not None and len(sizes) > 4 and np.nansum(sizes) > 0:
+        named |= np.isclose(2 * sizes, np.nansum(sizes), rtol=1e-9, atol=0)
+    note = (
+        f"In {name}, {listing(areas.labels[named])} is taken as an area, but by its name or its "
+        "size it looks like a total. If it is one, remove it."
+    )
+    return [note] * bool(named.any())

@@ -4,7 +4,7 @@ import numpy as np
 import pandas as pd
 
 from hbsae.arrays import Ints, Mask
-from hbsae.tables.areas import Areas, id_columns, id_key
+from hbsae.tables.areas import Areas, distinct_ids, id_key
 from hbsae.tables.table import Table, is_missing
 
 
@@ -19,12 +19,12 @@ def combine(*codes: Ints) -> Ints:
 def label_codes(table: Table, columns: tuple[str, ...]) -> Ints:
     """Codes in the order of the labels, so that they do not depend on the order of rows."""
     codes = []
-    for _, column in id_columns(table, columns).items():
-        raw, labels = pd.factorize(column, sort=True)
-        if not pd.api.types.is_integer_dtype(column):
-            raw = pd.factorize(pd.Index([id_key(label) for label in labels]), sort=True)[0][raw]
-        codes.append(raw)
-    return combine(*codes)
+    for name in columns:
+        raw, labels = distinct_ids(table, name)
+        if not pd.api.types.is_integer_dtype(labels):
+            labels = pd.Index([id_key(label) for label in labels])
+        codes.append(pd.factorize(labels, sort=True)[0][raw])
+    return codes[0] if len(codes) == 1 else combine(*codes)
 
 
 def first_rows(codes: Ints) -> Ints:
@@ -37,7 +37,8 @@ def first_rows(codes: Ints) -> Ints:
 def group_rows(table: Table, columns: tuple[str, ...]) -> tuple[Ints, Areas]:
     """The code of each row, and the groups that the codes stand for."""
     codes = label_codes(table, columns)
-    frame = table.frame[list(dict.fromkeys(columns))].iloc[first_rows(codes)].reset_index(drop=True)
+    first = first_rows(codes)
+    frame = pd.DataFrame({n: table.column(n).iloc[first].reset_index(drop=True) for n in columns})
     return codes, Areas.one_per_row(Table(frame, table.name), columns)
 
 
@@ -60,3 +61,9 @@ def marked_missing(table: Table, column: str) -> Mask:
     marked = is_missing(pd.Series(labels))
     numeric = pd.Series(labels)[~marked].astype(str).str.fullmatch(r"\s*\d+\s*").all()
     return marked[codes] & bool(numeric)
+
+
+def codes_in(groups: Areas, table: Table) -> Ints:
+    """Each row's position among `groups`, or −1."""
+    codes, found = group_rows(table, groups.id_names)
+    return groups.find(found.keys)[codes]

@@ -6,18 +6,20 @@ import numpy as np
 import pandas as pd
 
 from hbsae.arrays import Mask
-from hbsae.errors import DataError, SpecError, counted, listing, nearest
-from hbsae.tables.areas import Areas, id_columns, id_key, integers_or_text, keys_of
-from hbsae.tables.table import Table, is_missing
+from hbsae.errors import DataError, SpecError, counted, listing
+from hbsae.tables.areas import Areas, id_columns, id_key, integers_or_text, total_warnings
+from hbsae.tables.categories import group_rows
+from hbsae.tables.table import Table, folded, is_missing
 
 
 def join_covariates(
     areas: Areas, name: str, covariates: Table, on: tuple[str, ...], needed: Collection[object]
-) -> Areas:
+) -> tuple[Areas, list[str]]:
     """Add the columns of `covariates`, whose ids are in the columns `on`, to `areas`.
 
     Its rows are matched to the columns `on` of the areas' own table if it has them, and else to the
     area ids. Rows in excess are appended as unsampled areas, unless `on` names groups of areas.
+    Also returns warnings.
     """
     others = Areas.one_per_row(covariates, on)
     own = on if all(column in areas.frame for column in on) else areas.id_names
@@ -26,18 +28,22 @@ def join_covariates(
             f"Areas are identified by {listing(areas.id_names)} in {name} but by {listing(on)} in "
             f"{covariates.name}. Give as many columns on both sides, in the same order."
         )
-    keys = keys_of(id_columns(areas.table(name), own))
-    grouped = len(set(keys)) < len(keys) or len(on) != len(areas.id_names)
-    rows = others.find(keys)
-    extra = np.setdiff1d(np.arange(len(others)), rows)
-    if (rows < 0).any():
-        lost = list(dict.fromkeys("/".join(keys[i]) for i in np.flatnonzero(rows < 0)))
-        close = nearest(lost[0], map(str, others.labels[extra]))
+    codes, ours = group_rows(areas.table(name), own)
+    grouped = len(ours) < len(areas) or len(on) != len(areas.id_names)
+    position, notes = others.match(ours)
+    if (position < 0).any():
         raise DataError(
-            f"There is no row in {covariates.name} for {counted(lost)} of {name}. "
-            + (f"Is '{lost[0]}' written '{close}' there? " if close else "")
-            + "Add the rows, or make the ids agree."
+            f"There is no row in {covariates.name} for {counted(ours.labels[position < 0])} of "
+            f"{name}.{others.mismatch(ours, position, covariates.name)} Add the rows, or make the "
+            "ids agree."
         )
+    rows = position[codes]
+    extra = np.setdiff1d(np.arange(len(others)), rows)
+    notes = [
+        *covariates.notes,
+        *notes,
+        *total_warnings(others, covariates.name, refuse=not grouped),
+    ]
     frame = areas.frame.copy()
     if not grouped and len(extra):
         if all(column in covariates for column in areas.id_names) and own == on:
@@ -51,6 +57,8 @@ def join_covariates(
                 frame[column] = frame[column].astype("category")
         rows = np.concatenate([rows, extra])
     joined = others.frame.iloc[rows].reset_index(drop=True)
+    spelt = {folded(column): column for column in frame if column not in joined}
+    joined = joined.rename(columns=lambda column: spelt.pop(folded(column), column))
     for column in joined.columns.difference(list(areas.id_names), sort=False):
         if column not in frame:
             frame[column] = joined[column]
@@ -61,12 +69,12 @@ def join_covariates(
             filled = joined[column].astype(object).where(known, frame[column].astype(object))
             factor = any(_is_factor(table[column]) for table in (areas.frame, joined))
             frame[column] = filled.astype("category") if factor else filled.infer_objects()
-        elif column in needed:
+        elif folded(column) in {folded(str(each)) for each in needed}:
             raise DataError(
                 f"Column '{column}' is in both {name} and {covariates.name}, and they disagree in "
                 f"{counted(areas.labels[clash[: len(areas)]])}. Remove or rename one of the two."
             )
-    return Areas.one_per_row(Table(frame, f"{name} and {covariates.name}"), areas.id_names)
+    return Areas.one_per_row(Table(frame, f"{name} and {covariates.name}"), areas.id_names), notes
 
 
 def _is_factor(column: pd.Series) -> bool:

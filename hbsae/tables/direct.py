@@ -8,7 +8,7 @@ import numpy as np
 
 from hbsae.arrays import Floats, Mask, diagonal
 from hbsae.errors import DataError, SpecError, check_choice, listing, nearest
-from hbsae.tables.areas import Areas
+from hbsae.tables.areas import Areas, total_warnings
 from hbsae.tables.covariance import invalid
 from hbsae.tables.table import Columns, Table, column_names
 
@@ -99,6 +99,7 @@ def read_direct(
     areas = Areas.one_per_row(table, column_names("area", area))
     table = table.labelled(areas.labels)
     units = _units(unit, len(indicators))
+    table = _in_declared_units(table, indicators, units, columns)
     values = np.column_stack([table.numbers(name) for name in indicators])
     check_ranges(table, indicators, units, values)
     covariance, notes = _covariance(table, indicators, values, columns, needs)
@@ -108,7 +109,33 @@ def read_direct(
     )
     if columns.n_effective is not None and np.isnan(n_effective).all():
         raise DataError(f"Column '{columns.n_effective}' of {table.name} is empty. Fill it in.")
+    notes = [*table.notes, *total_warnings(areas, table.name, n, refuse=True), *notes]
     return DirectTable(areas, indicators, units, values, covariance, n, n_effective), notes
+
+
+def _in_declared_units(
+    table: Table, indicators: tuple[str, ...], units: tuple[str, ...], columns: DirectColumns
+) -> Table:
+    """A percent sign was read as ÷ 100. Undo that where percentages are expected."""
+    if not table.percent:
+        return table
+    errors = () if columns.se is None else column_names("se", columns.se)
+    expected = list(column_names("cv_pct", columns.cv_pct) if columns.cv_pct else ())
+    for k, (name, unit) in enumerate(zip(indicators, units, strict=True)):
+        pair = [name, *errors[k : k + 1]]
+        if unit == "percent":
+            expected += pair
+        signs = [table.has_percent_signs(column) for column in pair]
+        if np.isnan(WHOLE[unit]) and signs in ([True], [True, False]) and not columns.cv_pct:
+            raise DataError(
+                f"Column '{name}' of {table.name} has percent signs, and its sampling errors have "
+                "none. Set unit = 'percent' if those are in percentage points, or unit = "
+                "'fraction' if they are of a fraction."
+            )
+    undone = {
+        table.spelling(n): 100 * table.column(n) for n in expected if table.has_percent_signs(n)
+    }
+    return replace(table, frame=table.frame.assign(**undone))
 
 
 def _units(unit: str | Sequence[str], count: int) -> tuple[str, ...]:

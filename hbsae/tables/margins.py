@@ -14,7 +14,7 @@ from hbsae.errors import DataError, SpecError, counted, listing
 from hbsae.tables.areas import Areas
 from hbsae.tables.categories import first_rows, group_rows
 from hbsae.tables.read import Source, read_table
-from hbsae.tables.table import Table
+from hbsae.tables.table import Table, folded
 
 Margins: TypeAlias = Mapping[str, Mapping[Any, float]] | Source | Sequence[Source]
 
@@ -26,6 +26,7 @@ class Totals:
     source: str
     categories: Areas
     totals: Floats
+    notes: tuple[str, ...]
 
 
 @dataclass(frozen=True, eq=False)
@@ -60,7 +61,7 @@ def read_totals(margins: Margins) -> list[Totals]:
 def _split(source: Source) -> Iterator[Totals]:
     if isinstance(source, pd.DataFrame) and None not in source.index.names:
         source = source.reset_index()
-    columns = [name for name in read_table(source, "margins").frame if name != "total"]
+    columns = [name for name in read_table(source, "margins").frame if folded(name) != "total"]
     table = read_table(source, "margins", columns)
     totals = table.non_negative("total", "population totals")
     table.refuse(np.isnan(totals), "total", "is missing", "Fill it in.")
@@ -80,7 +81,7 @@ def _split(source: Source) -> Iterator[Totals]:
             raise DataError(
                 f"There are several totals for {listing(twice)} in {table.name}. Keep one."
             )
-        yield Totals(table.name, Areas.one_per_row(part, names), totals[rows])
+        yield Totals(table.name, Areas.one_per_row(part, names), totals[rows], table.notes)
 
 
 def match_margin(known: Totals, survey: Table, weights: Floats) -> Margin:
@@ -105,7 +106,9 @@ def match_margin(known: Totals, survey: Table, weights: Floats) -> Margin:
     return Margin(name, sampled.labels, totals, codes)
 
 
-def known_sizes(given: Source, survey: Table, areas: Areas, codes: Ints, weights: Floats) -> Floats:
+def known_sizes(
+    given: Source, survey: Table, areas: Areas, codes: Ints, weights: Floats, notes: list[str]
+) -> Floats:
     """Each area's size, from a column of the survey or from a table with the column `size`."""
     if isinstance(given, str) and (given in survey or not os.path.splitext(given)[1]):
         values, name = survey.numbers(given), survey.name
@@ -113,7 +116,8 @@ def known_sizes(given: Source, survey: Table, areas: Areas, codes: Ints, weights
         survey.refuse(~(values == sizes[codes]), given, "is missing or varies in an area", advice)
     else:
         table = read_table(given, "domain_sizes", areas.id_names)
-        rows = Areas.one_per_row(table, areas.id_names).find(areas.keys)
+        rows, loose = Areas.one_per_row(table, areas.id_names).match(areas)
+        notes += [*table.notes, *loose]
         sizes, name = np.append(table.numbers("size"), np.nan)[rows], table.name
     if not (sizes > 0).all():
         lacking = counted(areas.labels[~(sizes > 0)])

@@ -1,89 +1,198 @@
-"""From a path or a data frame to a Table."""
+"""The one reader: from a path or a data frame to a Table, whole or in batches."""
 
 import os
-from collections.abc import Collection
+import unicodedata
+from collections.abc import Collection, Iterable, Iterator, Sequence
+from contextlib import contextmanager
+from dataclasses import replace
+from functools import cached_property
 from pathlib import Path
 from typing import Any, TypeAlias
 
 import pandas as pd
 import pyarrow as pa
-from pyarrow import csv
+import pyarrow.compute as pc
 
 from hbsae.errors import DataError, listing
-from hbsae.tables.table import MISSING_MARKS, Table
+from hbsae.tables.delimited import Delimited, text_table
+from hbsae.tables.file import File
+from hbsae.tables.foreign import PACKAGES, WORKBOOKS, read_package, read_sheet
+from hbsae.tables.numbers import as_labels, as_numbers, evident_decimal
+from hbsae.tables.table import Table, folded
 
-Source: TypeAlias = pd.DataFrame | str | os.PathLike[str]
+Source: TypeAlias = pd.DataFrame | str | os.PathLike[str]  # or a Polars frame
+BATCH_ROWS = 500_000
+_EVIDENCE_ROWS = 5000
 
 
 def read_table(source: Source, role: str, ids: Collection[str] = ()) -> Table:
-    """Read a table, keeping the columns `ids` as they were written.
+    return Scan(source, role, ids).whole()
 
-    `role` names a data frame in messages, where a file is named by its path.
+
+class Scan:
+    """A table that is read when it is needed. The columns `ids` are kept as they were written.
+
+    `role` names a data frame in messages, where a file is named by its path. Parquet and text
+    files are streamed; the other kinds are held in memory.
     """
-    if isinstance(source, pd.DataFrame):
-        name, frame = f"the {role} table", _with_index_as_columns(source, ids)
-    elif isinstance(source, str | os.PathLike):
-        name = f"'{os.fspath(source)}'"
-        frame = _read_file(Path(source), name, ids)
-    else:
-        raise DataError(
-            f"The {role} table must be a pandas DataFrame or a path, not {type(source).__name__}."
+
+    def __init__(self, source: Source, role: str, ids: Collection[str] = ()) -> None:
+        self._ids, self._notes = ids, list[str]()
+        self._frame: pd.DataFrame | None = None
+        self._text: Delimited | None = None
+        self._sheet: Any = None
+        if type(source).__module__.startswith("polars"):
+            source = source.lazy().collect().to_pandas()  # type: ignore[union-attr]
+        if isinstance(source, pd.DataFrame):
+            self.name, self._frame = f"the {role} table", _with_index_as_columns(source, ids)
+            header = list(self._frame.columns)
+        elif isinstance(source, str | os.PathLike):
+            self.name = f"'{os.fspath(source)}'"
+            if not os.path.isfile(source):
+                raise DataError(f"There is no file {self.name}. Check the path.")
+            file = source if isinstance(source, File) else File(source)
+            self._file = replace(file, path=os.path.abspath(file))
+            with self._reading():
+                header = self._open()
+        else:
+            raise DataError(
+                f"The {role} table must be a data frame or a path, not {type(source).__name__}."
+            )
+        self._positions = _positions(header, ids, self.name)
+        self.heading = Table(pd.DataFrame(columns=list(self._positions)), self.name)
+
+    def _open(self) -> list[Any]:
+        suffix = Path(self._file).suffix.lower()
+        with open(self._file, "rb") as file:
+            start = file.read(4)
+        if start == b"PAR1":
+            import pyarrow.parquet
+
+            return list(pyarrow.parquet.read_schema(self._file.path).names)
+        if suffix in PACKAGES:
+            self._frame = read_package(self._file, suffix, self.name)
+            return list(self._frame.columns)
+        if suffix in WORKBOOKS and start in (b"PK\3\4", b"\xd0\xcf\x11\xe0"):
+            header, rows = read_sheet(self._file, self.name, self._ids, self._notes)
+            self._sheet = text_table(rows, range(len(header)))
+            return header
+        self._text = Delimited(self._file, self.name, self._ids, self._notes)
+        return self._text.header
+
+    @contextmanager
+    def _reading(self) -> Iterator[None]:
+        try:
+            yield
+        except (pa.ArrowException, OSError, UnicodeError) as error:
+            reason = "".join(c for c in str(error)[:200] if c.isprintable()).rstrip(".")
+            raise DataError(
+                f"Cannot read {self.name}: {reason}. Check that the file is complete, or save it "
+                "again."
+            ) from None
+
+    @property
+    def notes(self) -> list[str]:
+        """What reading has assumed or left out so far."""
+        return list(dict.fromkeys(self._notes))
+
+    def whole(self) -> Table:
+        (table,) = self.batches(self._positions, None)
+        return replace(table, notes=tuple(self.notes))
+
+    def batches(self, columns: Iterable[str], rows: int | None = 0) -> Iterator[Table]:
+        """Tables of these columns, whose index counts on through the file. None gives one."""
+        names = list(dict.fromkeys(map(self.heading.spelling, columns)))
+        positions, start = [self._positions[name] for name in names], 0
+        rows = BATCH_ROWS if rows == 0 else rows
+        with self._reading():
+            for table in self._tables(names, positions, rows) if names else ():
+                table.frame.index = pd.RangeIndex(start, start := start + len(table))
+                if len(table):
+                    yield table
+        if start == 0:
+            raise DataError(f"There are no rows in {self.name}. Check that it is the right table.")
+
+    def _tables(self, names: list[str], positions: list[int], rows: int | None) -> Iterator[Table]:
+        if self._frame is not None:
+            step = rows or len(self._frame) + 1
+            for start in range(0, len(self._frame), step):
+                part = self._frame.iloc[start : start + step, positions]
+                yield Table(part.set_axis(names, axis=1), self.name)
+        elif self._text is not None:
+            for text in _gathered(self._text.chunks(positions), rows):
+                yield self._typed(text, names)
+        elif self._sheet is not None:
+            yield self._typed(self._sheet.select(positions), names)
+        else:
+            import pyarrow.parquet
+
+            with pyarrow.parquet.ParquetFile(self._file.path, pre_buffer=False) as file:
+                stored = [file.schema_arrow.names[j] for j in positions]
+                chunks = map(pa.table, file.iter_batches(1 << 17, columns=stored))
+                for table in _gathered(chunks, rows):
+                    frame = table.select(stored).to_pandas(ignore_metadata=True)
+                    yield Table(frame.set_axis(names, axis=1), self.name)
+
+    @cached_property
+    def _evidence(self) -> set[str]:
+        """The decimal marks that the first rows of all columns prove to be in use."""
+        positions = [j for name, j in self._positions.items() if name not in self._ids]
+        head = (
+            self._sheet.select(positions)
+            if self._text is None
+            else next(self._text.chunks(positions))
         )
-    frame = frame.rename(columns=str)
-    if (unnamed := frame.columns == "").any():  # spreadsheets pad rows with empty cells
-        frame = frame.loc[:, ~(unnamed & frame.isna().all().to_numpy())]
-    repeated = frame.columns[frame.columns.duplicated()].unique()
-    if len(repeated):
-        raise DataError(f"In {name}, several columns are called {listing(repeated)}. Rename them.")
-    if frame.empty:
-        raise DataError(f"There are no rows in {name}. Check that it is the right table.")
-    return Table(frame, name)
+        return evident_decimal(head[:_EVIDENCE_ROWS].columns) if positions else set()
+
+    def _typed(self, text: Any, names: list[str]) -> Table:
+        given, columns, in_percent = self._file.decimal, {}, {}
+        for name, column in zip(names, text.columns, strict=True):
+            if name in self._ids:
+                columns[name] = as_labels(column)
+                continue
+            marks = {given} if given else self._evidence
+            # With no proof, a point is a decimal one unless semicolons suggest otherwise.
+            unsuspicious = not marks and (self._text is None or self._text.delimiter != ";")
+            if unsuspicious and not pc.any(pc.match_substring(column, ",")).as_py():
+                marks = {"."}
+            columns[name], in_percent[name] = as_numbers(column, marks or ".,", certain=bool(given))
+        percent = frozenset(name for name in in_percent if in_percent[name])
+        if percent:
+            self._notes.append(
+                f"In {self.name}, percent signs in {listing(sorted(percent))} were read so that 5% "
+                "is 0.05, or 5 where a CV or unit = 'percent' calls for percentages."
+            )
+        frame = pa.table(columns).to_pandas()
+        return Table(frame, self.name, percent=percent)
+
+
+def _gathered(chunks: Iterable[Any], rows: int | None) -> Iterator[Any]:
+    held, count = [], 0
+    for chunk in chunks:
+        held.append(chunk)
+        count += len(chunk)
+        if rows is not None and count >= rows:
+            yield pa.concat_tables(held)
+            held, count = [], 0
+    if held:
+        yield pa.concat_tables(held)
+
+
+def _positions(header: Sequence[Any], ids: Collection[str], name: str) -> dict[str, int]:
+    """The named columns. Ids take the user's spelling, where the file differs only in case."""
+    names = [unicodedata.normalize("NFC", str(each)).strip(" \t\r\n\xa0\ufeff") for each in header]
+    folds = list(map(folded, names))
+    for wanted in sorted(ids):
+        if wanted not in names and folds.count(folded(wanted)) == 1:
+            position = folds.index(folded(wanted))
+            names[position] = names[position] if names[position] in ids else wanted
+    named = pd.Index([each for each in names if each])
+    if named.has_duplicates:
+        repeated = listing(named[named.duplicated()].unique())
+        raise DataError(f"In {name}, several columns are called {repeated}. Rename them.")
+    return {each: j for j, each in enumerate(names) if each}
 
 
 def _with_index_as_columns(frame: pd.DataFrame, ids: Collection[str]) -> pd.DataFrame:
     levels = [name for name in frame.index.names if name in ids and name not in frame.columns]
     return (frame.reset_index(level=levels) if levels else frame).reset_index(drop=True)
-
-
-def _read_file(path: Path, name: str, ids: Collection[str]) -> pd.DataFrame:
-    if not os.path.isfile(path):
-        raise DataError(f"There is no file {name}. Check the path.")
-    try:
-        if path.suffix.lower() == ".parquet":
-            return _with_index_as_columns(pd.read_parquet(path), ids)
-        return _read_delimited(path, ids)
-    except (pa.ArrowException, OSError, UnicodeError) as error:
-        reason = "".join(c for c in str(error)[:200] if c.isprintable())
-        raise DataError(
-            f"Cannot read {name}: {reason}. Save it as Parquet, or as UTF-8 CSV with one header "
-            "row and the same number of cells in every row."
-        ) from None
-
-
-def _read_delimited(path: Path, ids: Collection[str]) -> pd.DataFrame:
-    with pa.input_stream(path) as file:
-        header = file.read(1 << 16).replace(b"\r", b"\n").lstrip().partition(b"\n")[0]
-    delimiter = max(",;\t", key=lambda mark: header.count(mark.encode()))
-    table = csv.read_csv(
-        path,
-        parse_options=csv.ParseOptions(delimiter=delimiter),
-        convert_options=csv.ConvertOptions(
-            column_types=dict.fromkeys(ids, pa.string()), null_values=sorted(MISSING_MARKS)
-        ),
-    )
-    if any(pa.types.is_binary(kind) for kind in table.schema.types):
-        raise UnicodeError("its text is not UTF-8")
-    columns = [
-        _integers_if_lossless(column) if name in ids else column
-        for name, column in zip(table.column_names, table.columns, strict=True)
-    ]
-    return pa.table(columns, names=table.column_names).to_pandas()
-
-
-def _integers_if_lossless(text: Any) -> Any:
-    """Ids such as 7 become integers, so that they can also be covariates; 007 stays text."""
-    try:
-        integers = text.cast(pa.int64())
-    except pa.ArrowInvalid:
-        return text
-    return integers if integers.cast(pa.string()).equals(text) else text

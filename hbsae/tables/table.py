@@ -1,5 +1,6 @@
 """A user's table, with access to its columns that fails helpfully."""
 
+import unicodedata
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from typing import Any
@@ -8,10 +9,10 @@ import numpy as np
 import pandas as pd
 from numpy.typing import NDArray
 
-from hbsae.arrays import Floats, Mask
+from hbsae.arrays import Floats, Ints, Mask
 from hbsae.errors import DataError, SpecError, counted, listing, suggestion
-
-MISSING_MARKS = frozenset({"", "NA", "NaN", "nan", "N/A", "n/a", "#N/A", "NULL", "null", "."})
+from hbsae.tables.file import how_to_set
+from hbsae.tables.numbers import AMBIGUOUS, MISSING_MARKS
 
 _TRUTH = {"true": 1, "1": 1, "yes": 1, "false": 0, "0": 0, "no": 0}
 
@@ -26,11 +27,38 @@ def column_names(option: str, columns: Columns) -> tuple[str, ...]:
     return tuple(map(str, names))
 
 
+def folded(name: str) -> str:
+    """The form in which column names are compared, if none is spelt exactly as asked."""
+    return " ".join(unicodedata.normalize("NFC", name).casefold().split())
+
+
 def is_missing(column: pd.Series) -> Mask:
-    missing = column.isna()
-    if not pd.api.types.is_numeric_dtype(column):
-        missing |= column.astype(str).str.strip().isin(MISSING_MARKS)
-    return missing.to_numpy(bool)
+    if pd.api.types.is_numeric_dtype(column):
+        return column.isna().to_numpy(bool)
+    codes, labels = factorized(column)
+    return np.append(labels.astype(str).str.strip().isin(MISSING_MARKS), True)[codes]
+
+
+def factorized(column: pd.Series) -> tuple[Ints, pd.Series]:
+    """Each row's position among the distinct values, or −1 if it is blank, and those values."""
+    try:
+        codes, labels = pd.factorize(column)
+    except TypeError:  # lists and the like
+        codes, labels = pd.factorize(column.astype(str))
+    return codes, pd.Series(labels)
+
+
+def _ambiguous(column: pd.Series) -> pd.Series:
+    """Texts such as 1,234 or 1.234, if the column has no other number that tells how to read
+    them.
+    """
+    if pd.api.types.is_numeric_dtype(column):
+        return column[:0]
+    texts = pd.Series(
+        [v.strip() for v in factorized(column)[1] if isinstance(v, str)], dtype=object
+    )
+    marked = texts[texts.str.contains(r"\d[.,]\d")]
+    return marked if marked.str.match(AMBIGUOUS).all() else marked[:0]
 
 
 @dataclass(frozen=True, eq=False)
@@ -40,12 +68,17 @@ class Table:
     frame: pd.DataFrame
     name: str
     labels: NDArray[Any] | None = None
+    notes: tuple[str, ...] = ()  # what reading it assumed or left out
+    percent: frozenset[str] = frozenset()  # columns with percent signs, now divided by 100
 
     def __len__(self) -> int:
         return len(self.frame)
 
     def __contains__(self, column: str) -> bool:
-        return column in self.frame.columns
+        return column in self.frame.columns or len(self._like(column)) == 1
+
+    def _like(self, name: str) -> list[str]:
+        return [each for each in self.frame.columns if folded(each) == folded(str(name))]
 
     def labelled(self, labels: NDArray[Any]) -> "Table":
         return replace(self, labels=labels)
@@ -63,19 +96,32 @@ class Table:
                 f"Column '{column}' of {self.name} {problem} in {self.where(rows)}. {advice}"
             )
 
-    def column(self, name: str) -> pd.Series:
+    def spelling(self, name: str) -> str:
+        """The name as the table has it."""
         if not isinstance(name, str):
             raise SpecError(f"Expected the name of one column of {self.name}, not {name!r}.")
         if name not in self:
             hint = suggestion(name, list(self.frame.columns))
             raise DataError(f"There is no column '{name}' in {self.name}. {hint}")
-        return self.frame[name]
+        return name if name in self.frame.columns else self._like(name)[0]
+
+    def column(self, name: str) -> pd.Series:
+        return self.frame[self.spelling(name)]
+
+    def has_percent_signs(self, name: str) -> bool:
+        return self.spelling(name) in self.percent
 
     def numbers(self, name: str, advice: str = "") -> Floats:
         """A numeric column, with NaN where a value is missing."""
         column = self.column(name)
         missing = is_missing(column)
         parsed = column
+        if len(marked := _ambiguous(column)):
+            raise DataError(
+                f"Column '{name}' of {self.name} is ambiguous: in '{marked.iloc[0]}', the mark may "
+                "separate decimals or thousands. Name the decimal mark: "
+                f"{how_to_set('decimal', ',')}."
+            )
         if not pd.api.types.is_numeric_dtype(column):
             parsed = pd.to_numeric(column.astype(str).str.strip(), errors="coerce")
         values = parsed.to_numpy(float, na_value=np.nan, copy=True)

@@ -8,7 +8,7 @@ from hbsae.errors import DataError, listing
 from hbsae.tables.areas import Areas, integers_or_text
 from hbsae.tables.categories import first_rows, group_rows
 from hbsae.tables.design import Design, evaluate_on, present_column
-from hbsae.tables.table import Table
+from hbsae.tables.table import Table, factorized
 
 
 def is_factor(design: Design, variable: str) -> bool:
@@ -16,23 +16,20 @@ def is_factor(design: Design, variable: str) -> bool:
     return not numeric or "factor" in design.formula.uses[variable]
 
 
-def variables_like(design: Design, table: Table, survey: str) -> tuple[pd.DataFrame, list[str]]:
-    """The formula's variables in `table`, coded as in the survey. Also returns warnings."""
-    notes: list[str] = []
-    columns = {v: _like(design, v, table, survey, notes) for v in design.variables}
-    return pd.DataFrame(columns, index=table.frame.index), notes
+def levels_of(design: Design, variable: str) -> pd.Series:
+    return design.variables[variable].drop_duplicates().sort_values()
 
 
-def _like(design: Design, variable: str, table: Table, survey: str, notes: list[str]) -> pd.Series:
-    name, known = design.formula.column(variable), design.variables[variable]
+def encoded(design: Design, variable: str, table: Table, survey: str, notes: list[str]) -> Floats:
+    """A variable of the formula in `table`: its numbers, or positions among the survey's levels."""
+    name = design.formula.column(variable)
     column = present_column(table, name)
     if not is_factor(design, variable):
-        return pd.Series(table.numbers(name), index=column.index)
-    codes, found = pd.factorize(column)
-    levels = known.drop_duplicates()
+        return table.numbers(name)
+    codes, found = factorized(column)
     ours, theirs = (
         Areas(pd.DataFrame({name: integers_or_text(pd.Series(list(labels)))}), (name,))
-        for labels in (levels, found)
+        for labels in (levels_of(design, variable), found)
     )
     position, loose = ours.match(theirs)
     if (position < 0).any():
@@ -42,12 +39,21 @@ def _like(design: Design, variable: str, table: Table, survey: str, notes: list[
             "cannot be estimated: recode them to categories that both have."
         )
     notes += [f"Categories of '{name}': {note}" for note in loose]
-    if len(absent := np.setdiff1d(np.arange(len(levels)), position)):
-        notes.append(
-            f"The categories {listing(ours.labels[absent])} of '{name}' occur in {survey} but not "
-            f"in {table.name}. Check that both code it alike."
-        )
-    return levels.iloc[position[codes]].set_axis(column.index)
+    return position[codes].astype(float)
+
+
+def own_codes(design: Design, variable: str) -> Floats:
+    """The survey's own values, as `encoded` gives them."""
+    values = design.variables[variable]
+    if is_factor(design, variable):
+        return pd.Index(levels_of(design, variable)).get_indexer(values).astype(float)
+    return values.to_numpy(float)
+
+
+def decoded(design: Design, variable: str, codes: Floats) -> pd.Series:
+    if not is_factor(design, variable):
+        return pd.Series(codes)
+    return levels_of(design, variable).iloc[codes.astype(np.intp)].reset_index(drop=True)
 
 
 def mean_design(design: Design, area: Ints, table: Table, survey: str) -> Floats:
@@ -74,7 +80,9 @@ def mean_design(design: Design, area: Ints, table: Table, survey: str) -> Floats
     given = variables.iloc[np.zeros(len(table), int)].set_axis(table.frame.index)
     for variable in variables:
         if linear[design.spec.variable_indices[variable]].any():
-            given[variable] = _like(design, variable, table, survey, [])
+            given[variable] = decoded(
+                design, variable, encoded(design, variable, table, survey, [])
+            )
     matrix = evaluate_on(design, given).copy()
     for j in np.flatnonzero(~linear):
         present_column(table, design.terms[j])
@@ -92,13 +100,14 @@ def attach(
             f"{other.name}. Give as many columns on both sides, in the same order."
         )
     codes, groups = group_rows(table, ids)
-    position, loose = Areas.one_per_row(other, on).match(groups)
-    notes += loose
+    others = Areas.one_per_row(other, on)
+    position, loose = others.match(groups)
+    notes += [*other.notes, *loose]
     if (position < 0).any():
         raise DataError(
             f"There is no row in {other.name} for {listing(groups.labels[position < 0])} of "
-            f"{table.name}. Add the rows, or make the ids agree; for cluster means, the "
-            "population must have every sampled cluster."
+            f"{table.name}.{others.mismatch(groups, position, other.name)} Add the rows, or make "
+            "the ids agree; for cluster means, the population must have every sampled cluster."
         )
     added = other.frame.drop(columns=list(on)).iloc[position[codes]].set_axis(table.frame.index)
     if clash := [name for name in added if name in table]:

@@ -3,7 +3,7 @@ import pytest
 from numpy.testing import assert_allclose
 from scipy import stats
 
-from hbsae.census.closed_form import expectation, has_closed_form
+from hbsae.census.closed_form import Expectation, has_closed_form
 from hbsae.census.transforms import Transform
 from hbsae.indicators.catalogue import People, parse_indicators
 from hbsae.indicators.distribution import Distribution
@@ -28,7 +28,7 @@ def test_expectations_match_numerical_integration(transform):
     exact = [each for each in INDICATORS.values() if has_closed_form(each, transform)]
     assert len(exact) == (4 if transform.name in ("none", "log") else 1)
     for indicator in exact:
-        value = expectation(indicator, transform, np.array([-0.2]), np.array([0.6]))
+        value = Expectation(transform, np.array([-0.2]), np.array([0.6]))(indicator)
         assert_allclose(value, indicator(people), rtol=1e-4)
 
 

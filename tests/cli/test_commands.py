@@ -39,7 +39,7 @@ def test_outputs_of_a_run(example_run, example_fit):
     written = pd.read_csv(out / "estimates.csv", engine="pyarrow")
     assert_frame_equal(written, example_fit("tuscany").estimates(), check_exact=True)
     summary = json.loads((out / "summary.json").read_text(), parse_constant=pytest.fail)
-    assert (summary["method"], summary["engine"], summary["seed"]) == ("hb", "nuts", 1)
+    assert (summary["method"], summary["engine"], summary["seed"]) == ("hb", "gibbs", 1)
     assert summary["acvr"]["hcr_direct"] == example_fit("tuscany").gains()["acvr"][0]
     assert summary["sampling_cpu_seconds"] > 0
     assert summary["versions"]["hbsae"] == hbsae.__version__

@@ -24,7 +24,7 @@ def test_converges_at_the_first_attempt_with_default_settings(example_run, name)
     assert summary["min_ess"] >= 1000
     assert summary["divergences"] == 0
     sampler = summary["spec"]["sampler"]
-    assert (sampler["chains"], sampler["draws"], sampler["target_accept"]) == (3, 2000, 0.9)
+    assert (sampler["chains"], sampler["draws"], sampler["thin"]) == (3, 2000, 1)
 
 
 @pytest.mark.parametrize("name", JAGS)

@@ -16,7 +16,7 @@ def noise(chains=3, draws=1000):
 
 
 def failed(draws, divergences=0):
-    diagnostics = Diagnostics.of(LABELS, draws, divergences)
+    diagnostics = Diagnostics.of(LABELS, [draws], divergences)
     names = [check.name for check in diagnostics.checks if not check.passed]
     assert diagnostics.converged == (not names)
     return names
@@ -24,7 +24,7 @@ def failed(draws, divergences=0):
 
 def test_ess_and_mcse_match_an_autoregression():
     draws = lfilter([1], [1, -0.5], noise(draws=20_000), axis=1)
-    row = Diagnostics.of(LABELS, draws, 0).table.iloc[0]
+    row = Diagnostics.of(LABELS, [draws], 0).table.iloc[0]
     assert row["ess_bulk"] == pytest.approx(60_000 / 3, rel=0.1)
     assert row["mcse"] == pytest.approx(2 / np.sqrt(60_000), rel=0.1)
 

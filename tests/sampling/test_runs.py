@@ -92,7 +92,6 @@ def test_priors_that_fight_the_data_are_reported():
         {"thin": 0},
         {"seed": -1},
         {"engine": "stan"},
-        {"engine": "gibbs"},
         {"target_accept": 1},
         {"method": "bayes"},
     ],

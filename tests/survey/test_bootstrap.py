@@ -5,7 +5,7 @@ from numpy.testing import assert_allclose
 from pandas.testing import assert_frame_equal
 
 import hbsae
-from tests.support import households, survey
+from tests.support import households, replicate_weights, survey
 
 RATES = {"low": {"kind": "headcount", "line": 15}, "high": {"kind": "headcount", "line": 22}}
 MARGINS = {"sex": {"f": 13_000, "m": 11_000}, "stratum": dict.fromkeys("nsew", 6000)}
@@ -63,7 +63,7 @@ def test_covariances_and_intervals_match_replicates_recomputed_from_scratch():
     indicators = {"rate": {"kind": "headcount", "median_share": 0.9}, "fm": "fuzzy-monetary"}
     design = survey(table, margins=MARGINS, replicates=40)
     direct, values = design.direct(indicators, seed=3), []
-    for weights, _ in design._replicate_weights(3):
+    for weights, _ in replicate_weights(design, 3):
         assert_allclose(pd.Series(weights).groupby(table["sex"]).sum(), [13_000, 11_000])
         kept = table.assign(w=weights).query("w > 0")
         values.append(survey(kept, replicates=0).direct(indicators).covariances())
@@ -133,7 +133,7 @@ def test_supplied_replicate_weights():
 
 
 def test_supplied_bootstrap_weights_are_raked_like_our_own():
-    drawn = [weights for weights, _ in survey(replicates=30)._replicate_weights(1)]
+    drawn = [weights for weights, _ in replicate_weights(survey(replicates=30), 1)]
     columns = pd.DataFrame(np.transpose(drawn)).add_prefix("b")
     theirs = survey(households().join(columns), replicate_weights=list(columns), margins=MARGINS)
     ours = survey(replicates=30, margins=MARGINS)

@@ -7,7 +7,7 @@ from numpy.testing import assert_allclose
 from pandas.testing import assert_frame_equal
 
 import hbsae
-from tests.support import households, survey
+from tests.support import households, replicate_weights, survey
 
 SEX, STRATA = {"f": 13_000, "m": 11_000}, dict.fromkeys("nsew", 6000)
 
@@ -46,7 +46,7 @@ def test_a_category_missing_from_a_replicate_does_not_stretch_the_others():
     design = survey(
         table, margins={"kind": {"rare": 4000, "usual": 20_000}, "sex": SEX}, replicates=20
     )
-    sums = np.array([[w[:3].sum(), w[3:].sum(), met] for w, met in design._replicate_weights(1)])
+    sums = np.array([[w[:3].sum(), w[3:].sum(), met] for w, met in replicate_weights(design, 1)])
     assert set(sums[:, 0].round()) == {0, 4000}
     assert_allclose(sums[:, 1:], [[20_000, 1]] * 20, rtol=1e-6)
 

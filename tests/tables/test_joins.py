@@ -83,11 +83,11 @@ def test_ids_appear_as_written(tmp_path, name):
 @pytest.mark.parametrize(
     ("content", "message"),
     [
-        (b"", "Cannot read"),
+        (b"", "no rows"),
         (b"area,estimate\n", "no rows"),
-        (b"area,estimate,se\n1,2,3\n2,3\n", "same number of cells"),
+        (b"area,estimate,se\n1,2,3\n2,3\n", "Row 3 .* has 2 cells, and the header has 3"),
         (b"area,se,se\n1,2,3\n", "several columns are called se"),
-        (b"area,name\n1,Forl\xec\n", "UTF-8"),
+        (b"area,name\n1,Forl\x81\n", "UTF-8"),
     ],
 )
 def test_broken_files(tmp_path, content, message):

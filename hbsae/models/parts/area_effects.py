@@ -8,6 +8,7 @@ import numpy as np
 
 from hbsae.arrays import Floats
 from hbsae.models.priors import LKJ_SHAPE
+from hbsae.sampling.gibbs_model import SigmaPrior
 
 
 @dataclass(frozen=True, eq=False)
@@ -41,6 +42,18 @@ class AreaEffects:
             correlation = correlation_root @ correlation_root.T
             pm.Deterministic("area_corr", correlation, dims=("indicator", "other_indicator"))
         return root, start
+
+    def kernel_prior(self, guess: Floats) -> SigmaPrior:
+        """The same prior as a density of the sds and correlations, for the Gibbs kernels."""
+        zero, unbounded = np.zeros(len(guess)), np.full(len(guess), np.inf)
+        if self.prior == "wishart":
+            size = len(guess) if self.correlated else 1
+            unit = np.maximum(guess, self.scale / 10)
+            return SigmaPrior(unit, -1.0 - size, zero, unbounded, 0.5 - size, self.scale.copy())
+        unit = np.minimum(guess, self.scale)
+        if self.prior == "uniform":
+            return SigmaPrior(unit, 0.0, zero, self.scale.copy(), LKJ_SHAPE, zero)
+        return SigmaPrior(unit, 0.0, 1 / self.scale, unbounded, LKJ_SHAPE, zero)
 
     def log_density(self, sd: Floats, k: int) -> Floats:
         """Of one indicator's sd under a diagonal Σ, up to a constant."""

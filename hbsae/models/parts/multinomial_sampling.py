@@ -121,6 +121,10 @@ class MultinomialSampling:
             discrepancy(replicate, rounded * (self.n_effective > 0)),
         )
 
+    def in_shares(self, accumulate: Floats) -> tuple[Floats, Floats]:
+        differences, rest = self._classes
+        return np.rint(differences @ accumulate + rest[..., None]), self._counts
+
     def observe(self, theta: Any) -> None:
         """Add the class counts y to the PyMC model."""
         import pymc as pm

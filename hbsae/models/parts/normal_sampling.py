@@ -51,9 +51,12 @@ class NormalSampling:
         return np.linalg.cholesky(self.covariance)
 
     @cached_property
-    def _precision(self) -> Floats:
-        whitener = np.linalg.inv(self._root) * self.used[:, None, :]
-        return whitener.swapaxes(-1, -2) @ whitener
+    def _whitener(self) -> Floats:
+        return np.linalg.inv(self._root) * self.used[:, None, :]
+
+    @cached_property
+    def precision(self) -> Floats:
+        return self._whitener.swapaxes(-1, -2) @ self._whitener
 
     @cached_property
     def _constant(self) -> Floats:
@@ -61,13 +64,13 @@ class NormalSampling:
         return -(self.used.sum(axis=-1) * np.log(2 * np.pi) + log_determinant) / 2
 
     def _distance(self, residual: Floats) -> Floats:
-        return (residual * matvec(self._precision, residual)).sum(axis=-1)
+        return (residual * matvec(self.precision, residual)).sum(axis=-1)
 
     def log_likelihood(self, theta: Floats) -> Floats:
         return self._constant - self._distance(self.values - theta) / 2
 
     def curvature(self, theta: Floats) -> tuple[Floats, Floats]:
-        return matvec(self._precision, self.values - theta), self._precision
+        return matvec(self.precision, self.values - theta), self.precision
 
     def discrepancies(self, theta: Floats, rng: np.random.Generator) -> tuple[Floats, Floats]:
         def discrepancy(residual: Floats) -> Floats:
@@ -76,6 +79,9 @@ class NormalSampling:
 
         noise = matvec(self._root, rng.standard_normal(theta.shape))
         return discrepancy(self.values - theta), discrepancy(noise)
+
+    def in_shares(self, accumulate: Floats) -> tuple[Floats, Floats]:
+        return self._whitener @ (self.values[..., None] - accumulate), np.empty((0, 0))
 
     def observe(self, theta: Any, uncertainty: Any = None) -> None:
         """Add y to the PyMC model. With `uncertainty`, θ_i ~ N(theta, that) is integrated out."""

@@ -38,6 +38,11 @@ class SamplingModel(Protocol):
     def discrepancies(self, theta: Floats, rng: np.random.Generator) -> tuple[Floats, Floats]:
         """Of the data and of a replicate, (draw, 1 + indicator): overall, then by indicator."""
 
+    def in_shares(self, accumulate: Floats) -> tuple[Floats, Floats]:
+        """`classes` and `counts` for the Gibbs kernels, where θ = accumulate ξ for class shares
+        ξ.
+        """
+
     def observe(self, theta: Any) -> None:
         """Add the data to the current PyMC model."""
 

@@ -5,7 +5,7 @@ from functools import cached_property
 
 import numpy as np
 import pandas as pd
-from scipy.optimize import minimize
+import scipy
 from scipy.special import expit, log_expit, logsumexp
 
 from hbsae.arrays import Floats, Ints, sums
@@ -112,7 +112,8 @@ class Binomials:
             self.area
         ]
         gradient = np.append(basis.T @ residual.sum(axis=1), np.sum(residual * effects) / x[-1])
-        return -integral.log_likelihood.sum() / self.trials.sum(), -gradient / self.trials.sum()
+        trials = float(self.trials.sum())
+        return -float(integral.log_likelihood.sum()) / trials, -gradient / trials
 
     def maximise(self) -> tuple[Floats, float]:
         """β and σ."""
@@ -120,7 +121,9 @@ class Binomials:
         start = np.append(np.linalg.solve(inverse, self.without_effects()[0]), 0.5)
         bounds = [(None, None)] * len(inverse) + [(1e-4, LARGEST_SD)]
         options = {"ftol": 1e-14, "gtol": 1e-9}
-        best = minimize(self._objective, start, jac=True, bounds=bounds, options=options).x
+        best = scipy.optimize.minimize(
+            self._objective, start, jac=True, bounds=bounds, options=options
+        ).x
         return inverse @ best[:-1], float(best[-1]) if best[-1] > 1e-3 else 0.0
 
     def beta_root(self, beta: Floats, sd: float) -> Floats:

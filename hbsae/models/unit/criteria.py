@@ -1,9 +1,10 @@
 """DIC, leave-one-area-out and predictive checks of the nested-error model's main variable."""
 
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
-from scipy import stats
+from scipy.special import chdtrc
 
 from hbsae.arrays import Floats, blocks
 from hbsae.models.unit.inputs import Inputs
@@ -42,7 +43,7 @@ def assess(inputs: Inputs, part: Mixed, effect: Floats, rng: np.random.Generator
     jacobian = np.array([response.transform.log_jacobian(y) for y in by_area])
     within, gap = _within_squares(inputs, part.beta), part.y_means - part.beta @ part.x_means.T
 
-    def deviance(squares: Floats, variance: Floats) -> Floats:
+    def deviance(squares: Any, variance: Any) -> Any:
         return n.sum() * np.log(2 * np.pi * variance) + squares / variance - 2 * jacobian.sum()
 
     between = (n * (gap - effect) ** 2).sum(axis=1)
@@ -54,7 +55,7 @@ def assess(inputs: Inputs, part: Mixed, effect: Floats, rng: np.random.Generator
     total = unit_variance + n * part.area_sd[:, None] ** 2
     marginal = n * np.log(2 * np.pi * unit_variance) + np.log(total / unit_variance)
     marginal = jacobian - (marginal + within / unit_variance + n * gap**2 / total) / 2
-    overall = float(stats.chi2.sf(between / part.unit_sd**2, len(n)).mean())
+    overall = float(chdtrc(len(n), between / part.unit_sd**2).mean())
     return Criteria(
         criteria.DIC(mean_deviance + p_d, p_d, mean_deviance),
         criteria.loo_if_possible(marginal, inputs.areas.labels),

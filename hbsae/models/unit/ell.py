@@ -4,7 +4,7 @@ from dataclasses import dataclass
 from functools import partial
 
 import numpy as np
-from scipy import stats
+import scipy
 from scipy.special import expit, ndtr, ndtri
 
 from hbsae.arrays import Floats, Ints
@@ -157,7 +157,7 @@ def _breusch_pagan(residual: Floats, clusters: Groups) -> tuple[float, float]:
     rows, totals = len(residual), clusters.total(residual)
     excess = totals @ totals / (residual @ residual) - 1
     statistic = rows**2 * excess**2 / (2 * (clusters.sizes @ clusters.sizes - rows))
-    return float(statistic), float(stats.chi2.sf(statistic, 1))
+    return float(statistic), float(scipy.stats.chi2.sf(statistic, 1))
 
 
 def _weights_test(x: Floats, y: Floats, weights: Floats) -> tuple[float, float]:
@@ -170,7 +170,7 @@ def _weights_test(x: Floats, y: Floats, weights: Floats) -> tuple[float, float]:
     if min(added, left) < 1:
         return np.nan, np.nan
     statistic = (plain - full) / added / (full / left)
-    return float(statistic), float(stats.f.sf(statistic, added, left))
+    return float(statistic), float(scipy.stats.f.sf(statistic, added, left))
 
 
 def error_shape(kind: str, residuals: Floats) -> Shape:
@@ -183,7 +183,7 @@ def error_shape(kind: str, residuals: Floats) -> Shape:
     if kind == "t" and kurtosis > 0:
         freedom, grid = 4 + 6 / kurtosis, np.linspace(-6, 6, 2401)
         return partial(
-            _interpolate, grid, stats.t.ppf(ndtr(grid), freedom) * (1 - 2 / freedom) ** 0.5
+            _interpolate, grid, scipy.stats.t.ppf(ndtr(grid), freedom) * (1 - 2 / freedom) ** 0.5
         )
     return np.asarray
 

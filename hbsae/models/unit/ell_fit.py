@@ -60,7 +60,9 @@ def fit_ell(inputs: Inputs, options: dict[str, Any], seed: int) -> EllFit:
             _describe_stratum(inputs, fit, about, options["weighted"], findings)
             unit[rows], marginal[rows] = fit.unit_residuals, y - x[rows] @ fit.beta
             fits.append(fit)
-        effects = [f.cluster_residuals / max(f.cluster_residuals.std(), 1e-300) for f in fits]
+        effects = [
+            f.cluster_residuals / np.maximum(f.cluster_residuals.std(), 1e-300) for f in fits
+        ]
         shapes = (ell.error_shape(options["errors"], r) for r in (np.concatenate(effects), unit))
         variables.append(ell.EllVariable(response.transform, fits, *shapes))
         findings.units[response.name] = {"residual": unit}

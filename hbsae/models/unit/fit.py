@@ -10,6 +10,7 @@ import pandas as pd
 
 from hbsae.census.population import Population
 from hbsae.errors import ConvergenceWarning, DataError, SpecError, check_choice, check_count, warn
+from hbsae.executors import Workers, check_workers
 from hbsae.indicators.catalogue import Requests, parse_indicators
 from hbsae.models.parts.structure import pooled
 from hbsae.models.unit.criteria import Criteria
@@ -75,7 +76,7 @@ class UnitFit(Record):
         simulations: int | None = None,
         bootstrap: int | None = None,
         seed: int | None = None,
-        workers: int = 1,
+        workers: Workers = None,
         progress: bool = True,
         model: "UnitModel | None" = None,
     ) -> Prediction:
@@ -90,7 +91,7 @@ class UnitFit(Record):
         simulations, bootstrap, seed
             To override the model's and the fit's own.
         workers
-            The number of processes. It does not change the results.
+            A number of cores (all by default), or a Dask `Client`. It does not change the results.
         model
             For a fit that was loaded from a file: the same model, built again on its survey.
         """
@@ -99,7 +100,7 @@ class UnitFit(Record):
         simulations = options["simulations"] if simulations is None else simulations
         bootstrap = options["bootstrap"] if bootstrap is None else bootstrap
         check_effort(simulations, bootstrap)
-        check_count("workers", workers, 1)
+        check_workers(workers)
         count = simulations or _SIMULATIONS[self.method]
         if self._sampled:
             # The same number from each chain, evenly spaced; beyond its length, draws repeat.

@@ -5,7 +5,7 @@ from typing import Any, SupportsFloat
 
 import numpy as np
 import pandas as pd
-from scipy import stats
+import scipy
 
 from hbsae.arrays import Floats
 from hbsae.models.unit import mixed
@@ -60,7 +60,7 @@ class Findings:
         residuals = residuals[~np.isnan(residuals)]
         skewness, kurtosis = shape(residuals) if len(np.unique(residuals)) > 1 else (np.nan, np.nan)
         # Shapiro and Wilk's test is the better for few values, and is not tabulated for many.
-        test = stats.shapiro if len(residuals) <= 5000 else stats.normaltest
+        test = scipy.stats.shapiro if len(residuals) <= 5000 else scipy.stats.normaltest
         testable = len(residuals) >= 3 and not np.isnan(skewness)
         statistic, p = test(residuals) if testable else (np.nan, np.nan)
         self.add_check(about, f"{level} skewness", skewness)
@@ -90,7 +90,7 @@ def describe_mixed(fitted: mixed.MixedFit) -> Findings:
         marginal = y - layout.design @ beta
         unit = (marginal - effect[layout.groups.codes]) / unit_sd
         area = (part.y_means - part.x_means @ beta) / np.sqrt(area_sd**2 + unit_sd**2 / part.size)
-        leverage, by_unit, by_area = influence(layout, y, area_sd, unit_sd)
+        leverage, by_unit, by_area = influence(layout, y, float(area_sd), float(unit_sd))
         findings.add_check(about, "icc", shrinkage(part.area_sd, part.unit_sd, np.ones(1)).mean())
         findings.add_check(about, "r squared", 1 - marginal.var() / y.var())
         findings.add_normality(about, "unit", unit)

@@ -1,22 +1,29 @@
 """Matching a population to a model's survey, and arranging its rows as units to generate."""
 
+from collections.abc import Iterable, Iterator
 from dataclasses import dataclass
 
 import numpy as np
 import pandas as pd
 
 from hbsae.arrays import Floats, Ints, Mask
+from hbsae.census.parts import Part, Records, Store, part_of_area
 from hbsae.census.population import Population
+from hbsae.census.selection import held
 from hbsae.census.units import Cells, Units
-from hbsae.errors import DataError, SpecError, counted, listing, nearest
-from hbsae.indicators.distribution import Groups
+from hbsae.errors import DataError, SpecError, counted, listing
+from hbsae.limits import check_memory
+from hbsae.models.unit.arranging import Coder, arranged, changed
+from hbsae.models.unit.comparability import Tally
 from hbsae.models.unit.inputs import Inputs
 from hbsae.models.unit.sums import area_means
+from hbsae.progress import tracked
 from hbsae.tables.areas import Areas
-from hbsae.tables.categories import combine, first_rows, group_rows, label_codes
-from hbsae.tables.design import Design, evaluate_on, refuse_undefined
+from hbsae.tables.categories import first_rows, group_rows
+from hbsae.tables.design import refuse_undefined
+from hbsae.tables.read import BATCH_ROWS
 from hbsae.tables.table import Table
-from hbsae.tables.transfer import mean_design, variables_like
+from hbsae.tables.transfer import mean_design
 
 AREAS = ""  # the key of the areas among the groupings, which no column can have
 
@@ -33,14 +40,18 @@ class Reporting:
 class Frame:
     """Effects are numbered by the population's areas, then the areas that only the survey has."""
 
-    units: Units
+    parts: list[Part]
     reporting: dict[str, Reporting]  # the first is the areas
+    people: Floats  # the weight of each row of the results
     place: Ints  # the effect of each of the survey's areas
     effects: int
     effect_stratum: Ints  # for ELL, whose effects are the population's clusters instead
-    covariates: pd.DataFrame | None  # the formula's variables, in the population's rows
+    covariate_check: pd.DataFrame
     notes: list[str]
-    table: Table | None = None  # the population, with any covariates joined
+
+    @property
+    def areas(self) -> Areas:
+        return self.reporting[AREAS].areas
 
 
 def survey_units(inputs: Inputs, place: Ints) -> Units:
@@ -58,51 +69,36 @@ def survey_frame(inputs: Inputs) -> Frame:
     units = survey_units(inputs, place)
     order = np.lexsort((*inputs.layout.design.T, units.weights, groups.codes))
     reporting = {AREAS: Reporting(inputs.areas, groups.codes)}
-    return Frame(
-        units.take(order, units.weights[order]), reporting, place, len(place), place, None, []
-    )
+    units = units.take(order, units.weights[order])
+    return Frame(held(units), reporting, units.totals, place, len(place), place, pd.DataFrame(), [])
 
 
 def population_frame(
-    inputs: Inputs, population: Population, *, ell: bool, strata: Areas | None, finite: bool
+    inputs: Inputs,
+    population: Population,
+    store: Store,
+    *,
+    ell: bool,
+    strata: Areas | None,
+    finite: bool,
+    progress: bool,
 ) -> Frame:
     """`finite` says whether area means get the finite population correction."""
-    areas, area = population._areas, population._groups.codes
-    clustered = [
+    areas, name = population._areas, population._name
+    clustered = {
         len(each._cluster_ids) > len(areas.id_names) for each in (inputs.survey, population)
-    ]
-    position, notes = _match_areas(inputs, areas, population._table.name)
-    if ell and clustered[0] != clustered[1]:
+    }
+    position, notes = _match_areas(inputs, areas, name)
+    if ell and len(clustered) > 1:
         raise SpecError("ELL needs `cluster` in both the survey and the population, or in neither.")
-    table = inputs.joins.apply(population._table, areas.id_names, population._cluster_ids, notes)
     outside = position < 0
     place = np.where(outside, len(areas) + outside.cumsum() - 1, position)
     survey_area = position[inputs.layout.groups.codes]
-    reporting, codes = {AREAS: Reporting(areas, survey_area)}, [area]
-    for name, columns in population._grouping_ids.items():
-        group, groups = group_rows(table, columns)
-        reporting[name] = Reporting(
-            groups, _survey_groups(inputs, groups, group, area, survey_area)
-        )
-        codes.append(group)
+    reporting = _reporting(inputs, population, survey_area)
+    coder = Coder(inputs, population, [each.areas for each in reporting.values()], ell, strata)
+    tally = Tally(inputs, population, survey_area, strata)
 
-    stratum: Ints = np.zeros_like(area)
-    cell: Ints = np.arange(len(table))
-    effect = area
-    if ell:
-        stratum = stratum if strata is None else _strata(table, strata)
-        effect = combine(area, stratum, label_codes(table, population._cluster_ids))
-    covariates, weights = None, population._weights
-    if population._of_means:
-        cells, weights = _remainders(
-            inputs, population, table, position if finite else position * 0 - 1
-        )
-    else:
-        covariates, more = variables_like(inputs.design, table, inputs.table.name)
-        cells, cell = _cells(inputs, table, covariates, effect, stratum, ell)
-        notes += more
-    kept = np.full(len(table), -1)
-    notes += _extrapolation(inputs, cells, areas, area[first_rows(cell)], table.name)
+    kept = None
     if population._excludes_sample or (population._of_means and finite):
         if population._excludes_sample and (lost := len(inputs.sample.kept) - len(inputs.rows)):
             notes.append(
@@ -110,27 +106,66 @@ def population_frame(
                 "missing from the population. Add them to it to have them predicted."
             )
         rows = np.flatnonzero(survey_area >= 0)
-        own = survey_units(inputs, place).cells.take(rows)
-        codes = [
-            np.r_[c, _kept_groups(name, r, rows)]
-            for c, (name, r) in zip(codes, reporting.items(), strict=True)
-        ]
-        cell = np.r_[cell, len(cells.design) + np.arange(len(rows))]
-        weights, kept = np.r_[weights, _kept_weights(inputs, population)[rows]], np.r_[kept, rows]
-        cells = _append(cells, own, effect=np.zeros(len(rows), np.intp) if ell else own.effect)
+        codes = [_kept_groups(key, each, rows) for key, each in reporting.items()]
+        kept = coder.kept(rows, _kept_weights(inputs, population)[rows], codes)
     elif not population._of_means:
         sampled = np.bincount(survey_area[survey_area >= 0], minlength=len(areas))
-        if (small := population._groups.sizes < sampled).any():
+        if (small := population._sizes < sampled).any():
             notes.append(
-                f"There are fewer rows in {table.name} than in the survey in "
+                f"There are fewer rows in {name} than in the survey in "
                 f"{counted(areas.labels[small])}. If its rows are area means, set `size`."
             )
-    counts = [len(each.areas) for each in reporting.values()]
-    units = _sorted_units(cells, cell, weights, kept, codes, counts)
-    effects = len(areas) + int(outside.sum())
-    return Frame(
-        units, reporting, place, effects, stratum[first_rows(effect)], covariates, notes, table
-    )
+    finished: Iterable[Units]
+    if population._of_means:
+        finished = [_area_means(coder, tally, kept, position if finite else position * 0 - 1)]
+    else:
+        finished = _streamed(coder, tally, kept, store, progress)
+    parts, people, effect_stratum = [], np.zeros(()), []
+    for index, units in enumerate(finished):
+        parts.append(store.keep(index, units))
+        people = people + units.totals
+        effect_stratum.append(units.cells.stratum[np.diff(units.cells.effect, prepend=-1) > 0])
+    check, findings = tally.findings()
+    notes = [*population._scan.notes, *population._total_notes, *notes, *coder.notes, *findings]
+    effects, strata_of = len(areas) + int(outside.sum()), np.concatenate(effect_stratum)
+    notes = list(dict.fromkeys(notes))
+    return Frame(parts, reporting, people, place, effects, strata_of, check, notes)
+
+
+def _streamed(
+    coder: Coder, tally: Tally, kept: Records | None, store: Store, progress: bool
+) -> Iterator[Units]:
+    population = coder.population
+    sizes, seen = population._sizes.astype(np.int64), np.zeros(len(population._sizes))
+    needed = sizes.max() * (300.0 + 30 * len(coder.inputs.design.terms))
+    check_memory(needed, f"An area of {sizes.max():,} rows", "Use smaller areas, and `groups`.")
+    part = part_of_area(sizes)
+    for records in tracked(
+        coder.batches(), -(-int(sizes.sum()) // BATCH_ROWS), "Reading", progress
+    ):
+        seen += np.bincount(records["group0"], minlength=len(sizes))
+        store.add(records, part[records["group0"]])
+    if (seen != sizes).any():
+        raise changed(population._name)
+    if kept is not None:
+        store.add(kept, part[kept["group0"]])
+    effects = 0
+    for index in tracked(range(part[-1] + 1), part[-1] + 1, "Sorting", progress):
+        units, records = coder.units(store.pop(index), effects)
+        tally.add(units, records, exactly=part[-1] == 0)
+        effects = int(units.cells.effect[-1]) + 1
+        yield units
+
+
+def _reporting(inputs: Inputs, population: Population, survey_area: Ints) -> dict[str, Reporting]:
+    reporting = {AREAS: Reporting(population._areas, survey_area)}
+    area = group_rows(population._combinations, population._areas.id_names)[0]
+    for name, columns in population._grouping_ids.items():
+        group, groups = group_rows(population._combinations, columns)
+        reporting[name] = Reporting(
+            groups, _survey_groups(inputs, groups, group, area, survey_area)
+        )
+    return reporting
 
 
 def _match_areas(inputs: Inputs, areas: Areas, name: str) -> tuple[Ints, list[str]]:
@@ -149,35 +184,11 @@ def _match_areas(inputs: Inputs, areas: Areas, name: str) -> tuple[Ints, list[st
             "id."
         )
     if len(absent):
-        unsampled = [str(label) for label in np.delete(areas.labels, position[position >= 0])]
-        pairs = [(str(label), nearest(str(label), unsampled)) for label in absent[:50]]
-        guesses = [f"'{ours}' is '{theirs}'" for ours, theirs in pairs if theirs]
         notes.append(
             f"The survey has {counted(absent)} not in {name}. They inform the model, and are not "
-            "reported." + (f" Check whether {listing(guesses, 5)}." if guesses else "")
+            f"reported.{areas.mismatch(survey, position, name)}"
         )
     return position, notes
-
-
-def _extrapolation(inputs: Inputs, cells: Cells, areas: Areas, area: Ints, name: str) -> list[str]:
-    """Covariates, such as a missing-value code of 999, that predict far beyond the survey."""
-    x, response = inputs.layout.design, inputs.responses[0]
-    y, scale = response.transformed, np.linalg.norm(x, axis=0)
-    beta = np.linalg.lstsq(x / scale, y)[0] / scale
-    predicted = cells.design @ beta
-    beyond = np.maximum(predicted - y.max(), y.min() - predicted)
-    if beyond.max() < y.std():
-        return []
-    term = np.abs((cells.design[beyond.argmax()] - x.mean(axis=0)) * beta).argmax()
-    where = counted(areas.labels[np.unique(area[beyond >= y.std()])])
-    note = (
-        f"In {where} of {name}, the covariates predict far beyond the survey's values: "
-        f"{inputs.design.terms[term]} reaches {cells.design[beyond.argmax(), term]:,.6g}. Look for "
-        "missing-value codes or other units, or cap or transform that covariate."
-    )
-    if response.transform.name != "none" and beyond.max() > 100 * y.std():
-        raise DataError(note)
-    return [note]
 
 
 def _survey_groups(
@@ -215,44 +226,37 @@ def _kept_weights(inputs: Inputs, population: Population) -> Floats:
     return sizes
 
 
-def _strata(table: Table, strata: Areas) -> Ints:
-    codes, found = group_rows(table, strata.id_names)
-    position, _ = strata.match(found)
-    if (position < 0).any():
-        raise DataError(
-            f"The strata {listing(found.labels[position < 0])} of {table.name} are not in the "
-            "survey, so they have no model. Merge them with sampled strata."
-        )
-    return position[codes]
-
-
-def _cells(
-    inputs: Inputs, table: Table, covariates: pd.DataFrame, effect: Ints, stratum: Ints, ell: bool
-) -> tuple[Cells, Ints]:
-    frames = {inputs.design: covariates}
-    if ell and inputs.variance_design is not inputs.design:
-        frames[inputs.variance_design] = variables_like(
-            inputs.variance_design, table, "the survey"
-        )[0]
-    columns = [column for frame in frames.values() for _, column in frame.items()]
-    cell = combine(effect, *(pd.factorize(column, sort=True)[0] for column in columns))
-    first = first_rows(cell)
-
-    def matrix(design: Design) -> Floats:
-        values = evaluate_on(design, frames[design].iloc[first])
-        refuse_undefined(design.terms, values, table, cell)
-        return values
-
-    x = matrix(inputs.design)
-    z = x if len(frames) == 1 else matrix(inputs.variance_design)
-    return Cells(x, z if ell else x[:, :0], effect[first], stratum[first], np.ones(len(x))), cell
+def _area_means(coder: Coder, tally: Tally, kept: Records | None, position: Ints) -> Units:
+    """One unit for the mean of each area's unsampled part, and one for each sampled unit."""
+    inputs, population = coder.inputs, coder.population
+    ids = population._areas.id_names
+    table = inputs.joins.apply(population._means, ids, ids, coder.notes)
+    records = coder.labels(table)
+    tally.add_means(population._means, records)
+    design, size = _remainders(inputs, population, table, records, position)
+    records |= {
+        "weight": size,
+        "design": design,
+        "spread": 1 / np.sqrt(np.where(size > 0, size, 1)),
+    }
+    if kept is not None:
+        own = kept | {
+            "design": inputs.layout.design[kept["kept"]],
+            "spread": 0 * kept["weight"] + 1,
+        }
+        records = {name: np.concatenate([column, own[name]]) for name, column in records.items()}
+    records = arranged(records, ["group0", "kept"])
+    x, area = records["design"], records["group0"]
+    cells = Cells(x, x[:, :0], area, records["stratum"], records["spread"])
+    tally.add_predictions(x, area)
+    return coder.with_cells(records, cells, np.arange(len(x)))
 
 
 def _remainders(
-    inputs: Inputs, population: Population, table: Table, position: Ints
-) -> tuple[Cells, Floats]:
-    """From area means: one unit for the mean of each area's unsampled part, and its size."""
-    layout, area, size = inputs.layout, population._groups.codes, population._weights
+    inputs: Inputs, population: Population, table: Table, records: Records, position: Ints
+) -> tuple[Floats, Floats]:
+    """The design's means over each area's unsampled part, and that part's size."""
+    layout, area, size = inputs.layout, records["group0"], records["weight"]
     means = mean_design(inputs.design, layout.groups.codes, table, inputs.table.name)
     refuse_undefined(inputs.design.terms, means, table)
     if not population._excludes_sample:
@@ -267,28 +271,4 @@ def _remainders(
             )
         totals, size = size[:, None] * means - (n[:, None] * sample_means)[area], size - n[area]
         means = totals / np.where(size > 0, size, 1)[:, None]
-    spread = 1 / np.sqrt(np.where(size > 0, size, 1))
-    return Cells(means, means[:, :0], area, np.zeros_like(area), spread), size
-
-
-def _append(cells: Cells, own: Cells, effect: Ints) -> Cells:
-    """Kept units get cells too, whose generated values are then overwritten."""
-    width = cells.variance_design.shape[1]
-    return Cells(
-        np.vstack([cells.design, own.design]),
-        np.vstack([cells.variance_design, own.variance_design[:, :width]]),
-        np.r_[cells.effect, effect],
-        np.r_[cells.stratum, own.stratum],
-        np.r_[cells.spread, own.spread],
-    )
-
-
-def _sorted_units(
-    cells: Cells, cell: Ints, weights: Floats, kept: Ints, codes: list[Ints], counts: list[int]
-) -> Units:
-    """Sorting by content makes results independent of the order of the population's rows."""
-    renumbered = combine(codes[0], cell)
-    order = np.lexsort((*codes[1:], weights, renumbered))
-    groupings = tuple(Groups(c[order], count) for c, count in zip(codes, counts, strict=True))
-    ordered = cells.take(cell[first_rows(renumbered)])
-    return Units(ordered, renumbered[order], weights[order], kept[order], groupings)
+    return means, size

@@ -52,17 +52,35 @@ class Joins:
     covariate_area: Columns | None
     cluster_means: Source | None
 
+    def read(self, area: tuple[str, ...]) -> "JoinedTables":
+        on = area if self.covariate_area is None else column_names("area", self.covariate_area)
+        return JoinedTables(
+            on,
+            None if self.covariates is None else read_table(self.covariates, "covariates", on),
+            None if self.cluster_means is None else read_table(self.cluster_means, "cluster_means"),
+        )
+
+
+@dataclass(frozen=True, eq=False)
+class JoinedTables:
+    on: tuple[str, ...]
+    by_area: Table | None
+    by_cluster: Table | None
+
+    def __contains__(self, column: str) -> bool:
+        return any(
+            table is not None and column in table for table in (self.by_area, self.by_cluster)
+        )
+
     def apply(
         self, table: Table, area: tuple[str, ...], cluster: tuple[str, ...], notes: list[str]
     ) -> Table:
-        if self.covariates is not None:
-            on = area if self.covariate_area is None else column_names("area", self.covariate_area)
-            other = read_table(self.covariates, "covariates", on)
-            table = attach(table, on if all(c in table for c in on) else area, other, on, notes)
-        if self.cluster_means is not None:
-            other = read_table(self.cluster_means, "cluster_means")
-            on = tuple(name for name in other.frame if not name.endswith(CLUSTER_MEAN))
-            table = attach(table, cluster, other, on, notes)
+        if self.by_area is not None:
+            ids = self.on if all(column in table for column in self.on) else area
+            table = attach(table, ids, self.by_area, self.on, notes)
+        if self.by_cluster is not None:
+            on = tuple(name for name in self.by_cluster.frame if not name.endswith(CLUSTER_MEAN))
+            table = attach(table, cluster, self.by_cluster, on, notes)
         return table
 
 
@@ -74,7 +92,7 @@ class Inputs:
     sample: Sample
     rows: Ints
     table: Table
-    joins: Joins
+    joins: JoinedTables
     areas: Areas
     design: Design
     variance_design: Design
@@ -134,7 +152,8 @@ def prepare(
         sample = replace(sample, income=sample.score)
     rows = np.flatnonzero(sample.kept)
     table = Table(survey._table.frame.iloc[rows], survey._table.name)
-    table = joins.apply(table, survey._areas.id_names, survey._cluster_ids, notes)
+    tables = joins.read(survey._areas.id_names)
+    table = tables.apply(table, survey._areas.id_names, survey._cluster_ids, notes)
     codes, areas = group_rows(table, survey._areas.id_names)
     design = build_design(parsed, table)
     variance_design = design
@@ -165,7 +184,7 @@ def prepare(
             "with its size in `members`."
         )
     arrays = design, variance_design, layout, responses
-    return Inputs(survey, sample, rows, table, joins, areas, *arrays), notes
+    return Inputs(survey, sample, rows, table, tables, areas, *arrays), notes
 
 
 def _check_enough_data(design: Design, layout: Layout, table: Table) -> None:
@@ -205,8 +224,8 @@ def _response(
             name,
             f"is at or below {0 - shift:g}, where the {kind} transform is undefined,",
             f"Its smallest value is {y.min():,.6g}: set shift above {0 - y.min():,.6g} (such as "
-            f"{_round_up(0.15 * abs(np.median(y)) - y.min()):g}), or set the survey's bottom_code "
-            "= 0.15.",
+            f"{_round_up(float(0.15 * abs(np.median(y)) - y.min())):g}), or set the survey's "
+            "bottom_code = 0.15.",
         )
     transform = Transform.for_values(y, kind, shift, power or 0)
     transformed = transform.forward(y)

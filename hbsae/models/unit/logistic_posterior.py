@@ -100,7 +100,11 @@ class LogisticPosterior:
     def complete(self, draws: Draws, rng: np.random.Generator) -> Draws:
         return draws
 
-    def monitored(self, draws: Draws) -> tuple[pd.DataFrame, Floats]:
+    @property
+    def draw_size(self) -> int:
+        return len(self.inputs.areas) + len(self.inputs.design.terms)
+
+    def monitored(self, draws: Draws) -> tuple[pd.DataFrame, list[Floats]]:
         return monitored(self.inputs, draws)
 
     def prior_warnings(self, draws: Draws) -> list[str]:

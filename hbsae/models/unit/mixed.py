@@ -93,7 +93,7 @@ class MixedSource:
     def of(
         cls, inputs: Inputs, responses: list[Response], parts: list[Mixed], place: Ints, count: int
     ) -> "MixedSource":
-        residuals = [
+        residuals: list[Floats] = [
             response.transformed - inputs.layout.design @ part.beta.mean(axis=0)
             for response, part in zip(responses, parts, strict=True)
         ]

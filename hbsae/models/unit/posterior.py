@@ -16,8 +16,8 @@ from hbsae.models.unit.criteria import Criteria, assess
 from hbsae.models.unit.inputs import Inputs
 from hbsae.models.unit.mixed import Mixed
 from hbsae.models.unit.sums import Sums
-from hbsae.sampling.grid import TwoVariances
-from hbsae.sampling.target import Draws, Graph
+from hbsae.sampling.grid import TwoVariances, independently
+from hbsae.sampling.target import Draws, Graph, Sampler
 
 DIMS = {
     "beta": "term indicator",
@@ -67,7 +67,9 @@ class UnitPosterior:
     @cached_property
     def _coefficient_priors(self) -> list[tuple[Floats, Floats]]:
         return [
-            self.priors.coefficients(self.inputs.layout.design, each.transformed.mean(), spread)
+            self.priors.coefficients(
+                self.inputs.layout.design, float(each.transformed.mean()), spread
+            )
             for each, spread in zip(self.inputs.responses, self._spread, strict=True)
         ]
 
@@ -171,7 +173,14 @@ class UnitPosterior:
         shape = (*draws["beta"].shape[:2], -1, len(effects))
         return draws | {"effect": np.stack(effects, axis=-1).reshape(shape)}
 
-    def independent_draws(self, count: int, rng: np.random.Generator) -> Draws:
+    @property
+    def draw_size(self) -> int:
+        return len(self._spread) * (len(self.inputs.areas) + len(self.inputs.design.terms))
+
+    def gibbs(self) -> Sampler:
+        return partial(independently, self._independent_draws)
+
+    def _independent_draws(self, count: int, rng: np.random.Generator) -> Draws:
         sizes, parts = self.inputs.layout.groups.sizes * 1.0, []
         for v, (sums, prior) in enumerate(zip(self._sums, self._coefficient_priors, strict=True)):
             model = TwoVariances(
@@ -188,7 +197,7 @@ class UnitPosterior:
         unit = -((unit_sd / self._unit_scale[v]) ** 2) / 2
         return self._effects.log_density(area_sd, v) + unit + np.log(area_sd * unit_sd)
 
-    def monitored(self, draws: Draws) -> tuple[pd.DataFrame, Floats]:
+    def monitored(self, draws: Draws) -> tuple[pd.DataFrame, list[Floats]]:
         return monitored(self.inputs, draws)
 
     def assess(self, draws: Draws, rng: np.random.Generator) -> Criteria:
@@ -211,7 +220,7 @@ class UnitPosterior:
         return vars(self.priors) | scales
 
 
-def monitored(inputs: Inputs, draws: Draws) -> tuple[pd.DataFrame, Floats]:
+def monitored(inputs: Inputs, draws: Draws) -> tuple[pd.DataFrame, list[Floats]]:
     """Every parameter and area effect, in the order of DIMS."""
     names = [each.name for each in inputs.responses]
     rows: list[tuple[object, ...]] = []
@@ -222,4 +231,4 @@ def monitored(inputs: Inputs, draws: Draws) -> tuple[pd.DataFrame, Floats]:
     rows += [("effect", area, n, np.nan) for area in inputs.areas.labels.tolist() for n in names]
     labels = pd.DataFrame(rows, columns=["quantity", "area", "indicator", "term"], dtype=object)
     values = [draws[name].reshape(*draws[name].shape[:2], -1) for name in DIMS if name in draws]
-    return labels.assign(primary=True), np.concatenate(values, axis=-1)
+    return labels.assign(primary=True), values

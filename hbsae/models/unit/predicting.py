@@ -7,16 +7,18 @@ import numpy as np
 import pandas as pd
 
 from hbsae.arrays import Floats
-from hbsae.census.closed_form import ClosedForm
+from hbsae.census import parts
 from hbsae.census.empirical_best import Bootstrap, EmpiricalBest, mean_and_variance
 from hbsae.census.generation import Simulated, Simulator
+from hbsae.census.parts import store_for
 from hbsae.census.population import Population
-from hbsae.census.units import Census, Resample, Subsample
+from hbsae.census.selection import Census, Resample, Subsample
 from hbsae.errors import SpecError, listing
+from hbsae.executors import Workers, cores, is_cluster
 from hbsae.indicators.catalogue import Indicator
 from hbsae.indicators.distribution import Groups
+from hbsae.limits import check_memory, check_stored
 from hbsae.models.unit import frames
-from hbsae.models.unit.comparability import compare_covariates
 from hbsae.models.unit.inputs import Inputs
 from hbsae.models.unit.plans import Fitted, Plan
 from hbsae.seeds import stream
@@ -24,6 +26,7 @@ from hbsae.survey.estimation import estimate_directly
 from hbsae.tables.direct import DirectTable
 
 SUBSAMPLE_FLOOR = 50
+_BOOTSTRAP_POPULATION = 2000
 
 
 @dataclass(frozen=True, eq=False)
@@ -34,6 +37,7 @@ class Reported:
     estimate: Floats
     sd: Floats
     draws: Floats | None
+    people: Floats  # the population of each group
 
 
 @dataclass(frozen=True)
@@ -41,7 +45,7 @@ class Effort:
     seed: int
     simulations: int
     bootstrap: int
-    workers: int
+    workers: Workers
     progress: bool
 
 
@@ -63,17 +67,61 @@ def predict(
     effort: Effort,
 ) -> Predicted:
     _check_request(inputs, method, population, indicators)
-    result = Predicted()
     if population is None:
-        frame = frames.survey_frame(inputs)
-    else:
-        # Putting the sampled values back would put their outliers back too.
-        strata, finite = fitted.strata, not options.get("robust")
-        frame = frames.population_frame(
-            inputs, population, ell=fitted.by_cluster, strata=strata, finite=finite
+        return _predict(
+            inputs, fitted, method, options, None, frames.survey_frame(inputs), indicators, effort
         )
-        result.covariate_check, notes = compare_covariates(inputs, population, frame, strata)
-        result.notes += frame.notes + notes
+    rows = int(population._sizes.sum())
+    _check_size(inputs, method, population, indicators, effort)
+    with store_for(rows, population._scratch, shared=is_cluster(effort.workers)) as store:
+        frame = frames.population_frame(
+            inputs,
+            population,
+            store,
+            ell=fitted.by_cluster,
+            strata=fitted.strata,
+            # Putting the sampled values back would put their outliers back too.
+            finite=not options.get("robust"),
+            progress=effort.progress,
+        )
+        return _predict(inputs, fitted, method, options, population, frame, indicators, effort)
+
+
+def _needs_everyone(indicators: dict[str, Indicator], grouped: bool) -> bool:
+    return any(each.national or (grouped and not each.additive) for each in indicators.values())
+
+
+def _check_size(
+    inputs: Inputs,
+    method: str,
+    population: Population,
+    indicators: dict[str, Indicator],
+    effort: Effort,
+) -> None:
+    grouped, rows = bool(population._grouping_ids), int(population._sizes.sum())
+    cells = len(indicators) * (len(population._areas) + grouped * len(population._combinations))
+    check_stored(effort.simulations, cells, "Lower `simulations`.")
+    if method != "fast-eb" and _needs_everyone(indicators, grouped):
+        each_row = 16.0 * (len(inputs.design.terms) + 8) + 120 * cores(effort.workers)
+        check_memory(
+            rows * each_row,
+            f"Generating all {rows:,.0f} units at once, as relative lines, fuzzy indices, and "
+            "inequality within `groups` require,",
+            "Use method = 'fast-eb', or give an absolute `line` and leave out the others.",
+        )
+
+
+def _predict(
+    inputs: Inputs,
+    fitted: Fitted,
+    method: str,
+    options: dict[str, Any],
+    population: Population | None,
+    frame: frames.Frame,
+    indicators: dict[str, Indicator],
+    effort: Effort,
+) -> Predicted:
+    result = Predicted(covariate_check=frame.covariate_check, notes=list(frame.notes))
     direct = {
         name: _direct(inputs, each, indicators, effort) for name, each in frame.reporting.items()
     }
@@ -82,6 +130,8 @@ def predict(
     responses = inputs.responses[:count]
     observed = np.array([response.values for response in responses])
     census = _census(inputs, frame, method, population, options.get("subsample"))
+    if method != "fast-eb" and _needs_everyone(indicators, len(frame.reporting) > 1):
+        census = census.whole()
     simulator, draws = Simulator(census, indicators, observed), None
     plan = fitted.plan(frame, count)
     if count == 2:
@@ -91,14 +141,13 @@ def predict(
 
     simulated: Simulated | None
     if method in ("hb", "ell"):
-        simulated = simulator.run_all(
+        simulated = simulator.run(
             plan.source, effort.seed, effort.simulations, effort.workers, effort.progress
         )
         draws = simulated.values
         estimate, sd = mean_and_variance(draws)[0], _sd(draws)
     else:
-        closed_form = ClosedForm(frame.units) if method == "eb" else None
-        predictor = EmpiricalBest(simulator, closed_form, effort.simulations)
+        predictor = EmpiricalBest(simulator, method == "eb", effort.simulations)
         estimate, _, simulated = predictor.predict(
             plan.source(0, stream(effort.seed, "estimates")),
             effort.seed,
@@ -112,7 +161,7 @@ def predict(
     for (name, table), end in zip(direct.items(), ends, strict=True):
         rows = slice(end - len(table.areas), end)
         part = None if draws is None else draws[:, rows]
-        result.reported[name] = Reported(table, estimate[rows], sd[rows], part)
+        result.reported[name] = Reported(table, estimate[rows], sd[rows], part, frame.people[rows])
     return result
 
 
@@ -165,12 +214,31 @@ def _census(
     size: int | None,
 ) -> Census:
     if method != "fast-eb":
-        return Census(frame.units)
+        return Census(frame.parts, len(frame.people))
     sampled = np.zeros(frame.effects, int)
     sampled[frame.place] = inputs.layout.groups.sizes
-    sampled = sampled[: frame.units.groupings[0].count]
+    sampled = sampled[: len(frame.areas)]
     sizes = np.maximum(sampled, SUBSAMPLE_FLOOR) if size is None else np.full_like(sampled, size)
-    return (Resample if population is None else Subsample)(frame.units, sizes)
+    return (Resample if population is None else Subsample)(frame.parts, len(frame.people), sizes)
+
+
+def _for_bootstrap(
+    simulator: Simulator, frame: frames.Frame, effort: Effort, notes: list[str]
+) -> Simulator:
+    """Fast EB's bootstrap needs a true value from everyone, which is what fast EB avoids."""
+    census = simulator.census
+    if not isinstance(census, Subsample):
+        return simulator
+    if sum(part.size for part in census.parts) <= parts.HELD_ROWS:
+        return replace(simulator, census=census.whole())
+    sizes = np.maximum(_BOOTSTRAP_POPULATION, 20 * census.sizes)
+    rows = min(sizes.sum(), sum(part.size for part in census.parts))
+    check_memory(250.0 * rows * cores(effort.workers), "The bootstrap", "Set bootstrap = 0.")
+    notes.append(
+        f"The bootstrap lets {_BOOTSTRAP_POPULATION:,} or more units of each area stand in for "
+        "this large census, so the sds are slightly too large."
+    )
+    return replace(simulator, census=census.reduced(sizes, stream(effort.seed, "stand-in")))
 
 
 def _mse(
@@ -189,9 +257,11 @@ def _mse(
         assert plan.refit is not None
         sample, shares = frames.survey_units(inputs, frame.place), None
         if inputs.factor is not None:
-            sizes = frame.units.groupings[0].total(frame.units.weights)
+            sizes = frame.people[: len(frame.areas)]
             sizes = sizes if len(sizes) == frame.effects else np.ones(frame.effects)
             shares = sizes / sizes.sum()
+        simulator = _for_bootstrap(predictor.simulator, frame, effort, result.notes)
+        predictor = replace(predictor, simulator=simulator)
         bootstrap = Bootstrap(predictor, plan.model, sample, plan.refit, effort.seed, shares)
         mse, failed = bootstrap.mse(effort.bootstrap, effort.workers, effort.progress)
     if failed:
@@ -245,7 +315,9 @@ def _direct(
         groups=Groups(codes, count + 1),
         known_sizes=sizes,
     )
-    table = estimate_directly(regrouped, indicators, effort.seed, effort.progress)._direct
+    table = estimate_directly(
+        regrouped, indicators, effort.seed, effort.workers, effort.progress
+    )._direct
     unknown = np.nan if reporting.survey_codes is None else 0
     arrays = {
         name: getattr(table, name)[:count] for name in ("values", "covariance", "n_effective")

@@ -154,6 +154,7 @@ class Prediction(Result):
             put_direct(part, reported.direct)
             part.put("predictions", "estimate", "area indicator", reported.estimate)
             part.put("predictions", "sd", "area indicator", reported.sd)
+            part.put("constant_data", "people", "area", reported.people)
             if (draws := reported.draws) is not None:
                 theta = draws.reshape(chains, -1, *draws.shape[1:])
                 part.put("posterior", "theta", "chain draw area indicator", theta)
@@ -170,6 +171,7 @@ class Prediction(Result):
             part = stored if i == 0 else stored.nested(f"grouping{i}")
             draws = pooled(part.get("posterior", "theta")) if "posterior" in part.groups else None
             values = (part.get("predictions", key) for key in ("estimate", "sd"))
-            reported[name] = Reported(get_direct(part), next(values), next(values), draws)
+            people = part.get("constant_data", "people")
+            reported[name] = Reported(get_direct(part), next(values), next(values), draws, people)
         predicted = Predicted(reported, pd.DataFrame(meta["covariate_check"]), meta["figures"])
         return cls(origin, UnitFit.restore(stored.nested("fit")), predicted)

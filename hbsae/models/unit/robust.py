@@ -6,7 +6,7 @@ With r = V^−½ (y − Xβ), Huber's ψ and κ = E ψ² under N(0, 1), as in Sc
 """
 
 import numpy as np
-from scipy.optimize import brentq
+import scipy
 from scipy.special import ndtr
 
 from hbsae.arrays import Floats, outer, solve
@@ -73,7 +73,7 @@ def fit_robustly(
         for _ in range(2000):
             psi = np.clip((target - basis @ position) / sd, -k, k)
             step, growth = basis.T @ psi, np.sqrt(psi @ psi / (kappa * len(y)))
-            position, sd = position + sd * step, sd * growth
+            position, sd = position + sd * step, float(sd * growth)
             if max(abs(growth - 1), np.abs(step).max() / np.sqrt(len(y))) < 1e-10:
                 beta = np.linalg.solve(triangle, position)
                 return groups.total(psi) * kept, triangle
@@ -89,7 +89,7 @@ def fit_robustly(
             low, high = high, 3 * high
             if high > 1e6:  # whitening spreads an extreme outlier over its whole area
                 raise np.linalg.LinAlgError("its robust equations have no solution")
-        ratio = brentq(excess, low, high, xtol=1e-12, rtol=1e-8)
+        ratio = scipy.optimize.brentq(excess, low, high, xtol=1e-12, rtol=1e-8)
     sums, triangle = solved(ratio)
     # The asymptotic covariance is κ/(E ψ′)² times that of GLS.
     root = np.linalg.inv(triangle) * sd * np.sqrt(kappa) / (2 * ndtr(k) - 1)

@@ -4,7 +4,7 @@ from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
-from scipy.optimize import minimize_scalar
+import scipy
 
 from hbsae.arrays import Floats, Mask, sums
 from hbsae.census.transforms import Transform
@@ -93,7 +93,9 @@ class Sums:
             return self._profile(np.exp(log_ratio), estimator == "reml")[0]
 
         start = _LOG_RATIOS[np.argmin([deviance(x) for x in _LOG_RATIOS])]
-        best = minimize_scalar(deviance, bounds=(start - 1, start + 1), options={"xatol": 1e-7})
+        best = scipy.optimize.minimize_scalar(
+            deviance, bounds=(start - 1, start + 1), options={"xatol": 1e-7}
+        )
         ratio = np.exp(best.x) if best.fun < deviance(-np.inf) - 1e-9 else 0.0
         value, variance, triangle = self._profile(ratio, estimator == "reml")
         inverse, sd = np.linalg.inv(triangle[:-1, :-1]), np.sqrt(variance)
@@ -114,7 +116,9 @@ def box_cox_power(layout: Layout, y: Floats, transform: Transform) -> float:
         transformed = log if power == 0 else np.expm1(power * log) / power
         return layout.sums(transformed / np.exp((power - 1) * log.mean())).fit("reml").deviance
 
-    return float(minimize_scalar(deviance, bounds=POWER_RANGE, options={"xatol": 1e-5}).x)
+    return float(
+        scipy.optimize.minimize_scalar(deviance, bounds=POWER_RANGE, options={"xatol": 1e-5}).x
+    )
 
 
 def pseudo_eb(

@@ -67,7 +67,7 @@ def test_transforms_in_the_formula_keep_the_surveys_scaling():
 @pytest.mark.parametrize(
     ("options", "message"),
     [
-        ({"census": CENSUS.rename(columns={"x": "X"})}, "no column 'x' in the population.*'X'"),
+        ({"census": CENSUS.rename(columns={"x": "xs"})}, "no column 'x' in the population.*'xs'"),
         (
             {"census": CENSUS.assign(x=CENSUS["x"].mask(CENSUS.index == 9))},
             r"'x'.* missing in 1 row \(10\)",

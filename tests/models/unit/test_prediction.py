@@ -146,10 +146,11 @@ def theta(result):
 
 
 def test_other_groupings_come_from_the_same_draws(hb, monkeypatch):
-    monkeypatch.setattr("hbsae.census.units.BLOCK_ROWS", 500)
-    indicators = POOR | {"gini": "gini"}
-    grouped = hb.predict(population(groups=["zone", ["zone", "kind"]]), indicators, simulations=30)
+    indicators, both = POOR | {"gini": "gini"}, population(groups=["zone", ["zone", "kind"]])
+    grouped = hb.predict(both, indicators, simulations=30)
     assert_allclose(theta(grouped), theta(hb.predict(population(), indicators, simulations=30)))
+    monkeypatch.setattr("hbsae.census.parts.PART_ROWS", 500)
+    grouped = hb.predict(both, indicators, simulations=30)
     areas, zones = theta(grouped)[..., 0], theta(grouped.by("zone"))[..., 0]
     assert_allclose(zones, areas.reshape(3, 10, 3, 10).mean(axis=-1))
     crossed = grouped.by("zone/kind").estimates().query("indicator == 'poor'")
@@ -159,7 +160,7 @@ def test_other_groupings_come_from_the_same_draws(hb, monkeypatch):
 
 
 def test_national_indicators_rank_the_whole_population(hb, monkeypatch):
-    monkeypatch.setattr("hbsae.census.units.BLOCK_ROWS", 500)
+    monkeypatch.setattr("hbsae.census.parts.PART_ROWS", 500)
     half = {"half": {"kind": "headcount", "median_share": 1}}
     draws = theta(hb.predict(population(), half, simulations=9))[..., 0]
     assert_allclose(draws.mean(axis=-1), 0.5)

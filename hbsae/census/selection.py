@@ -1,0 +1,115 @@
+"""Which units a draw generates: a whole census, a subsample of it, or a resample of the survey."""
+
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass, replace
+from itertools import repeat
+
+import numpy as np
+
+from hbsae.arrays import Ints
+from hbsae.census.parts import Part
+from hbsae.census.units import Units, joined
+
+Rngs = Sequence[np.random.Generator]
+_PSEUDO_POPULATION = 5000  # units in an area, when the survey must stand in for the census
+
+
+def held(units: Units) -> list[Part]:
+    return [Part(len(units), units)]
+
+
+@dataclass(frozen=True, eq=False)
+class Census:
+    """Every unit is generated in every draw."""
+
+    parts: list[Part]
+    rows: int  # of the results
+
+    @property
+    def sections(self) -> list[int]:
+        """The number of units in each section of a draw that can be generated on its own."""
+        return [part.size for part in self.parts]
+
+    def generated(self, section: int, rngs: Rngs) -> Iterator[Units]:
+        """For each draw, the units from which its indicators are computed."""
+        return repeat(self.parts[section].load(), len(rngs))
+
+    def population(self, rng: np.random.Generator) -> Iterator[Units]:
+        """The units that define the truth in a bootstrap replicate."""
+        return (part.load() for part in self.parts)
+
+    def replicate(self, rng: np.random.Generator) -> "Census":
+        """What is known of the units in a bootstrap replicate."""
+        return self
+
+    def whole(self) -> "Census":
+        """In one part, for indicators that need everyone at once."""
+        return replace(self, parts=held(joined([part.load() for part in self.parts])))
+
+
+@dataclass(frozen=True, eq=False)
+class Subsample(Census):
+    """Fast EB: each draw generates a fresh simple random sample of `sizes` units in each area."""
+
+    sizes: Ints
+
+    @property
+    def sections(self) -> list[int]:
+        return [min(int(self.sizes.sum()), sum(part.size for part in self.parts))]
+
+    def generated(self, section: int, rngs: Rngs) -> Iterator[Units]:
+        """One pass over the parts serves all these draws."""
+        loaded = (part.load() for part in self.parts)
+        by_part = [[self._subsample(units, rng) for rng in rngs] for units in loaded]
+        return map(joined, zip(*by_part, strict=True))
+
+    def _subsample(self, units: Units, rng: np.random.Generator) -> Units:
+        areas = units.groupings[0]
+        totals = areas.sizes[areas.present]
+        sizes = np.minimum(self.sizes[areas.present], totals)
+        picks = zip(totals.tolist(), sizes.tolist(), strict=True)
+        within = [rng.choice(total, size, replace=False, shuffle=False) for total, size in picks]
+        rows = np.concatenate(within) + np.repeat(areas.bounds[areas.present], sizes)
+        return units.take(rows, units.weights[rows] * np.repeat(totals / sizes, sizes))
+
+    def reduced(self, sizes: Ints, rng: np.random.Generator) -> "Subsample":
+        """With one subsample of these sizes standing in for the census."""
+        return replace(self, parts=held(next(replace(self, sizes=sizes).generated(0, [rng]))))
+
+
+@dataclass(frozen=True, eq=False)
+class Resample(Census):
+    """Fast EB without a census: the units are the survey's, drawn in proportion to its weights."""
+
+    sizes: Ints
+
+    @property
+    def sections(self) -> list[int]:
+        return [int(self.sizes.sum())]
+
+    @property
+    def _units(self) -> Units:
+        return self.parts[0].load()
+
+    def _draw(self, sizes: Ints, rng: np.random.Generator) -> Units:
+        areas, running = self._units.groupings[0], np.r_[0, self._units.weights.cumsum()]
+        area, totals = np.repeat(np.arange(areas.count), sizes), np.diff(running[areas.bounds])
+        points = running[areas.bounds[area]] + rng.uniform(size=len(area)) * totals[area]
+        rows = np.searchsorted(running, points, side="right") - 1
+        return self._units.take(
+            np.minimum(rows, areas.bounds[area + 1] - 1), (totals / sizes)[area]
+        )
+
+    def generated(self, section: int, rngs: Rngs) -> Iterator[Units]:
+        return (self._draw(self.sizes, rng) for rng in rngs)
+
+    def population(self, rng: np.random.Generator) -> Iterator[Units]:
+        totals = self._units.totals
+        # Weights that sum to about the sample size say nothing of the population's.
+        known = totals.sum() > 2 * len(self._units)
+        sizes = np.clip(np.rint(totals if known else np.inf * totals), 1, _PSEUDO_POPULATION)
+        yield self._draw(sizes.astype(int), rng)
+
+    def replicate(self, rng: np.random.Generator) -> "Resample":
+        """The covariates come from a sample too, and that error belongs in the MSE."""
+        return replace(self, parts=held(self._draw(self._units.groupings[0].sizes, rng)))

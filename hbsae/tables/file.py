@@ -1,0 +1,58 @@
+"""A path, with the settings that decide what a file does not say about itself."""
+
+import codecs
+import os
+from dataclasses import KW_ONLY, dataclass
+
+from hbsae.errors import SpecError, check_choice
+
+
+@dataclass(frozen=True)
+class File:
+    """A table's file. A plain path does as well, unless hbsae asks for one of these settings.
+
+    Parameters
+    ----------
+    decimal
+        "." or ",". The other one is then the thousands separator.
+    encoding
+        Of a text file, such as "cp1250". By default Unicode is detected, and else it is "cp1252".
+    delimiter
+        The character between cells. By default a comma, semicolon, tab or bar is detected.
+    sheet
+        The name of a workbook's sheet.
+    """
+
+    path: str | os.PathLike[str]
+    _: KW_ONLY
+    decimal: str | None = None
+    encoding: str | None = None
+    delimiter: str | None = None
+    sheet: str | None = None
+
+    def __post_init__(self) -> None:
+        if not isinstance(self.path, str | os.PathLike):
+            raise SpecError(f"A file's path must be a text, not {self.path!r}.")
+        if self.decimal is not None:
+            check_choice("decimal", self.decimal, (".", ","))
+        mark = self.delimiter
+        if mark is not None and mark not in tuple(",;\t|: ~^#"):
+            raise SpecError(f"delimiter must be one character such as ';', not {mark!r}.")
+        if self.encoding is not None:
+            try:
+                codecs.getincrementaldecoder(self.encoding)
+                "a".encode(self.encoding)
+            except (LookupError, TypeError, ValueError):
+                raise SpecError(
+                    f"encoding cannot be {self.encoding!r}. Use a name such as 'utf-8' or 'cp1250'."
+                ) from None
+
+    def __fspath__(self) -> str:
+        return os.fspath(self.path)
+
+
+def how_to_set(setting: str, value: str) -> str:
+    return (
+        f'write file = {{ path = "...", {setting} = "{value}" }} in a spec, or pass '
+        f'hbsae.File(path, {setting}="{value}")'
+    )

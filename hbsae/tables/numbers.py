@@ -1,0 +1,94 @@
+"""From columns of text to numbers, as people write them. All work is on Arrow arrays."""
+
+from collections.abc import Collection, Iterable
+from typing import Any
+
+import pyarrow as pa
+import pyarrow.compute as pc
+
+MISSING_MARKS = frozenset(
+    {"", ".", "..", "...", "…", ":", "-", "--", "–", "—", "NA", "N/A", "n/a", "N.A.", "n.a."}
+    | {"#N/A", "NaN", "nan", "NULL", "null", "<NA>"}
+)
+# 1,234 and 1.234 are numbers under either convention.
+AMBIGUOUS = r"^[-+]?[1-9]\d{0,2}[.,]\d{3} ?%?$"
+_SPACES = " '’\u00a0\u2009\u202f"
+_GLANCE = 200
+
+
+def _pattern(decimal: str) -> str:
+    marks = _SPACES + ("," if decimal == "." else ".")
+    whole = rf"(\d+|[1-9]\d{{0,2}}([{marks}]\d{{2}})*([{marks}]\d{{3}})+)"  # also in lakhs
+    point = rf"[{decimal}]"
+    return rf"^[-+−]?({whole}({point}\d*)?|{point}\d+)([eE][-+]?\d+)?[{_SPACES}]?%?$"
+
+
+def _cells(text: Any) -> Any:
+    """Trimmed, with null for a missing value."""
+    text = pc.utf8_trim_whitespace(text)
+    return pc.if_else(pc.is_in(text, pa.array(sorted(MISSING_MARKS))), None, text)
+
+
+def _all_match(cells: Any, pattern: str) -> bool:
+    return all(
+        pc.all(pc.match_substring_regex(part, pattern), min_count=0).as_py()
+        for part in (cells[:_GLANCE], cells)
+    )
+
+
+def decimal_marks(text: Any) -> set[str]:
+    """The decimal marks under which a column is numeric."""
+    cells = _cells(text)
+    return {mark for mark in ".," if _all_match(cells, _pattern(mark))}
+
+
+def evident_decimal(columns: Iterable[Any]) -> set[str]:
+    """The marks that some column can only be read with."""
+    return {next(iter(marks)) for marks in map(decimal_marks, columns) if len(marks) == 1}
+
+
+def as_numbers(text: Any, decimals: Collection[str], certain: bool) -> tuple[Any, bool]:
+    """The column as numbers if it clearly is that, and whether it was in percent.
+
+    `decimals` are the marks that the file may use. Unless they are `certain`, a column that is
+    numeric under only one mark is read with that one.
+    """
+    if set(decimals) == {"."} and (plain := _cast(text)) is not None:
+        return plain, False
+    cells, marks = _cells(text), decimal_marks(text)
+    if certain or len(marks) == 2:
+        marks &= set(decimals)
+    marked = pc.any(pc.match_substring_regex(cells, AMBIGUOUS), min_count=0).as_py()
+    if not marks or (len(marks) == 2 and marked):
+        return text, False
+    percent = pc.ends_with(cells, "%")
+    # A bare 0 among percentages is the only bare number that could not mean two things.
+    if (any_percent := bool(pc.any(percent).as_py())) and not _all_match(cells, "%$|^0$"):
+        return text, False
+    thousands = "," if min(marks) == "." else "."
+    cells = pc.replace_substring_regex(cells, f"^\\+|[%{_SPACES}{thousands}]", "")
+    numbers = _cast(pc.replace_substring(pc.replace_substring(cells, ",", "."), "−", "-"))
+    if numbers is None:
+        return text, False
+    if any_percent:
+        return pc.divide(numbers.cast(pa.float64(), safe=False), 100), True
+    return numbers, False
+
+
+def _cast(text: Any) -> Any:
+    if pc.any(pc.match_substring(text[:_GLANCE], "x", ignore_case=True)).as_py():
+        return None  # Arrow would read the code 0x1F as 31
+    for kind in (pa.int64(), pa.float64()):
+        try:
+            text[:_GLANCE].cast(kind)  # a failure is found sooner on a few
+            return text.cast(kind)
+        except pa.ArrowInvalid:
+            continue
+    return None
+
+
+def as_labels(text: Any) -> Any:
+    """Ids such as 7 become integers, so that they can also be covariates; 007 stays text."""
+    integers = _cast(text)
+    lossless = integers is not None and pa.types.is_integer(integers.type)
+    return integers if lossless and integers.cast(pa.string()).equals(text) else text
