@@ -4,13 +4,20 @@ PYTHON ?= python3
 VENV ?= .venv
 BIN := $(VENV)/bin
 
-.PHONY: demo test lint bench
+.PHONY: demo test test-slow lint bench notebooks
 
 demo: $(VENV)/.installed
 	$(BIN)/hbsae run models/tuscany.toml --out results/tuscany
 
 test: $(VENV)/.installed
-	$(BIN)/python -m pytest -n 2 --dist worksteal
+	$(BIN)/python -m pytest -n 2 --dist worksteal -m "not slow"
+
+test-slow: $(VENV)/.installed
+	$(BIN)/python -m pytest -n 2 --dist worksteal -m slow
+
+# Runs the notebooks, and stores their outputs in them.
+notebooks: $(VENV)/.installed
+	PATH="$(abspath $(BIN)):$$PATH" $(BIN)/python -m tests.test_notebooks
 
 lint: $(VENV)/.installed
 	$(BIN)/ruff check .
@@ -23,6 +30,7 @@ bench: $(VENV)/.installed .venv-svy/.installed
 	Rscript -e 'library(rjags); library(survey)' >/dev/null 2>&1 || { \
 	  as_root=$$([ $$(id -u) = 0 ] || echo sudo); $$as_root apt-get update && \
 	  $$as_root apt-get install --yes jags r-cran-rjags r-cran-survey; }
+	$(BIN)/python -m compileall -q hbsae
 	$(BIN)/python benchmarks/samplers.py
 	$(BIN)/python benchmarks/census.py .venv-svy/bin/python
 	$(BIN)/python benchmarks/bootstrap.py

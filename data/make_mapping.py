@@ -1,9 +1,11 @@
-"""Writes the generated survey and census of the poverty mapping examples."""
+"""Writes the generated survey, census and boundaries of the poverty mapping examples."""
 
+import json
 from pathlib import Path
 
 import numpy as np
 import pandas as pd
+import shapely
 
 DISTRICTS, SAMPLED = 60, 45
 
@@ -30,6 +32,28 @@ def census(rng: np.random.Generator) -> pd.DataFrame:
     )
 
 
+def boundaries(rng: np.random.Generator) -> dict:
+    """An island at sea, cut around random points. Provinces are sectors of it."""
+    angles = np.linspace(0, 2 * np.pi, 48, endpoint=False)
+    coast = 1 + 0.12 * np.sin(3 * angles) + 0.08 * np.cos(5 * angles) + rng.normal(0, 0.02, 48)
+    island = shapely.Polygon(
+        np.column_stack([1.3 * coast * np.cos(angles), coast * np.sin(angles)])
+    )
+    turns, radii = (
+        np.arange(DISTRICTS) * 2.4,
+        0.85 * np.sqrt((np.arange(DISTRICTS) + 0.5) / DISTRICTS),
+    )
+    points = np.column_stack([1.3 * radii * np.cos(turns), radii * np.sin(turns)])
+    points = points[np.argsort(turns % (2 * np.pi))] + rng.normal(0, 0.03, points.shape)
+    cells = shapely.voronoi_polygons(shapely.MultiPoint(points), extend_to=island, ordered=True)
+    shapes = (shapely.set_precision(cell & island, 0.001) for cell in cells.geoms)
+    features = [
+        {"type": "Feature", "properties": {"district": i}, "geometry": shape.__geo_interface__}
+        for i, shape in enumerate(shapes, 1)
+    ]
+    return {"type": "FeatureCollection", "name": "generated districts", "features": features}
+
+
 if __name__ == "__main__":
     here, rng = Path(__file__).parent, np.random.default_rng(1)
     everyone, parts = census(rng), []
@@ -43,3 +67,4 @@ if __name__ == "__main__":
         index=False,
         compression={"method": "gzip", "mtime": 0},
     )
+    (here / "mapping_generated_districts.geojson").write_text(json.dumps(boundaries(rng)) + "\n")

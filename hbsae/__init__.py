@@ -10,6 +10,7 @@ from hbsae.errors import ConvergenceWarning, DataError, HbsaeError, HbsaeWarning
 from hbsae.version import __version__
 
 if TYPE_CHECKING:
+    from hbsae import plot
     from hbsae.census.population import Population
     from hbsae.models.comparison import compare
     from hbsae.models.loading import load
@@ -19,6 +20,10 @@ if TYPE_CHECKING:
     from hbsae.models.normal_normal import FayHerriot, NormalNormal
     from hbsae.models.priors import Priors
     from hbsae.posterior.composites import dashboard
+    from hbsae.posterior.typology import compare_areas
+    from hbsae.report.page import write_report
+    from hbsae.report.workbook import write_excel
+    from hbsae.results.flags import Flags
     from hbsae.studies.eusilc import generate_eusilc
     from hbsae.studies.harness import simulate
     from hbsae.survey.factor import Factor
@@ -29,6 +34,7 @@ _HOMES = {
     "Factor": "survey.factor",
     "FayHerriot": "models.normal_normal",
     "File": "tables.file",
+    "Flags": "results.flags",
     "LogisticMixed": "models.logistic_mixed",
     "LogisticNormal": "models.logistic_normal",
     "NestedError": "models.nested_error",
@@ -37,10 +43,13 @@ _HOMES = {
     "Priors": "models.priors",
     "Survey": "survey.survey",
     "compare": "models.comparison",
+    "compare_areas": "posterior.typology",
     "dashboard": "posterior.composites",
     "generate_eusilc": "studies.eusilc",
     "load": "models.loading",
     "simulate": "studies.harness",
+    "write_excel": "report.workbook",
+    "write_report": "report.page",
 }
 
 __all__ = [
@@ -49,6 +58,7 @@ __all__ = [
     "Factor",
     "FayHerriot",
     "File",
+    "Flags",
     "HbsaeError",
     "HbsaeWarning",
     "LogisticMixed",
@@ -61,14 +71,20 @@ __all__ = [
     "Survey",
     "__version__",
     "compare",
+    "compare_areas",
     "dashboard",
     "generate_eusilc",
     "load",
+    "plot",
     "simulate",
+    "write_excel",
+    "write_report",
 ]
 
 
 def __getattr__(name: str) -> Any:
+    if name == "plot":
+        return import_module("hbsae.plot")
     if name not in _HOMES:
         raise AttributeError(f"module 'hbsae' has no attribute '{name}'")
     return getattr(import_module(f"hbsae.{_HOMES[name]}"), name)

@@ -81,7 +81,7 @@ class Bootstrap:
     shares: Floats | None = None
 
     def _replicate(self, index: int) -> Floats | None:
-        """The squared error and the simulation variance, or None if the refit fails."""
+        """The error and the simulation variance, or None if the refit fails."""
         rng, simulator = stream(self.seed, "parametric bootstrap", index), self.predictor.simulator
         effects = self.model.effects(rng)
         if self.shares is not None and effects[0].any():
@@ -102,29 +102,28 @@ class Bootstrap:
         simulator = replace(simulator, census=simulator.census.replicate(rng), observed=observed)
         predictor = replace(self.predictor, simulator=simulator, simulations=self._inner)
         estimate, variance, _ = predictor.predict(draw, int(rng.integers(2**63)))
-        return np.array([(estimate - truth) ** 2, variance])
+        return np.array([estimate - truth, variance])
 
     @property
     def _inner(self) -> int:
         return min(self.predictor.simulations, INNER_SIMULATIONS)
 
-    def _batch(self, indices: range) -> tuple[Floats, Floats, int]:
-        """Sums and counts of the defined values, and the number of failures."""
-        total, count, failed = np.zeros(1), np.zeros(1), 0
-        for result in map(self._replicate, indices):
-            if result is None:
-                failed += 1
-            else:
-                total, count = total + np.nan_to_num(result), count + ~np.isnan(result)
-        return total, count, failed
+    def _batch(self, indices: range) -> list[Floats]:
+        return [result for result in map(self._replicate, indices) if result is not None]
 
-    def mse(self, replicates: int, workers: Workers, show: bool) -> tuple[Floats, int]:
-        """The MSE (row, indicator), and the number of failed refits."""
-        parts = list(run_tasks(self._batch, batches(replicates), workers, "Bootstrap MSE", show))
-        total, count, failed = (sum(part[i] for part in parts) for i in range(3))
-        if failed == replicates:
-            return np.array(np.nan), replicates
-        squared, variance = ratio(np.asarray(total), np.asarray(count))
+    def mse(self, replicates: int, workers: Workers, show: bool) -> tuple[Floats, Floats]:
+        """The MSE (row, indicator), and the errors of the replicates whose refit did not fail."""
+        parts = run_tasks(self._batch, batches(replicates), workers, "Bootstrap MSE", show)
+        shape = (
+            -1,
+            2,
+            self.predictor.simulator.census.rows,
+            len(self.predictor.simulator.indicators),
+        )
+        errors, variances = np.reshape([each for part in parts for each in part], shape).swapaxes(
+            0, 1
+        )
+        squared, variance = (mean_and_variance(each)[0] for each in (errors**2, variances))
         # A mean of L simulations carries variance/L of noise, and the replicates used a smaller L.
         excess = np.nan_to_num(variance) * (1 / self._inner - 1 / self.predictor.simulations)
-        return np.where(excess < squared, squared - excess, squared), int(failed)
+        return np.where(excess < squared, squared - excess, squared), errors

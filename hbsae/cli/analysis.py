@@ -1,10 +1,11 @@
 """From a spec to calls of the Python interface."""
 
 import inspect
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import Any
 
+import numpy as np
 import pandas as pd
 
 import hbsae
@@ -14,9 +15,11 @@ from hbsae.cli.spec import Section, Spec, read_spec
 from hbsae.errors import SpecError, check_between, check_choice, listing
 from hbsae.executors import Workers
 from hbsae.indicators.catalogue import parse_indicators
+from hbsae.models.selection import Selection
 from hbsae.results.result import Result
 from hbsae.seeds import resolve_seed
 from hbsae.survey.direct import DirectEstimates
+from hbsae.tables.direct import DirectTable
 
 _KINDS = {
     "normal-normal": "NormalNormal",
@@ -38,6 +41,7 @@ class Analysis:
     model: Any
     population: Population | None
     items: dict[str, Any]  # a model for each item of a dashboard
+    selection: Selection | None = None
 
     @classmethod
     def prepare(cls, path: Path, workers: Workers = None) -> "Analysis":
@@ -72,16 +76,36 @@ class Analysis:
             return fit.predict(self.population, spec.indicators, workers=workers)
         return fit
 
-    def tables(self, result: Any) -> dict[str, pd.DataFrame]:
-        """The tables of a run, by file name."""
-        tables = {"estimates.csv": result.estimates(self.spec.level)}
-        if self.direct is not None:
-            tables["covariances.csv"] = self.direct.covariances()
-        if names := getattr(result, "groupings", ()):
-            parts = {name: result.by(name).estimates(self.spec.level) for name in names}
-            stacked = pd.concat({name: part.loc[:, :"flag"] for name, part in parts.items()})
-            tables["groups.csv"] = stacked.droplevel(1).rename_axis("grouping").reset_index()
-        return tables
+    def selected(self) -> "Analysis":
+        """With the model that [select] chooses, if there is such a table."""
+        if self.spec.select is None:
+            return self
+        options = self.spec.select.keywords() | self.spec.sampler.keywords()
+        selection = self.model.select(seed=self.seed, **options)
+        return replace(self, model=selection.model, selection=selection)
+
+    def sensitivity(self, workers: Workers) -> pd.DataFrame:
+        spec, options = self.spec, self.spec.sampler.keywords()
+        assert spec.sensitivity is not None
+        given = spec.sensitivity.priors or {}
+        priors = {name: hbsae.Priors(**each.keywords()) for name, each in given.items()} or None
+        if _unit_level(spec):
+            options |= {"population": self.population, "indicators": spec.indicators}
+        return self.model.sensitivity(priors, seed=self.seed, workers=workers, **options)
+
+    def outline(self) -> tuple[DirectTable, dict[str, dict[str, Any]]]:
+        """The areas and indicators that the result will have, and the kinds of those."""
+        if not _unit_level(self.spec):
+            if self.direct is None:
+                return self.model._observed[0], {}
+            table = self.model._observed[0] if self.model else self.direct._direct
+            return table, self.direct._requests
+        indicators, sample = parse_indicators(self.spec.indicators), self.model._inputs.sample
+        areas = self.population._areas if self.population else self.model._inputs.areas
+        people = self.population._people if self.population else np.ones(len(areas))
+        blank = np.full((len(areas), len(indicators)), np.nan)
+        table = DirectTable.without_errors(areas, sample.units(indicators), blank)
+        return replace(table, people=people), {n: each.options for n, each in indicators.items()}
 
     def summary(self, result: Result) -> dict[str, Any]:
         """The result's summary, with a spec in which the run's own choices are filled in."""
@@ -90,14 +114,15 @@ class Analysis:
         options = summary.pop("options")
         options |= options.pop("direct", {})
         for table, section in self.spec:
-            if table in spec and hasattr(section, "keywords"):
+            if table in ("data", "survey", "model", "priors", "sampler") and section is not None:
                 chosen = options if table in ("data", "model") else options.get(table, {})
                 spec[table] |= {k: v for k, v in chosen.items() if k in type(section).model_fields}
         if "indicators" in options:
             spec["indicators"] = options["indicators"]
         if self.direct is not None:
             summary["national"] = self.direct.summary()["national"]
-        summary |= {"seed": self.seed, "spec": _without_blanks(spec)}
+        asked = {table: {} for table in self.spec.model_fields_set if spec[table] == {}}
+        summary |= {"seed": self.seed, "spec": _without_blanks(spec) | asked}
         return {"title": self.spec.title, **summary}
 
 
@@ -118,9 +143,19 @@ def _check_tables(spec: Spec, path: Path) -> None:
             raise SpecError(f"In the spec '{path}': the table [model] is missing.")
         spec.refuse("indicators", "factor", because="on a table of direct estimates")
     if spec.model is None:
-        spec.refuse("covariates", "population", "priors", "sampler", because="without a [model]")
+        spec.refuse(
+            "covariates",
+            "population",
+            "priors",
+            "sampler",
+            "select",
+            "sensitivity",
+            because="without a [model]",
+        )
         return
     check_choice("[model] kind", spec.model.kind, _KINDS)
+    if spec.model.method != "hb":
+        spec.refuse("sensitivity", because="on a method without priors")
     if not _unit_level(spec):
         spec.refuse("population", because="on an area-level model")
     elif spec.survey is None:

@@ -3,18 +3,29 @@
 from collections.abc import Callable
 from pathlib import Path
 
-import pandas as pd
-
+from hbsae.cli import outputs
 from hbsae.cli.analysis import Analysis
-from hbsae.cli.outputs import check_folder
-from hbsae.errors import SpecError, about
+from hbsae.cli.running import checksums
+from hbsae.errors import SpecError, about, listing, warn
 from hbsae.executors import Workers
 from hbsae.models.comparison import check_comparable, compare
 
+_AFTER_THE_FIT = (
+    "benchmark",
+    "aggregate",
+    "ranks",
+    "exceedance",
+    "differences",
+    "compare_areas",
+    "sensitivity",
+    "map",
+)
+
 
 def compare_specs(
-    paths: list[Path], out: Path, workers: Workers, announce: Callable[[object], None]
-) -> pd.DataFrame:
+    paths: list[Path], out: Path, report: bool, workers: Workers, announce: Callable[[object], None]
+) -> tuple[str, bool]:
+    """What to print, and whether all chains converged."""
     unique_stems = len({path.stem for path in paths}) == len(paths)
     named = {path.stem if unique_stems else str(path): path for path in paths}
     if len(named) < len(paths):
@@ -26,10 +37,31 @@ def compare_specs(
             if analysis.model is None:
                 raise SpecError("There is no [model] to compare.")
             observed[name] = analysis.model._observed
-    check_folder(out, ["comparison.csv"], [p for a in analyses.values() for p in a.inputs])
+            if unused := [
+                f"[{table}]" for table in _AFTER_THE_FIT if getattr(analysis.spec, table)
+            ]:
+                warn(f"A comparison is of the fits alone, and does not use {listing(unused)}.")
+    inputs = [path for analysis in analyses.values() for path in analysis.inputs]
+    outputs.check_folder(out, "compare", outputs.FILES["compare"][: 1 + report], inputs)
     check_comparable(observed)
     for name, analysis in analyses.items():
         announce(name)
         with about(name):
-            fits[name] = analysis.fit(workers)
-    return compare(fits)
+            fits[name] = analysis.selected().fit(workers)
+    table = compare(fits)
+    files: dict[str, outputs.Content] = {"comparison.csv": table}
+    if report:
+        from hbsae.report.page import comparison_page
+
+        summaries = {
+            n: a.summary(fits[n]) | {"sha256": checksums(a.inputs)} for n, a in analyses.items()
+        }
+        files[outputs.REPORT] = comparison_page(table, fits, None, summaries)
+    text = table.set_index("model").T.map(_cell).rename_axis(columns=None).to_string()
+    return f"{text}\n\n{outputs.write(out, 'compare', files, inputs)}", table["converged"].all()
+
+
+def _cell(value: float | bool) -> str:
+    if isinstance(value, float):
+        return f"{value:.2f}".replace("nan", "")
+    return "yes" if value else "NO"

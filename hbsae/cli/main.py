@@ -15,7 +15,6 @@ from hbsae.errors import HbsaeError, HbsaeWarning, SpecError
 from hbsae.version import __version__
 
 BAD_INPUT, NOT_CONVERGED = 2, 3
-_PRINTED_ROWS = 200
 
 app = typer.Typer(no_args_is_help=True, add_completion=False, pretty_exceptions_enable=False)
 
@@ -27,9 +26,7 @@ Cores = Annotated[
 Scheduler = Annotated[
     str | None, typer.Option(metavar="ADDRESS", help="Run on the Dask cluster at this address.")
 ]
-NoReport = Annotated[
-    bool, typer.Option("--no-report", help="Write only the files meant for programs.")
-]
+NoReport = Annotated[bool, typer.Option("--no-report", help="Skip the HTML and Excel files.")]
 
 
 def _print_version(asked: bool) -> None:
@@ -99,29 +96,13 @@ def run(
     workers: Cores = None,
     scheduler: Scheduler = None,
 ) -> None:
-    """Run one analysis, and write estimates.csv, summary.json and fit.nc."""
-    from hbsae.cli.analysis import Analysis
-    from hbsae.cli.dashboard import fit_dashboard
-    from hbsae.cli.outputs import RUN_FILES, check_folder, write_run
+    """Run one analysis, and write its estimates, summary, saved fit, report and workbook."""
+    from hbsae.cli.running import run_spec
 
     with _reporting(), _pool(workers, scheduler) as pool:
-        analysis = Analysis.prepare(spec, pool)
-        check_folder(out, RUN_FILES, analysis.inputs)
-        if analysis.model:
-            _announce(analysis.model)
-        result = analysis.fit(pool)
-        summary, tables = analysis.summary(result), analysis.tables(result)
-        if board := fit_dashboard(analysis, result, pool):
-            summary["rank_agreement"] = board.agreement.to_dict()
-            tables["dashboard.csv"] = board.table
-        names = write_run(out, result, summary, tables)
-        if analysis.spec.title:
-            print(analysis.spec.title)
-        print(result.text(analysis.spec.level, _PRINTED_ROWS))
-        if board:
-            print(f"\nRank agreement (Spearman)\n{board.agreement.round(3)}")
-        print(f"\nWrote {', '.join(names)} to {out}")
-    if not result.converged:
+        text, converged = run_spec(spec, out, not no_report, pool, _announce)
+        print(text)
+    if not converged:
         raise typer.Exit(NOT_CONVERGED)
 
 
@@ -133,23 +114,14 @@ def compare(
     workers: Cores = None,
     scheduler: Scheduler = None,
 ) -> None:
-    """Fit several models of the same data, and write comparison.csv."""
+    """Fit several models of the same data, and write comparison.csv and a report."""
     from hbsae.cli.comparing import compare_specs
-    from hbsae.cli.outputs import write_tables
 
     with _reporting(), _pool(workers, scheduler) as pool:
-        table = compare_specs(specs, out, pool, _announce)
-        write_tables(out, {"comparison.csv": table})
-        print(table.set_index("model").T.map(_cell).rename_axis(columns=None).to_string())
-        print(f"\nWrote comparison.csv to {out}")
-    if not table["converged"].all():
+        text, converged = compare_specs(specs, out, not no_report, pool, _announce)
+        print(text)
+    if not converged:
         raise typer.Exit(NOT_CONVERGED)
-
-
-def _cell(value: float | bool) -> str:
-    if isinstance(value, float):
-        return f"{value:.2f}".replace("nan", "")
-    return "yes" if value else "NO"
 
 
 @app.command()
@@ -162,28 +134,40 @@ def study(
     scheduler: Scheduler = None,
 ) -> None:
     """Score estimators on repeated generated samples, and write study.csv and study_areas.csv."""
-    import pandas as pd
-
-    from hbsae.cli.outputs import check_folder, write_tables
+    from hbsae.cli import outputs
     from hbsae.studies.catalogue import STUDIES, run_study
 
     with _reporting(), _pool(workers, scheduler) as pool:
         if name is None:
             _print_list({key: title for key, (title, _) in STUDIES.items()})
             return
-        check_folder(out, [], [])
-        result = run_study(name, replicates, seed, pool)
-        overall = result.overall()
-        if name == "thresholds":  # its three rates are on one scale
-            overall = pd.concat([overall, result.overall(pooled=True).assign(indicator="all")])
-        write_tables(out, {"study.csv": overall, "study_areas.csv": result.by_area()})
+        outputs.check_folder(out, "study", [], [])
+        overall, by_area = run_study(name, replicates, seed, pool)
+        written = outputs.write(out, "study", {"study.csv": overall, "study_areas.csv": by_area})
         shown = overall.filter(regex="^(?!.*_mcse$)").dropna(axis=1, how="all")
-        print(
-            STUDIES[name][0],
-            shown.to_string(index=False, float_format="%.4f", na_rep=""),
-            sep="\n\n",
-        )
-        print(f"\nWrote study.csv and study_areas.csv to {out}")
+        table = shown.to_string(index=False, float_format="%.4f", na_rep="")
+        print(STUDIES[name][0], table, written, sep="\n\n")
+
+
+@app.command()
+def calibrate(
+    cases: Annotated[list[str] | None, typer.Argument(help="Leave out for all.")] = None,
+    out: Out = Path(),
+    replicates: Annotated[int, typer.Option(help="Data sets for each case and engine.")] = 500,
+    engine: Annotated[str | None, typer.Option(help="gibbs or nuts; both by default.")] = None,
+    seed: int = 1,
+    workers: Cores = None,
+    scheduler: Scheduler = None,
+) -> None:
+    """Check the samplers by simulation-based calibration, and write calibration.csv."""
+    from hbsae.cli import outputs
+    from hbsae.studies.calibration import calibrate, overview
+
+    with _reporting(), _pool(workers, scheduler) as pool:
+        outputs.check_folder(out, "calibrate", [], [])
+        table = calibrate(cases, engine, replicates, seed, pool)
+        written = outputs.write(out, "calibrate", {"calibration.csv": table})
+        print(overview(table).to_string(index=False, float_format="%.3f"), written, sep="\n\n")
 
 
 def _print_list(titles: dict[str, str]) -> None:

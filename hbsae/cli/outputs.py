@@ -1,63 +1,101 @@
-"""The output folder."""
+"""The output folder, which holds the files of one command's latest run."""
 
 import json
-from collections.abc import Iterable
+from collections.abc import Callable, Iterable, Mapping
+from contextlib import suppress
 from pathlib import Path
-from typing import Any
+from typing import Any, TypeAlias
 
 import pandas as pd
 
-from hbsae.errors import SpecError
+from hbsae.errors import SpecError, listing, warn
 from hbsae.results.files import staging
-from hbsae.results.result import Result
 
-RUN_FILES = (
-    "estimates.csv",
-    "summary.json",
-    "fit.nc",
-    "covariances.csv",
-    "groups.csv",
-    "dashboard.csv",
-)
+REPORT, WORKBOOK = "report.html", "estimates.xlsx"
+# A run's tables, with their headings in the report.
+TABLES = {
+    "estimates.csv": None,
+    "covariances.csv": None,
+    "groups.csv": "Other groupings",
+    "aggregates.csv": "Aggregates",
+    "ranks.csv": "Ranks",
+    "exceedance.csv": "Exceedance probabilities",
+    "differences.csv": "Differences",
+    "indices.csv": "Indices against the nation",
+    "area_groups.csv": "Groups of areas",
+    "dashboard.csv": "Dashboard",
+    "selection.csv": "Covariate selection",
+    "sensitivity.csv": "Prior sensitivity",
+}
+FILES = {
+    "run": (*TABLES, "summary.json", "fit.nc", REPORT, WORKBOOK),
+    "compare": ("comparison.csv", REPORT),
+    "study": ("study.csv", "study_areas.csv"),
+    "calibrate": ("calibration.csv",),
+}
+
+Content: TypeAlias = pd.DataFrame | bytes | str | Callable[[Path], None]
 
 
-def check_folder(folder: Path, names: Iterable[str], inputs: Iterable[Path]) -> None:
+def check_folder(folder: Path, command: str, names: Iterable[str], inputs: Iterable[Path]) -> None:
     """Refuse, before any long work, a folder that cannot take these files without harm."""
-    existing = next(
-        path for path in (folder.absolute(), *folder.absolute().parents) if path.exists()
-    )
+    try:
+        existing = next(p for p in (folder.absolute(), *folder.absolute().parents) if p.exists())
+    except OSError as error:
+        raise SpecError(f"--out cannot be '{folder}': {error.strerror}.") from None
     if not existing.is_dir():
         raise SpecError(f"'{existing}' is a file, so --out cannot be '{folder}'. Name a folder.")
-    targets = [folder / name for name in names if (folder / name).exists()]
+    targets = [folder / name for name in {*names, *_earlier(folder, command)}]
     for source in inputs:
-        if source.exists() and any(target.samefile(source) for target in targets):
+        if source.exists() and any(t.exists() and t.samefile(source) for t in targets):
             raise SpecError(f"The results would overwrite the input '{source}'. Change --out.")
+    other = {"run": "compare", "compare": "run"}.get(command)
+    if other and _earlier(folder, other):
+        raise SpecError(
+            f"'{folder}' holds the results of `hbsae {other}`, which would be mixed with these. "
+            "Choose another folder with --out."
+        )
 
 
-def write_run(
-    folder: Path, result: Result, summary: dict[str, Any], tables: dict[str, pd.DataFrame]
-) -> list[str]:
-    """Write a run's files, remove any that only the last run wrote, and return their names."""
-    names = [*tables, "summary.json", "fit.nc"]
-    stale = set(RUN_FILES) & _earlier_files(folder) - set(names)
-    with staging(folder) as scratch:
-        write_tables(scratch, tables)
-        text = json.dumps(summary | {"files": names}, indent=2, ensure_ascii=False, allow_nan=False)
-        (scratch / "summary.json").write_text(text + "\n", encoding="utf-8")
-        result.save(scratch / "fit.nc")
-    for name in stale:
-        (folder / name).unlink(missing_ok=True)
-    return names
+def _earlier(folder: Path, command: str) -> set[str]:
+    """The files that this command is known to have written here."""
+    with suppress(OSError, ValueError, KeyError, TypeError):
+        if command == "run":
+            return set(json.loads((folder / "summary.json").read_bytes())["files"]) & {
+                *FILES["run"]
+            }
+        if command == "compare" and _starts(folder / "comparison.csv", b"model,dic,p_d,"):
+            ours = _starts(folder / REPORT, b'<meta name="generator" content="hbsae">')
+            return {"comparison.csv", *[REPORT] * ours}
+    return set()
 
 
-def _earlier_files(folder: Path) -> set[str]:
-    try:
-        return set(json.loads((folder / "summary.json").read_bytes())["files"])
-    except (OSError, ValueError, KeyError, TypeError):
-        return set()
+def _starts(path: Path, mark: bytes) -> bool:
+    with suppress(OSError), path.open("rb") as file:
+        return mark in file.read(400)
+    return False
 
 
-def write_tables(folder: Path, tables: dict[str, pd.DataFrame]) -> None:
-    with staging(folder) as scratch:
-        for name, table in tables.items():
-            table.to_csv(scratch / name, index=False)
+def as_json(summary: Mapping[str, Any]) -> str:
+    return json.dumps(summary, indent=2, ensure_ascii=False, allow_nan=False) + "\n"
+
+
+def write(
+    folder: Path, command: str, files: Mapping[str, Content], inputs: Iterable[Path] = ()
+) -> str:
+    """Replace the earlier run's files, all at once. Returns the sentence that says so."""
+    with staging(folder, _earlier(folder, command) - set(files)) as scratch:
+        for name, content in files.items():
+            if isinstance(content, pd.DataFrame):
+                content.to_csv(scratch / name, index=False)
+            elif callable(content):
+                content(scratch / name)
+            else:
+                (scratch / name).write_bytes(
+                    content.encode() if isinstance(content, str) else content
+                )
+    read = {path.resolve() for path in inputs}
+    others = [folder / name for name in FILES[command] if name not in files]
+    if foreign := [path.name for path in others if path.exists() and path.resolve() not in read]:
+        warn(f"In '{folder}', this run did not write {listing(foreign)}.")
+    return f"Wrote {', '.join(files)} to {folder}"

@@ -1,6 +1,7 @@
 """Reading a spec file. Only keys and types are checked here; the Python interface checks values."""
 
 import os
+import re
 import tomllib
 from pathlib import Path
 from typing import Annotated, Any
@@ -20,6 +21,8 @@ from hbsae.errors import SpecError, suggestion
 
 def _beside_spec(file: str, info: ValidationInfo) -> str:
     assert info.context is not None
+    if "\0" in file:
+        raise ValueError(f"{file!r} is not a path.")
     path = os.path.abspath(info.context["folder"] / os.path.expanduser(file))
     info.context["files"].append(Path(path))
     return path
@@ -38,7 +41,7 @@ Names = str | list[str]
 class Section(BaseModel):
     """A key left at None takes the default of the Python keyword of the same name."""
 
-    model_config = ConfigDict(strict=True, frozen=True)
+    model_config = ConfigDict(strict=True, frozen=True, defer_build=True)
 
     @model_validator(mode="before")
     @classmethod
@@ -52,7 +55,8 @@ class Section(BaseModel):
 
     @classmethod
     def place(cls) -> str:
-        return "at the top of the file" if cls is Spec else f"in [{cls.__name__.lower()}]"
+        name = re.sub(r"\B([A-Z])", r"_\1", cls.__name__).lower()
+        return "at the top of the file" if cls is Spec else f"in [{name}]"
 
     def keywords(self, *without: str) -> dict[str, Any]:
         return {key: _opened(v) for key, v in self if v is not None and key not in without}
@@ -180,6 +184,78 @@ class Sampler(Section):
     target_accept: float | None = None
 
 
+class Flags(Section):
+    caution: float | None = None
+    suppress: float | None = None
+    symmetric: bool | None = None
+
+
+class Benchmark(Section):
+    weights: str | None = None
+    lookup: File | None = None
+    targets: float | File | dict[str, float | dict[str, float]]
+    by: Names | None = None
+    method: str | None = None
+
+    @model_validator(mode="before")
+    @classmethod
+    def _file_or_values(cls, given: Any) -> Any:
+        """Name a blank or non-numeric value, which the union would report as a faulty file."""
+        targets = given.get("targets") if isinstance(given, dict) else None
+        if isinstance(targets, dict) and "path" not in targets:
+            for name, values in targets.items():
+                for group, value in values.items() if isinstance(values, dict) else [("", values)]:
+                    if isinstance(value, bool) or not isinstance(value, int | float):
+                        raise ValueError(
+                            f"the target {f'{name} {group}'.strip()} must be a number, not "
+                            f"{value!r}."
+                        )
+        return given
+
+
+class Aggregate(Section):
+    weights: str | None = None
+    lookup: File | None = None
+    by: Names | None = None
+    indicators: Names | None = None
+
+
+class CompareAreas(Section):
+    weights: str | None = None
+    lookup: File | None = None
+    indicators: list[str] | None = None
+    national: dict[str, float] | None = None
+    components: int | None = None
+    groups: int | None = None
+
+
+class Ranks(Section):
+    ascending: bool | None = None
+
+
+class Exceedance(Section):
+    value: float | dict[str, float]
+
+
+class Differences(Section):
+    areas: list[str | int] | None = None
+
+
+class Select(Section):
+    direction: str | None = None
+    criterion: str | None = None
+    keep: Names | None = None
+
+
+class Sensitivity(Section):
+    priors: dict[str, Priors] | None = None
+
+
+class Map(Section):
+    file: PathName
+    area: Names | None = None
+
+
 class Spec(Section):
     title: str | None = None
     seed: int | None = None
@@ -193,6 +269,16 @@ class Spec(Section):
     model: Model | None = None
     priors: Priors = Priors()
     sampler: Sampler = Sampler()
+    flags: Flags = Flags()
+    select: Select | None = None
+    sensitivity: Sensitivity | None = None
+    benchmark: Benchmark | None = None
+    aggregate: Aggregate | None = None
+    ranks: Ranks | None = None
+    exceedance: Exceedance | None = None
+    differences: Differences | None = None
+    compare_areas: CompareAreas | None = None
+    map: Map | None = None
 
     def refuse(self, *tables: str, because: str) -> None:
         """No table may be ignored silently."""

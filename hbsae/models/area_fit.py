@@ -6,8 +6,9 @@ from typing import Any, Self
 
 import numpy as np
 import pandas as pd
+from scipy.special import log_ndtr, logsumexp, ndtri_exp
 
-from hbsae.arrays import Floats, blocks, diagonal
+from hbsae.arrays import Floats, blocks, diagonal, matvec
 from hbsae.errors import ConvergenceWarning, DataError, warn
 from hbsae.models.area_posterior import AreaPosterior, parameters
 from hbsae.models.area_result import AreaResult
@@ -20,9 +21,8 @@ from hbsae.posterior.constrained import (
     constrained_table,
     constrained_warnings,
 )
-from hbsae.posterior.gains import gains_lines, gains_summary
-from hbsae.results.layout import Estimates, estimates_table, range_warnings
-from hbsae.results.result import Origin
+from hbsae.results.layout import Estimates, range_warnings
+from hbsae.results.record import Origin
 from hbsae.results.storage import Stored
 from hbsae.sampling.compat import inference_data
 from hbsae.sampling.diagnostics import Diagnostics
@@ -39,6 +39,7 @@ _DIMS = {
     "area_corr": "indicator other_indicator",
 }
 _QUADRATURE_DRAWS = 1000  # the draws used where each needs a numerical integral for every area
+_DESCRIPTIVE_CELLS = 1_000_000
 
 
 class AreaFit(AreaResult):
@@ -50,7 +51,7 @@ class AreaFit(AreaResult):
     def __init__(self, origin: Origin, direct: DirectTable, structure: Structure, run: Run) -> None:
         super().__init__(origin, direct, structure)
         self._run = run
-        self._theta = pooled(run.chains.draws["theta"])
+        self._draws = pooled(run.chains.draws["theta"])
         self._summaries: dict[float, Estimates] = {}
 
     @classmethod
@@ -82,7 +83,7 @@ class AreaFit(AreaResult):
                 " Look for outlying areas, missing covariates, or understated sampling variances."
             )
         ordered = self._structure.link.ordered
-        return notes + constrained_warnings(self._direct, self._theta, constrained, ordered=ordered)
+        return notes + constrained_warnings(self._direct, self._draws, constrained, ordered=ordered)
 
     @property
     def diagnostics(self) -> Diagnostics:
@@ -117,7 +118,7 @@ class AreaFit(AreaResult):
         """
         self._remind()
         rows, ordered = self._structure.sampled | (not sampled_only), self._structure.link.ordered
-        return constrained_table(self._direct, self._theta, rows, standardize, ordered=ordered)
+        return constrained_table(self._direct, self._draws, rows, standardize, ordered=ordered)
 
     def dic(self) -> criteria.DIC:
         """The deviance information criterion, with the area values as its focus."""
@@ -137,46 +138,61 @@ class AreaFit(AreaResult):
 
     @cached_property
     def _constrained(self) -> tuple[Floats, Floats]:
-        return constrained_bayes(self._theta)
+        return constrained_bayes(self._draws)
 
     @cached_property
     def _dic(self) -> criteria.DIC:
-        return criteria.dic(self._structure.sampling.log_likelihood, self._theta)
+        return criteria.dic(self._structure.sampling.log_likelihood, self._draws)
 
     @cached_property
     def _ppp(self) -> criteria.PPP:
+        observed, replicated = self._all_discrepancies
+        return criteria.ppp(observed, replicated, self._direct.indicators)
+
+    def _discrepancies(self) -> Floats:
+        return self._all_discrepancies[..., 0]
+
+    def _chain(self, row: int) -> Floats:
+        """The draws (chain, draw) of a row of the diagnostics."""
+        draws, cells = self._run.chains.draws, self._draws[0].size
+        if row < cells:
+            return draws["theta"].reshape(*draws["theta"].shape[:2], -1)[..., row]
+        return parameters(self._direct, self._structure, draws)[1][..., row - cells]
+
+    @cached_property
+    def _all_discrepancies(self) -> Floats:
         rng = stream(self._run.settings["seed"], "ppp")
         pairs = [
-            self._structure.sampling.discrepancies(self._theta[part], rng)
-            for part in blocks(len(self._theta), self._theta[0].size)
+            self._structure.sampling.discrepancies(self._draws[part], rng)
+            for part in blocks(len(self._draws), self._draws[0].size)
         ]
-        observed, replicated = np.concatenate(pairs, axis=1)
-        return criteria.ppp(observed, replicated, self._direct.indicators)
+        return np.concatenate(pairs, axis=1)
 
     @cached_property
     def _loo(self) -> criteria.LOO:
-        if len(self._theta) < criteria.LEAST_LOO_DRAWS:
+        if len(self._draws) < criteria.LEAST_LOO_DRAWS:
             raise DataError(criteria.TOO_FEW_DRAWS)
         sampled = self._structure.sampled
         structure = self._structure.only(sampled)
+        count = len(self._draws) if structure.gaussian else _QUADRATURE_DRAWS
         densities = [
             Conditional.of(structure, mean, root).log_marginal()
-            for mean, root in structure.latent_moments(self._affordable_draws())
+            for mean, root in structure.latent_moments(self._thinned(count))
         ]
         return criteria.loo(np.concatenate(densities), self._direct.areas.labels[sampled])
 
-    def _affordable_draws(self) -> Draws:
-        step = 1 if self._structure.gaussian else max(1, len(self._theta) // _QUADRATURE_DRAWS)
+    def _thinned(self, count: int) -> Draws:
+        step = max(1, len(self._draws) // count)
         return {name: values[:, ::step] for name, values in self._run.chains.draws.items()}
 
     def _values(self, level: float) -> Estimates:
         if level not in self._summaries:
-            self._summaries[level] = Estimates.from_draws(self._theta, level)
+            self._summaries[level] = Estimates.from_draws(self._draws, level)
         return self._summaries[level]
 
     def _weights(self) -> tuple[Floats, Floats]:
         structure, link, synthetic, weights = self._structure, self._structure.link, [], []
-        for mean, root in structure.latent_moments(self._affordable_draws()):
+        for mean, root in structure.latent_moments(self._thinned(self._descriptive_draws)):
             conditional = Conditional.of(structure, mean, root)
             jacobian = link.jacobian(conditional.latent())
             weight = jacobian @ conditional.data_weight() @ np.linalg.pinv(jacobian)
@@ -184,16 +200,27 @@ class AreaFit(AreaResult):
             synthetic.append(link.values(mean))
         return np.concatenate(synthetic).mean(axis=0), np.concatenate(weights).mean(axis=0)
 
-    def _table(self, level: float) -> pd.DataFrame:
+    @property
+    def _descriptive_draws(self) -> int:
+        """Fewer for many areas, which pin the parameters down."""
+        return int(np.clip(_DESCRIPTIVE_CELLS // self._draws[0].size, 100, _QUADRATURE_DRAWS))
+
+    def _residuals(self) -> Floats:
+        structure, rng, scores = self._structure, stream(self._seed, "residuals"), []
+        for mean, root in structure.latent_moments(self._thinned(self._descriptive_draws)):
+            theta, variance = mean, (root**2).sum(axis=-1)
+            if not structure.link.linear:
+                theta = structure.link.values(mean + matvec(root, rng.standard_normal(mean.shape)))
+                variance = np.zeros(())
+            sd = np.sqrt(variance + structure.sampling.variance(theta))
+            scores.append((structure.sampling.values - theta) / sd)
+        z = np.concatenate(scores)
+        below, above = (logsumexp(log_ndtr(side * z), axis=0) - np.log(len(z)) for side in (1, -1))
+        return np.where(below < above, 1, -1) * ndtri_exp(np.minimum(below, above))
+
+    def _more_columns(self) -> dict[str, Floats]:
         constrained, pmse = self._constrained
-        return estimates_table(
-            self._direct,
-            self._values(level),
-            self._structure.sampling.used,
-            converged=self.converged,
-            constrained=constrained,
-            constrained_rmse=np.sqrt(pmse),
-        )
+        return {"constrained": constrained, "constrained_rmse": np.sqrt(pmse)}
 
     @property
     def _design_effect(self) -> float | None:
@@ -201,7 +228,7 @@ class AreaFit(AreaResult):
         size = getattr(self._structure.sampling, "n_effective", None)
         return None if size is None else float(self._direct.n[size > 0].sum() / size.sum())
 
-    def _figures(self) -> dict[str, Any]:
+    def _own_figures(self) -> dict[str, Any]:
         return {
             **self._run.summary(),
             "design_effect": self._design_effect,
@@ -210,16 +237,14 @@ class AreaFit(AreaResult):
             "p_d": self._dic.p_d,
             "ppp": self._ppp.overall,
             "ppp_by_indicator": self._ppp.by_indicator,
-            **gains_summary(self._gains()),
         }
 
-    def _checks(self) -> list[str]:
+    def _own_checks(self) -> list[str]:
         effect = self._design_effect
         return [
             *self._run.lines(),
             *([f"Design effect {effect:.2f}"] if effect and np.isfinite(effect) else []),
             *criteria.lines(self._dic, self._ppp.overall),
-            *gains_lines(self._gains()),
         ]
 
     def _store(self, stored: Stored) -> None:

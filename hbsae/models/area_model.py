@@ -1,19 +1,30 @@
 """What the area-level models share: reading and checking their input, and running a fit."""
 
-from abc import ABC, abstractmethod
+from abc import abstractmethod
 from collections.abc import Mapping, Sequence
 from dataclasses import asdict, replace
-from typing import Any, ClassVar
+from typing import Any, ClassVar, Self
 
 import numpy as np
 
 from hbsae.arrays import Floats
-from hbsae.errors import DataError, SpecError, check_choice, check_flag, counted, listing, warn
+from hbsae.errors import (
+    DataError,
+    SpecError,
+    about,
+    check_choice,
+    check_flag,
+    counted,
+    listing,
+    warn,
+)
+from hbsae.limits import MAX_JOINT_INDICATORS
 from hbsae.models.area_fit import AreaFit
 from hbsae.models.area_input import direct_from_survey, direct_from_table
 from hbsae.models.area_posterior import AreaPosterior
-from hbsae.models.eblup import ESTIMATORS
-from hbsae.models.eblup_fit import EblupFit
+from hbsae.models.eblup import ESTIMATORS, maximum_log_likelihood
+from hbsae.models.eblup_fit import EblupFit, as_arrays
+from hbsae.models.model import Model
 from hbsae.models.parts.links import LINKS
 from hbsae.models.parts.regression import Regression
 from hbsae.models.parts.structure import SAMPLING_MODELS, Structure
@@ -21,7 +32,6 @@ from hbsae.models.priors import Priors
 from hbsae.sampling.compat import quiet_pytensor
 from hbsae.sampling.run import run_chains
 from hbsae.sampling.settings import Settings
-from hbsae.seeds import resolve_seed
 from hbsae.survey.direct import DirectEstimates
 from hbsae.survey.smoothing import smooth_covariances
 from hbsae.tables.covariates import join_covariates
@@ -33,7 +43,7 @@ from hbsae.tables.read import Source, read_table
 from hbsae.tables.table import Columns, Table, column_names
 
 
-class AreaModel(ABC):
+class AreaModel(Model):
     """A model of direct estimates. Building one checks its input; `fit` does the work.
 
     Parameters
@@ -97,6 +107,7 @@ class AreaModel(ABC):
         priors: Priors | None = None,
         estimator: str = "reml",
     ) -> None:
+        self._remember(locals())
         check_flag("correlated", correlated)
         check_choice("sampling", sampling, SAMPLING_MODELS)
         check_flag("smooth", smooth)
@@ -119,6 +130,11 @@ class AreaModel(ABC):
             )
         formulas = parse_formulas(formula)
         indicators = tuple(name for each in formulas for name in each.responses)
+        if len(indicators) > MAX_JOINT_INDICATORS:
+            raise SpecError(
+                f"The formula has {len(indicators):,} indicators, and one model takes at most "
+                f"{MAX_JOINT_INDICATORS}. Fit them in groups."
+            )
 
         on = () if covariate_area is None else column_names("covariate_area", covariate_area)
         as_written = {*on, *(column for each in formulas for column in each.factors)}
@@ -201,42 +217,8 @@ class AreaModel(ABC):
         with quiet_pytensor():
             return self._posterior.graph(marginal=marginal).model
 
-    def fit(
-        self,
-        *,
-        method: str = "hb",
-        seed: int | None = None,
-        chains: int = 3,
-        draws: int | None = None,
-        burn_in: int | None = None,
-        thin: int = 1,
-        engine: str = "auto",
-        target_accept: float | None = None,
-        progress: bool = True,
-    ) -> Any:
-        """Fit the model. Returns an `AreaFit`, or for method="eb" an `EblupFit`.
-
-        Parameters
-        ----------
-        method
-            "hb" for hierarchical Bayes, or "eb" for the Fay-Herriot EBLUP, which runs no chains.
-        seed
-            The same seed gives the same numbers. Without one, the fit records the seed it drew.
-        chains, draws, burn_in, thin
-            Each chain drops `burn_in` iterations, then keeps every `thin`-th until it has `draws`.
-            If `draws` is not given it is 2,000, and a run that fails its checks is repeated with
-            more care, at most twice. `burn_in` is 400 for the gibbs engine and 1,000 for NUTS.
-        engine
-            "gibbs", which "auto" picks, or "nuts", which samples the PyMC graph and is slower.
-        target_accept
-            NUTS's acceptance rate, 0.9 by default. Higher is slower and has fewer divergences.
-        progress
-            Show a progress bar in a terminal or a notebook.
-        """
+    def _fit(self, method: str, settings: Settings) -> AreaFit | EblupFit:
         self._check_method(method)
-        settings = Settings(
-            resolve_seed(seed), chains, draws, burn_in, thin, engine, target_accept, progress
-        )
         posterior = self._posterior
         if method == "eb":
             unused = ["The priors are not used by method = 'eb'."] * (self._priors != Priors())
@@ -248,6 +230,28 @@ class AreaModel(ABC):
         return AreaFit.of(
             posterior, run, repr(self), self._options | {"priors": priors}, self._notes
         )
+
+    def _rebuilt(self, **changes: Any) -> Self:
+        formulas = parse_formulas(changes.get("formula", self._arguments["formula"]))
+        used = {name for each in formulas for name in each.covariates}
+        noisy = {k: v for k, v in self._options["covariate_variance"].items() if k in used}
+        return super()._rebuilt(covariate_variance=noisy, **changes)
+
+    def _check_selectable(self, criterion: str) -> None:
+        if self._options["smooth"]:
+            raise SpecError(
+                "Smoothed covariances depend on the formula, so they cannot choose it. Select "
+                "without `smooth`, or for rates with sampling = 'multinomial'."
+            )
+        if criterion in ("aic", "bic"):
+            with about(f"criterion = '{criterion}' needs the EBLUP's likelihood"):
+                self._check_method("eb")
+
+    def _maximum_likelihood(self, formula: str | list[str]) -> tuple[float, int, int]:
+        structure = self._rebuilt(formula=formula)._posterior.structure
+        parameters = len(structure.regression.terms) + 1
+        areas = int(structure.sampled.sum())
+        return maximum_log_likelihood(*as_arrays(structure)), parameters, areas
 
     def _check_method(self, method: str) -> None:
         check_choice("method", method, ("hb", "eb"))

@@ -1,39 +1,39 @@
 """What hierarchical and empirical Bayes fits of an area-level model share."""
 
 from abc import abstractmethod
+from functools import cached_property
 
+import numpy as np
 import pandas as pd
 
 from hbsae.arrays import Floats
 from hbsae.models.parts.structure import Structure
-from hbsae.posterior.gains import gains
-from hbsae.results.layout import Estimates, long_table
-from hbsae.results.result import Origin, Result
+from hbsae.results.layout import long_table
+from hbsae.results.record import Origin
+from hbsae.results.result import Result
 from hbsae.tables.direct import DirectTable
 
 
 class AreaResult(Result):
     def __init__(self, origin: Origin, direct: DirectTable, structure: Structure) -> None:
         super().__init__(origin)
-        self._direct, self._structure = direct, structure
-
-    @abstractmethod
-    def _values(self, level: float) -> Estimates: ...
+        self._direct, self._structure, self._in_sample = direct, structure, structure.sampling.used
 
     @abstractmethod
     def _weights(self) -> tuple[Floats, Floats]:
         """The synthetic estimates, and the weights of the direct ones."""
 
-    def gains(self, by: str | None = None, level: float = 0.95) -> pd.DataFrame:
-        """ACVR, ARWCI and the variance reduction in percent, by indicator.
+    @abstractmethod
+    def _residuals(self) -> Floats: ...
 
-        `by` names a column of the model's tables, to give them for each of its groups.
-        """
-        self._remind()
-        return self._gains(by, level)
+    @cached_property
+    def _synthetic(self) -> tuple[Floats, Floats]:
+        return self._weights()
 
-    def _gains(self, by: str | None = None, level: float = 0.95) -> pd.DataFrame:
-        return gains(self._direct, self._values(level), level, by)
+    @property
+    def _nested(self) -> list[int]:
+        ordered = self._structure.link.ordered
+        return list(range(len(self._direct.indicators))) if ordered else super()._nested
 
     def shrinkage(self) -> pd.DataFrame:
         """Each estimate between its `direct` and `synthetic` (regression only) counterparts.
@@ -43,7 +43,7 @@ class AreaResult(Result):
         stray outside that range, because they also borrow from each other.
         """
         self._remind()
-        synthetic, weight = self._weights()
+        synthetic, weight = self._synthetic
         return long_table(
             self._direct.areas,
             self._direct.indicators,
@@ -52,3 +52,12 @@ class AreaResult(Result):
             estimate=self._values(0.95).estimate,
             direct_weight=weight,
         )
+
+    def residuals(self) -> pd.DataFrame:
+        """How far each direct estimate lies from what the regression predicts, in normal scores.
+
+        With the area effect and the sampling error allowed for, they should be near N(0, 1).
+        """
+        self._remind()
+        residual = np.where(self._in_sample, self._residuals(), np.nan)
+        return long_table(self._direct.areas, self._direct.indicators, residual=residual)

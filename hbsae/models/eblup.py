@@ -101,3 +101,28 @@ def eblup(y: Floats, x: Floats, psi: Floats, z: Floats, used: Mask, estimator: s
         gamma=gamma,
         uncorrected=uncorrected,
     )
+
+
+def errors(
+    fit: Eblup,
+    y: Floats,
+    x: Floats,
+    psi: Floats,
+    z: Floats,
+    used: Mask,
+    count: int,
+    rng: np.random.Generator,
+) -> Floats:
+    """Normal draws (count, area) with the fit's MSE. Areas share the error of β̂, which is g2."""
+    gls = _Gls.at(fit.area_variance, (y / z)[used], (x / z[:, None])[used], (psi / z**2)[used])
+    shared = (1 - fit.gamma)[:, None] * (x @ gls.root)
+    own = np.sqrt(np.maximum(fit.mse - (shared**2).sum(axis=1), 0))
+    common = rng.standard_normal((count // 2, x.shape[1])) @ shared.T
+    half = common + own * rng.standard_normal(common.shape)
+    return np.vstack([half, -half])
+
+
+def maximum_log_likelihood(y: Floats, x: Floats, psi: Floats, z: Floats, used: Mask) -> float:
+    y, x, psi = (y / z)[used], (x / z[:, None])[used], (psi / z**2)[used]
+    gls = _Gls.at(_area_variance(y, x, psi, "ml"), y, x, psi)
+    return gls.log_likelihood("ml") - float(np.log(2 * np.pi * z[used] ** 2).sum()) / 2

@@ -1,26 +1,34 @@
 """The result of method="eb" for an area-level model."""
 
+from functools import cached_property
 from typing import Any, Self
 
 import numpy as np
 import pandas as pd
 
-from hbsae.arrays import Floats
+from hbsae.arrays import Floats, Mask
 from hbsae.errors import counted, warn
 from hbsae.models.area_result import AreaResult
-from hbsae.models.eblup import Eblup, eblup
-from hbsae.models.parts.normal_sampling import NormalSampling
+from hbsae.models.eblup import Eblup, eblup, errors
 from hbsae.models.parts.structure import Structure, get_structure, put_structure
-from hbsae.posterior.gains import gains_lines, gains_summary
-from hbsae.results.layout import Estimates, estimates_table, range_warnings
-from hbsae.results.result import Origin
+from hbsae.results.layout import Estimates, range_warnings
+from hbsae.results.record import Origin
+from hbsae.results.replicates import NORMAL_DRAWS, from_errors
 from hbsae.results.storage import Stored
+from hbsae.seeds import stream
 from hbsae.tables.direct import DirectTable
 
 _SCALARS = ("area_variance", "area_variance_se")
 _ARRAYS = {"beta": "term", "beta_se": "term"} | dict.fromkeys(
     ["estimate", "mse", "gamma", "uncorrected"], "area"
 )
+
+
+def as_arrays(structure: Structure) -> tuple[Floats, Floats, Floats, Floats, Mask]:
+    """y, x, ψ, z, and which areas have data."""
+    y, x = structure.sampling.values, structure.regression.design
+    psi = structure.sampling.variance(y)
+    return y[:, 0], x, psi[:, 0], structure.effect_scale, structure.sampled
 
 
 class EblupFit(AreaResult):
@@ -39,16 +47,7 @@ class EblupFit(AreaResult):
     def of(
         cls, direct: DirectTable, structure: Structure, options: dict[str, Any], notes: list[str]
     ) -> Self:
-        sampling = structure.sampling
-        assert isinstance(sampling, NormalSampling)
-        fit = eblup(
-            sampling.values[:, 0],
-            structure.regression.design,
-            sampling.covariance[:, 0, 0],
-            structure.effect_scale,
-            structure.sampled,
-            options["estimator"],
-        )
+        fit = eblup(*as_arrays(structure), options["estimator"])
         new = range_warnings(direct, fit.estimate[:, None], "The estimates", ordered=False)
         if fit.area_variance == 0:
             new.append(
@@ -91,20 +90,26 @@ class EblupFit(AreaResult):
     def _weights(self) -> tuple[Floats, Floats]:
         return self._structure.regression.mean(self._fit.beta[:, None]), self._fit.gamma[:, None]
 
-    def _table(self, level: float) -> pd.DataFrame:
-        return estimates_table(self._direct, self._values(level), self._structure.sampling.used)
+    def _residuals(self) -> Floats:
+        y, x, psi, z, _ = as_arrays(self._structure)
+        return ((y - x @ self._fit.beta) / np.sqrt(z**2 * self.area_variance + psi))[:, None]
 
-    def _figures(self) -> dict[str, Any]:
+    @cached_property
+    def _draws(self) -> Floats:  # type: ignore[override]
+        values, rng = self._values(0.95), stream(self._seed, "draws")
+        drawn = errors(self._fit, *as_arrays(self._structure), NORMAL_DRAWS, rng)
+        return from_errors(values.estimate, drawn[..., None], values.sd)
+
+    def _own_figures(self) -> dict[str, Any]:
         terms = self._structure.regression.terms
         return {
             "area_variance": self.area_variance,
             "unit_variance": None,
             "coefficients": dict(zip(terms, self._fit.beta, strict=True)),
-            **gains_summary(self._gains()),
         }
 
-    def _checks(self) -> list[str]:
-        return [f"Area variance {self.area_variance:.4g}", *gains_lines(self._gains())]
+    def _own_checks(self) -> list[str]:
+        return [f"Area variance {self.area_variance:.4g}"]
 
     def _store(self, stored: Stored) -> None:
         put_structure(stored, self._direct, self._structure)

@@ -43,6 +43,7 @@ class LogisticMixed(UnitModel):
 
     _title = "Logistic mixed model"
     _methods = ("hb", "eb")
+    _variances = 1
     _posterior: LogisticPosterior
 
     def __init__(
@@ -57,6 +58,7 @@ class LogisticMixed(UnitModel):
         simulations: int | None = None,
         bootstrap: int | None = None,
     ) -> None:
+        self._remember(locals())
         options = {"formula": formula, "simulations": simulations, "bootstrap": bootstrap}
         joins = Joins(covariates, covariate_area, cluster_means)
         super().__init__(survey, joins, priors, options, binary=True)

@@ -68,6 +68,7 @@ class NestedError(UnitModel):
 
     _title = "Nested-error model"
     _methods = ("hb", "eb", "fast-eb", "ell")
+    _variances = 2
     _posterior: UnitPosterior
 
     def __init__(
@@ -93,6 +94,7 @@ class NestedError(UnitModel):
         variance_formula: str | None = None,
         by_stratum: str | None = None,
     ) -> None:
+        self._remember(locals())
         options: dict[str, Any] = {
             "formula": formula,
             "transform": transform,
@@ -114,6 +116,11 @@ class NestedError(UnitModel):
         if weighted and not survey._has_weights:
             raise SpecError("weighted = true needs the survey's `weights`.")
         self._posterior = UnitPosterior(self._inputs, self._priors)
+
+    def _likelihood_options(self) -> dict[str, Any]:
+        options: dict[str, Any] = {"estimator": "ml", "weighted": False, "robust": False}
+        transform = self._inputs.responses[0].transform
+        return options | ({"power": transform.power} if transform.name == "box-cox" else {})
 
     def _fitted(self, method: str, seed: int, draws: Draws | None) -> Fitted:
         inputs, options = self._inputs, self._options

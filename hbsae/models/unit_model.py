@@ -1,6 +1,6 @@
 """What the unit-level models share: checking their input, and running a fit."""
 
-from abc import ABC, abstractmethod
+from abc import abstractmethod
 from dataclasses import asdict
 from functools import cached_property, partial
 from typing import Any, ClassVar
@@ -8,17 +8,18 @@ from typing import Any, ClassVar
 import pandas as pd
 
 from hbsae.errors import SpecError, check_choice, listing, warn
+from hbsae.models.model import Model
 from hbsae.models.priors import Priors
 from hbsae.models.unit.fit import METHOD_NAMES, Sampled, UnitFit, check_effort
 from hbsae.models.unit.fitting import Findings
 from hbsae.models.unit.inputs import Joins, prepare
 from hbsae.models.unit.plans import Fitted
-from hbsae.results.result import Origin, json_ready
+from hbsae.results.record import Origin, json_ready
 from hbsae.sampling.compat import quiet_pytensor
 from hbsae.sampling.run import run_chains
 from hbsae.sampling.settings import Settings
 from hbsae.sampling.target import Draws
-from hbsae.seeds import resolve_seed, stream
+from hbsae.seeds import stream
 from hbsae.survey.survey import Survey
 
 # Options that only some methods use, with their defaults.
@@ -32,9 +33,10 @@ _USED_BY: dict[str, tuple[object, tuple[str, ...]]] = {
 }
 
 
-class UnitModel(ABC):
+class UnitModel(Model):
     _title: ClassVar[str]
     _methods: ClassVar[tuple[str, ...]]
+    _variances: ClassVar[int]
     _posterior: Any  # a Target that also has assess, prior_warnings and resolved_priors
 
     def __init__(
@@ -89,28 +91,21 @@ class UnitModel(ABC):
         with quiet_pytensor():
             return self._posterior.graph().model
 
-    def fit(
-        self,
-        *,
-        method: str = "hb",
-        seed: int | None = None,
-        chains: int = 3,
-        draws: int | None = None,
-        burn_in: int | None = None,
-        thin: int = 1,
-        engine: str = "auto",
-        target_accept: float | None = None,
-        progress: bool = True,
-    ) -> UnitFit:
-        """Fit by "hb" or "eb", or the nested-error model also by "fast-eb" or "ell".
+    def _check_selectable(self, criterion: str) -> None:
+        """Every criterion suits a unit-level model."""
 
-        The other arguments are as for the area-level models. For the nested-error model, engine
-        "gibbs" draws independently, so `burn_in` and `thin` do not matter; "auto" picks it.
-        """
+    def _maximum_likelihood(self, formula: str | list[str]) -> tuple[float, int, int]:
+        model = self._rebuilt(formula=formula, **self._likelihood_options())
+        checks = model._describe(model._fitted("eb", 0, None)).checks
+        value = next(each["value"] for each in checks if each["check"] == "log likelihood")
+        return value, len(model._inputs.design.terms) + self._variances, len(model._inputs.rows)
+
+    def _likelihood_options(self) -> dict[str, Any]:
+        """Those under which method "eb" maximises a likelihood that formulas can be compared by."""
+        return {}
+
+    def _fit(self, method: str, settings: Settings) -> UnitFit:
         check_choice("method", method, self._methods)
-        settings = Settings(
-            resolve_seed(seed), chains, draws, burn_in, thin, engine, target_accept, progress
-        )
         inputs, posterior, sampled, kept = self._inputs, self._posterior, None, None
         options, notes = self._options | {"seed": settings.seed}, self._method_notes(method)
         if method == "hb":

@@ -1,34 +1,88 @@
 """Writing files so that they appear whole or not at all."""
 
 import os
+import shutil
+import signal
 import tempfile
-from collections.abc import Iterator
+import threading
+from collections.abc import Collection, Iterator
 from contextlib import contextmanager
 from pathlib import Path
 
 from hbsae.errors import SpecError
 
+_PREFIX, _PREVIOUS = ".hbsae-", "previous"
+
 
 @contextmanager
-def staging(folder: Path) -> Iterator[Path]:
+def staging(folder: Path, remove: Collection[str] = ()) -> Iterator[Path]:
     """A scratch folder whose files replace those in `folder` once all of them are written."""
     try:
         folder.mkdir(parents=True, exist_ok=True)
-        with tempfile.TemporaryDirectory(dir=folder, prefix=".hbsae-") as scratch:
-            yield Path(scratch)
-            moves = {
-                path: folder / path.relative_to(scratch)
-                for path in sorted(Path(scratch).rglob("*"))
-                if path.is_file()
-            }
-            for target in moves.values():
-                if target.is_dir():
-                    raise IsADirectoryError(f"'{target}' is a folder")
-                target.parent.mkdir(parents=True, exist_ok=True)
-            for path, target in moves.items():
-                os.replace(path, target)
+        _sweep(folder)
+        with tempfile.TemporaryDirectory(dir=folder, prefix=f"{_PREFIX}{os.getpid()}-") as scratch:
+            (new := Path(scratch) / "new").mkdir()
+            yield new
+            names = [path.relative_to(new) for path in sorted(new.rglob("*")) if path.is_file()]
+            for name in names:
+                if (folder / name).is_dir():
+                    raise IsADirectoryError(f"'{folder / name}' is a folder")
+                (folder / name).parent.mkdir(parents=True, exist_ok=True)
+                with open(new / name, "r+b") as file:
+                    os.fsync(file.fileno())  # some disks tell that they are full only now
+            # The old files leave before the first new one arrives, so that the two never mix.
+            leaving = [*names, *map(Path, remove)] if len(names) + len(remove) > 1 else []
+            moves = [
+                (folder / n, Path(scratch, _PREVIOUS, n)) for n in leaving if (folder / n).is_file()
+            ]
+            with _uninterrupted():
+                _move_all([*moves, *((new / name, folder / name) for name in names)])
     except OSError as error:
         raise SpecError(
             f"Cannot write to the folder '{folder}': {error.strerror or error}. Choose a folder "
-            "that you may write to, on a disk with free space."
+            "that you may write to, on a disk with free space, and close any program that has its "
+            "files open."
         ) from None
+
+
+def _move_all(moves: list[tuple[Path, Path]]) -> None:
+    for done, (source, target) in enumerate(moves):
+        try:
+            target.parent.mkdir(parents=True, exist_ok=True)
+            os.replace(source, target)
+        except OSError:
+            for origin, moved in reversed(moves[:done]):
+                os.replace(moved, origin)
+            raise
+
+
+@contextmanager
+def _uninterrupted() -> Iterator[None]:
+    """Ctrl-C and a request to terminate wait until the end."""
+    waiting: list[int] = []
+    main = threading.current_thread() is threading.main_thread()
+    deferred = [
+        s for s in (signal.SIGINT, signal.SIGTERM) if main and signal.getsignal(s) is not None
+    ]
+    before = {s: signal.signal(s, lambda number, _: waiting.append(number)) for s in deferred}
+    try:
+        yield
+    finally:
+        for each, handler in before.items():
+            signal.signal(each, handler)
+        for number in waiting:
+            signal.raise_signal(number)
+
+
+def _sweep(folder: Path) -> None:
+    """Remove what killed runs left, unless it holds earlier results."""
+    for scratch in folder.glob(f"{_PREFIX}*-*"):
+        import psutil
+
+        owner = scratch.name.split("-")[1]
+        if (
+            owner.isdecimal()
+            and not psutil.pid_exists(int(owner))
+            and not (scratch / _PREVIOUS).exists()
+        ):
+            shutil.rmtree(scratch, ignore_errors=True)

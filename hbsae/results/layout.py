@@ -6,14 +6,10 @@ import numpy as np
 import pandas as pd
 from scipy.special import ndtri
 
-from hbsae.arrays import Floats, Mask, ratio
+from hbsae.arrays import Floats, Ints, Mask, ratio
 from hbsae.errors import check_between, counted
 from hbsae.tables.areas import Areas
 from hbsae.tables.direct import DirectTable
-
-# Statistics Canada's limits on the CV, in percent.
-CAUTION_ABOVE, SUPPRESS_ABOVE = 16.5, 33.3
-NOT_CONVERGED = "not-converged"
 
 
 def tails(level: float) -> tuple[float, float]:
@@ -35,6 +31,12 @@ class Estimates:
     def from_draws(cls, draws: Floats, level: float) -> "Estimates":
         lower, upper = np.quantile(draws, tails(level), axis=0)
         return cls(draws.mean(axis=0), draws.std(axis=0), lower, upper)
+
+    @classmethod
+    def around(cls, estimate: Floats, draws: Floats, level: float) -> "Estimates":
+        """These positions give the stated coverage on average, however few the draws."""
+        lower, upper = np.quantile(draws, tails(level), axis=0, method="weibull")
+        return cls(estimate, np.sqrt(np.mean((draws - estimate) ** 2, axis=0)), lower, upper)
 
     @classmethod
     def normal(cls, estimate: Floats, sd: Floats, level: float) -> "Estimates":
@@ -83,32 +85,14 @@ def long_table(areas: Areas, indicators: tuple[str, ...], **columns: object) -> 
 
 
 def estimates_table(
-    direct: DirectTable,
-    values: Estimates,
-    in_sample: Mask,
-    *,
-    converged: bool = True,
-    **extra: Floats,
+    direct: DirectTable, values: Estimates, in_sample: Mask, flag: object, extra: dict[str, Floats]
 ) -> pd.DataFrame:
-    cv_pct = np.where(direct.signed, np.nan, values.cv_pct)
-    # An estimate that is impossible, or has no CV, is never marked as fit to publish.
-    possible = (values.estimate > 0) & ~(values.estimate > direct.whole) & (values.sd > 0)
-    flag = np.select(
-        [
-            np.full(cv_pct.shape, not converged),
-            np.broadcast_to(direct.signed, cv_pct.shape),
-            possible & (cv_pct <= CAUTION_ABOVE),
-            possible & (cv_pct <= SUPPRESS_ABOVE),
-        ],
-        [NOT_CONVERGED, "", "publish", "caution"],
-        "suppress",
-    )
     table = long_table(
         direct.areas,
         direct.indicators,
         estimate=values.estimate,
         sd=values.sd,
-        cv_pct=cv_pct,
+        cv_pct=np.where(direct.signed, np.nan, values.cv_pct),
         lower=values.lower,
         upper=values.upper,
         direct=direct.values,
@@ -121,6 +105,12 @@ def estimates_table(
     if (table["n"].dropna() % 1 == 0).all():
         table["n"] = table["n"].astype("Int64" if table["n"].hasnans else "int64")
     return table
+
+
+def decimals(estimates: pd.DataFrame) -> Ints:
+    """For each row, as many as give its indicator's largest estimate four digits."""
+    largest = estimates["estimate"].abs().groupby(estimates["indicator"]).transform("max")
+    return (3 - np.floor(np.log10(largest.where(largest > 0, 1000)))).clip(0, 20).to_numpy(int)
 
 
 def range_warnings(direct: DirectTable, values: Floats, what: str, *, ordered: bool) -> list[str]:

@@ -38,6 +38,15 @@ class Stored:
     def get(self, group: str, name: str) -> NDArray[Any]:
         return self.groups[group][name][1]
 
+    def put_draws(self, draws: NDArray[Any], chains: int) -> None:
+        theta = draws.reshape(chains, -1, *draws.shape[1:])
+        self.put("posterior", "theta", "chain draw area indicator", theta)
+        self.coords |= {"chain": np.arange(chains), "draw": np.arange(theta.shape[1])}
+
+    def get_draws(self) -> NDArray[Any]:
+        theta = self.get("posterior", "theta")
+        return theta.reshape(-1, *theta.shape[2:])
+
     def nest(self, name: str, part: "Stored") -> None:
         """Hold another result, whose dimensions may have other labels, in groups of its own."""
         self.meta[name] = part.meta
@@ -140,6 +149,7 @@ _DIRECT_ARRAYS = {
     "n": "area",
     "n_effective": "area",
     "bootstrap": "replicate area indicator",
+    "people": "area",
 }
 
 

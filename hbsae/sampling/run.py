@@ -67,13 +67,22 @@ def run_chains(target: Target, asked: Settings) -> Run:
         return _until_converged(target, _sampler(target, settings.engine), settings, asked)
 
 
+def sample_once(target: Target, settings: Settings) -> Chains:
+    """With no checks and no rerun."""
+    return _completed(target, _sampler(target, _engine(target, settings)), settings)
+
+
+def _completed(target: Target, sampler: Sampler, settings: Settings) -> Chains:
+    chains = sampler(settings)
+    return replace(chains, draws=target.complete(chains.draws, stream(settings.seed, "complete")))
+
+
 def _until_converged(target: Target, sampler: Sampler, settings: Settings, asked: Settings) -> Run:
     cpu_seconds = 0.0
     notes: list[str] = []
     while True:
         began = time.process_time()
-        chains, rng = sampler(settings), stream(settings.seed, "complete")
-        chains = replace(chains, draws=target.complete(chains.draws, rng))
+        chains = _completed(target, sampler, settings)
         cpu_seconds += time.process_time() - began
         diagnostics = Diagnostics.of(*target.monitored(chains.draws), int(chains.divergences.sum()))
         may_rerun = asked.draws is None and asked.chains > 1 and len(notes) < _RERUNS

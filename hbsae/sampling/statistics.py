@@ -63,15 +63,20 @@ def _rhat(draws: Floats) -> Floats:
     return np.sqrt(ratio(overall, within))
 
 
-def _ess(draws: Floats) -> Floats:
-    """By Geyer's initial monotone sequence of summed pairs of autocorrelations."""
-    _, chains, length = draws.shape
+def autocovariance(draws: Floats) -> Floats:
+    """(quantity, lag), averaged over chains."""
+    length = draws.shape[2]
     size = fft.next_fast_len(2 * length, real=True)
     spectrum = fft.rfft(draws - draws.mean(axis=2, keepdims=True), size)
     power = (spectrum.real**2 + spectrum.imag**2).mean(axis=1)
-    autocovariance = fft.irfft(power, size)[:, :length] / length
+    return fft.irfft(power, size)[:, :length] / length
+
+
+def _ess(draws: Floats) -> Floats:
+    """By Geyer's initial monotone sequence of summed pairs of autocorrelations."""
+    _, chains, length = draws.shape
     within, overall = _variances(draws)
-    rho = 1 - ratio(within[:, None] - autocovariance, overall[:, None])
+    rho = 1 - ratio(within[:, None] - autocovariance(draws), overall[:, None])
     rho[:, 0] = 1
     count = max(1, (length - 1) // 2)
     pairs = rho[:, 0 : 2 * count : 2] + rho[:, 1 : 2 * count : 2]

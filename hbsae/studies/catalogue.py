@@ -3,6 +3,8 @@
 from collections.abc import Callable
 from functools import partial
 
+import pandas as pd
+
 from hbsae.errors import check_choice, check_count
 from hbsae.executors import Workers
 from hbsae.studies.fast_eb import fast_eb_study
@@ -30,8 +32,18 @@ STUDIES: dict[str, tuple[str, Callable[..., Study]]] = {
 }
 
 
-def run_study(name: str, replicates: int | None, seed: int, workers: Workers) -> Study:
+_ON_ONE_SCALE = ("thresholds",)  # so that their indicators can be pooled too
+
+
+def run_study(
+    name: str, replicates: int | None, seed: int, workers: Workers
+) -> tuple[pd.DataFrame, pd.DataFrame]:
+    """The scores overall, and by area."""
     check_choice("The study", name, STUDIES)
     check_count("seed", seed, 0)
     size = {} if replicates is None else {"replicates": replicates}
-    return STUDIES[name][1](**size, seed=seed, workers=workers)
+    study = STUDIES[name][1](**size, seed=seed, workers=workers)
+    overall = study.overall()
+    if name in _ON_ONE_SCALE:
+        overall = pd.concat([overall, study.overall(pooled=True).assign(indicator="all")])
+    return overall, study.by_area()

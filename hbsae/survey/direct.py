@@ -11,9 +11,12 @@ import pandas as pd
 
 from hbsae.arrays import Floats, diagonal
 from hbsae.errors import SpecError, suggestion
-from hbsae.results.layout import direct_estimates, estimates_table, replicate_estimates
-from hbsae.results.result import Origin, Result
+from hbsae.results.layout import Estimates, direct_estimates, replicate_estimates
+from hbsae.results.record import Origin
+from hbsae.results.replicates import NORMAL_DRAWS, filled, from_errors, unknown
+from hbsae.results.result import Result
 from hbsae.results.storage import Stored, get_areas, put_areas
+from hbsae.seeds import stream
 from hbsae.survey.replicates import replicate_covariance
 from hbsae.tables.areas import Areas
 from hbsae.tables.design_effect import design_effect_sums
@@ -56,11 +59,14 @@ class DirectEstimates(Result):
         replicated: Replicated,
         households: Floats,
         kish: Floats,
+        people: Floats,
         alphas: dict[str, dict[str, float]],
     ) -> None:
         super().__init__(origin)
         self._areas, self._units, self._replicated = areas, units, replicated
-        self._households, self._kish, self._alphas = households, kish, alphas
+        self._households, self._kish, self._people = households, kish, people
+        self._alphas, self._direct = alphas, self._select(list(units))
+        self._in_sample = self._direct.present
 
     def _select(self, indicators: Sequence[str]) -> DirectTable:
         """The areas' estimates of some indicators, with the effective sizes that suit those."""
@@ -78,6 +84,7 @@ class DirectEstimates(Result):
             self._households,
             self._kish,
             part.bootstrap,
+            people=self._people,
         )
         kinds = self._origin.options["indicators"]
         headcounts = np.array([kinds[name]["kind"] == "headcount" for name in indicators])
@@ -89,8 +96,16 @@ class DirectEstimates(Result):
         return replace(direct, n_effective=size, headcounts=bool(headcounts.all()))
 
     @cached_property
-    def _direct(self) -> DirectTable:
-        return self._select(list(self._units))
+    def _draws(self) -> Floats:  # type: ignore[override]
+        part = self._replicated.part(slice(-1), slice(None))
+        if part.bootstrap is not None:
+            return filled(part.bootstrap)
+        if part.scale is None:
+            return unknown(part.estimate)
+        # Jackknife and half-sample replicates give a covariance, but no distribution.
+        normal = stream(self._seed, "draws").standard_normal((NORMAL_DRAWS, len(part.replicates)))
+        errors = np.tensordot(normal, np.nan_to_num(part.replicates - part.estimate), 1)
+        return from_errors(part.estimate, errors, self._direct.sd)
 
     def covariances(self) -> pd.DataFrame:
         """A row for each area, in the form that area-level models read.
@@ -121,11 +136,10 @@ class DirectEstimates(Result):
         columns = {name: array[0] for name, array in vars(values).items()}
         return pd.DataFrame({"indicator": list(self._units), **columns})
 
-    def _table(self, level: float) -> pd.DataFrame:
-        direct = self._direct
-        return estimates_table(direct, direct_estimates(direct, level), direct.present)
+    def _values(self, level: float) -> Estimates:
+        return direct_estimates(self._direct, level)
 
-    def _figures(self) -> dict[str, Any]:
+    def _own_figures(self) -> dict[str, Any]:
         return {
             "seed": self._origin.options["seed"],
             "national": self.national().set_index("indicator").to_dict("index"),
@@ -133,7 +147,7 @@ class DirectEstimates(Result):
             **self._origin.options.get("factor", {}),
         }
 
-    def _checks(self) -> list[str]:
+    def _own_checks(self) -> list[str]:
         rows = self.national().itertuples()
         return [f"National {row.indicator}: {row.estimate:.6g} (sd {row.sd:.3g})" for row in rows]
 
@@ -147,6 +161,7 @@ class DirectEstimates(Result):
         )
         stored.put("constant_data", "households", "area", self._households)
         stored.put("constant_data", "kish", "area", self._kish)
+        stored.put("constant_data", "people", "area", self._people)
 
     @classmethod
     def _restore(cls, stored: Stored, origin: Origin) -> Self:
@@ -161,5 +176,6 @@ class DirectEstimates(Result):
             Replicated(next(arrays), next(arrays), meta["replicate_scale"]),
             stored.get("constant_data", "households"),
             stored.get("constant_data", "kish"),
+            stored.get("constant_data", "people"),
             meta["alphas"],
         )

@@ -13,7 +13,7 @@ from hbsae.executors import Workers, batches, run_tasks
 from hbsae.indicators.catalogue import Indicator, People, evaluate
 from hbsae.indicators.distribution import Distribution, Groups, Order
 from hbsae.limits import check_stored
-from hbsae.results.result import Origin
+from hbsae.results.record import Origin
 from hbsae.survey.design import Design
 from hbsae.survey.direct import DirectEstimates, Replicated
 from hbsae.survey.factor import FactorFit
@@ -54,6 +54,12 @@ class Sample:
     def people(self, weights: Floats) -> People:
         weights = weights * self.kept
         return People(*(Distribution(order, weights, self.known_sizes) for order in self._orders))
+
+    def units(self, indicators: Mapping[str, Indicator]) -> dict[str, str]:
+        own = ("mean", "quantile")
+        return {
+            name: self.unit if each.kind in own else each.unit for name, each in indicators.items()
+        }
 
     def _totals(self, unit: Ints, weights: Floats) -> tuple[Groups, Floats]:
         """The area and the weight of each unit's part in an area."""
@@ -114,13 +120,11 @@ def estimate_directly(
     return DirectEstimates(
         Origin.now(title, options, notes),
         sample.areas,
-        {
-            name: sample.unit if each.kind in ("mean", "quantile") else each.unit
-            for name, each in indicators.items()
-        },
+        sample.units(indicators),
         replicated,
         households,
         kish,
+        sample.groups.total(sample.weights) if sample.known_sizes is None else sample.known_sizes,
         alphas,
     )
 

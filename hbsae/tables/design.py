@@ -1,5 +1,7 @@
 """Design matrices, and the checks that their coefficients can be estimated."""
 
+import ast
+import math
 import re
 import warnings
 from dataclasses import dataclass
@@ -10,6 +12,7 @@ import pandas as pd
 
 from hbsae.arrays import Floats, Ints, Mask
 from hbsae.errors import DataError, SpecError, listing
+from hbsae.limits import MAX_TERMS, check_memory
 from hbsae.tables.areas import id_key, integers_or_text
 from hbsae.tables.formula import Formula
 from hbsae.tables.table import Table, is_missing
@@ -53,11 +56,45 @@ def build_design(formula: Formula, table: Table) -> Design:
         },
         index=table.frame.index,
     )
+    _check_width(formula, variables, table.name)
     evaluated = _evaluate(formula, formula.terms, variables)
     terms = tuple(formula.restore_names(str(name)) for name in evaluated.columns)
     matrix = evaluated.to_numpy(float)
     refuse_undefined(terms, matrix, table)
     return Design(formula, terms, matrix, variables, evaluated.model_spec)
+
+
+def _check_width(formula: Formula, variables: pd.DataFrame, name: str) -> None:
+    """Before the matrix is made: an id that is used as a factor would fill the memory."""
+    levels = variables.nunique()
+
+    def columns(factor: Any) -> int:
+        if factor.eval_method.value != "python":
+            categorical = factor.expr in variables and variables[factor.expr].dtype == "category"
+            return levels[factor.expr] - 1 if categorical else 1
+        count = 1
+        for call in ast.walk(ast.parse(factor.expr.strip())):
+            function = getattr(getattr(call, "func", None), "id", "")
+            if isinstance(call, ast.Call) and function in ("poly", "bs"):
+                sizes = (
+                    getattr(size, "value", 1)
+                    for size in [*call.args[1:], *(k.value for k in call.keywords)]
+                )
+                count *= max(size for size in sizes if isinstance(size, int))
+            elif isinstance(call, ast.Call) and function == "C":
+                parts = list(ast.walk(call.args[0]))
+                if not any(isinstance(part, ast.Compare) for part in parts):
+                    count *= max(levels.get(getattr(part, "id", ""), 2) for part in parts) - 1
+        return count
+
+    widths = {str(term): math.prod(int(columns(f)) for f in term.factors) for term in formula.terms}
+    if (total := sum(widths.values())) > MAX_TERMS:
+        widest = formula.restore_names(max(widths, key=widths.__getitem__))
+        raise DataError(
+            f"The formula makes {total:,} columns from {name}, and the limit is {MAX_TERMS}. Most "
+            f"come from {widest}: if that is an id or a measurement, it should not be a factor."
+        )
+    check_memory(32.0 * total * len(variables), "The design matrix", "Simplify the formula.")
 
 
 def evaluate_on(design: Design, variables: pd.DataFrame) -> Floats:

@@ -7,7 +7,7 @@ from itertools import combinations
 import numpy as np
 
 from hbsae.arrays import Floats, Mask, diagonal
-from hbsae.errors import DataError, SpecError, check_choice, listing, nearest
+from hbsae.errors import DataError, SpecError, check_choice, listing, nearest, suggestion
 from hbsae.tables.areas import Areas, total_warnings
 from hbsae.tables.covariance import invalid
 from hbsae.tables.table import Columns, Table, column_names
@@ -30,6 +30,32 @@ class DirectTable:
     n_effective: Floats  # (area,)
     bootstrap: Floats | None = None  # (replicate, area, indicator), for percentile intervals
     headcounts: bool | None = None  # whether all indicators are, where their kinds are known
+    people: Floats | None = None  # (area,), from a census or the survey's weights
+
+    @classmethod
+    def without_errors(cls, areas: Areas, units: dict[str, str], values: Floats) -> "DirectTable":
+        covariance = np.full((*values.shape, len(units)), np.nan)
+        n = np.full(len(areas), np.nan)
+        return cls(areas, tuple(units), tuple(units.values()), values, covariance, n, n)
+
+    def positions(self, names: Columns | None) -> list[int]:
+        """Of some indicators, or of all."""
+        names = self.indicators if names is None else column_names("indicators", names)
+        for name in names:
+            if name not in self.indicators:
+                hint = suggestion(name, self.indicators)
+                raise SpecError(f"There is no indicator '{name}'. {hint}")
+        return [self.indicators.index(name) for name in dict.fromkeys(names)]
+
+    def only(self, k: list[int]) -> "DirectTable":
+        return replace(
+            self,
+            indicators=tuple(self.indicators[j] for j in k),
+            units=tuple(self.units[j] for j in k),
+            values=self.values[:, k],
+            covariance=self.covariance[:, k][..., k],
+            bootstrap=None if self.bootstrap is None else self.bootstrap[..., k],
+        )
 
     @property
     def present(self) -> Mask:
@@ -67,6 +93,7 @@ class DirectTable:
             covariance=pad(self.covariance),
             n=pad(self.n, 0),
             n_effective=pad(self.n_effective),
+            people=None if self.people is None else pad(self.people),
             bootstrap=None
             if self.bootstrap is None
             else pad(self.bootstrap.swapaxes(0, 1)).swapaxes(0, 1),

@@ -5,12 +5,15 @@ list of allowed forms before formulaic is given any data.
 """
 
 import ast
+import math
 import re
 from collections.abc import Sequence
 from dataclasses import dataclass, field
+from itertools import accumulate
 from typing import Any, NoReturn
 
 from hbsae.errors import SpecError, listing
+from hbsae.limits import MAX_FORMULA_LENGTH, MAX_FORMULA_NESTING, MAX_TERMS
 
 ELEMENTWISE = ("log", "log2", "log10", "exp", "sqrt")
 TRANSFORMS = ("C", "I", "scale", "center", *ELEMENTWISE, "poly", "bs")
@@ -18,7 +21,7 @@ _SIZE_KEYWORDS = {"poly": "degree", "bs": "df"}
 _OPERATORS = (ast.Add, ast.Sub, ast.Mult, ast.Div, ast.Pow)
 _COMPARISONS = (ast.Eq, ast.NotEq, ast.Lt, ast.LtE, ast.Gt, ast.GtE)
 _MAX_POWER = 10
-_MAX_LENGTH = 10_000
+_MAX_EXPANSION = 50_000  # products that the parser may form before it removes repeats
 
 
 @dataclass
@@ -44,6 +47,25 @@ class Formula:
         """Columns in C(), whose codes must be read as written: 1.10 is not 1.1."""
         return [self.column(variable) for variable, uses in self.uses.items() if "factor" in uses]
 
+    def term_factors(self) -> list[tuple[str, ...]]:
+        """The factors of each term but the intercept, written so that they parse again."""
+
+        def written(factor: Any) -> str:
+            text = re.sub(r"_quoted\d+_", lambda match: f"`{self.column(match[0])}`", factor.expr)
+            python = factor.eval_method.value == "python"
+            bare = python and not isinstance(
+                ast.parse(factor.expr.strip(), mode="eval").body, ast.Call
+            )
+            return f"I({text})" if bare else text
+
+        return [tuple(map(written, term.factors)) for term in self.terms if str(term) != "1"]
+
+    def rewritten(self, terms: Sequence[tuple[str, ...]]) -> str:
+        """With only these of its terms."""
+        left = " + ".join(name if name.isidentifier() else f"`{name}`" for name in self.responses)
+        start = [] if any(str(term) == "1" for term in self.terms) else ["0"]
+        return f"{left} ~ {' + '.join([*start, *map(':'.join, terms)]) or 1}"
+
     def restore_names(self, text: str) -> str:
         return re.sub(r"_quoted\d+_", lambda match: self.column(match[0]), text)
 
@@ -67,8 +89,10 @@ def parse_formula(text: str) -> Formula:
     import formulaic
 
     formula = Formula(text)
-    if len(text) > _MAX_LENGTH:
-        raise SpecError(f"The formula is longer than {_MAX_LENGTH:,} characters. Shorten it.")
+    if len(text) > MAX_FORMULA_LENGTH:
+        raise SpecError(
+            f"The formula is longer than {MAX_FORMULA_LENGTH:,} characters. Shorten it."
+        )
     plain = re.sub(r"`([^`]+)`", lambda match: _alias(formula, match[1]), text)
     # A column called scale would otherwise hide the transform of that name.
     clashing = rf"(?<![\w.'\"])({'|'.join(TRANSFORMS)})(?![\w.'\"]|\s*\()"
@@ -86,14 +110,21 @@ def parse_formula(text: str) -> Formula:
         _refuse(formula, f"powers above {_MAX_POWER} are not supported")
     if re.search(r"(?<![\w.)])\.(?![\w.])", right):
         _refuse(formula, "'.' is not supported. List the covariates")
+    if max(accumulate((c in "([{") - (c in ")]}") for c in f" {right}")) > MAX_FORMULA_NESTING:
+        _refuse(formula, f"its brackets nest more than {MAX_FORMULA_NESTING} deep")
     if _has_idle_power(right):
         _refuse(formula, "a power of a single term would be dropped. Write it as I(x**2)")
     try:
+        _expansion(formulaic.parser.DefaultFormulaParser().get_ast(right.strip() or "0"))
         formula.terms = formulaic.Formula(right.strip() or "0")
         factors = [factor for term in formula.terms for factor in term.factors]
+    except (OverflowError, RecursionError):
+        _refuse(formula, f"it has more than the limit of {MAX_TERMS} terms")
     except Exception as error:  # formulaic's parser lets through errors of many classes
         reason = re.sub(r"\x1b\[[\d;]*m", "", str(error)).partition("\n")[0].rstrip(".")
         _refuse(formula, formula.restore_names(reason) or "its syntax is wrong")
+    if len(formula.terms) > MAX_TERMS:
+        _refuse(formula, f"it has more than the limit of {MAX_TERMS} terms")
     if not factors:
         _refuse(formula, "its right side is empty. Write '~ 1' for a model with no covariate")
     for factor in factors:
@@ -102,6 +133,23 @@ def parse_formula(text: str) -> Formula:
         elif factor.eval_method.value == "python":
             _screen_term(formula, factor.expr)
     return formula
+
+
+def _expansion(node: Any) -> float:
+    """An upper bound on the terms of a parsed formula, which a * b * … doubles with each factor."""
+    if not hasattr(node, "operator"):
+        return 1.0
+    symbol, sizes = node.operator.symbol, []
+    for part in node.args:
+        sizes.append(_expansion(part))
+    size = sum(sizes)
+    if symbol in ("**", "^"):
+        size = sizes[0] ** float(getattr(node.args[1], "token", _MAX_POWER))
+    elif symbol not in ("+", "-"):
+        size = math.prod(sizes) + size * (symbol != ":")
+    if size > _MAX_EXPANSION:
+        raise OverflowError
+    return size
 
 
 def _has_idle_power(right: str) -> bool:
@@ -122,7 +170,8 @@ def _alias(formula: Formula, name: str) -> str:
 
 
 def _refuse(formula: Formula, reason: str) -> NoReturn:
-    raise SpecError(f"Cannot use the formula '{formula.text}': {reason}.") from None
+    text = formula.text if len(formula.text) <= 300 else f"{formula.text[:300]}…"
+    raise SpecError(f"Cannot use the formula '{text}': {reason}.") from None
 
 
 def _screen_term(formula: Formula, expression: str) -> None:

@@ -59,6 +59,7 @@ def assert_same_posterior(model):
     assert np.mean(z**2) < 2
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("kind", "prior", "options"), CASES)
 def test_several_indicators(kind, prior, options):
     build, own = MODELS[kind]

@@ -10,7 +10,7 @@ from pathlib import Path
 import numpy as np
 
 import hbsae
-from hbsae.results.result import json_ready
+from hbsae.results.record import json_ready
 from hbsae.results.storage import FORMAT_VERSION
 from tests.support import generated_census, nested_error, nested_rates, survey
 
@@ -33,6 +33,7 @@ def results():
         "direct": lambda: survey(replicates=10).direct({"m": "mean", "r": "headcount"}, seed=1),
         "normal": lambda: hbsae.NormalNormal("low + high ~ x", table, area="id").fit(**short),
         "multinomial": lambda: rates.fit(**short),
+        "benchmarked": lambda: rates.fit(**short).benchmark({"high": 0.4}, weights="n"),
         "eblup": lambda: hbsae.FayHerriot("high ~ x", table, area=["group", "id"]).fit(method="eb"),
     }
 

@@ -60,7 +60,7 @@ def test_the_study_command(tmp_path, monkeypatch):
         "hbsae.studies.thresholds.RECIPES", {"multinomial": RECIPES["multinomial, regions"]}
     )
     monkeypatch.setattr(
-        "hbsae.studies.thresholds._CHAINS", {"draws": 300, "burn_in": 100, "chains": 2}
+        "hbsae.studies.thresholds._CHAINS", {"draws": 100, "burn_in": 100, "chains": 2}
     )
     assert "thresholds" in cli("study").stdout
     assert cli("study", "thresholds", "--replicates", 2, "--out", tmp_path).exit_code == 0

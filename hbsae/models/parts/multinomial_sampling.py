@@ -102,6 +102,9 @@ class MultinomialSampling:
         scaled = differences.swapaxes(-1, -2) / np.maximum(self._shares(theta), 1e-12)[..., None, :]
         return matvec(scaled, self._counts), self.n_effective[:, None, None] * scaled @ differences
 
+    def variance(self, theta: Floats) -> Floats:
+        return theta * (self.whole - theta) / np.where(self.used, self.n_effective[:, None], 1)
+
     def discrepancies(self, theta: Floats, rng: np.random.Generator) -> tuple[Floats, Floats]:
         """(y − θ)′ Ψ⁻¹ (y − θ) with Ψ the multinomial covariance at θ is Pearson's χ²."""
         shares = self._shares(theta)

@@ -72,6 +72,9 @@ class NormalSampling:
     def curvature(self, theta: Floats) -> tuple[Floats, Floats]:
         return matvec(self.precision, self.values - theta), self.precision
 
+    def variance(self, theta: Floats) -> Floats:
+        return diagonal(self.covariance)
+
     def discrepancies(self, theta: Floats, rng: np.random.Generator) -> tuple[Floats, Floats]:
         def discrepancy(residual: Floats) -> Floats:
             each = ratio(self.used * residual**2, diagonal(self.covariance)).sum(axis=1)

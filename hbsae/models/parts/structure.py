@@ -35,6 +35,9 @@ class SamplingModel(Protocol):
     def curvature(self, theta: Floats) -> tuple[Floats, Floats]:
         """The score and Fisher's information in θ."""
 
+    def variance(self, theta: Floats) -> Floats:
+        """Of each direct estimate."""
+
     def discrepancies(self, theta: Floats, rng: np.random.Generator) -> tuple[Floats, Floats]:
         """Of the data and of a replicate, (draw, 1 + indicator): overall, then by indicator."""
 

@@ -19,6 +19,7 @@ class Criteria:
     dic: criteria.DIC
     loo: criteria.LOO | None
     ppp: criteria.UnitPPP
+    discrepancies: Floats  # behind the overall p-value: of the data, and of a replicate, by draw
 
 
 def _within_squares(inputs: Inputs, beta: Floats) -> Floats:
@@ -60,6 +61,7 @@ def assess(inputs: Inputs, part: Mixed, effect: Floats, rng: np.random.Generator
         criteria.DIC(mean_deviance + p_d, p_d, mean_deviance),
         criteria.loo_if_possible(marginal, inputs.areas.labels),
         criteria.UnitPPP(overall, *_shape_p_values(inputs, part, effect, rng)),
+        np.array([between / part.unit_sd**2, rng.chisquare(len(n), len(between))]),
     )
 
 

@@ -8,6 +8,7 @@ from typing import TYPE_CHECKING, Any, Self
 import numpy as np
 import pandas as pd
 
+from hbsae.arrays import Floats
 from hbsae.census.population import Population
 from hbsae.errors import ConvergenceWarning, DataError, SpecError, check_choice, check_count, warn
 from hbsae.executors import Workers, check_workers
@@ -21,8 +22,9 @@ from hbsae.models.unit.posterior import DIMS
 from hbsae.models.unit.predicting import Effort, predict
 from hbsae.models.unit.prediction import Prediction
 from hbsae.posterior import criteria
+from hbsae.results.flags import Flags
 from hbsae.results.layout import Estimates
-from hbsae.results.result import Origin, Record
+from hbsae.results.record import Origin, Record
 from hbsae.results.storage import Stored, frame_to_json
 from hbsae.sampling.compat import inference_data
 from hbsae.sampling.diagnostics import Diagnostics
@@ -184,6 +186,16 @@ class UnitFit(Record):
             tables.append(pd.DataFrame(rows | {"indicator": name} | columns | quantiles))
         return pd.concat(tables, ignore_index=True)
 
+    def _discrepancies(self) -> Floats:
+        assert self._sampled is not None
+        return self._sampled.criteria.discrepancies
+
+    def _chain(self, row: int) -> Floats:
+        """The draws (chain, draw) of a row of the diagnostics."""
+        draws = self._needs_chains("A trace").run.chains.draws
+        parts = [draws[name].reshape(*draws[name].shape[:2], -1) for name in DIMS if name in draws]
+        return np.concatenate(parts, axis=-1)[..., row]
+
     def estimates(self, level: float = 0.95) -> pd.DataFrame:
         """A unit-level fit has none of its own: they belong to a population."""
         raise SpecError("Estimates need a population: use fit.predict(population).estimates().")
@@ -229,7 +241,7 @@ class UnitFit(Record):
         self._needs_chains("idata")
         return inference_data({k: v.copy(deep=True) for k, v in self._stored().datasets().items()})
 
-    def _shown(self, level: float) -> pd.DataFrame:
+    def _shown(self, level: float, flags: Flags | None) -> pd.DataFrame:
         return (
             self._parameters(level)
             .map(lambda v: f"{v:.5g}" if isinstance(v, float) else v)
@@ -288,6 +300,7 @@ class UnitFit(Record):
         if sampled := self._sampled:
             put_run(stored, sampled.run, DIMS)
             stored.coords |= self._facts["coords"]
+            stored.put("constant_data", "discrepancies", "side check", self._discrepancies())
             loo = sampled.criteria.loo and vars(sampled.criteria.loo) | {
                 "pointwise": frame_to_json(sampled.criteria.loo.pointwise)
             }
@@ -304,7 +317,8 @@ class UnitFit(Record):
             loo = meta["loo"] and criteria.LOO(**meta["loo"])
             loo = loo and replace(loo, pointwise=pd.DataFrame(meta["loo"]["pointwise"]))
             dic, ppp = criteria.DIC(**meta["dic"]), criteria.UnitPPP(**meta["ppp"])
-            sampled = Sampled(get_run(stored), partial(Criteria, dic, loo, ppp))
+            pairs = stored.get("constant_data", "discrepancies")
+            sampled = Sampled(get_run(stored), partial(Criteria, dic, loo, ppp, pairs))
         tables = {name: pd.DataFrame(columns) for name, columns in meta["tables"].items()}
         return cls(origin, meta["facts"], tables, sampled)
 

@@ -133,18 +133,19 @@ class LogisticPosterior:
             parts = blocks(len(rows), len(cells.area))
             return np.concatenate([cells.log_density(logits(rows[p])).sum(axis=0) for p in parts])
 
-        exceeds = []
+        discrepancies = []
         for p in (expit(logits(values)) for values in both[::step]):
             expected, variance = (cells.by_area(cells.trials * m) for m in (p, p * (1 - p)))
             observed, replicated = (
                 np.sum((cells.by_area(counts) - expected) ** 2 / variance)
                 for counts in (cells.successes, rng.binomial(cells.trials.astype(int), p) * 1.0)
             )
-            exceeds.append(replicated >= observed)
+            discrepancies.append((observed, replicated))
         pairs = zip(beta[::step], sd[::step], strict=True)
         marginal = np.array([cells.integrate(b, s, nodes=11).log_likelihood for b, s in pairs])
         return Criteria(
             criteria.dic(log_likelihood, both),
             criteria.loo_if_possible(marginal, self.inputs.areas.labels),
-            criteria.UnitPPP(float(np.mean(exceeds)), np.nan, np.nan),
+            criteria.UnitPPP(float(np.mean(np.diff(discrepancies) >= 0)), np.nan, np.nan),
+            np.transpose(discrepancies),
         )

@@ -37,7 +37,7 @@ class Reported:
     estimate: Floats
     sd: Floats
     draws: Floats | None
-    people: Floats  # the population of each group
+    errors: Floats | None  # of the EB methods' bootstrap replicates
 
 
 @dataclass(frozen=True)
@@ -101,6 +101,7 @@ def _check_size(
     grouped, rows = bool(population._grouping_ids), int(population._sizes.sum())
     cells = len(indicators) * (len(population._areas) + grouped * len(population._combinations))
     check_stored(effort.simulations, cells, "Lower `simulations`.")
+    check_stored(effort.bootstrap * method.endswith("eb"), 2 * cells, "Lower `bootstrap`.")
     if method != "fast-eb" and _needs_everyone(indicators, grouped):
         each_row = 16.0 * (len(inputs.design.terms) + 8) + 120 * cores(effort.workers)
         check_memory(
@@ -132,7 +133,7 @@ def _predict(
     census = _census(inputs, frame, method, population, options.get("subsample"))
     if method != "fast-eb" and _needs_everyone(indicators, len(frame.reporting) > 1):
         census = census.whole()
-    simulator, draws = Simulator(census, indicators, observed), None
+    simulator, draws, errors = Simulator(census, indicators, observed), None, None
     plan = fitted.plan(frame, count)
     if count == 2:
         result.figures["score_correlations"] = dict(
@@ -154,14 +155,16 @@ def _predict(
             effort.workers,
             effort.progress,
         )
-        sd = np.sqrt(_mse(inputs, frame, predictor, plan, effort, result)) + 0 * estimate
+        mse, errors = _mse(inputs, frame, predictor, plan, effort, result)
+        sd = np.sqrt(mse) + 0 * estimate
     if simulated is not None:
         _describe(simulated, responses[0].transform.name, frame, result)
     ends = np.cumsum([len(each.areas) for each in direct.values()])
     for (name, table), end in zip(direct.items(), ends, strict=True):
         rows = slice(end - len(table.areas), end)
-        part = None if draws is None else draws[:, rows]
-        result.reported[name] = Reported(table, estimate[rows], sd[rows], part, frame.people[rows])
+        drawn, erred = (None if each is None else each[:, rows] for each in (draws, errors))
+        table = replace(table, people=frame.people[rows])
+        result.reported[name] = Reported(table, estimate[rows], sd[rows], drawn, erred)
     return result
 
 
@@ -248,8 +251,8 @@ def _mse(
     plan: Plan,
     effort: Effort,
     result: Predicted,
-) -> Floats:
-    mse, failed = np.array(np.nan), 0
+) -> tuple[Floats, Floats | None]:
+    mse, errors, failed = np.array(np.nan), None, 0
     if effort.bootstrap == 0:
         result.notes.append("bootstrap = 0, so these estimates have no sd, CV or interval.")
     else:
@@ -263,13 +266,14 @@ def _mse(
         simulator = _for_bootstrap(predictor.simulator, frame, effort, result.notes)
         predictor = replace(predictor, simulator=simulator)
         bootstrap = Bootstrap(predictor, plan.model, sample, plan.refit, effort.seed, shares)
-        mse, failed = bootstrap.mse(effort.bootstrap, effort.workers, effort.progress)
+        mse, errors = bootstrap.mse(effort.bootstrap, effort.workers, effort.progress)
+        failed = effort.bootstrap - len(errors)
     if failed:
         result.notes.append(
             f"{failed} of {effort.bootstrap} bootstrap refits failed, and are left out of the MSE."
         )
     result.figures["failed_refits"] = failed
-    return mse
+    return mse, errors if failed < effort.bootstrap else None
 
 
 def _describe(simulated: Simulated, transform: str, frame: frames.Frame, result: Predicted) -> None:

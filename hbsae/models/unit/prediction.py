@@ -7,15 +7,16 @@ from typing import TYPE_CHECKING, Any, Self
 import numpy as np
 import pandas as pd
 
+from hbsae.arrays import Floats
 from hbsae.errors import SpecError, suggestion
-from hbsae.models.parts.structure import pooled
 from hbsae.models.unit.frames import AREAS
 from hbsae.models.unit.predicting import Predicted, Reported
 from hbsae.posterior import criteria
 from hbsae.posterior.constrained import constrained_table
-from hbsae.posterior.gains import gains, gains_lines, gains_summary
-from hbsae.results.layout import Estimates, estimates_table, tails
-from hbsae.results.result import Origin, Result
+from hbsae.results.layout import Estimates, tails
+from hbsae.results.record import Origin
+from hbsae.results.replicates import filled, from_errors, unknown
+from hbsae.results.result import Result
 from hbsae.results.storage import Stored, frame_to_json, get_direct, put_direct
 from hbsae.sampling.compat import inference_data
 from hbsae.sampling.diagnostics import Diagnostics
@@ -34,6 +35,7 @@ class Prediction(Result):
         self.fit, self.method, self._predicted = fit, fit.method, predicted
         self._main = next(iter(predicted.reported.values()))
         self._direct = self._main.direct
+        self._in_sample = np.broadcast_to((self._direct.n != 0)[:, None], self._main.sd.shape)
 
     @property
     def groupings(self) -> tuple[str, ...]:
@@ -53,11 +55,6 @@ class Prediction(Result):
         """The survey against the population: means, percentiles, tests, and rare categories."""
         return self._predicted.covariate_check.copy()
 
-    def gains(self, by: str | None = None, level: float = 0.95) -> pd.DataFrame:
-        """ACVR, ARWCI and the variance reduction in percent, by indicator, and by any group."""
-        self._remind()
-        return gains(self._direct, self._values(level), level, by)
-
     def constrained(
         self,
         indicators: str | list[str] | None = None,
@@ -68,17 +65,12 @@ class Prediction(Result):
         """Ghosh-Maiti estimates with their posterior MSE, jointly for `indicators` or for all."""
         self.fit._needs_chains("Constrained Bayes")
         assert self._main.draws is not None
-        direct, names = self._direct, self._direct.indicators
-        indicators = [indicators] if isinstance(indicators, str) else indicators
-        for name in indicators or ():
-            if name not in names:
-                raise SpecError(f"There is no indicator '{name}'. {suggestion(name, names)}")
-        k = [names.index(name) for name in indicators or names]
-        part = replace(
-            direct, indicators=tuple(names[i] for i in k), units=tuple(direct.units[i] for i in k)
-        )
+        direct = self._direct
+        k = direct.positions(indicators)
         rows = (direct.n > 0) | (not sampled_only)
-        return constrained_table(part, self._main.draws[..., k], rows, standardize, ordered=False)
+        return constrained_table(
+            direct.only(k), self._main.draws[..., k], rows, standardize, ordered=False
+        )
 
     @property
     def converged(self) -> bool:
@@ -121,24 +113,25 @@ class Prediction(Result):
             values.lower[defined], values.upper[defined] = bounds
         return values
 
-    def _table(self, level: float) -> pd.DataFrame:
-        sampled = (self._direct.n != 0)[:, None]
-        return estimates_table(self._direct, self._values(level), sampled, converged=self.converged)
+    @cached_property
+    def _draws(self) -> Floats:  # type: ignore[override]
+        main = self._main
+        if main.draws is not None:
+            return filled(main.draws)
+        if main.errors is None:
+            return unknown(main.estimate)
+        return from_errors(main.estimate, main.errors, main.sd)
 
-    def _gains(self) -> pd.DataFrame:
-        return gains(self._direct, self._values(0.95), 0.95, None)
-
-    def _figures(self) -> dict[str, Any]:
+    def _own_figures(self) -> dict[str, Any]:
         return {
             **self.fit._figures(),
             "seed": self._origin.options["seed"],
             **self._predicted.figures,
-            **gains_summary(self._gains()),
             "covariate_check": self._predicted.covariate_check.to_dict("records"),
         }
 
-    def _checks(self) -> list[str]:
-        return [*self.fit._checks(), *gains_lines(self._gains())]
+    def _own_checks(self) -> list[str]:
+        return self.fit._checks()
 
     def _store(self, stored: Stored) -> None:
         predicted = self._predicted
@@ -154,24 +147,22 @@ class Prediction(Result):
             put_direct(part, reported.direct)
             part.put("predictions", "estimate", "area indicator", reported.estimate)
             part.put("predictions", "sd", "area indicator", reported.sd)
-            part.put("constant_data", "people", "area", reported.people)
-            if (draws := reported.draws) is not None:
-                theta = draws.reshape(chains, -1, *draws.shape[1:])
-                part.put("posterior", "theta", "chain draw area indicator", theta)
-                part.coords |= {"chain": np.arange(chains), "draw": np.arange(theta.shape[1])}
+            if reported.errors is not None:
+                part.put("predictions", "errors", "bootstrap area indicator", reported.errors)
+            if reported.draws is not None:
+                part.put_draws(reported.draws, chains)
             if i > 0:
                 stored.nest(f"grouping{i}", part)
 
     @classmethod
     def _restore(cls, stored: Stored, origin: Origin) -> Self:
-        from hbsae.models.unit.fit import UnitFit
-
         meta, reported = stored.meta, {}
         for i, name in enumerate(meta["groupings"]):
             part = stored if i == 0 else stored.nested(f"grouping{i}")
-            draws = pooled(part.get("posterior", "theta")) if "posterior" in part.groups else None
-            values = (part.get("predictions", key) for key in ("estimate", "sd"))
-            people = part.get("constant_data", "people")
-            reported[name] = Reported(get_direct(part), next(values), next(values), draws, people)
+            draws = part.get_draws() if "posterior" in part.groups else None
+            own = {key: values for key, (_, values) in part.groups["predictions"].items()}
+            reported[name] = Reported(
+                get_direct(part), own["estimate"], own["sd"], draws, own.get("errors")
+            )
         predicted = Predicted(reported, pd.DataFrame(meta["covariate_check"]), meta["figures"])
-        return cls(origin, UnitFit.restore(stored.nested("fit")), predicted)
+        return cls(origin, cls._from_stored(stored.nested("fit")), predicted)

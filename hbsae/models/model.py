@@ -1,0 +1,146 @@
+"""The verbs that every model has."""
+
+import warnings
+from abc import ABC, abstractmethod
+from collections.abc import Mapping
+from typing import Any, Self
+
+import pandas as pd
+
+from hbsae.census.population import Population
+from hbsae.errors import HbsaeWarning, SpecError
+from hbsae.executors import Workers
+from hbsae.indicators.catalogue import Requests
+from hbsae.models.priors import Priors
+from hbsae.models.selection import Selection, select
+from hbsae.models.sensitivity import sensitivity
+from hbsae.sampling.settings import Settings
+from hbsae.seeds import resolve_seed
+from hbsae.tables.table import Columns
+
+
+class Model(ABC):
+    _priors: Priors
+
+    def _remember(self, given: dict[str, Any]) -> None:
+        """Keep the constructor's `locals()`, so that variants of the model can be built."""
+        self._arguments: dict[str, Any] = {
+            name: value.copy() if isinstance(value, pd.DataFrame | list | dict) else value
+            for name, value in given.items()
+            if name not in ("self", "__class__")
+        }
+
+    def _rebuilt(self, **changes: Any) -> Self:
+        with warnings.catch_warnings():
+            warnings.simplefilter("ignore", HbsaeWarning)  # given already, and kept in its results
+            return type(self)(**self._arguments | changes)
+
+    def fit(
+        self,
+        *,
+        method: str = "hb",
+        seed: int | None = None,
+        chains: int = 3,
+        draws: int | None = None,
+        burn_in: int | None = None,
+        thin: int = 1,
+        engine: str = "auto",
+        target_accept: float | None = None,
+        progress: bool = True,
+    ) -> Any:
+        """Fit the model. An area-level fit has estimates; a unit-level fit has `predict`.
+
+        Parameters
+        ----------
+        method
+            "hb" for hierarchical Bayes. "eb" runs no chains, and at area level is the Fay-Herriot
+            EBLUP. The nested-error model also has "fast-eb" and "ell".
+        seed
+            The same seed gives the same numbers. Without one, the fit records the seed it drew.
+        chains, draws, burn_in, thin
+            Each chain drops `burn_in` iterations, then keeps every `thin`-th until it has `draws`.
+            If `draws` is not given it is 2,000, and a run that fails its checks is repeated with
+            more care, at most twice. `burn_in` is 400 for the gibbs engine and 1,000 for NUTS.
+        engine
+            "gibbs", which "auto" picks where it applies, or "nuts", which samples the PyMC graph.
+        target_accept
+            NUTS's acceptance rate, 0.9 by default. Higher is slower and has fewer divergences.
+        progress
+            Show a progress bar in a terminal or a notebook.
+        """
+        settings = Settings(
+            resolve_seed(seed), chains, draws, burn_in, thin, engine, target_accept, progress
+        )
+        return self._fit(method, settings)
+
+    def select(
+        self,
+        *,
+        direction: str = "both",
+        criterion: str = "loo",
+        keep: Columns = (),
+        seed: int | None = None,
+        progress: bool = True,
+        **sampler: Any,
+    ) -> Selection:
+        """Choose among the formula's terms, by adding or dropping one at a time.
+
+        Parameters
+        ----------
+        direction
+            "backward" drops terms from the whole formula, and "both" may also put them back.
+            "forward" starts from `keep`, the terms that always stay.
+        criterion
+            "loo" (−2 elpd_loo) or "dic" from HB fits, whose settings are `sampler`. Or "aic" or
+            "bic" from maximum likelihood, for the models that have method "eb".
+        """
+        return select(self, direction, criterion, keep, _settings(seed, progress, sampler))
+
+    def sensitivity(
+        self,
+        priors: Mapping[str, Priors] | None = None,
+        *,
+        population: Population | None = None,
+        indicators: Requests | None = None,
+        seed: int | None = None,
+        workers: Workers = None,
+        progress: bool = True,
+        **sampler: Any,
+    ) -> pd.DataFrame:
+        """Fit under other `priors`, and give by indicator how far the estimates move.
+
+        By default these are the model's own prior at a quarter and four times its scale, and the
+        other families. Shifts are in posterior sds, and the row "own, another seed" shows how much
+        of them is Monte Carlo error. A unit-level model needs `population`, as for `predict`.
+        """
+        settings = _settings(seed, progress, sampler)
+
+        def run(prior: Priors, seed: int) -> Any:
+            quiet: dict[str, Any] = settings | {"seed": seed, "progress": False}
+            fit = self._rebuilt(priors=prior).fit(**quiet)
+            if hasattr(fit, "predict"):
+                return fit.predict(population, indicators, workers=workers, progress=False)
+            if population is not None or indicators is not None:
+                raise SpecError("population and indicators are for unit-level models.")
+            return fit
+
+        return sensitivity(self._priors, priors, run, settings["seed"], progress)
+
+    @abstractmethod
+    def _fit(self, method: str, settings: Settings) -> Any: ...
+
+    @abstractmethod
+    def _check_selectable(self, criterion: str) -> None:
+        """Refuse a criterion that cannot rank this model's formulas."""
+
+    @abstractmethod
+    def _maximum_likelihood(self, formula: str | list[str]) -> tuple[float, int, int]:
+        """With another formula: the log likelihood, and the numbers of parameters and of data."""
+
+
+def _settings(seed: int | None, progress: bool, sampler: dict[str, Any]) -> dict[str, Any]:
+    settings = {"seed": resolve_seed(seed), "progress": progress, **sampler}
+    if unknown := set(sampler) - set(Settings.__dataclass_fields__):
+        raise SpecError(f"'{min(unknown)}' is not a setting of the sampler.")
+    Settings(**settings)
+    return settings

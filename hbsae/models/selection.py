@@ -1,0 +1,175 @@
+"""Choosing covariates by forward and backward steps."""
+
+import warnings
+from collections.abc import Callable, Iterator, Sequence
+from dataclasses import dataclass
+from functools import cache
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+import pandas as pd
+
+from hbsae.errors import (
+    HbsaeError,
+    HbsaeWarning,
+    SpecError,
+    check_choice,
+    listing,
+    suggestion,
+    warn,
+)
+from hbsae.progress import tracked
+from hbsae.tables.formula import parse_formulas
+from hbsae.tables.table import Columns, column_names
+
+if TYPE_CHECKING:
+    from hbsae.models.model import Model
+
+Term = tuple[int, tuple[str, ...]]  # the position of its formula, and its factors
+Terms = frozenset[Term]
+
+
+@dataclass(frozen=True, eq=False)
+class Selection:
+    """`model` has the chosen `formula`, and is not yet fitted. `steps` lists every formula tried:
+    its `step`, the `change` that made it, its `criterion` (smaller is better), and whether it was
+    `chosen`.
+    """
+
+    model: Any
+    formula: str | list[str]
+    steps: pd.DataFrame
+
+    def __repr__(self) -> str:
+        return self.steps[self.steps["chosen"]].drop(columns="chosen").to_string(index=False)
+
+
+class _Scope:
+    """The terms of the full formulas, and the smaller formulas that they can make."""
+
+    def __init__(self, formula: str | Sequence[str]) -> None:
+        self._single, self._parsed = isinstance(formula, str), parse_formulas(formula)
+        self.terms: list[Term] = [
+            (i, factors) for i, each in enumerate(self._parsed) for factors in each.term_factors()
+        ]
+
+    def name(self, term: Term) -> str:
+        where = "" if self._single else f" for {listing(self._parsed[term[0]].responses)}"
+        return ":".join(term[1]) + where
+
+    def named(self, names: Sequence[str]) -> Terms:
+        def bare(text: str) -> str:
+            return text.replace("`", "").replace(" ", "")
+
+        known = [":".join(factors) for _, factors in self.terms]
+        for name in names:
+            if bare(name) not in map(bare, known):
+                raise SpecError(f"keep names '{name}', which is no term. {suggestion(name, known)}")
+        asked = [t for t in self.terms if bare(":".join(t[1])) in map(bare, names)]
+        return frozenset(t for t in self.terms if any(t == a or _inside(t, a) for a in asked))
+
+    def formula(self, chosen: Terms) -> str | list[str]:
+        texts = [
+            each.rewritten([t[1] for t in self.terms if t in chosen and t[0] == i])
+            for i, each in enumerate(self._parsed)
+        ]
+        return texts[0] if self._single else texts
+
+    def moves(self, current: Terms, fixed: Terms, direction: str) -> Iterator[tuple[str, Terms]]:
+        """An interaction is in the model only together with its parts."""
+        for term in self.terms:
+            if term not in current:
+                if direction != "backward" and all(
+                    t in current for t in self.terms if _inside(t, term)
+                ):
+                    yield f"+ {self.name(term)}", current | {term}
+            elif (
+                direction != "forward"
+                and term not in fixed
+                and not any(_inside(term, t) for t in current)
+            ):
+                yield f"- {self.name(term)}", current - {term}
+
+
+def _inside(part: Term, whole: Term) -> bool:
+    return part[0] == whole[0] and set(part[1]) < set(whole[1])
+
+
+def select(
+    model: "Model", direction: str, criterion: str, keep: Columns, sampler: dict[str, Any]
+) -> Selection:
+    check_choice("direction", direction, ("both", "forward", "backward"))
+    check_choice("criterion", criterion, ("loo", "dic", "aic", "bic"))
+    model._check_selectable(criterion)
+    scope, doubtful = _Scope(model._arguments["formula"]), list[str]()
+    fixed = scope.named(column_names("keep", keep) if len(keep) else ())
+    if not scope.terms:
+        raise SpecError("The formula has no covariates. List all the candidates in it.")
+
+    @cache
+    def score(terms: Terms) -> float:
+        formula = scope.formula(terms)
+        if not terms and "~ 0" in str(formula):
+            return np.inf
+        with warnings.catch_warnings():
+            warnings.simplefilter("ignore", HbsaeWarning)  # the chosen model will give its own
+            try:
+                value, converged = _criterion(model, formula, criterion, sampler)
+            except HbsaeError:
+                if terms == frozenset(scope.terms):
+                    raise
+                value, converged = np.inf, False
+        doubtful.extend([str(formula)] * (not converged))
+        return value
+
+    full = frozenset(scope.terms)
+    score(full)  # first, so that bad settings are an error and not a skipped formula
+    start = fixed if direction == "forward" else full
+    chosen, rows = _walk(scope, start, fixed, direction, score, sampler["progress"])
+    if doubtful:
+        warn(f"Some formulas could not be fitted, or did not converge: {listing(doubtful, 3)}.")
+    formula = scope.formula(chosen)
+    return Selection(model._rebuilt(formula=formula), formula, pd.DataFrame(rows))
+
+
+def _walk(
+    scope: _Scope,
+    current: Terms,
+    fixed: Terms,
+    direction: str,
+    score: Callable[[Terms], float],
+    progress: bool,
+) -> tuple[Terms, list[dict[str, Any]]]:
+    def row(step: int, change: str, terms: Terms, chosen: bool) -> dict[str, Any]:
+        formula = scope.formula(terms)
+        text = formula if isinstance(formula, str) else "; ".join(formula)
+        return {
+            "step": step,
+            "change": change,
+            "formula": text,
+            "criterion": score(terms),
+            "chosen": chosen,
+        }
+
+    rows = [row(0, "start", current, True)]
+    while moves := list(scope.moves(current, fixed, direction)):
+        step = rows[-1]["step"] + 1
+        scores = list(tracked((score(t) for _, t in moves), len(moves), f"Step {step}", progress))
+        best = moves[int(np.argmin(scores))][1]
+        better = min(scores) < score(current)
+        rows += [row(step, change, terms, better and terms == best) for change, terms in moves]
+        if not better:
+            break
+        current = best
+    return current, rows
+
+
+def _criterion(
+    model: "Model", formula: str | list[str], criterion: str, sampler: dict[str, Any]
+) -> tuple[float, bool]:
+    if criterion in ("aic", "bic"):
+        log_likelihood, parameters, size = model._maximum_likelihood(formula)
+        return -2 * log_likelihood + parameters * (2 if criterion == "aic" else np.log(size)), True
+    quiet: dict[str, Any] = sampler | {"progress": False}
+    fit = model._rebuilt(formula=formula).fit(**quiet)
+    return (fit.dic().dic if criterion == "dic" else -2 * fit.loo().elpd_loo), fit.converged

@@ -1,0 +1,76 @@
+"""How much the estimates depend on the priors."""
+
+import warnings
+from collections.abc import Callable, Mapping
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from hbsae.arrays import ratio
+from hbsae.errors import HbsaeWarning, SpecError, about, listing, warn
+from hbsae.models.priors import DEFAULT_SCALES, Priors
+from hbsae.progress import tracked
+
+OWN, RESEEDED = "own", "own, another seed"
+_STRETCH = 4.0
+
+
+def alternatives(own: Priors, scale: list[float] | None) -> dict[str, Priors]:
+    """The model's own family at other scales, and the other families at their defaults."""
+    others = {
+        f: replace(own, area_effects=f, scale=None) for f in DEFAULT_SCALES if f != own.area_effects
+    }
+    if scale is None:
+        return others
+    factors = {f"scale ÷ {_STRETCH:g}": 1 / _STRETCH, f"scale × {_STRETCH:g}": _STRETCH}
+    return {n: replace(own, scale=[f * s for s in scale]) for n, f in factors.items()} | others
+
+
+def sensitivity(
+    own: Priors,
+    priors: Mapping[str, Priors] | None,
+    run: Callable[[Priors, int], Any],
+    seed: int,
+    progress: bool,
+) -> pd.DataFrame:
+    """`run` gives the result under a prior and a seed."""
+    named = isinstance(priors, Mapping) and all(isinstance(p, Priors) for p in priors.values())
+    if priors is not None and not (named and priors and not {OWN, RESEEDED} & set(priors)):
+        raise SpecError("priors must name some alternatives: {'wide': hbsae.Priors(scale=10)}.")
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore", HbsaeWarning)  # a fit of the model gives them
+        base = run(own, seed)
+        priors = priors or alternatives(own, base.summary()["options"]["priors"]["scale"])
+        runs = [(RESEEDED, own, seed + 1), *((name, p, seed) for name, p in priors.items())]
+        rows = _rows(OWN, base, base)
+        for name, prior, its_seed in tracked(runs, len(runs), "Priors", progress):
+            with about(name):
+                rows += _rows(name, run(prior, its_seed), base)
+    table = pd.DataFrame(rows)
+    if not table["converged"].all():
+        failed = table.loc[~table["converged"], "prior"].unique()
+        warn(f"In the sensitivity table, the chains did not converge under: {listing(failed)}.")
+    return table
+
+
+def _rows(name: str, result: Any, base: Any) -> list[dict[str, Any]]:
+    ours, theirs = result._values(0.95), base._values(0.95)
+    shift = pd.DataFrame(np.abs(ratio(ours.estimate - theirs.estimate, theirs.sd)))
+    widening = pd.DataFrame(ratio(ours.sd, theirs.sd))
+    ranks = [pd.DataFrame(each.estimate).rank() for each in (ours, theirs)]
+    return [
+        {
+            "prior": name,
+            "indicator": indicator,
+            "largest_shift": shift[k].max(),
+            "mean_shift": shift[k].mean(),
+            "sd_ratio": widening[k].mean(),
+            "rank_correlation": ranks[0][k].corr(ranks[1][k]),
+            "dic": result.dic().dic,
+            "p_d": result.dic().p_d,
+            "converged": result.converged,
+        }
+        for k, indicator in enumerate(base._direct.indicators)
+    ]

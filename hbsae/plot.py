@@ -1,0 +1,25 @@
+"""Plots of results. Each draws on the matplotlib axes `ax`, or on new ones, and returns them.
+
+`indicator` is the first by default. Colours are those of Okabe and Ito, and viridis, which
+colour-blind readers can tell apart.
+"""
+
+from hbsae.report.check_plots import autocorrelation, predictive_check, residuals, trace
+from hbsae.report.component_plots import clusters, scree
+from hbsae.report.estimate_plots import cv, direct_vs_model, interval_width, ranked, shrinkage
+from hbsae.report.maps import choropleth
+
+__all__ = [
+    "autocorrelation",
+    "choropleth",
+    "clusters",
+    "cv",
+    "direct_vs_model",
+    "interval_width",
+    "predictive_check",
+    "ranked",
+    "residuals",
+    "scree",
+    "shrinkage",
+    "trace",
+]

@@ -1,0 +1,136 @@
+"""Plots that check the chains and the model."""
+
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from hbsae.arrays import Floats
+from hbsae.errors import SpecError, check_choice, check_count, listing, suggestion
+from hbsae.models.area_result import AreaResult
+from hbsae.models.unit.fit import UnitFit
+from hbsae.models.unit.influence import normal_quantiles
+from hbsae.models.unit.prediction import Prediction
+from hbsae.report import style
+from hbsae.report.style import BLUE, GREY, Axes, NotAvailable
+from hbsae.results.derived import Derived
+from hbsae.results.record import Record
+from hbsae.sampling.statistics import autocovariance
+from hbsae.tables.areas import id_key
+
+_MOST_POINTS = 1000
+
+
+def fitted(result: Record, *, chains: bool = False) -> Any:
+    """The model's own fit, behind any prediction or adjustment."""
+    while isinstance(result, Derived):
+        result = result.source
+    fit = result.fit if isinstance(result, Prediction) else result
+    if not isinstance(fit, AreaResult | UnitFit) or (chains and fit.method != "hb"):
+        raise NotAvailable(f"This plot needs a fitted model{', by method hb' * chains}.")
+    return fit
+
+
+def _chain(result: Record, **wanted: object) -> tuple[Floats, str, pd.Series]:
+    """Of the quantities that match, the one with the smallest effective sample size."""
+    fit = fitted(result, chains=True)
+    table = fit.diagnostics.table
+    for column, value in wanted.items():
+        if value is not None:
+            known = table[column].dropna().map(id_key)
+            if not (known == id_key(value)).any():
+                hint = suggestion(str(value), known.unique().tolist()) if len(known) else ""
+                raise SpecError(f"There are no draws for the {column} '{value}'. {hint}".strip())
+            table = table.loc[known.index[known == id_key(value)]]
+    position = table["ess_bulk"].fillna(0).idxmin()
+    row = table.loc[position]
+    name = f"{row['quantity']}[{listing(row[['area', 'term', 'indicator']].dropna())}]"
+    return fit._chain(position), name, row
+
+
+def trace(
+    result: Record,
+    quantity: str | None = None,
+    *,
+    area: object = None,
+    indicator: str | None = None,
+    term: str | None = None,
+    ax: Axes | None = None,
+) -> Axes:
+    """The chains of a row of `diagnostics.table`: of those that match, the one that mixes worst."""
+    draws, name, row = _chain(result, quantity=quantity, area=area, indicator=indicator, term=term)
+    ax, step = style.axes(ax), -(-draws.shape[1] // (2 * _MOST_POINTS))
+    for c, chain in enumerate(draws):
+        colour, kept = style.COLOURS[c % len(style.COLOURS)], np.arange(0, len(chain), step)
+        ax.plot(
+            kept,
+            chain[kept],
+            color=colour,
+            lw=0.5,
+            alpha=0.7,
+            label=f"chain {c + 1}",
+            rasterized=True,
+        )
+    style.legend(ax)
+    title = f"Trace: R-hat {row['rhat']:.3f}, bulk ESS {row['ess_bulk']:,.0f}"
+    return style.label(ax, style.titled(result, title), "Draw", name)
+
+
+def autocorrelation(
+    result: Record,
+    quantity: str | None = None,
+    *,
+    area: object = None,
+    indicator: str | None = None,
+    term: str | None = None,
+    lags: int = 40,
+    ax: Axes | None = None,
+) -> Axes:
+    """Of the same draws as `trace`, averaged over the chains."""
+    check_count("lags", lags, 1)
+    draws, name, _ = _chain(result, quantity=quantity, area=area, indicator=indicator, term=term)
+    ax, covariance = style.axes(ax), autocovariance(draws[None])[0, : lags + 1]
+    ax.bar(np.arange(len(covariance)), covariance / (covariance[0] or 1), color=BLUE, width=0.7)
+    ax.axhline(0, color=GREY, lw=0.8)
+    return style.label(ax, style.titled(result, name), "Lag", "Autocorrelation")
+
+
+def predictive_check(result: Record, *, ax: Axes | None = None) -> Axes:
+    """Each draw's discrepancy for the data and a replicate. p is the share above the line."""
+    fit, ax = fitted(result, chains=True), style.axes(ax)
+    pairs = fit._discrepancies()
+    observed, replicated = pairs[:, :: -(-pairs.shape[1] // _MOST_POINTS)]
+    ax.scatter(observed, replicated, c=BLUE, **style.marks(len(observed)))
+    ends = [pairs.min(), pairs.max()]
+    ax.plot(ends, ends, color=GREY, lw=1)
+    title = style.titled(result, f"Posterior predictive check: p = {fit.ppp().overall:.2f}")
+    return style.label(ax, title, "Discrepancy of the data", "Discrepancy of a replicate")
+
+
+def residuals(
+    result: Record, indicator: str | None = None, *, level: str = "area", ax: Axes | None = None
+) -> Axes:
+    """A normal Q-Q plot of standardised residuals, by "area" or, at unit level, by "unit"."""
+    check_choice("level", level, ("area", "unit"))
+    fit = fitted(result)
+    if level == "unit" and not isinstance(fit, UnitFit):
+        raise NotAvailable("Only a unit-level model has unit residuals.")
+    if level == "unit" and fit._live is None:
+        raise NotAvailable("A saved fit holds none of the survey's records. Fit it again.")
+    table = fit.residuals() if level == "area" else fit.residuals("unit")
+    names = table["indicator"].unique().tolist()
+    check_choice("indicator", name := names[0] if indicator is None else indicator, names)
+    table = table[table["indicator"] == name].dropna(subset="residual")
+    if table.empty:
+        raise NotAvailable("This fit has no such residuals.")
+    ax, y = style.axes(ax), table["residual"].to_numpy(float)
+    x = normal_quantiles(y)
+    # Of a large survey, points that would fall on each other are drawn once.
+    distinct = np.unique(np.round(x, 3), return_index=True)[1] if len(y) > 5000 else slice(None)
+    ax.scatter(x[distinct], y[distinct], c=BLUE, **style.marks(len(y)))
+    ax.plot([x.min(), x.max()], [x.min(), x.max()], color=GREY, lw=1)
+    if level == "area":
+        far = [i for i in np.argsort(-np.abs(y))[:4] if abs(y[i]) > 2]
+        style.name_points(ax, x[far], y[far], table["area"].iloc[far].tolist())
+    title = style.titled(result, f"{name}: {level} residuals")
+    return style.label(ax, title, "Normal quantile", "Standardised residual")

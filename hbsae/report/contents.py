@@ -1,0 +1,96 @@
+"""What the page and the workbook both show."""
+
+import re
+from collections.abc import Iterator, Mapping
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from hbsae.errors import SpecError
+from hbsae.report.check_plots import fitted
+from hbsae.results.layout import decimals
+from hbsae.results.result import Result
+
+MEANINGS = {
+    "estimate": "The estimate for the area.",
+    "sd": "Its posterior standard deviation, root mean squared error, or standard error.",
+    "cv_pct": "The sd as a percentage of the estimate.",
+    "lower": "The lower end of the interval.",
+    "upper": "The upper end of the interval.",
+    "direct": "The estimate from the area's own sample alone.",
+    "direct_sd": "Its standard error.",
+    "n": "The area's sample size.",
+    "in_sample": "Whether the area's own data were used.",
+    "flag": "publish, caution or suppress, by the CV.",
+    "constrained": "Constrained Bayes: as spread out between areas as the true values.",
+    "constrained_rmse": "The root of its posterior mean squared error.",
+    "unbenchmarked": "The estimate before benchmarking.",
+    "unbenchmarked_sd": "Its sd.",
+}
+# Columns in an indicator's own units, which share its number of decimals.
+IN_UNITS = (
+    *("estimate", "sd", "lower", "upper", "direct", "direct_sd"),
+    *("constrained", "constrained_rmse", "unbenchmarked", "unbenchmarked_sd"),
+)
+
+
+def check_result(result: object, tables: object) -> None:
+    if not isinstance(result, Result):
+        raise SpecError("This needs a result with estimates: a fit's, or its prediction.")
+    frames = isinstance(tables, Mapping) and all(
+        isinstance(t, pd.DataFrame) for t in tables.values()
+    )
+    if tables is not None and not frames:
+        raise SpecError("tables must give data frames by name, as in {'Ranks': fit.ranks()}.")
+
+
+def model_tables(result: Result, level: float) -> dict[str, pd.DataFrame]:
+    if result.method == "direct":
+        return {"National values": result.national(level)} if hasattr(result, "national") else {}
+    fit, summary = fitted(result), result.summary()
+    tables = {
+        "Convergence": pd.DataFrame(summary.get("checks", [])).drop(
+            columns="advice", errors="ignore"
+        ),
+        "Fit": pd.DataFrame(
+            [{key: summary[key] for key in ("dic", "p_d", "ppp") if key in summary}]
+        ),
+        "Gains over the direct estimates, in percent": result._gains(),
+        "Brown's test and the bias regression": result._goodness(),
+        "Parameters": fit.parameters(level),
+        "Model checks": pd.DataFrame(summary.get("model_checks", [])),
+        "Survey against census": pd.DataFrame(summary.get("covariate_check", [])),
+        "Loadings": pd.DataFrame(summary.get("loadings", {}).items(), columns=["item", "loading"]),
+    }
+    return {name: t.dropna(axis=1, how="all") for name, t in tables.items() if not t.empty}
+
+
+def settings(summary: Mapping[str, Any]) -> pd.DataFrame:
+    """All that is needed to repeat a run, as a flat table."""
+
+    def flat(values: Mapping[str, Any], prefix: str) -> Iterator[tuple[str, str]]:
+        for key, value in values.items():
+            if isinstance(value, Mapping) and (value or prefix):
+                yield from flat(value, f"{prefix}{key}.")
+            elif value is not None:
+                yield prefix + key, str(value)
+
+    chosen = summary.get("spec") or summary["options"]
+    rest = {key: summary[key] for key in ("method", "seed", "sha256", "versions") if key in summary}
+    return pd.DataFrame(dict(flat(chosen | rest, "")).items(), columns=["setting", "value"])
+
+
+def column_decimals(table: pd.DataFrame, name: Any) -> list[int]:
+    """For each row: enough for four digits of the largest number of the same kind."""
+    if table[name].dtype.kind != "f" or re.search("probability|p_value|ppp", str(name)):
+        return [3] * len(table)
+    kinds = [
+        key
+        for key in ("indicator", "quantity", "term", "check", "name", "covariate")
+        if key in table
+    ]
+    kind = table[kinds].astype(str).sum(axis=1) if kinds else 0
+    sizes = table["estimate" if name in IN_UNITS and "estimate" in table else name]
+    finite = sizes.where(np.isfinite(sizes))
+    return decimals(pd.DataFrame({"estimate": finite, "indicator": kind})).tolist()

@@ -1,0 +1,121 @@
+"""The plots of a page, as images that need no other file."""
+
+import base64
+import io
+import warnings
+from collections.abc import Callable
+from dataclasses import dataclass
+from functools import partial
+from typing import Any
+
+import pandas as pd
+
+from hbsae.posterior.typology import AreaComparison
+from hbsae.report import check_plots, component_plots, estimate_plots, style
+from hbsae.report.maps import choropleth
+from hbsae.results.flags import Flags
+from hbsae.results.result import Result
+from hbsae.tables.boundaries import Boundaries
+
+MOST_INDICATORS = 8
+_MARGINS = {"left": 0.135, "right": 0.97, "bottom": 0.21, "top": 0.93}
+
+
+@dataclass(frozen=True)
+class Picture:
+    source: str
+    caption: str
+    tall: bool
+
+
+def pictures(
+    plots: dict[str, Callable[..., Any]], size: tuple[float, float] | None = None
+) -> list[Picture]:
+    """By caption. Plots that the result does not have are left out.
+
+    Plots with a `size` get a computed layout, which takes three times as long as fixed margins.
+    """
+    import matplotlib.style
+    from matplotlib.figure import Figure
+
+    found = []
+    # Text stays text, so that the browser finds letters that matplotlib's own font lacks.
+    settings = {"svg.fonttype": "none", "svg.hashsalt": "hbsae"}
+    with matplotlib.style.context(["default", settings]), warnings.catch_warnings():
+        warnings.simplefilter("ignore")  # of missing letters, and the result's own, shown apart
+        for caption, plot in plots.items():
+            figure, image = Figure(size or style.SIZE, layout=size and "constrained"), io.BytesIO()
+            try:
+                plot(ax=figure.subplots(gridspec_kw=None if size else _MARGINS))
+            except style.NotAvailable:
+                continue
+            figure.savefig(image, format="svg", dpi=150, metadata={"Date": None, "Creator": None})
+            source = "data:image/svg+xml;base64," + base64.b64encode(image.getvalue()).decode()
+            found.append(Picture(source, caption, figure.get_figheight() > 1.5 * style.SIZE[1]))
+    return found
+
+
+def of_estimates(result: Result, name: str, level: float, flags: Flags) -> list[Picture]:
+    ranked = partial(estimate_plots.ranked, result, name, level=level)
+    size = estimate_plots.ranked_size(len(result._direct.areas))
+    others: dict[str, Callable[..., Any]] = {
+        "Precision against sample size.": partial(estimate_plots.cv, result, name, flags=flags),
+        "Interval widths against sample size.": partial(
+            estimate_plots.interval_width, result, name, level=level
+        ),
+        "Look for a bend or an offset. A slope somewhat above 1 comes from shrinkage.": partial(
+            estimate_plots.direct_vs_model, result, name
+        ),
+        "How far the model moved each area.": partial(estimate_plots.shrinkage, result, name),
+    }
+    caption = "Where intervals overlap widely, the order of the areas is uncertain."
+    return pictures({caption: ranked}, size) + pictures(others)
+
+
+def of_maps(result: Result, name: str, boundaries: Boundaries) -> list[Picture]:
+    signed = result._direct.signed[result._direct.indicators.index(name)]
+    columns = {"Each colour holds equally many areas.": "estimate"}
+    columns["Darker areas are less certain."] = "sd" if signed else "cv_pct"
+    maps = {t: partial(choropleth, result, boundaries, name, column=c) for t, c in columns.items()}
+    return pictures(dict(maps), style.SIZE)
+
+
+def of_checks(result: Result) -> list[Picture]:
+    plots: dict[str, Callable[..., Any]] = {
+        "The quantity that mixes worst. The chains should overlap.": check_plots.trace,
+        "Its autocorrelation, which should die out.": check_plots.autocorrelation,
+        "Points should lie on both sides of the line.": check_plots.predictive_check,
+        "Area residuals should follow the line.": check_plots.residuals,
+        "So should unit residuals.": partial(check_plots.residuals, level="unit"),
+        "One factor suits items that have one eigenvalue above 1.": component_plots.scree,
+    }
+    return pictures({caption: partial(plot, result) for caption, plot in plots.items()})
+
+
+def of_groups(comparison: AreaComparison) -> list[Picture]:
+    return pictures(
+        {
+            "The variance that each component explains.": partial(
+                component_plots.scree, comparison
+            ),
+            "Ward's groups, refined by k-means.": partial(component_plots.clusters, comparison),
+        }
+    )
+
+
+def of_comparison(table: pd.DataFrame) -> list[Picture]:
+    def distances(ax: style.Axes) -> None:
+        ranked = table.dropna(subset="elpd_diff").sort_values("elpd_diff")
+        if len(ranked) < 2:
+            raise style.NotAvailable
+        ax, rows = style.axes(ax), range(len(ranked))
+        ax.errorbar(
+            ranked["elpd_diff"], rows, xerr=2 * ranked["elpd_diff_se"], fmt="o", c=style.BLUE
+        )
+        ax.axvline(0, color=style.GREY, lw=1)
+        ax.set_yticks(rows, list(map(style.shown, ranked["model"])), parse_math=False)
+        ax.set_ylim(-0.5, len(ranked) - 0.5)
+        style.label(ax, "Leave-one-area-out", "Difference in elpd, with two standard errors")
+
+    size = style.SIZE[0], 1.3 + 0.4 * len(table)
+    return pictures({"Further right predicts better.": distances}, size)

@@ -1,0 +1,78 @@
+"""Choropleth maps."""
+
+from typing import Any
+
+import numpy as np
+
+from hbsae.arrays import Floats
+from hbsae.errors import check_choice, check_count, warn
+from hbsae.report import style
+from hbsae.report.style import Axes, NotAvailable
+from hbsae.results.result import Result
+from hbsae.tables.boundaries import Boundaries, join_boundaries
+from hbsae.tables.table import Columns
+
+_COLUMNS = {
+    "estimate": ("estimate", "viridis_r"),
+    "direct": ("direct estimate", "viridis_r"),
+    "sd": ("standard deviation", "Oranges"),
+    "cv_pct": ("CV, %", "Oranges"),
+    "lower": ("lower limit", "viridis_r"),
+    "upper": ("upper limit", "viridis_r"),
+}
+
+
+def choropleth(
+    result: Result,
+    boundaries: Any,
+    indicator: str | None = None,
+    *,
+    column: str = "estimate",
+    area: Columns | None = None,
+    classes: int = 6,
+    ax: Axes | None = None,
+) -> Axes:
+    """A map of the estimates, or with column="cv_pct" or "sd" of their uncertainty.
+
+    `boundaries` is a GeoJSON file, a shapefile or a GeoDataFrame, and `area` its id column. Areas
+    that only one side has are named in a warning. Each of the `classes` holds equally many areas.
+    """
+    check_choice("column", column, _COLUMNS)
+    check_count("classes", classes, 2)
+    table, _ = style.rows_of(result, indicator)
+    if not isinstance(boundaries, Boundaries):
+        boundaries = join_boundaries(result._direct.areas, boundaries, area)
+        warn(*boundaries.notes)
+    values = np.append(table[column].to_numpy(float), np.nan)[boundaries.rows]
+    if np.isnan(values).all():
+        raise NotAvailable(f"The column {column} is blank for every area on the map.")
+    ax, (meaning, colours) = style.axes(ax), _COLUMNS[column]
+    _fill(ax, boundaries.shapes, values, _breaks(values, classes), colours)
+    ax.set_axis_off()
+    return style.label(ax, style.titled(result, f"{table['indicator'][0]}: {meaning}"))
+
+
+def _breaks(values: Floats, classes: int) -> Floats:
+    breaks = np.unique(np.nanquantile(values, np.linspace(0, 1, classes + 1)))
+    return (
+        breaks if len(breaks) > 1 else breaks[0] + np.array([-0.01, 0.01]) * (abs(breaks[0]) or 1)
+    )
+
+
+def _fill(ax: Axes, shapes: Any, values: Floats, breaks: Floats, colours: str) -> None:
+    from matplotlib import cm, colormaps, colors, patches
+
+    palette = colormaps[colours](np.linspace(0.08, 0.95, len(breaks) - 1))
+    scale = cm.ScalarMappable(
+        colors.BoundaryNorm(breaks, len(palette), clip=True), colors.ListedColormap(palette)
+    )
+    known = ~np.isnan(values)
+    edges = {"linewidth": min(0.4, 6 / len(values) ** 0.5 / 2), "rasterized": True}
+    shapes[known].plot(ax=ax, color=scale.to_rgba(values[known]), edgecolor="#555555", **edges)
+    if not known.all():
+        blank = {"facecolor": "white", "edgecolor": style.GREY, "hatch": "////"}
+        shapes[~known].plot(ax=ax, **blank, **edges)
+        handle = patches.Patch(label="no value", **blank)
+        ax.legend(handles=[handle], frameon=False, loc="upper center", bbox_to_anchor=(0.5, 0))
+    decimals = int(np.clip(1 - np.floor(np.log10(np.diff(breaks).min() * 3)), 0, 8))
+    ax.get_figure().colorbar(scale, ax=ax, ticks=breaks, shrink=0.7, format=f"{{x:,.{decimals}f}}")

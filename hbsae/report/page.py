@@ -1,0 +1,177 @@
+"""report.html: one file that works offline."""
+
+import math
+import numbers
+import os
+import warnings
+from collections.abc import Mapping
+from dataclasses import dataclass
+from importlib import resources
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from hbsae.errors import HbsaeWarning, SpecError, warn
+from hbsae.models.comparison import compare
+from hbsae.posterior.typology import AreaComparison
+from hbsae.report import contents, gallery
+from hbsae.report.verdict import comparison_verdict, verdict
+from hbsae.results.files import staging
+from hbsae.results.flags import Flags, resolve_flags
+from hbsae.results.layout import decimals
+from hbsae.results.result import Result
+from hbsae.tables.boundaries import Boundaries, join_boundaries
+from hbsae.tables.table import Columns
+
+_MOST_ROWS = 5000  # of a table other than the estimates
+_NOT_NUMBERS = ("area", "other", "indicator", "term", "grouping")
+
+
+@dataclass(frozen=True)
+class _Table:
+    columns: list[tuple[str, bool]]  # the name, and whether it holds numbers
+    rows: list[list[tuple[str, str]]]  # the text, and the exact value to sort by
+    left_out: int
+
+
+def write_report(
+    result: Result | Mapping[str, Any],
+    path: str | os.PathLike[str],
+    *,
+    title: str | None = None,
+    level: float = 0.95,
+    flags: Flags | None = None,
+    boundaries: Any = None,
+    area: Columns | None = None,
+    tables: Mapping[str, pd.DataFrame] | None = None,
+    area_comparison: AreaComparison | None = None,
+) -> None:
+    """Write an HTML page: the verdict, a sortable table, plots, maps, checks and settings.
+
+    Parameters
+    ----------
+    result
+        Any result with estimates. Or fits by name, as for `compare`, for a page that ranks them.
+    boundaries, area
+        For maps, as in `plot.choropleth`.
+    tables, area_comparison
+        More to show: data frames by heading, and the result of `compare_areas`.
+    """
+    if isinstance(result, Mapping):
+        if any(each is not None for each in (flags, boundaries, area, tables, area_comparison)):
+            raise SpecError("The page of a comparison takes only a title.")
+        text = comparison_page(compare(result), result, title)
+    else:
+        contents.check_result(result, tables)
+        result._remind()
+        if boundaries is not None:
+            boundaries = join_boundaries(result._direct.areas, boundaries, area)
+            warn(*boundaries.notes)
+        summary: dict[str, Any] = result.summary() | {"title": title}
+        summary["warnings"] += boundaries.notes if boundaries else []
+        text = result_page(
+            result, summary, level, resolve_flags(flags), boundaries, tables or {}, area_comparison
+        )
+    with staging(Path(path).parent) as scratch:
+        (scratch / Path(path).name).write_text(text, encoding="utf-8")
+
+
+def result_page(
+    result: Result,
+    summary: Mapping[str, Any],
+    level: float,
+    flags: Flags,
+    boundaries: Boundaries | None,
+    tables: Mapping[str, pd.DataFrame],
+    comparison: AreaComparison | None,
+) -> str:
+    names = result._direct.indicators
+    drawn = names[: gallery.MOST_INDICATORS]
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore", HbsaeWarning)  # the page lists them
+        estimates = result._table(level, flags)
+        shown = estimates.loc[:, :"flag"].drop(columns="in_sample")
+        shown = shown.join(estimates.filter(["unbenchmarked"]))
+        return _render(
+            "result.html",
+            title=summary.get("title") or result._origin.title,
+            subtitle=result._origin.title if summary.get("title") else "",
+            verdict=verdict(result, flags, summary["warnings"]),
+            level=f"{100 * level:g}%",
+            estimates=_cells(shown, decimals(estimates), None),
+            meanings={name: text for name, text in contents.MEANINGS.items() if name in shown},
+            indicators=names,
+            plots={name: gallery.of_estimates(result, name, level, flags) for name in drawn},
+            maps={name: gallery.of_maps(result, name, boundaries) for name in drawn if boundaries},
+            groups=gallery.of_groups(comparison) if comparison else [],
+            tables={name: _cells(table) for name, table in tables.items()},
+            checks={name: _cells(t) for name, t in contents.model_tables(result, level).items()},
+            check_plots=gallery.of_checks(result),
+            warnings=summary["warnings"],
+            settings=_cells(contents.settings(summary)),
+        )
+
+
+def comparison_page(
+    table: pd.DataFrame,
+    fits: Mapping[str, Any],
+    title: str | None,
+    summaries: Mapping[str, Mapping[str, Any]] | None = None,
+) -> str:
+    summaries = summaries or {name: fit.summary() for name, fit in fits.items()}
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore", HbsaeWarning)  # the page lists them
+        notes = {
+            name: [*fit.warnings, *(fit.loo().warnings if fit.method == "hb" else ())]
+            for name, fit in fits.items()
+        }
+    return _render(
+        "comparison.html",
+        title=title or f"Comparison of {len(table)} models",
+        subtitle="",
+        verdict=comparison_verdict(table),
+        comparison=_cells(table.dropna(axis=1, how="all"), np.full(len(table), 2)),
+        plots=gallery.of_comparison(table),
+        warnings=[f"{name}: {note}" for name, own in notes.items() for note in own],
+        settings={name: _cells(contents.settings(each)) for name, each in summaries.items()},
+    )
+
+
+def _cells(table: pd.DataFrame, places: Any = None, most: int | None = _MOST_ROWS) -> _Table:
+    """`places` has each row's decimals, for all columns."""
+    part, columns, cells = table.iloc[:most], [], []
+    for name, column in part.items():
+        numeric = column.dtype.kind in "fiu" and name not in _NOT_NUMBERS
+        digits = contents.column_decimals(part, name) if places is None else places
+        digits = [1] * len(part) if name == "cv_pct" else digits
+        columns.append((str(name), numeric))
+        cells.append([_cell(v, d, numeric) for v, d in zip(column.tolist(), digits, strict=True)])
+    return _Table(columns, list(map(list, zip(*cells, strict=True))), len(table) - len(part))
+
+
+def _cell(value: Any, places: int, numeric: bool) -> tuple[str, str]:
+    if pd.api.types.is_scalar(value) and pd.isna(value):
+        return "", ""
+    if isinstance(value, bool):
+        return "yes" if value else "no", ""
+    if not numeric or not math.isfinite(value):
+        return str(value), ""
+    if isinstance(value, numbers.Integral):
+        return f"{value:,}", str(value)
+    return f"{value:,.{places}f}", f"{value:.9g}"
+
+
+def _render(template: str, **values: Any) -> str:
+    import jinja2
+
+    folder = resources.files("hbsae.report") / "templates"
+    environment = jinja2.Environment(
+        loader=jinja2.FunctionLoader(lambda name: (folder / name).read_text(encoding="utf-8")),
+        autoescape=True,
+        trim_blocks=True,
+        lstrip_blocks=True,
+        undefined=jinja2.StrictUndefined,
+    )
+    return environment.get_template(template).render(**values)

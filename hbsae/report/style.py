@@ -1,0 +1,101 @@
+"""What all plots share: colours, axes, marks that suit the number of areas, and literal text."""
+
+from collections.abc import Sequence
+from typing import Any, TypeAlias
+
+import numpy as np
+import pandas as pd
+
+from hbsae.arrays import Floats
+from hbsae.errors import SpecError
+from hbsae.results.flags import Flags
+from hbsae.results.result import Result
+
+Axes: TypeAlias = Any  # matplotlib's, which is imported only when something is drawn
+
+BLUE, ORANGE, GREEN, RED, GREY = "#0072B2", "#E69F00", "#009E73", "#D55E00", "#767676"
+COLOURS = (BLUE, ORANGE, GREEN, RED, "#CC79A7", "#56B4E9", "#000000")
+MARKERS = "os^DvPX"
+SIZE = (6.4, 4.2)
+MOST_NAMED = 60  # areas
+_DENSE = 500
+
+
+class NotAvailable(SpecError):
+    """This kind of result has no such plot."""
+
+
+def axes(ax: Axes | None, size: tuple[float, float] = SIZE) -> Axes:
+    if ax is None:
+        from matplotlib import pyplot
+
+        ax = pyplot.subplots(figsize=size, layout="constrained")[1]
+    ax.spines[["top", "right"]].set_visible(False)
+    return ax
+
+
+def shown(text: object, most: int = 60) -> str:
+    text = "".join(c if c.isprintable() else " " for c in str(text))
+    return text if len(text) <= most else text[: most - 1] + "…"
+
+
+def label(ax: Axes, title: str, x: str = "", y: str = "") -> Axes:
+    """With parse_math, an indicator called $x$ would be typeset."""
+    ax.set_title(shown(title, 80), parse_math=False, fontsize="medium")
+    ax.set_xlabel(shown(x), parse_math=False)
+    ax.set_ylabel(shown(y), parse_math=False)
+    return ax
+
+
+def legend(ax: Axes, columns: int = 3) -> None:
+    """Below the axes, where it covers no data."""
+    offset = -38 / (72 * ax.get_position().height * ax.get_figure().get_figheight())
+    place = {"loc": "upper center", "bbox_to_anchor": (0.5, offset), "ncols": columns}
+    for handle in ax.legend(frameon=False, fontsize="small", **place).legend_handles:
+        handle.set_alpha(1)
+        if hasattr(handle, "set_sizes"):
+            handle.set_sizes([24])
+
+
+def marks(count: int) -> dict[str, Any]:
+    """Smaller and fainter as there are more, and as an image once vectors would be heavy."""
+    size, alpha = (
+        float(np.interp(np.log10(count + 1), [1.5, 3.5], v)) for v in ([24, 5], [0.9, 0.35])
+    )
+    return {"s": size, "alpha": alpha, "linewidths": 0, "rasterized": count > _DENSE}
+
+
+def name_points(ax: Axes, x: Floats, y: Floats, names: Sequence[object]) -> None:
+    """Name each point in turn, unless its name would run into an earlier one."""
+    (left, right), (bottom, top), taken = ax.get_xlim(), ax.get_ylim(), list[tuple[float, ...]]()
+    for a, b, name in zip(x, y, map(shown, names), strict=True):
+        u, v, width = (
+            (a - left) / (right - left),
+            (b - bottom) / (top - bottom),
+            0.013 * len(name) + 0.02,
+        )
+        side = -1 if u + width > 1 else 1
+        start, end = sorted((u, u + side * width))
+        if not any(abs(v - w) < 0.04 and start < e and s < end for s, e, w in taken):
+            taken.append((start, end, v))
+            place = {
+                "xytext": (4 * side, 2),
+                "textcoords": "offset points",
+                "ha": "left" if side > 0 else "right",
+            }
+            ax.annotate(name, (a, b), fontsize="x-small", parse_math=False, **place)
+
+
+def rows_of(
+    result: Result, indicator: str | None, level: float = 0.95, flags: Flags | None = None
+) -> tuple[pd.DataFrame, int]:
+    """One indicator's estimates, and its position."""
+    if not isinstance(result, Result):
+        raise NotAvailable("This plot needs estimates: pass a fit's, or its prediction.")
+    (k,) = [0] if indicator is None else result._direct.positions([indicator])
+    table = result.estimates(level, flags=flags).iloc[k :: len(result._direct.indicators)]
+    return table.reset_index(drop=True), k
+
+
+def titled(result: Any, title: str) -> str:
+    return title if result.converged else f"NOT CONVERGED: {title}"

@@ -1,0 +1,90 @@
+"""Adjusting estimates so that their weighted means equal known values."""
+
+from collections.abc import Sequence
+
+import numpy as np
+
+from hbsae.arrays import Floats, Mask, blocks
+
+METHODS = ("ratio", "difference")
+
+
+def benchmark(
+    values: Floats,
+    shares: Floats,
+    targets: Floats,
+    method: str,
+    whole: Floats,
+    nested: Sequence[int],
+) -> tuple[Floats, Mask]:
+    """Adjust one group's `values` (draw, area, indicator) to `targets` (draw, indicator).
+
+    With w the `shares`, "ratio" gives θ_i T ÷ Σ w θ, and "difference" gives θ_i + T − Σ w θ. A rate
+    that would leave [0, `whole`], or fall below the one before it in `nested`, is held at that
+    bound, and the other areas make up the difference. An indicator whose target is NaN moves only
+    to keep that order. Also returns which values were held.
+    """
+    adjusted, held = values.copy(), np.zeros(values.shape, bool)
+    targeted = ~np.isnan(targets[0])
+    floor = np.zeros(values.shape[:2])  # of the nested rates, as a fraction
+    for k in [*nested, *(k for k in range(len(whole)) if k not in nested)]:
+        if targeted[k]:
+            low = floor * whole[k] * (k in nested)
+            adjusted[..., k], held[..., k] = _one(
+                values[..., k], shares, targets[:, k], method, low, whole[k]
+            )
+            floor = adjusted[..., k] / whole[k] if k in nested else floor
+    for position, k in enumerate(nested):
+        if not targeted[k]:
+            below, above = (
+                [j for j in js if targeted[j]] for js in (nested[:position], nested[position:])
+            )
+            low = adjusted[..., below[-1]] * (whole[k] / whole[below[-1]]) if below else -np.inf
+            high = adjusted[..., above[0]] * (whole[k] / whole[above[0]]) if above else np.inf
+            adjusted[..., k] = np.clip(values[..., k], low, high)
+            held[..., k] = adjusted[..., k] != values[..., k]
+    return adjusted, held
+
+
+def _one(
+    values: Floats, shares: Floats, target: Floats, method: str, low: Floats, high: float
+) -> tuple[Floats, Mask]:
+    """Each row of (draw, area) becomes clip(values + λ direction), with λ to meet its target."""
+    # A normal approximation can draw a rate below zero, which no factor would bring into range.
+    start = values if np.isnan(high) else np.clip(values, 0, high)
+    direction = np.ones_like(start)
+    if method == "ratio":
+        direction = np.where((start @ shares > 0)[:, None], start, direction)
+    result = start + ((target - start @ shares) / (direction @ shares))[:, None] * direction
+    outside = np.flatnonzero(((result < low) | (result > high)).any(axis=1))
+    held = np.zeros(values.shape, bool)
+    for part in blocks(len(outside), values.shape[1]):
+        rows = outside[part]
+        result[rows] = _within(start[rows], direction[rows], shares, target[rows], low[rows], high)
+        held[rows] = (result[rows] <= low[rows]) | (result[rows] >= high)
+    return result, held
+
+
+def _within(
+    start: Floats, direction: Floats, shares: Floats, target: Floats, low: Floats, high: float
+) -> Floats:
+    from scipy.optimize.elementwise import find_root
+
+    # Zeros move too, but only once all the others have reached the top.
+    direction = np.maximum(direction, 1e-9 * high)
+    # Only a target drawn with its own error can be out of reach.
+    target = np.clip(target, low @ shares, high)
+
+    def moved(step: Floats, rows: Floats) -> Floats:
+        i = rows.astype(int)
+        return np.clip(start[i] + step[:, None] * direction[i], low[i], high)
+
+    def gap(step: Floats, rows: Floats) -> Floats:
+        return moved(step, rows) @ shares - target[rows.astype(int)]
+
+    rows = np.arange(len(start), dtype=float)
+    bracket = -(start / direction).max(axis=1) - 1, 2 * high / direction.min(axis=1)
+    step = find_root(gap, bracket, args=(rows,), tolerances={"fatol": 1e-14 * high}).x
+    return moved(
+        np.where(np.isnan(step), np.where(gap(bracket[0], rows) > 0, *bracket), step), rows
+    )

@@ -1,0 +1,119 @@
+"""Larger areas: which areas make them up, and with what weights."""
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+import pandas as pd
+
+from hbsae.arrays import Floats, Ints, outer, sums
+from hbsae.errors import DataError, SpecError, counted, warn
+from hbsae.results.replicates import filled
+from hbsae.tables.areas import Areas
+from hbsae.tables.categories import group_rows, with_group_columns
+from hbsae.tables.direct import DirectTable
+from hbsae.tables.read import Source, read_table
+from hbsae.tables.table import Columns, Table, column_names
+
+EVERYONE = "all"
+
+
+@dataclass(frozen=True, eq=False)
+class Grouping:
+    groups: Areas
+    codes: Ints  # each area's group
+    people: Floats  # each area's weight
+
+    @classmethod
+    def of(
+        cls,
+        areas: Areas,
+        people: Floats | None,
+        by: Columns | None,
+        weights: str | None,
+        lookup: Source | None,
+    ) -> "Grouping":
+        """Without `by`, all areas are one group. Without `weights`, they are the known `people`."""
+        names = () if by is None else column_names("by", by)
+        table = _columns(areas, [*names, *([] if weights is None else [weights])], names, lookup)
+        if weights is not None:
+            people = table.non_negative(weights, "population sizes")
+            table.refuse(np.isnan(people), weights, "is missing", "Every area needs a weight.")
+        elif people is None or np.isnan(people).any():
+            raise SpecError(
+                "The areas' populations are not all known. Name a column of them in `weights`."
+            )
+        codes: Ints = np.zeros(len(areas), np.intp)
+        groups = Areas(pd.DataFrame({"area": [EVERYONE]}), ("area",))
+        if names:
+            codes, groups = group_rows(table, names)
+            groups = with_group_columns(groups, table, codes)
+        if (empty := sums(codes, people) == 0).any():
+            raise DataError(
+                f"The weights are all zero in {counted(groups.labels[empty], 'group')}."
+            )
+        return cls(groups, codes, people)
+
+    @property
+    def totals(self) -> Floats:
+        return sums(self.codes, self.people)
+
+    @property
+    def shares(self) -> Floats:
+        return self.people / self.totals[self.codes]
+
+    def members(self) -> list[Ints]:
+        return np.split(
+            np.argsort(self.codes, kind="stable"), np.bincount(self.codes).cumsum()[:-1]
+        )
+
+    def mean(self, values: Floats, power: int = 1) -> Floats:
+        """(..., area, indicator) to (..., group, indicator). An area without weight may be NaN."""
+        shares = self.shares**power
+        weighted = (rows[shares[rows] > 0] for rows in self.members())
+        return np.stack([shares[rows] @ values[..., rows, :] for rows in weighted], axis=-2)
+
+    def direct(self, direct: DirectTable) -> DirectTable:
+        """Blank for a group with an unsampled area. Without replicates, areas are independent."""
+        count, bootstrap = len(direct.indicators), direct.bootstrap
+        covariance = self.mean(direct.covariance.reshape(-1, count**2), power=2)
+        covariance = covariance.reshape(-1, count, count)
+        if bootstrap is not None:
+            bootstrap = self.mean(filled(bootstrap))
+            centred = bootstrap - bootstrap.mean(axis=0)
+            covariance = outer(centred).sum(axis=0) / max(1, len(centred) - 1)
+        return replace(
+            direct,
+            areas=self.groups,
+            values=self.mean(direct.values),
+            covariance=covariance,
+            n=sums(self.codes, direct.n),
+            n_effective=np.full(len(self.groups), np.nan),
+            bootstrap=bootstrap,
+            people=self.totals,
+        )
+
+
+def _columns(areas: Areas, needed: list[str], ids: tuple[str, ...], lookup: Source | None) -> Table:
+    """The areas' own table, with any `needed` columns that `lookup` has taken from there."""
+    own = areas.table("the result's table of areas")
+    if lookup is None:
+        if lacking := [name for name in needed if isinstance(name, str) and name not in own]:
+            try:
+                own.column(lacking[0])
+            except DataError as error:
+                raise DataError(
+                    f"{error} If another table has it, give that as `lookup`."
+                ) from None
+        return own
+    other = read_table(lookup, "lookup", {*areas.id_names, *ids})
+    listed = Areas.one_per_row(other, areas.id_names)
+    position, notes = listed.match(areas)
+    if (position < 0).any():
+        raise DataError(
+            f"There is no row in {other.name} for {counted(areas.labels[position < 0])}."
+            f"{listed.mismatch(areas, position, other.name)} Add the rows, or make the ids agree."
+        )
+    warn(*other.notes, *notes)
+    taken = [name for name in needed if name in other or name not in own]
+    columns = {name: other.column(name).iloc[position].to_numpy() for name in taken}
+    return Table(own.frame.assign(**columns), other.name, areas.labels)

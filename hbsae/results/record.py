@@ -1,0 +1,147 @@
+"""Anything fitted: its origin, its summary, printing and saving."""
+
+import html
+import math
+import os
+import platform
+import textwrap
+from abc import ABC, abstractmethod
+from dataclasses import asdict, dataclass
+from functools import cache
+from importlib import metadata
+from typing import Any, ClassVar, Self
+
+import numpy as np
+import pandas as pd
+
+from hbsae.results import storage
+from hbsae.results.flags import Flags
+from hbsae.results.storage import Stored
+from hbsae.version import __version__
+
+_LIBRARIES = ("numpy", "scipy", "pandas", "pymc", "nutpie", "arviz")
+
+
+@dataclass(frozen=True)
+class Origin:
+    """How a result was made: what it is called, the options with their defaults, and warnings."""
+
+    title: str
+    options: dict[str, Any]
+    warnings: tuple[str, ...]
+    versions: dict[str, str]
+
+    @classmethod
+    def now(cls, title: str, options: dict[str, Any], warnings: list[str]) -> "Origin":
+        return cls(title, json_ready(options), tuple(warnings), dict(_versions()))
+
+
+@cache
+def _versions() -> dict[str, str]:
+    versions = {"hbsae": __version__, "python": platform.python_version()}
+    return versions | {name: metadata.version(name) for name in _LIBRARIES}
+
+
+class Record(ABC):
+    """Anything fitted: it has warnings and a summary, prints well, and can be saved."""
+
+    kind: ClassVar[str]  # names the class in a saved file
+    method: str
+    _kinds: ClassVar[dict[str, "type[Record]"]] = {}
+
+    def __init_subclass__(cls) -> None:
+        if "kind" in vars(cls):
+            Record._kinds[cls.kind] = cls
+
+    def __init__(self, origin: Origin) -> None:
+        self._origin = origin
+
+    @property
+    def warnings(self) -> tuple[str, ...]:
+        """All that the user should know before relying on this result."""
+        return self._origin.warnings
+
+    @property
+    def converged(self) -> bool:
+        """False if chains were run and failed their checks."""
+        return True
+
+    def summary(self) -> dict[str, Any]:
+        """The method, its checks and its settings, as plain values that are valid JSON."""
+        return json_ready(
+            {
+                "method": self.method,
+                "seed": None,
+                **self._figures(),
+                "warnings": self.warnings,
+                "options": self._origin.options,
+                "versions": self._origin.versions,
+            }
+        )
+
+    def save(self, path: str | os.PathLike[str]) -> None:
+        """Write a NetCDF file that `hbsae.load` restores."""
+        storage.write(self._stored(), path)
+
+    def text(self, level: float = 0.95, rows: int | None = 20, flags: Flags | None = None) -> str:
+        """The main table (`rows` of it, or all) and the checks, laid out for a terminal."""
+        table = self._shown(level, flags).to_string(index=False, max_rows=rows)
+        alarm = [] if self.converged else [textwrap.fill(self.warnings[0], 100)]
+        return "\n\n".join([self._origin.title, *alarm, table, "\n".join(self._checks())])
+
+    def __repr__(self) -> str:
+        notes = self.warnings[0 if self.converged else 1 :]
+        return "\n\n".join([self.text(), *(textwrap.fill(f"Warning: {n}", 100) for n in notes)])
+
+    def _repr_html_(self) -> str:
+        notes = "".join(f"<p><b>Warning:</b> {html.escape(note)}</p>" for note in self.warnings)
+        checks = html.escape("\n".join(self._checks()))
+        table = self._shown(0.95, None).to_html(index=False, max_rows=20, border=0)
+        # The two classes stop Jupyter from typesetting an area called $x$ as mathematics.
+        return (
+            f'<div class="tex2jax_ignore mathjax_ignore"><p><b>{html.escape(self._origin.title)}'
+            f"</b></p>{notes}{table}<pre>{checks}</pre></div>"
+        )
+
+    def _stored(self) -> Stored:
+        stored = Stored({"kind": self.kind, "origin": asdict(self._origin)})
+        self._store(stored)
+        return stored
+
+    @staticmethod
+    def _from_stored(stored: Stored) -> Any:
+        cls, fields = Record._kinds[stored.meta["kind"]], stored.meta["origin"]
+        return cls._restore(stored, Origin(**fields | {"warnings": tuple(fields["warnings"])}))
+
+    def _remind(self) -> None:  # noqa: B027
+        """Called wherever numbers are handed out, for a result that must warn about itself."""
+
+    @abstractmethod
+    def _shown(self, level: float, flags: Flags | None) -> pd.DataFrame:
+        """The table to print, as text."""
+
+    @abstractmethod
+    def _figures(self) -> dict[str, Any]:
+        """This method's part of the summary."""
+
+    @abstractmethod
+    def _checks(self) -> list[str]:
+        """Lines to print below the estimates."""
+
+    @abstractmethod
+    def _store(self, stored: Stored) -> None: ...
+
+    @classmethod
+    @abstractmethod
+    def _restore(cls, stored: Stored, origin: Origin) -> Self: ...
+
+
+def json_ready(value: Any) -> Any:
+    """A copy made of JSON's own types, with null for NaN and infinity."""
+    if isinstance(value, dict):
+        return {str(key): json_ready(item) for key, item in value.items()}
+    if isinstance(value, list | tuple | np.ndarray):
+        return [json_ready(item) for item in value]
+    if not isinstance(value, str | int | float | None) or isinstance(value, np.generic):
+        value = storage.plain(value)
+    return None if isinstance(value, float) and not math.isfinite(value) else value

@@ -1,0 +1,106 @@
+"""Known values of larger areas, to benchmark to."""
+
+import numbers
+from collections.abc import Mapping
+from dataclasses import dataclass
+from typing import Any, TypeAlias
+
+import numpy as np
+import pandas as pd
+
+from hbsae.arrays import Floats, Ints
+from hbsae.errors import DataError, SpecError, counted, listing, suggestion
+from hbsae.tables.areas import Areas
+from hbsae.tables.direct import WHOLE, DirectTable
+from hbsae.tables.read import Source, read_table
+from hbsae.tables.table import Table
+
+TargetSource: TypeAlias = float | Mapping[str, Any] | Source
+
+
+@dataclass(frozen=True, eq=False)
+class Targets:
+    """(group, indicator). The values are NaN for an indicator that has no targets."""
+
+    values: Floats
+    se: Floats
+    notes: list[str]
+
+    @property
+    def given(self) -> Ints:
+        return np.flatnonzero(~np.isnan(self.values[0]))
+
+
+def read_targets(source: TargetSource, groups: Areas | None, direct: DirectTable) -> Targets:
+    """For the indicators of `direct`. `groups` is None for national targets."""
+    units = dict(zip(direct.indicators, direct.units, strict=True))
+    table, notes = _table(source, groups, list(units)), list[str]()
+    if not any(name in table for name in units):
+        raise DataError(
+            f"No column of {table.name} is named after an indicator. Call them {listing(units)}."
+        )
+    rows: Ints = np.zeros(1, np.intp)
+    if groups is not None:
+        rows, table, notes = _matched(table, groups)
+    elif len(table) != 1:
+        raise DataError(
+            f"There are {len(table)} rows in {table.name}. Name the column of their areas in `by`."
+        )
+    values, se = np.full((len(rows), len(units)), np.nan), np.zeros((len(rows), len(units)))
+    for k, (name, unit) in enumerate(units.items()):
+        for column, into in ((name, values), (f"{name}_se", se)):
+            if name in table and column in table:
+                found = table.numbers(column)
+                found *= 100 if unit == "percent" and table.has_percent_signs(column) else 1
+                table.refuse(np.isnan(found), column, "is blank", "Every target needs a value.")
+                if into is se:
+                    table.non_negative(column, "standard errors")
+                elif not np.isnan(WHOLE[unit]):
+                    outside = (found < 0) | (found > WHOLE[unit])
+                    advice = f"Give it as a {unit}, like the estimates."
+                    table.refuse(outside, column, f"is outside [0, {WHOLE[unit]:g}]", advice)
+                into[:, k] = found[rows]
+    return Targets(values, se, [*table.notes, *notes])
+
+
+def _table(source: TargetSource, groups: Areas | None, names: list[str]) -> Table:
+    ids = () if groups is None else groups.id_names
+    if isinstance(source, numbers.Real | pd.Series):
+        if len(names) > 1:
+            raise SpecError(
+                f"Say which indicator the targets are for, as in {{'{names[0]}': ...}}."
+            )
+        source = {names[0]: source}
+    if not isinstance(source, Mapping):
+        return read_table(source, "targets", ids)  # type: ignore[arg-type]
+    for name in source:
+        if str(name).removesuffix("_se") not in names and name not in names:
+            raise SpecError(f"There is no indicator '{name}'. {suggestion(str(name), names)}")
+    by_group = [isinstance(value, Mapping | pd.Series) for value in source.values()]
+    if groups is None:
+        if any(by_group):
+            raise SpecError("These targets are by group. Name the column of those groups in `by`.")
+        return Table(pd.DataFrame([dict(source)]), "the targets", np.array(["national"]))
+    if not all(by_group) or len(ids) > 1:
+        raise SpecError(
+            "With `by`, give the targets as a table, or for one column as {indicator: {group: "
+            "value}}."
+        )
+    frame = pd.DataFrame({name: pd.Series(value, dtype=object) for name, value in source.items()})
+    return Table(frame.rename_axis(ids[0]).reset_index(), "the targets")
+
+
+def _matched(table: Table, groups: Areas) -> tuple[Ints, Table, list[str]]:
+    listed = Areas.one_per_row(table, groups.id_names)
+    rows, notes = listed.match(groups)
+    if (rows < 0).any():
+        raise DataError(
+            f"There is no target in {table.name} for {counted(groups.labels[rows < 0], 'group')}."
+            f"{listed.mismatch(groups, rows, table.name)} Add them, or make the names agree."
+        )
+    if len(spare := np.delete(listed.labels, rows)):
+        raise DataError(
+            f"No area belongs to {counted(spare, 'target')} of {table.name}. Remove them, or "
+            "correct the areas' groups."
+        )
+    return rows, table.labelled(listed.labels), notes
