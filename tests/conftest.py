@@ -1,10 +1,22 @@
 import os
 
+import numpy as np
 import pytest
 from filelock import FileLock
 
 import hbsae
-from tests.support import OUTSIDE, ROOT, cli
+from tests.support import (
+    OUTSIDE,
+    ROOT,
+    cli,
+    generated_census,
+    households,
+    nested_error,
+    nested_rates,
+    survey,
+)
+
+os.environ.setdefault("MPLBACKEND", "agg")
 
 
 @pytest.fixture(scope="session")
@@ -29,3 +41,30 @@ def example_run(tmp_path_factory):
 @pytest.fixture(scope="session")
 def example_fit(example_run):
     return lambda name: hbsae.load(example_run(name) / "fit.nc")
+
+
+@pytest.fixture(scope="session")
+def every_result():
+    """One result of each kind, on generated data. All have two nested rates, `low` and `high`."""
+    lines = {"low": {"kind": "headcount", "line": 17}, "high": {"kind": "headcount", "line": 24}}
+    census, sample = generated_census(areas=20, size=40, sampled=16, n=10)
+    population, unit = hbsae.Population(census, area="area", groups="zone"), nested_error(sample)
+    table = nested_rates(20).assign(
+        area=range(20), zone=np.arange(20) // 10, people=lambda t: t["n"]
+    )
+    options = {"area": "area", "n": "n", "unit": "fraction"}
+    rates = hbsae.LogisticNormal("low + high ~ x", table, sampling="multinomial", **options)
+    homes = households().assign(zone=lambda t: t["area"] // 4)
+    return {
+        "area hb": rates.fit(seed=1),
+        "eblup": hbsae.FayHerriot("high ~ x", table, **options).fit(method="eb"),
+        "unit hb": unit.fit(seed=1).predict(population, lines, simulations=150),
+        "unit eb": unit.fit(method="eb", seed=1).predict(population, lines, bootstrap=60),
+        "ell": unit.fit(method="ell", seed=1).predict(population, lines, simulations=60),
+        "direct": survey(homes, replicates=100).direct(lines, seed=1),
+    }
+
+
+@pytest.fixture(params=["area hb", "eblup", "unit hb", "unit eb", "ell", "direct"])
+def result(request, every_result):
+    return every_result[request.param]

@@ -1,5 +1,6 @@
 """Paths, small generated tables, and helpers that the tests share."""
 
+import json
 import subprocess
 import sys
 from pathlib import Path
@@ -130,3 +131,35 @@ def nested_error(sample, formula="y ~ x + kind", survey=None, **options):
 def true_values(census, indicators, area="area", **options):
     everyone = hbsae.Survey(census, area=area, welfare="y", score="score", replicates=0, **options)
     return everyone.direct(indicators).estimates()["estimate"].to_numpy()
+
+
+ODD_NAMES = ["<b>A&B</b>", "=1+1", "$x$", "Forlì", "$\\nothing{$", "<r>a</r>", "http://a.b", "東京"]
+
+
+def milk_eblup(table=None, formula="estimate ~ C(major_area)", **options):
+    table = milk() if table is None else table
+    model = hbsae.FayHerriot(formula, table, area="area", se="se", n="n", **options)
+    return model.fit(method="eb")
+
+
+def oddly_named():
+    """The milk table, with area names that a page, a workbook or a plot could take for code."""
+    table = milk()
+    return table.assign(
+        area=[*ODD_NAMES, *(f"area {i}" for i in range(len(ODD_NAMES), len(table)))]
+    )
+
+
+def grid_of(ids, column="area"):
+    """A GeoJSON square for each id."""
+
+    def square(i):
+        x, y = divmod(i, 7)
+        ring = [[x, y], [x + 1, y], [x + 1, y + 1], [x, y + 1], [x, y]]
+        return {"type": "Polygon", "coordinates": [ring]}
+
+    features = [
+        {"type": "Feature", "properties": {column: name}, "geometry": square(i)}
+        for i, name in enumerate(ids)
+    ]
+    return json.dumps({"type": "FeatureCollection", "features": features})

@@ -121,7 +121,9 @@ class Analysis:
             spec["indicators"] = options["indicators"]
         if self.direct is not None:
             summary["national"] = self.direct.summary()["national"]
-        asked = {table: {} for table in self.spec.model_fields_set if spec[table] == {}}
+        asked: dict[str, Any] = {
+            table: {} for table in self.spec.model_fields_set if spec[table] == {}
+        }
         summary |= {"seed": self.seed, "spec": _without_blanks(spec) | asked}
         return {"title": self.spec.title, **summary}
 

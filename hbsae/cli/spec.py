@@ -159,6 +159,7 @@ class Model(Section):
     score_transform: str | None = None
     weighted: bool | None = None
     robust: bool | float | None = None
+    robust_effects: str | None = None
     simulations: int | None = None
     bootstrap: int | None = None
     subsample: int | None = None
@@ -225,6 +226,7 @@ class CompareAreas(Section):
     lookup: File | None = None
     indicators: list[str] | None = None
     national: dict[str, float] | None = None
+    constrained: bool | None = None
     components: int | None = None
     groups: int | None = None
 

@@ -31,9 +31,9 @@ class AreaResult(Result):
         return self._weights()
 
     @property
-    def _nested(self) -> list[int]:
+    def _nested(self) -> list[list[int]]:
         ordered = self._structure.link.ordered
-        return list(range(len(self._direct.indicators))) if ordered else super()._nested
+        return [list(range(len(self._direct.indicators)))] if ordered else super()._nested
 
     def shrinkage(self) -> pd.DataFrame:
         """Each estimate between its `direct` and `synthetic` (regression only) counterparts.

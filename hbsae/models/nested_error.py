@@ -55,6 +55,8 @@ class NestedError(UnitModel):
         ELL takes `weighted` too.
     robust
         For the EB methods: resist outliers (REBLUP). True, or Huber's constant in place of 1.345.
+    robust_effects
+        "whitened", as in the Wellbeing paper and R's rsae, or "fellner", for large area samples.
     simulations
         How many populations to generate: 1,200 for HB, else 200.
     bootstrap
@@ -87,6 +89,7 @@ class NestedError(UnitModel):
         estimator: str = "reml",
         weighted: bool = False,
         robust: bool | float = False,
+        robust_effects: str = "whitened",
         simulations: int | None = None,
         bootstrap: int | None = None,
         subsample: int | None = None,
@@ -104,6 +107,7 @@ class NestedError(UnitModel):
             "estimator": estimator,
             "weighted": weighted,
             "robust": robust,
+            "robust_effects": robust_effects,
             "simulations": simulations,
             "bootstrap": bootstrap,
             "subsample": subsample,
@@ -119,6 +123,7 @@ class NestedError(UnitModel):
 
     def _likelihood_options(self) -> dict[str, Any]:
         options: dict[str, Any] = {"estimator": "ml", "weighted": False, "robust": False}
+        options["robust_effects"] = "whitened"
         transform = self._inputs.responses[0].transform
         return options | ({"power": transform.power} if transform.name == "box-cox" else {})
 
@@ -152,6 +157,9 @@ def _check_options(options: dict[str, Any]) -> None:
         check_between("robust (unless true or false)", options["robust"], 0.5)
     if options["robust"] and (options["weighted"] or options["estimator"] != "reml"):
         raise SpecError("A robust fit has its own estimator, and takes no weights.")
+    check_choice("robust_effects", options["robust_effects"], ("whitened", "fellner"))
+    if options["robust_effects"] != "whitened" and not options["robust"]:
+        raise SpecError("robust_effects needs robust = true.")
     if options["subsample"] is not None:
         check_count("subsample", options["subsample"], 2)
     if options["shift"] and options["transform"] not in ("log", "box-cox"):

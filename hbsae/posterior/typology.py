@@ -7,7 +7,17 @@ import numpy as np
 import pandas as pd
 
 from hbsae.arrays import Floats, Ints, blocks, ratio
-from hbsae.errors import DataError, SpecError, check_between, check_count, counted, listing, warn
+from hbsae.errors import (
+    DataError,
+    SpecError,
+    check_between,
+    check_count,
+    check_flag,
+    counted,
+    listing,
+    warn,
+)
+from hbsae.posterior.constrained import UNDEFINED, constrained_bayes
 from hbsae.results.grouping import Grouping
 from hbsae.results.layout import Estimates, long_table
 from hbsae.results.replicates import unknown
@@ -50,6 +60,7 @@ def compare_areas(
     national: Mapping[str, float] | None = None,
     weights: str | None = None,
     lookup: Source | None = None,
+    constrained: bool = False,
     components: int = 2,
     groups: int = 2,
     level: float = 0.95,
@@ -67,10 +78,19 @@ def compare_areas(
     national
         By indicator. For the others it is the mean of the areas, by `weights` or by their known
         populations. `weights` and `lookup` are as for `aggregate`.
+    constrained
+        For an HB result: use constrained Bayes estimates, as the paper does, and not the posterior
+        means, which understate how much areas differ.
     """
     check_count("components", components, 1)
     check_count("groups", groups, 2)
+    check_flag("constrained", constrained)
     direct, estimate, draws, additive = _estimates(data, indicators, area)
+    if constrained:
+        if getattr(data, "method", None) != "hb":
+            raise SpecError("constrained = true needs a result by method 'hb'.")
+        if np.isnan(estimate := constrained_bayes(draws)[0]).any():
+            raise DataError(UNDEFINED)
     names, labels = direct.indicators, direct.areas.labels
     for name, column in zip(names, estimate.T, strict=True):
         if np.isnan(column).any():
@@ -80,10 +100,11 @@ def compare_areas(
     distinct = len(np.unique(estimate, axis=0))
     if groups >= distinct:
         raise SpecError(f"{groups} groups are too many for {distinct} distinct areas.")
-    both = np.concatenate([estimate[None], draws])
+    certain = ~(np.ptp(draws, axis=0) > 0)  # only because the uncertainty is unknown
+    both = np.concatenate([estimate[None], np.where(certain, estimate, draws)])
     base = _national(direct, both, additive, national, weights, lookup)
     index = np.where(direct.signed, np.nan, 100 * ratio(both, base[:, None]))
-    values = Estimates.around(index[0], index[1:], level)
+    values = Estimates.around(index[0], np.where(certain, np.nan, index[1:]), level)
     columns = {"index": index[0], "sd": values.sd, "lower": values.lower, "upper": values.upper}
     indices = long_table(direct.areas, names, estimate=estimate, national=base[0], **columns)
 
@@ -96,7 +117,7 @@ def compare_areas(
         (_nearest(scores[1:][part], means) == group).sum(axis=0)
         for part in blocks(len(draws), len(labels) * means.size)
     )
-    known = np.isfinite(scores[1:]).all(axis=(0, 2))
+    known = ~certain.any(axis=1)
     titles = [f"pc{j + 1}" for j in range(vectors.shape[1])]
     return AreaComparison(
         indices,

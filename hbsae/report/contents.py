@@ -94,3 +94,9 @@ def column_decimals(table: pd.DataFrame, name: Any) -> list[int]:
     sizes = table["estimate" if name in IN_UNITS and "estimate" in table else name]
     finite = sizes.where(np.isfinite(sizes))
     return decimals(pd.DataFrame({"estimate": finite, "indicator": kind})).tolist()
+
+
+def with_labels(table: pd.DataFrame) -> pd.DataFrame:
+    """An index that is more than row numbers becomes a column."""
+    numbered = table.index.dtype.kind in "iu" and table.index.name is None
+    return table if numbered else table.reset_index(allow_duplicates=True)

@@ -106,7 +106,7 @@ def result_page(
             plots={name: gallery.of_estimates(result, name, level, flags) for name in drawn},
             maps={name: gallery.of_maps(result, name, boundaries) for name in drawn if boundaries},
             groups=gallery.of_groups(comparison) if comparison else [],
-            tables={name: _cells(table) for name, table in tables.items()},
+            tables={name: _cells(contents.with_labels(t)) for name, t in tables.items()},
             checks={name: _cells(t) for name, t in contents.model_tables(result, level).items()},
             check_plots=gallery.of_checks(result),
             warnings=summary["warnings"],

@@ -1,5 +1,6 @@
 """In plain words: can these numbers be trusted, and what was gained?"""
 
+import textwrap
 from collections.abc import Sequence
 from dataclasses import dataclass
 
@@ -42,13 +43,15 @@ def verdict(result: Result, flags: Flags, warnings: Sequence[str]) -> Verdict:
     points += _gains(result)
     if result.method != "direct" and (unsampled := int((~table["in_sample"]).sum())):
         points.append(f"{unsampled:,} of the estimates use no sample of their own area.")
-    if count := len(warnings):
-        points.append(f"There {'is one warning' if count == 1 else f'are {count} warnings'} below.")
+    points += [f"Warning: {textwrap.shorten(note, 220, placeholder=' …')}" for note in warnings[:3]]
+    if len(warnings) > 3:
+        points.append(f"There are {len(warnings)} warnings in all, listed below.")
     if doubts:
         return Verdict("care", "Use these estimates with care", points)
-    if count:
-        return Verdict("care", "The checks passed, with warnings to read first", points)
-    return Verdict("good", "The checks passed: use each estimate as its flag allows", points)
+    if warnings:
+        return Verdict("care", "Read the warnings before you use these estimates", points)
+    start = "Direct estimates" if result.method == "direct" else "The checks passed"
+    return Verdict("good", f"{start}: use each estimate as its flag allows", points)
 
 
 def _p_values(result: Result) -> dict[str, float]:

@@ -67,7 +67,7 @@ def workbook(
             row += len(table) + 3
         _notes(book, result, summary, level, flags, estimates)
         for name, table in tables.items():
-            book.data_sheet(str(name), table)
+            book.data_sheet(str(name), contents.with_labels(table))
     return output.getvalue()
 
 

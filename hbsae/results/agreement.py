@@ -10,6 +10,7 @@ from hbsae.tables.direct import DirectTable
 
 _REGRESSION = ("intercept", "intercept_se", "slope", "slope_se", "regression_p_value")
 _LEAST_AREAS = 4
+_LEAST_SAMPLE = 5  # a variance from fewer is so often too small that W rejects a right model
 
 
 def goodness_of_fit(direct: DirectTable, model: Estimates) -> pd.DataFrame:
@@ -19,7 +20,9 @@ def goodness_of_fit(direct: DirectTable, model: Estimates) -> pd.DataFrame:
         y, estimate = direct.values[:, k], model.estimate[:, k]
         variance = direct.variance[:, k] + model.sd[:, k] ** 2
         both = ~np.isnan(y + estimate)
-        used = both & (direct.variance[:, k] > 0) & ~np.isnan(variance)
+        used = (
+            both & (direct.variance[:, k] > 0) & ~np.isnan(variance) & ~(direct.n < _LEAST_SAMPLE)
+        )
         wald = np.sum((y - estimate)[used] ** 2 / variance[used]) if used.any() else np.nan
         test = {"areas": int(used.sum()), "wald": wald, "p_value": chdtrc(used.sum(), wald)}
         line = dict(zip(_REGRESSION, bias_regression(y[both], estimate[both]), strict=True))

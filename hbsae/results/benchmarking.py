@@ -15,34 +15,33 @@ def benchmark(
     targets: Floats,
     method: str,
     whole: Floats,
-    nested: Sequence[int],
+    nested: Sequence[list[int]],
 ) -> tuple[Floats, Mask]:
     """Adjust one group's `values` (draw, area, indicator) to `targets` (draw, indicator).
 
     With w the `shares`, "ratio" gives θ_i T ÷ Σ w θ, and "difference" gives θ_i + T − Σ w θ. A rate
-    that would leave [0, `whole`], or fall below the one before it in `nested`, is held at that
-    bound, and the other areas make up the difference. An indicator whose target is NaN moves only
-    to keep that order. Also returns which values were held.
+    that would leave [0, `whole`], or fall below the one before it in a `nested` family, is held at
+    that bound, and the other areas make up the difference. An indicator whose target is NaN moves
+    only to keep that order. Also returns which values were held.
     """
     adjusted, held = values.copy(), np.zeros(values.shape, bool)
-    targeted = ~np.isnan(targets[0])
-    floor = np.zeros(values.shape[:2])  # of the nested rates, as a fraction
-    for k in [*nested, *(k for k in range(len(whole)) if k not in nested)]:
-        if targeted[k]:
-            low = floor * whole[k] * (k in nested)
+    alone = [[k] for k in range(len(whole)) if not any(k in family for family in nested)]
+    for family in [*nested, *alone]:
+        floor, waiting = np.zeros(values.shape[:2]), list[int]()  # the floor is a fraction
+        targeted = [k for k in family if not np.isnan(targets[0, k])]
+        for k in family if targeted else ():
+            low = floor * whole[k]
+            if k not in targeted:
+                adjusted[..., k] = np.clip(values[..., k], low, whole[k])
+                waiting.append(k)
+                continue
             adjusted[..., k], held[..., k] = _one(
                 values[..., k], shares, targets[:, k], method, low, whole[k]
             )
-            floor = adjusted[..., k] / whole[k] if k in nested else floor
-    for position, k in enumerate(nested):
-        if not targeted[k]:
-            below, above = (
-                [j for j in js if targeted[j]] for js in (nested[:position], nested[position:])
-            )
-            low = adjusted[..., below[-1]] * (whole[k] / whole[below[-1]]) if below else -np.inf
-            high = adjusted[..., above[0]] * (whole[k] / whole[above[0]]) if above else np.inf
-            adjusted[..., k] = np.clip(values[..., k], low, high)
-            held[..., k] = adjusted[..., k] != values[..., k]
+            floor = adjusted[..., k] / whole[k]
+            for j in waiting:
+                adjusted[..., j] = np.minimum(adjusted[..., j], floor * whole[j])
+        held[..., waiting] = adjusted[..., waiting] != values[..., waiting]
     return adjusted, held
 
 
@@ -62,7 +61,7 @@ def _one(
         rows = outside[part]
         result[rows] = _within(start[rows], direction[rows], shares, target[rows], low[rows], high)
         held[rows] = (result[rows] <= low[rows]) | (result[rows] >= high)
-    return result, held
+    return result, held | ((start != values) & ((result <= low) | (result >= high)))
 
 
 def _within(

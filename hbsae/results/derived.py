@@ -11,6 +11,7 @@ from hbsae.results import benchmarking
 from hbsae.results.grouping import Grouping
 from hbsae.results.layout import Estimates
 from hbsae.results.record import Origin, Record
+from hbsae.results.replicates import filled
 from hbsae.results.result import Result
 from hbsae.results.storage import Stored, get_direct, put_direct
 from hbsae.seeds import stream
@@ -41,6 +42,8 @@ class Derived(Result):
         self.source, self.method = source, source.method
         self._direct, self._estimate, self._draws = direct, estimate, draws
         self._in_sample = in_sample
+        constant = np.ptp(draws, axis=0) <= 1e-11 * np.abs(estimate)  # but for rounding
+        draws[:, constant] = estimate[constant]
 
     @property
     def converged(self) -> bool:
@@ -54,15 +57,16 @@ class Derived(Result):
         return self._origin.options["derived"] == "benchmark"
 
     @property
-    def _nested(self) -> list[int]:
+    def _nested(self) -> list[list[int]]:
         theirs, ours = self.source._direct.indicators, self._direct.indicators
-        return [ours.index(theirs[k]) for k in self.source._nested if theirs[k] in ours]
+        families = ([theirs[k] for k in family] for family in self.source._nested)
+        return [[ours.index(name) for name in family if name in ours] for family in families]
 
     def _values(self, level: float) -> Estimates:
         values = Estimates.around(self._estimate, self._draws, level)
-        if self._benchmarked:
+        if "benchmark" in self._origin.options:
             # A target without error can fix a value, which is then precise and not undefined.
-            fixed = (values.sd == 0) & (self.source._values(level).sd > 0)
+            fixed = (values.sd == 0) & (self._estimate != 0)
             values.sd[fixed] = np.spacing(np.abs(values.estimate[fixed]))
         return values
 
@@ -119,17 +123,23 @@ def aggregated(source: Result, grouping: Grouping, chosen: list[int] | None) -> 
     in_sample = np.column_stack([sums(grouping.codes, source._in_sample[:, j]) > 0 for j in k])
     by = list(grouping.groups.id_names)
     title = f"aggregated to {counted(grouping.groups.labels, most=3)}"
+    direct, draws = grouping.direct(source._direct.only(k)), grouping.mean(source._draws[..., k])
+    if source.method == "direct" and "benchmark" not in source._origin.options:
+        if grouping.replicated is not None and direct.bootstrap is not None:
+            draws = filled(direct.bootstrap)
+        else:
+            notes.append(
+                "The sds of these aggregates take the areas' populations as known. If they are the "
+                "survey's own estimates, make the larger areas its `area` instead."
+            )
     origin = _origin(source, "aggregate", title, {"by": by}, notes)
-    direct = grouping.direct(source._direct.only(k))
-    return Derived(
-        origin, source, direct, estimate, grouping.mean(source._draws[..., k]), in_sample
-    )
+    return Derived(origin, source, direct, estimate, draws, in_sample)
 
 
 def check_targets(
     direct: DirectTable,
     additive: Mask,
-    nested: list[int],
+    nested: list[list[int]],
     grouping: Grouping,
     targets: Targets,
     method: str,
@@ -145,12 +155,12 @@ def check_targets(
                 f"A ratio needs positive values and targets, which '{names[k]}' lacks. Use method "
                 "= 'difference'."
             )
-    chain = [k for k in nested if k in targets.given]
-    if (reversed_ := (np.diff((targets.values / direct.whole)[:, chain]) < 0).any(axis=1)).any():
-        raise DataError(
-            f"The targets for the nested rates {listing(names[k] for k in chain)} are out of order "
-            f"in {counted(labels[reversed_], 'group')}. Correct them."
-        )
+    for chain in ([k for k in family if k in targets.given] for family in nested):
+        if (wrong := (np.diff((targets.values / direct.whole)[:, chain]) < 0).any(axis=1)).any():
+            raise DataError(
+                f"The targets for the nested rates {listing(names[k] for k in chain)} are out of "
+                f"order in {counted(labels[wrong], 'group')}. Correct them."
+            )
 
 
 def benchmarked(source: Result, grouping: Grouping, targets: Targets, method: str) -> Derived:
@@ -163,13 +173,16 @@ def benchmarked(source: Result, grouping: Grouping, targets: Targets, method: st
             "be made to add up. Use a model, which predicts them."
         )
     # The estimates go first, and then each draw. An area without draws keeps its estimate in them.
-    unknown = np.isnan(source._draws) | ~(source._values(0.95).sd > 0)
+    unknown = np.isnan(source._draws) | (
+        (source._values(0.95).sd == 0) & ~np.isnan(targets.values[0])
+    )
     values = np.concatenate([estimate[None], np.where(unknown, estimate, source._draws)])
     rng, held = stream(source._seed, "targets"), np.zeros(estimate.shape, bool)
     for g, rows in enumerate(grouping.members()):
         error = rng.standard_normal((len(values), len(direct.indicators)))
         error[0] = 0
-        error[:, nested] = error[:, nested[:1]]  # nested rates err together
+        for family in nested:  # which err together
+            error[:, family] = error[:, family[:1]]
         drawn = targets.values[g] + targets.se[g] * error
         values[:, rows], at_bound = benchmarking.benchmark(
             values[:, rows], grouping.shares[rows], drawn, method, direct.whole, nested
@@ -183,7 +196,7 @@ def benchmarked(source: Result, grouping: Grouping, targets: Targets, method: st
         "targets": {direct.indicators[k]: targets.values[:, k] for k in targets.given},
     }
     origin = _origin(source, "benchmark", f"benchmarked by {method}", options, notes)
-    direct = replace(direct, people=grouping.people)
+    direct = replace(direct, people=grouping.people, people_replicates=None)
     return Derived(origin, source, direct, values[0], values[1:], source._in_sample)
 
 
@@ -195,8 +208,7 @@ def _warnings(source: Result, grouping: Grouping, targets: Targets, held: Mask) 
         notes.append(
             "Benchmarking would take rates out of their range or order in "
             f"{counted(source._direct.areas.labels[held.any(axis=1)])}. The estimate or part of "
-            "its "
-            "interval is held at the bound there, and the other areas make up the difference."
+            "its interval is held at the bound there, and the other areas make up the difference."
         )
     estimate = grouping.mean(source._values(0.95).estimate)
     before = Estimates.around(estimate, grouping.mean(source._draws), 0.95)

@@ -5,7 +5,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 import pandas as pd
 
-from hbsae.arrays import Floats, Ints, outer, sums
+from hbsae.arrays import Floats, Ints, diagonal, outer, ratio, sums
 from hbsae.errors import DataError, SpecError, counted, warn
 from hbsae.results.replicates import filled
 from hbsae.tables.areas import Areas
@@ -22,6 +22,7 @@ class Grouping:
     groups: Areas
     codes: Ints  # each area's group
     people: Floats  # each area's weight
+    replicated: Floats | None = None  # the same in each replicate of a survey's bootstrap
 
     @classmethod
     def of(
@@ -47,6 +48,8 @@ class Grouping:
         if names:
             codes, groups = group_rows(table, names)
             groups = with_group_columns(groups, table, codes)
+        if weights is not None and (column := table.spelling(weights)) not in groups.id_names:
+            groups = replace(groups, frame=groups.frame.assign(**{column: sums(codes, people)}))
         if (empty := sums(codes, people) == 0).any():
             raise DataError(
                 f"The weights are all zero in {counted(groups.labels[empty], 'group')}."
@@ -77,9 +80,23 @@ class Grouping:
         count, bootstrap = len(direct.indicators), direct.bootstrap
         covariance = self.mean(direct.covariance.reshape(-1, count**2), power=2)
         covariance = covariance.reshape(-1, count, count)
-        if bootstrap is not None:
+        sizes = None
+        if bootstrap is not None and self.replicated is not None:
+            # An area of one cluster has the same value in every replicate that holds it.
+            values = np.where(np.isnan(bootstrap), direct.values, bootstrap)
+            totals = np.where(
+                self.replicated[..., None] > 0, values * self.replicated[..., None], 0
+            )
+            totals, sizes = (
+                np.stack([each[:, rows].sum(axis=1) for rows in self.members()], axis=1)
+                for each in (totals, self.replicated)
+            )
+            lone = (np.bincount(self.codes)[:, None] == 1) & np.isnan(diagonal(covariance))
+            bootstrap = np.where(lone, np.nan, ratio(totals, sizes[..., None]))
+        elif bootstrap is not None:
             bootstrap = self.mean(filled(bootstrap))
-            centred = bootstrap - bootstrap.mean(axis=0)
+        if bootstrap is not None:
+            centred = (complete := filled(bootstrap)) - complete.mean(axis=0)
             covariance = outer(centred).sum(axis=0) / max(1, len(centred) - 1)
         return replace(
             direct,
@@ -90,6 +107,7 @@ class Grouping:
             n_effective=np.full(len(self.groups), np.nan),
             bootstrap=bootstrap,
             people=self.totals,
+            people_replicates=sizes,
         )
 
 

@@ -19,19 +19,19 @@ def additive(direct: DirectTable, requests: Requests) -> Mask:
     return np.array([each["kind"] != "function" and Indicator(**each).additive for each in asked])
 
 
-def nested(direct: DirectTable, requests: Requests) -> list[int]:
-    """The rates that must stay in order, lowest first.
+def nested(direct: DirectTable, requests: Requests) -> list[list[int]]:
+    """The families of rates that must stay in order, each with its lowest first.
 
-    They are headcounts at lines of one kind, or a table's rates if they are in order everywhere.
+    They are headcounts at lines of one kind, or a table's rates if all areas have one order.
     """
     if not requests:
         rates = direct.values / direct.whole
-        ordered = not (np.isnan(direct.whole).any() or (np.diff(rates) < 0).any())
-        return list(range(len(direct.indicators))) * ordered
+        complete = rates[~np.isnan(rates).any(axis=1)]
+        order = np.argsort(complete.sum(axis=0), kind="stable")
+        return [order.tolist()] * bool(len(complete) and not (np.diff(rates[:, order]) < 0).any())
     families: dict[object, list[tuple[float, int]]] = defaultdict(list)
     for k, each in enumerate(requests[name] for name in direct.indicators):
         if each["kind"] == "headcount":
-            line = each.get("line", each.get("median_share"))
+            line = each["line"] if "line" in each else each["median_share"]
             families["line" in each, each.get("within_area")].append((line, k))
-    largest = sorted(families.values(), key=len)[-1:]
-    return [k for family in largest for _, k in sorted(family)]
+    return [[k for _, k in sorted(family)] for family in families.values()]

@@ -2,6 +2,7 @@
 
 from abc import abstractmethod
 from collections.abc import Mapping, Sequence
+from dataclasses import replace
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -102,9 +103,10 @@ class Result(Record):
         self._remind()
         direct = self._direct
         chosen = None if indicators is None else direct.positions(indicators)
-        return aggregated(
-            self, Grouping.of(direct.areas, direct.people, by, weights, lookup), chosen
-        )
+        grouping = Grouping.of(direct.areas, direct.people, by, weights, lookup)
+        if weights is None:
+            grouping = replace(grouping, replicated=direct.people_replicates)
+        return aggregated(self, grouping, chosen)
 
     def benchmark(
         self,
@@ -163,7 +165,7 @@ class Result(Record):
         return meaning.additive(self._direct, self._requests)
 
     @property
-    def _nested(self) -> list[int]:
+    def _nested(self) -> list[list[int]]:
         return meaning.nested(self._direct, self._requests)
 
     def _needs_model(self, what: str) -> None:

@@ -4,6 +4,7 @@ docs/outputs.md describes the format. Files of every released version must keep 
 layout changes, raise FORMAT_VERSION and migrate older files in `read`.
 """
 
+import io
 import json
 import os
 from dataclasses import dataclass, field
@@ -72,13 +73,42 @@ class Stored:
         return {name: xr.Dataset(self.labelled(name)) for name in self.groups}
 
 
+class _PatientFile(io.FileIO):
+    """Reports a full disk only when it is closed. HDF5 would crash the process."""
+
+    _failure: OSError | None = None
+
+    def write(self, data: Any) -> int:
+        rest = memoryview(data).cast("B")
+        size = len(rest)
+        try:
+            while len(rest) and self._failure is None:
+                rest = rest[super().write(rest) :]
+        except OSError as error:
+            self._failure = error
+        return size
+
+    def truncate(self, size: int | None = None) -> int:
+        try:
+            return super().truncate(size)
+        except OSError as error:
+            self._failure = error
+            return size or 0
+
+    def __exit__(self, *raised: Any) -> None:
+        self.close()
+        if self._failure is not None:
+            raise self._failure
+
+
 def write(stored: Stored, path: str | os.PathLike[str]) -> None:
     """As xarray would, which with all that it imports takes longer than most fits."""
     import h5netcdf
 
     with (
         staging(Path(path).parent) as scratch,
-        h5netcdf.File(scratch / Path(path).name, "w") as file,
+        _PatientFile(scratch / Path(path).name, "w+") as raw,
+        h5netcdf.File(raw, "w") as file,
     ):
         file.attrs["hbsae_format"] = FORMAT_VERSION
         file.attrs["hbsae"] = json.dumps(stored.meta, default=plain)
@@ -150,6 +180,7 @@ _DIRECT_ARRAYS = {
     "n_effective": "area",
     "bootstrap": "replicate area indicator",
     "people": "area",
+    "people_replicates": "replicate area",
 }
 
 

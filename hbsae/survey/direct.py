@@ -62,6 +62,7 @@ class DirectEstimates(Result):
         people: Floats,
         alphas: dict[str, dict[str, float]],
     ) -> None:
+        """`people` has the areas' populations by the sample, and then by each replicate."""
         super().__init__(origin)
         self._areas, self._units, self._replicated = areas, units, replicated
         self._households, self._kish, self._people = households, kish, people
@@ -84,7 +85,8 @@ class DirectEstimates(Result):
             self._households,
             self._kish,
             part.bootstrap,
-            people=self._people,
+            people=self._people[0],
+            people_replicates=None if part.bootstrap is None else self._people[1:],
         )
         kinds = self._origin.options["indicators"]
         headcounts = np.array([kinds[name]["kind"] == "headcount" for name in indicators])
@@ -161,7 +163,7 @@ class DirectEstimates(Result):
         )
         stored.put("constant_data", "households", "area", self._households)
         stored.put("constant_data", "kish", "area", self._kish)
-        stored.put("constant_data", "people", "area", self._people)
+        stored.put("constant_data", "people", "sample_or_replicate area", self._people)
 
     @classmethod
     def _restore(cls, stored: Stored, origin: Origin) -> Self:

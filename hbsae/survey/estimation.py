@@ -55,6 +55,11 @@ class Sample:
         weights = weights * self.kept
         return People(*(Distribution(order, weights, self.known_sizes) for order in self._orders))
 
+    def populations(self, weights: Floats) -> Floats:
+        return (
+            self.groups.total(weights * self.kept) if self.known_sizes is None else self.known_sizes
+        )
+
     def units(self, indicators: Mapping[str, Indicator]) -> dict[str, str]:
         own = ("mean", "quantile")
         return {
@@ -98,7 +103,9 @@ def estimate_directly(
     work, tasks = partial(_replicates, sample, indicators, seed), batches(len(replicates))
     threads = len(sample.weights) >= _THREADS_FROM
     answers = run_tasks(work, tasks, workers, "Bootstrap", progress, threads=threads)
-    for (values, uncalibrated), task in zip(answers, tasks, strict=True):
+    people = [sample.populations(sample.weights)]
+    for (values, sizes, uncalibrated), task in zip(answers, tasks, strict=True):
+        people += sizes
         replicates[task.start : task.stop], missed = values, missed + uncalibrated
     if missed:
         notes.append(
@@ -124,7 +131,7 @@ def estimate_directly(
         replicated,
         households,
         kish,
-        sample.groups.total(sample.weights) if sample.known_sizes is None else sample.known_sizes,
+        np.array(people),
         alphas,
     )
 
@@ -136,14 +143,15 @@ def _values(sample: Sample, indicators: Mapping[str, Indicator], weights: Floats
 
 def _replicates(
     sample: Sample, indicators: Mapping[str, Indicator], seed: int, numbers: range
-) -> tuple[list[Floats], int]:
-    """Their values, and how many missed the margins."""
-    values, missed = [], 0
+) -> tuple[list[Floats], list[Floats], int]:
+    """Their values, the areas' populations, and how many missed the margins."""
+    values, people, missed = [], [], 0
     for number in numbers:
         weights, calibrated = sample.replicates(seed, number)
         values.append(_values(sample, indicators, weights))
+        people.append(sample.populations(weights))
         missed += not calibrated
-    return values, missed
+    return values, people, missed
 
 
 def _alphas(sample: Sample, indicators: Mapping[str, Indicator]) -> dict[str, dict[str, float]]:

@@ -147,7 +147,9 @@ class FactorFit:
         items = self._library[np.minimum(rank.astype(int), len(self._library) - 1)]
         model = fit_one_factor(items, len(self.factor.continuous)).aligned(self._model.slopes)
         own, change = self._scores, model.scores(self._items) - self._scores
-        return model.scores(items) + change - np.polyval(np.polyfit(own, change, 1), own)
+        # The items' own score is a coarser `generated`. Only the refit's departure is an error.
+        refitted = generated + model.scores(items) - self._model.scores(items)
+        return refitted + change - np.polyval(np.polyfit(own, change, 1), own)
 
     @cached_property
     def _scores(self) -> Floats:

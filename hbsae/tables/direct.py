@@ -31,6 +31,7 @@ class DirectTable:
     bootstrap: Floats | None = None  # (replicate, area, indicator), for percentile intervals
     headcounts: bool | None = None  # whether all indicators are, where their kinds are known
     people: Floats | None = None  # (area,), from a census or the survey's weights
+    people_replicates: Floats | None = None  # (replicate, area), beside `bootstrap`
 
     @classmethod
     def without_errors(cls, areas: Areas, units: dict[str, str], values: Floats) -> "DirectTable":
@@ -94,6 +95,9 @@ class DirectTable:
             n=pad(self.n, 0),
             n_effective=pad(self.n_effective),
             people=None if self.people is None else pad(self.people),
+            people_replicates=None
+            if self.people_replicates is None
+            else pad(self.people_replicates.T).T,
             bootstrap=None
             if self.bootstrap is None
             else pad(self.bootstrap.swapaxes(0, 1)).swapaxes(0, 1),

@@ -87,6 +87,12 @@ def describe_mixed(fitted: mixed.MixedFit) -> Findings:
             findings.note_zero_variance(response.name, fit.area_sd)
         effect, _, gamma = (each.mean(axis=0) for each in part.conditional(slice(None)))
         beta, area_sd, unit_sd = (a.mean(axis=0) for a in (part.beta, part.area_sd, part.unit_sd))
+        whitened = fitted.options["robust"] and fitted.options["robust_effects"] == "whitened"
+        if whitened and np.median(gamma) > 0.85:
+            findings.notes.append(
+                "With area samples this informative, whitened robust effects can be less accurate "
+                "than direct estimates. Set robust_effects = 'fellner'."
+            )
         marginal = y - layout.design @ beta
         unit = (marginal - effect[layout.groups.codes]) / unit_sd
         area = (part.y_means - part.x_means @ beta) / np.sqrt(area_sd**2 + unit_sd**2 / part.size)

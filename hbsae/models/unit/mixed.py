@@ -13,7 +13,7 @@ from hbsae.indicators.distribution import Groups
 from hbsae.models.unit.frames import Frame
 from hbsae.models.unit.inputs import Inputs, Response
 from hbsae.models.unit.plans import Plan, on_effects
-from hbsae.models.unit.robust import DEFAULT_K, fit_robustly
+from hbsae.models.unit.robust import DEFAULT_K, fellner_effects, fit_robustly
 from hbsae.models.unit.sums import Estimated, area_means, pseudo_eb, shrinkage
 
 
@@ -47,7 +47,9 @@ def estimate(
     means: Floats
     if k := options["robust"]:
         start = None if near is None or response.free_power else (near.beta, near.unit_sd)
-        fit, effects = fit_robustly(layout, y, DEFAULT_K if k is True else k, start)
+        fit, effects = fit_robustly(layout, y, k := DEFAULT_K if k is True else k, start)
+        if options["robust_effects"] == "fellner":
+            effects = fellner_effects(layout, y, k, fit)
         # The area means that the usual predictor would turn into these robust effects.
         means = x @ fit.beta + np.nan_to_num(
             ratio(effects, shrinkage(fit.area_sd, fit.unit_sd, size))

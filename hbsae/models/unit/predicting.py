@@ -163,7 +163,7 @@ def _predict(
     for (name, table), end in zip(direct.items(), ends, strict=True):
         rows = slice(end - len(table.areas), end)
         drawn, erred = (None if each is None else each[:, rows] for each in (draws, errors))
-        table = replace(table, people=frame.people[rows])
+        table = replace(table, people=frame.people[rows], people_replicates=None)
         result.reported[name] = Reported(table, estimate[rows], sd[rows], drawn, erred)
     return result
 

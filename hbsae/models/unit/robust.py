@@ -94,3 +94,16 @@ def fit_robustly(
     # The asymptotic covariance is κ/(E ψ′)² times that of GLS.
     root = np.linalg.inv(triangle) * sd * np.sqrt(kappa) / (2 * ndtr(k) - 1)
     return Estimated(beta, root, np.sqrt(ratio) * sd, sd, np.nan), ratio * sd * sums / kappa
+
+
+def fellner_effects(layout: Layout, y: Floats, k: float, fit: Estimated) -> Floats:
+    """Each u_d solves Σ_j ψ((y_dj − x_dj′β − u_d)/σe)/σe = ψ(u_d/σu)/σu (Fellner 1986)."""
+    groups, residual = layout.groups, y - layout.design @ fit.beta
+    effect, step = np.zeros(groups.count), np.abs(residual).max() / 2
+    for _ in range(60 if fit.area_sd > 0 else 0):  # by bisection
+        pull = groups.total(np.clip((residual - effect[groups.codes]) / fit.unit_sd, -k, k))
+        effect += step * np.sign(
+            pull / fit.unit_sd - np.clip(effect / fit.area_sd, -k, k) / fit.area_sd
+        )
+        step /= 2
+    return effect

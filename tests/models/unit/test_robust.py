@@ -95,3 +95,18 @@ def test_influence_equals_deleting_each_unit_and_area():
     ]
     assert_allclose(units["leverage"], lost, rtol=1e-6)
     assert units["residual"].idxmin() == units["normal_quantile"].idxmin() == 32
+
+
+def test_fellners_effects_become_exact_in_large_samples():
+    census, sample = generated_census(areas=30, size=300, sampled=30, n=300, area_sd=0.3)
+    population = hbsae.Population(census, area="area")
+
+    def predicted(**options):
+        result = nested_error(sample, **options).fit(method="eb").predict(population, bootstrap=0)
+        return np.log(result.estimates()["estimate"]), " ".join(result.warnings)
+
+    usual, (whitened, advice) = predicted()[0], predicted(robust=True)
+    fellner, silence = predicted(robust=True, robust_effects="fellner")
+    assert (fellner - usual).std() < 0.015 < (whitened - usual).std() / 2
+    assert "fellner" in advice
+    assert "fellner" not in silence

@@ -1,0 +1,171 @@
+import numpy as np
+import pandas as pd
+import pytest
+from numpy.testing import assert_allclose
+from pandas.testing import assert_frame_equal
+from scipy.optimize import minimize
+
+import hbsae
+from hbsae.results.benchmarking import benchmark
+from tests.support import DATA, milk, milk_eblup, survey, theta_of, tuscany
+
+PROVINCES = pd.read_csv(DATA / "tuscany_provinces.csv")
+EXACT = PROVINCES[["province", "hcr_direct"]]
+BY_PROVINCE = {"by": "province", "weights": "population"}
+
+
+def test_tuscan_direct_rates_add_up_to_the_published_provinces(example_fit):
+    fit = example_fit("tuscany")
+    table = fit.aggregate(**BY_PROVINCE).estimates().set_index("area").loc[PROVINCES["province"]]
+    assert_allclose(table["direct"], PROVINCES["hcr_direct"], atol=0.001)
+    assert list(table["n"]) == list(PROVINCES["n"])
+    people = tuscany().eval("population * (province == 'Lucca')").to_numpy()
+    lucca = theta_of(fit)[..., 0] @ people / people.sum()
+    assert_allclose(
+        table.loc["Lucca", ["estimate", "sd"]].astype(float), [lucca.mean(), lucca.std()]
+    )
+
+
+@pytest.mark.parametrize("method", ["ratio", "difference"])
+def test_estimates_and_every_draw_meet_the_targets(example_fit, method):
+    adjusted = example_fit("tuscany").benchmark(EXACT.iloc[::-1], method=method, **BY_PROVINCE)
+    table = tuscany().join(adjusted.estimates().drop(columns="n"))
+    sums = table.eval("estimate * population").groupby(table["province"]).sum()
+    assert_allclose(
+        sums[PROVINCES["province"]] / PROVINCES["population"].to_numpy(), PROVINCES["hcr_direct"]
+    )
+    assert adjusted.aggregate("province").estimates()["sd"].max() < 1e-12
+    change = table.eval(f"estimate {'/' if method == 'ratio' else '-'} unbenchmarked")
+    assert change.groupby(table["province"]).std().max() < 1e-12
+    assert (table["lower"] >= 0).all()
+
+
+def test_a_targets_own_error_is_carried_through(example_fit):
+    adjusted = example_fit("tuscany").benchmark(DATA / "tuscany_provinces.csv", **BY_PROVINCE)
+    table = adjusted.aggregate("province").estimates().set_index("area").loc[PROVINCES["province"]]
+    assert_allclose(table["estimate"], PROVINCES["hcr_direct"])
+    assert_allclose(table["sd"], PROVINCES["hcr_direct_se"], rtol=0.05)
+
+
+@pytest.mark.parametrize("method", ["ratio", "difference"])
+@pytest.mark.parametrize(
+    "targets", [{"low": 0.01, "high": 0.02}, {"low": 0.9, "high": 0.91}, {"high": 0.1}]
+)
+def test_rates_stay_in_range_and_in_order(result, method, targets):
+    names = list(result.estimates()["indicator"].unique())
+    targets = {name: value for name, value in targets.items() if name in names}
+    weights = None if result._direct.people is not None else "people"
+    adjusted = result.benchmark(targets, method=method, weights=weights)
+    draws = np.concatenate([adjusted._estimate[None], adjusted._draws])
+    draws = draws[:, ~np.isnan(draws).any(axis=(0, 2))]
+    assert 0 <= draws.min() <= draws.max() <= 1
+    assert (np.diff(draws) >= 0).all()
+    total = adjusted.aggregate().estimates().set_index("indicator")["estimate"]
+    assert_allclose(total[list(targets)], list(targets.values()), atol=1e-12)
+    assert any("three sds" in note for note in adjusted.warnings)
+
+
+def test_the_bounded_difference_is_the_nearest_that_meets_the_target():
+    values, shares = np.array([0.02, 0.05, 0.3, 0.6, 0.9]), np.array([0.1, 0.3, 0.2, 0.3, 0.1])
+    adjusted, held = benchmark(
+        values[None, :, None], shares, np.array([[0.2]]), "difference", np.ones(1), []
+    )
+    nearest = minimize(
+        lambda x: shares @ (x - values) ** 2,
+        values,
+        bounds=[(0, 1)] * 5,
+        constraints={"type": "eq", "fun": lambda x: shares @ x - 0.2},
+        tol=1e-14,
+    )
+    assert_allclose(adjusted.ravel(), nearest.x, atol=1e-6)
+    assert held.ravel().tolist() == [True, True, False, False, False]
+
+
+@pytest.mark.parametrize("kind", ["unit hb", "unit eb"])
+def test_aggregates_equal_the_census_own_groups(every_result, kind):
+    result = every_result[kind]
+    ours, theirs = result.aggregate("zone").estimates(), result.by("zone").estimates()
+    assert_allclose(ours[["estimate", "sd"]], theirs[["estimate", "sd"]], rtol=1e-6)
+
+
+def test_a_surveys_areas_add_up_to_its_nation():
+    direct = survey(replicates=20).direct({"mean": "mean", "gini": "gini"}, seed=1)
+    with pytest.warns(hbsae.HbsaeWarning, match="leave out gini"):
+        table = direct.aggregate().estimates()
+    columns = ["estimate", "sd"]
+    assert_allclose(table[columns], direct.national()[columns][:1], rtol=0.05)
+    for call in (
+        lambda: direct.aggregate(indicators="gini"),
+        lambda: direct.benchmark({"gini": 0.3}),
+    ):
+        with pytest.raises(hbsae.SpecError, match="not the mean of its parts"):
+            call()
+
+
+def test_aggregating_twice_equals_aggregating_once():
+    fit = milk_eblup(milk().assign(people=1))
+    twice = fit.aggregate("major_area", weights="people").aggregate(weights="people")
+    assert_allclose(twice.estimates()["estimate"], fit.estimates()["estimate"].mean())
+
+
+def test_each_family_of_headcounts_stays_in_order():
+    lines = {
+        "b": {"line": 17},
+        "a": {"line": 15},
+        "c": {"median_share": 0.8},
+        "d": {"median_share": 0.9},
+    }
+    direct = survey(replicates=20).direct(
+        {k: {"kind": "headcount"} | v for k, v in lines.items()}, seed=1
+    )
+    adjusted = direct.benchmark({"a": 0.4, "b": 0.401, "c": 0.5, "d": 0.501}).estimates()
+    wide = adjusted.pivot(index="area", columns="indicator", values="estimate")
+    assert wide.eval("a <= b and c <= d").all()
+
+
+def test_a_lookup_is_joined_on_ids():
+    lookup = milk().assign(half=lambda t: t["area"] % 2, people=lambda t: t["n"] ** 2)
+    expected = milk_eblup(lookup).aggregate("half", weights="people").estimates()
+    found = milk_eblup().aggregate("half", weights="people", lookup=lookup.iloc[::-1]).estimates()
+    assert_frame_equal(found, expected)
+
+
+def test_derived_results_are_saved_whole(result, tmp_path):
+    weights = None if result._direct.people is not None else "people"
+    derived = result.benchmark({"high": 0.45}, weights=weights).aggregate("zone")
+    derived.save(tmp_path / "fit.nc")
+    loaded = hbsae.load(tmp_path / "fit.nc")
+    assert loaded.summary() == derived.summary()
+    assert_frame_equal(loaded.source.estimates(), derived.source.estimates())
+    assert_frame_equal(loaded.source.source.ranks(), result.ranks())
+
+
+@pytest.mark.parametrize(
+    ("targets", "message"),
+    [
+        (
+            EXACT.assign(hcr_direct=EXACT["hcr_direct"].mask(EXACT["province"] == "Pisa")),
+            r"blank in 1 area \(Pisa\)",
+        ),
+        (EXACT.iloc[1:], r"no target .* \(Arezzo\)"),
+        (EXACT.replace("Siena", "Sienna"), "'Siena' is 'Sienna'"),
+        (pd.concat([EXACT, EXACT.iloc[:1].assign(province="Roma")]), r"No area belongs .*Roma"),
+        (EXACT.assign(hcr_direct=15), r"outside \[0, 1\]"),
+        (EXACT.rename(columns={"hcr_direct": "rate"}), "Call them hcr_direct"),
+        ({"hcr_direct": dict(zip(EXACT["province"], [None] + [0.1] * 9, strict=True))}, "Arezzo"),
+        ({"hcr": {}}, "no indicator 'hcr'"),
+        (0.15, "as a table"),
+    ],
+)
+def test_bad_targets_are_named(example_fit, targets, message):
+    with pytest.raises(hbsae.HbsaeError, match=message):
+        example_fit("tuscany").benchmark(targets, **BY_PROVINCE)
+
+
+def test_other_refusals(example_fit, every_result):
+    with pytest.raises(hbsae.SpecError, match="Name a column of them in `weights`"):
+        example_fit("tuscany").aggregate("province")
+    with pytest.raises(hbsae.DataError, match="blank"):
+        example_fit("tuscany").benchmark(np.nan, weights="population")
+    with pytest.raises(hbsae.DataError, match="out of order"):
+        every_result["unit hb"].benchmark({"low": 0.4, "high": 0.3})

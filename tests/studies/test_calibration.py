@@ -1,0 +1,62 @@
+"""The quick version of `hbsae calibrate`."""
+
+from dataclasses import replace
+
+import numpy as np
+import pandas as pd
+import pytest
+from scipy import stats
+
+from hbsae.sampling.run import sample_once
+from hbsae.studies.calibration import RANKED, check, engines, overview, uniformity
+from hbsae.studies.calibration_cases import CASES
+from tests.support import cli
+
+PAIRS = [
+    pytest.param(name, engine, marks=[pytest.mark.slow] * (engine == "nuts"))
+    for name in CASES
+    for engine in engines(name)
+]
+
+
+@pytest.mark.parametrize(("name", "engine"), PAIRS)
+def test_ranks_are_uniform(name, engine):
+    assert overview(check(name, engine, 60 if engine == "gibbs" else 30, seed=1, workers=1))[
+        "passed"
+    ].all()
+
+
+def counting_the_data_four_times(target, settings):
+    sampling = target.structure.sampling
+    structure = replace(
+        target.structure, sampling=replace(sampling, n_effective=4 * sampling.n_effective)
+    )
+    return sample_once(replace(target, structure=structure), settings)
+
+
+def with_a_prior_too_tight(target, settings):
+    return sample_once(
+        replace(target, effects=replace(target.effects, scale=target.effects.scale / 4)), settings
+    )
+
+
+@pytest.mark.parametrize(
+    ("name", "broken"),
+    [("multinomial", counting_the_data_four_times), ("normal-normal", with_a_prior_too_tight)],
+)
+def test_a_broken_sampler_is_caught(name, broken):
+    assert not overview(check(name, "gibbs", 60, seed=1, workers=1, sample=broken))["passed"].any()
+
+
+def test_the_p_values_are_uniform_for_uniform_ranks():
+    ranks = np.random.default_rng(1).integers(RANKED + 1, size=(60, 4000))
+    assert stats.kstest(uniformity(ranks), "uniform").statistic < 0.03
+
+
+def test_the_command(tmp_path):
+    done = cli(
+        "calibrate", "fay-herriot", "--engine", "gibbs", "--replicates", 20, "--out", tmp_path
+    )
+    assert "True" in done.stdout
+    assert {"area_sd[0]", "misfit"} < set(pd.read_csv(tmp_path / "calibration.csv")["quantity"])
+    assert cli("calibrate", "logistic-mixed", "--engine", "gibbs").exit_code == 2
