@@ -5,7 +5,7 @@ from collections.abc import Callable, Iterator, Sequence
 from typing import Any
 
 from hbsae.errors import SpecError, import_extra
-from hbsae.executors import one_blas_thread
+from hbsae.executors import as_one_of_many
 
 _PATIENCE = 10  # seconds to wait for a scheduler, and then for a worker
 
@@ -30,14 +30,9 @@ def on_cluster(client: Any, work: Callable[[Any], Any], tasks: Sequence[Any]) ->
         raise SpecError("The Dask cluster has no workers. Start some with `dask worker`.") from None
     # As a task, and unlike scattered data, the work is remade if the workers that hold it die.
     shared = client.submit(pickle.loads, cloudpickle.dumps(work), pure=False)
-    futures = client.map(_call, list(tasks), work=shared, pure=False)[::-1]
+    futures = client.map(as_one_of_many, list(tasks), work=shared, pure=False)[::-1]
     try:
         while futures:
             yield futures.pop().result()
     finally:
         client.cancel([shared, *futures])
-
-
-def _call(task: Any, work: Callable[[Any], Any]) -> Any:
-    with one_blas_thread():
-        return work(task)

@@ -8,7 +8,8 @@ import time
 from collections.abc import Callable, Iterator, Sequence
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import AbstractContextManager, closing
-from functools import cache
+from contextvars import ContextVar
+from functools import cache, partial
 from typing import Any, TypeAlias, TypeVar
 
 from hbsae.errors import check_count
@@ -19,6 +20,7 @@ Answer = TypeVar("Answer")
 Workers: TypeAlias = Any  # a number of cores, None for all, or a dask.distributed.Client
 
 _WORTH_PROCESSES = 5.0  # seconds of work; starting them takes about two
+_SHARING = ContextVar("sharing", default=False)  # whether other workers have the other cores
 
 
 def is_cluster(workers: Workers) -> bool:
@@ -34,6 +36,8 @@ def cores(workers: Workers = None) -> int:
     """How many tasks run at once on one machine."""
     if workers is not None and not is_cluster(workers):
         return int(workers)
+    if _SHARING.get():
+        return 1
     return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
 
 
@@ -53,6 +57,16 @@ def _libraries() -> Any:
 def one_blas_thread() -> AbstractContextManager[Any]:
     """BLAS's own threads would compete with ours, and their number can change a sum's last bit."""
     return _libraries().limit(limits=1, user_api="blas")
+
+
+def as_one_of_many(task: Task, work: Callable[[Task], Answer]) -> Answer:
+    """In a worker process, where more threads would only contend for its one core."""
+    token = _SHARING.set(True)
+    try:
+        with one_blas_thread():
+            return work(task)
+    finally:
+        _SHARING.reset(token)
 
 
 def in_threads(work: Callable[[Task], Answer], tasks: Sequence[Task]) -> list[Answer]:
@@ -100,5 +114,6 @@ def _processes(
         if count > 1 and remaining > _WORTH_PROCESSES:
             from joblib import Parallel, delayed
 
-            yield from Parallel(count, return_as="generator")(map(delayed(work), tasks[done:]))
+            each = delayed(partial(as_one_of_many, work=work))
+            yield from Parallel(count, return_as="generator")(map(each, tasks[done:]))
             return

@@ -3,6 +3,7 @@
 import sys
 import time
 from collections.abc import Iterable, Iterator
+from importlib.util import find_spec
 from typing import TypeVar
 
 T = TypeVar("T")
@@ -12,7 +13,8 @@ _QUIET_SECONDS = 1.0
 
 def watched() -> bool:
     """Whether a person is looking: in a terminal or a notebook, not in a log."""
-    return sys.stderr.isatty() or "ipykernel" in sys.modules
+    # Rich draws its bar in a notebook as a widget.
+    return sys.stderr.isatty() or ("ipykernel" in sys.modules and bool(find_spec("ipywidgets")))
 
 
 def tracked(steps: Iterable[T], total: int, what: str, show: bool) -> Iterator[T]:

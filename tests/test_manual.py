@@ -5,6 +5,7 @@ import re
 import pytest
 
 from hbsae.cli.spec import Section
+from hbsae.results.record import Record
 from tests.support import ROOT
 
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
@@ -20,7 +21,9 @@ def test_code_runs_and_its_fits_converge(page, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     names = {}
     exec("\n".join(code(page)), names)
-    assert names["fit"].converged
+    fits = [each for each in names.values() if isinstance(each, Record)]
+    assert fits or "study" in names
+    assert all(fit.converged for fit in fits)
 
 
 def test_links():

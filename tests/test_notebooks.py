@@ -38,7 +38,7 @@ def test_they_read_without_running():
     for path in NOTEBOOKS:
         assert outputs(nbformat.read(path, as_version=4))
         assert path.stat().st_size < 400_000
-        assert str(ROOT) not in path.read_text(encoding="utf-8")
+        assert "site-packages" not in path.read_text(encoding="utf-8")
 
 
 def is_lasting(output):

@@ -100,8 +100,9 @@ class Order:
         rows = groups.sorted_within(tagged) & mask
         # Negative values, and those that differ only in the last bits, may be out of order.
         ascending = values[rows]
-        drops = np.setdiff1d(np.flatnonzero(ascending[1:] < ascending[:-1]) + 1, groups.bounds)
-        for g in np.unique(np.searchsorted(groups.bounds, drops)):
+        drops = np.flatnonzero(ascending[1:] < ascending[:-1]) + 1
+        ends = np.searchsorted(groups.bounds, drops)
+        for g in set(ends[groups.bounds[ends] != drops].tolist()):
             part = slice(groups.bounds[g - 1], groups.bounds[g])
             rows[part] = rows[part][ascending[part].argsort()]
         return rows

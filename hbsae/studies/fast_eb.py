@@ -1,7 +1,7 @@
 """The experiments of Ferretti and Molina (2011), sections 4 and 5, with HB added."""
 
 from dataclasses import dataclass
-from functools import cache, cached_property, partial
+from functools import cache, cached_property, lru_cache, partial
 from typing import Any
 
 import numpy as np
@@ -47,6 +47,7 @@ def _sampled(seed: int) -> Mask:
 class _Data:
     census: pd.DataFrame
     sampled: Mask
+    everyone: Population
 
     def survey(self, replicates: int) -> Survey:
         sample = self.census[self.sampled].assign(weight=AREA_SIZE / SAMPLE_SIZE)
@@ -60,19 +61,29 @@ class _Data:
         )
 
     @cached_property
-    def populations(self) -> dict[bool, Population]:
-        """With and without the sample."""
-        table = self.census.drop(columns="y")
-        rest = Population(table[~self.sampled], area="area", excludes_sample=True)
-        return {False: Population(table, area="area"), True: rest}
+    def rest(self) -> Population:
+        table = self.census.drop(columns="y")[~self.sampled]
+        return Population(table, area="area", excludes_sample=True)
+
+
+@cache
+def _everyone(seed: int) -> Population:
+    return Population(_covariates(seed), area="area")
+
+
+@lru_cache(maxsize=1)
+def _population(study_seed: int, seed: int) -> tuple[pd.DataFrame, pd.DataFrame]:
+    covariates = _covariates(study_seed)
+    census = covariates.assign(y=_incomes(covariates, seed))
+    return census, true_values(census, INDICATORS, area="area", welfare="y")
 
 
 def _draw(study_seed: int, model_based: bool, seed: int) -> tuple[_Data, pd.DataFrame]:
     """Model-based: new incomes in a fixed sample. Design-based: a new sample of fixed incomes."""
-    covariates = _covariates(study_seed)
-    census = covariates.assign(y=_incomes(covariates, seed if model_based else study_seed))
-    data = _Data(census, _sampled(study_seed if model_based else seed))
-    return data, true_values(census, INDICATORS, area="area", welfare="y")
+    census, truth = _population(study_seed, seed if model_based else study_seed)
+    return _Data(
+        census, _sampled(study_seed if model_based else seed), _everyone(study_seed)
+    ), truth
 
 
 def _direct(data: _Data, seed: int) -> Result:
@@ -81,7 +92,12 @@ def _direct(data: _Data, seed: int) -> Result:
 
 def _predict(method: str, data: _Data, seed: int) -> Result:
     fit = data.model.fit(method=method, seed=seed, draws=600)
-    return fit.predict(data.populations[method in ("hb", "eb")], INDICATORS, progress=False)
+    return fit.predict(
+        data.rest if method in ("hb", "eb") else data.everyone,
+        INDICATORS,
+        workers=1,
+        progress=False,
+    )
 
 
 def fast_eb_study(

@@ -128,6 +128,7 @@ def read_direct(
     A model `needs` the "covariances", or "any" that there are, or at most the "variances".
     """
     areas = Areas.one_per_row(table, column_names("area", area))
+    total_warnings(areas, table.name, refuse=True)  # before its numbers draw other complaints
     table = table.labelled(areas.labels)
     units = _units(unit, len(indicators))
     table = _in_declared_units(table, indicators, units, columns)
@@ -140,7 +141,7 @@ def read_direct(
     )
     if columns.n_effective is not None and np.isnan(n_effective).all():
         raise DataError(f"Column '{columns.n_effective}' of {table.name} is empty. Fill it in.")
-    notes = [*table.notes, *total_warnings(areas, table.name, n, refuse=True), *notes]
+    notes = [*table.notes, *total_warnings(areas, table.name, n), *notes]
     return DirectTable(areas, indicators, units, values, covariance, n, n_effective), notes
 
 

@@ -52,7 +52,7 @@ def test_a_run_imports_no_pymc(tmp_path):
         "-c",
         "import sys; from tests.support import cli;"
         f"[cli('run', f'models/{{n}}.toml', '--out', r'{tmp_path}', '--no-report')"
-        " for n in ('tuscany', 'milk', 'regions_nn', 'mapping')]; print(*sys.modules)",
+        " for n in ('tuscany', 'milk', 'regions_nn', 'crops')]; print(*sys.modules)",
         cwd=ROOT,
     )
     assert "numba" in loaded.split()
