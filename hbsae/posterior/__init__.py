@@ -1,1 +1,1 @@
-"""From draws and arrays to what users read. Knows no model class."""
+"""Criteria, constrained Bayes, composites and groups of areas. Knows no model class."""

@@ -1,1 +1,1 @@
-"""What all results share: the table of estimates, printing, and the saved file."""
+"""What all results share: their table, what follows from their draws, and the saved file."""

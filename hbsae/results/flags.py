@@ -35,8 +35,7 @@ class Flags:
         if self.caution > self.suppress:
             raise SpecError(
                 f"caution ({self.caution:g}) must not exceed suppress ({self.suppress:g}). Both "
-                "are "
-                "CVs in percent."
+                "are CVs in percent."
             )
 
 

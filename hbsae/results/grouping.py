@@ -124,13 +124,7 @@ def _columns(areas: Areas, needed: list[str], ids: tuple[str, ...], lookup: Sour
                 ) from None
         return own
     other = read_table(lookup, "lookup", {*areas.id_names, *ids})
-    listed = Areas.one_per_row(other, areas.id_names)
-    position, notes = listed.match(areas)
-    if (position < 0).any():
-        raise DataError(
-            f"There is no row in {other.name} for {counted(areas.labels[position < 0])}."
-            f"{listed.mismatch(areas, position, other.name)} Add the rows, or make the ids agree."
-        )
+    position, notes = Areas.one_per_row(other, areas.id_names).match_all(areas, other.name)
     warn(*other.notes, *notes)
     taken = [name for name in needed if name in other or name not in own]
     columns = {name: other.column(name).iloc[position].to_numpy() for name in taken}

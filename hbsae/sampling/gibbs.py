@@ -10,6 +10,7 @@ from typing import Any
 import numpy as np
 
 from hbsae.arrays import Floats, blocks, matvec, outer, ratio
+from hbsae.limits import check_memory
 from hbsae.progress import tracked
 from hbsae.sampling.gibbs_model import Model, Tuning
 from hbsae.sampling.kernels import advance
@@ -103,6 +104,11 @@ class Gibbs:
     def __call__(self, settings: Settings) -> Chains:
         chains = [self.start(stream(settings.seed, "gibbs", c)) for c in range(settings.chains)]
         tuning = self.first_tuning
+        # Every sweep's parameters are held, and in the burn-in some of the area values too.
+        sweeps = max(settings.kept * int(settings.thin) * _MOST_SWEEPS, settings.burned)
+        cells = sweeps * (len(tuning.coefficients) + len(tuning.phi_centre))
+        cells += settings.burned * tuning.values.size // _BURN_IN_THIN
+        check_memory(8.0 * len(chains) * cells, "Chains this long", "Lower `thin` or `burn_in`.")
         with ThreadPoolExecutor(len(chains)) as pool:
             run = partial(self._run, pool, chains, settings.progress)
             for start, end in pairwise(np.unique(np.ceil(_WINDOWS * settings.burned).astype(int))):

@@ -22,6 +22,7 @@ from pytensor.graph.replace import vectorize_graph
 
 from hbsae.arrays import Floats
 from hbsae.errors import DataError
+from hbsae.limits import check_memory
 from hbsae.progress import watched
 from hbsae.sampling.compat import UNCOMPILED, quiet_pytensor
 from hbsae.sampling.settings import Settings
@@ -56,6 +57,8 @@ class Nuts:
         return self._centre + jitter
 
     def __call__(self, settings: Settings) -> Chains:
+        cells = settings.chains * settings.kept * int(settings.thin) * len(self._centre)
+        check_memory(16.0 * cells, "NUTS, which thins only at the end,", "Lower `thin` or `draws`.")
         trace = self._sample(settings)
         points = trace["posterior"]["point"].to_numpy()[:, settings.thin - 1 :: settings.thin]
         diverging = trace["sample_stats"]["diverging"].to_numpy()

@@ -96,7 +96,7 @@ def inverse(factor: Floats) -> Floats:
     """A⁻¹, from the result of `cholesky`."""
     out = np.zeros(factor.shape)
     for k in range(len(out)):
-        for i in range(out.shape[2]):
+        for i in range(factor.shape[2]):
             out[k, k, i] = 1.0
         forward(factor, out[k])
         backward(factor, out[k])

@@ -133,6 +133,16 @@ class Areas:
         note = f"Ids that differ only in padding or case were matched: {listing(names, 5)}."
         return position, [note] * bool(pairs)
 
+    def match_all(self, others: "Areas", name: str, noun: str = "area") -> tuple[Ints, list[str]]:
+        """As `match`, where these are the rows of the table `name`, which must lack none."""
+        position, notes = self.match(others)
+        if (position < 0).any():
+            raise DataError(
+                f"There is no row in {name} for {counted(others.labels[position < 0], noun)}."
+                f"{self.mismatch(others, position, name)} Add the rows, or make the ids agree."
+            )
+        return position, notes
+
     def mismatch(self, others: "Areas", position: Ints, name: str) -> str:
         """What a `match` left over on this side, and the nearest of those to each lost id."""
         spare = [str(label) for label in np.delete(self.labels, position[position >= 0])]

@@ -30,13 +30,7 @@ def join_covariates(
         )
     codes, ours = group_rows(areas.table(name), own)
     grouped = len(ours) < len(areas) or len(on) != len(areas.id_names)
-    position, notes = others.match(ours)
-    if (position < 0).any():
-        raise DataError(
-            f"There is no row in {covariates.name} for {counted(ours.labels[position < 0])} of "
-            f"{name}.{others.mismatch(ours, position, covariates.name)} Add the rows, or make the "
-            "ids agree."
-        )
+    position, notes = others.match_all(ours, covariates.name)
     rows = position[codes]
     extra = np.setdiff1d(np.arange(len(others)), rows)
     notes = [

@@ -92,12 +92,7 @@ def _table(source: TargetSource, groups: Areas | None, names: list[str]) -> Tabl
 
 def _matched(table: Table, groups: Areas) -> tuple[Ints, Table, list[str]]:
     listed = Areas.one_per_row(table, groups.id_names)
-    rows, notes = listed.match(groups)
-    if (rows < 0).any():
-        raise DataError(
-            f"There is no target in {table.name} for {counted(groups.labels[rows < 0], 'group')}."
-            f"{listed.mismatch(groups, rows, table.name)} Add them, or make the names agree."
-        )
+    rows, notes = listed.match_all(groups, table.name, "group")
     if len(spare := np.delete(listed.labels, rows)):
         raise DataError(
             f"No area belongs to {counted(spare, 'target')} of {table.name}. Remove them, or "

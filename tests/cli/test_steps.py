@@ -96,8 +96,8 @@ def test_a_spec_gives_what_python_gives(tmp_path):
     ],
 )
 def test_mistakes_are_found_before_the_fit(tmp_path, steps, message):
-    endless = SPEC.replace("draws = 1500", "thin = 1_000_000_000")
-    done = run(tmp_path, endless + steps)
+    refused = SPEC.replace("draws = 1500", "chains = 0")  # by the fit, if it is reached
+    done = run(tmp_path, refused + steps)
     assert done.exit_code == 2
     assert message in done.stderr
     assert not (tmp_path / "out").exists()

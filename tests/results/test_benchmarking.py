@@ -147,7 +147,7 @@ def test_derived_results_are_saved_whole(result, tmp_path):
             EXACT.assign(hcr_direct=EXACT["hcr_direct"].mask(EXACT["province"] == "Pisa")),
             r"blank in 1 area \(Pisa\)",
         ),
-        (EXACT.iloc[1:], r"no target .* \(Arezzo\)"),
+        (EXACT.iloc[1:], r"no row in the targets .* \(Arezzo\)"),
         (EXACT.replace("Siena", "Sienna"), "'Siena' is 'Sienna'"),
         (pd.concat([EXACT, EXACT.iloc[:1].assign(province="Roma")]), r"No area belongs .*Roma"),
         (EXACT.assign(hcr_direct=15), r"outside \[0, 1\]"),

@@ -48,11 +48,16 @@ def test_the_choice_of_engine():
 
 
 def test_a_run_imports_no_pymc(tmp_path):
+    crops = (ROOT / "models" / "crops.toml").read_text().replace('"eb"', '"hb"')
+    (tmp_path / "hb.toml").write_text(crops.replace("..", ROOT.as_posix()))
+    specs = [f"models/{name}.toml" for name in ("tuscany", "milk", "regions_nn")]
     loaded = python(
         "-c",
         "import sys; from tests.support import cli;"
-        f"[cli('run', f'models/{{n}}.toml', '--out', r'{tmp_path}', '--no-report')"
-        " for n in ('tuscany', 'milk', 'regions_nn', 'crops')]; print(*sys.modules)",
+        f"assert not any(cli('run', spec, '--out', r'{tmp_path}', '--no-report').exit_code"
+        " for spec in sys.argv[1:]); print(*sys.modules)",
+        *specs,
+        tmp_path / "hb.toml",
         cwd=ROOT,
     )
     assert "numba" in loaded.split()
@@ -63,3 +68,5 @@ def test_draws_that_cannot_fit_in_memory_are_refused():
     many = hbsae.NormalNormal("low + high ~ x", nested_rates(20_000), area="id")
     with pytest.raises(hbsae.SpecError, match=r"GB of memory.*Lower `draws`"):
         many.fit(draws=3_000_000)
+    with pytest.raises(hbsae.SpecError, match="Lower `thin`"):
+        model().fit(thin=10**9)
