@@ -21,6 +21,8 @@ def ranked(
     result: Result, indicator: str | None = None, *, level: float = 0.95, ax: Axes | None = None
 ) -> Axes:
     """Every area's estimate and interval, highest at the top. Up to 60 areas are named."""
+    from matplotlib.colors import to_rgb
+
     table, _ = style.rows_of(result, indicator, level)
     name = table["indicator"][0]
     table = table.dropna(subset="estimate").sort_values("estimate", ascending=False, kind="stable")
@@ -32,7 +34,8 @@ def ranked(
         rows = (table["in_sample"] == sampled).to_numpy()
         if rows.any():
             part = table[rows]
-            ax.hlines(rank[rows], part["lower"], part["upper"], colour, alpha=0.45, **lines)
+            pale = 1 - 0.45 * (1 - np.array(to_rgb(colour)))  # opaque, so that it never adds up
+            ax.hlines(rank[rows], part["lower"], part["upper"], [pale], **lines)
             points = marks | {"alpha": 1, "zorder": 3}
             ax.scatter(
                 part["estimate"], rank[rows], c=colour, marker=marker, label=meaning, **points
@@ -91,7 +94,7 @@ def shrinkage(result: Result, indicator: str | None = None, *, ax: Axes | None =
         stages["Regression alone"] = result._synthetic[0][table.index, k]
     heights = np.column_stack(list(stages.values()))
     paths = np.stack(np.broadcast_arrays(np.arange(len(stages)), heights), axis=-1)
-    faint = {"alpha": min(0.8, 4 / len(table) ** 0.5), "rasterized": len(table) > 500}
+    faint = {"alpha": min(0.8, 12 / len(table) ** 0.75), "rasterized": len(table) > 500}
     ax.add_collection(LineCollection(list(paths), colors=BLUE, linewidths=0.9, **faint))
     ax.scatter(*paths.reshape(-1, 2).T, c=BLUE, **style.marks(len(table)))
     ax.set_xticks(range(len(stages)), list(stages))
@@ -117,7 +120,11 @@ def cv(
     )
     for limit, line, name in ((flags.caution, ":", "caution"), (flags.suppress, "--", "suppress")):
         ax.axhline(limit, color=GREY, ls=line, lw=1, label=f"{name} above")
-    ax.set_ylim(bottom=0)
+    if ax.dataLim.ymax > 200:  # an estimate near zero would flatten all the rest
+        ax.set_yscale("log")
+        ax.yaxis.set_major_formatter("{x:g}")
+    else:
+        ax.set_ylim(bottom=0)
     style.legend(ax, 4)
     return ax
 

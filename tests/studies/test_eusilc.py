@@ -63,7 +63,8 @@ def test_the_study_command(tmp_path, monkeypatch):
         "hbsae.studies.thresholds._CHAINS", {"draws": 100, "burn_in": 100, "chains": 2}
     )
     assert "thresholds" in cli("study").stdout
-    assert cli("study", "thresholds", "--replicates", 2, "--out", tmp_path).exit_code == 0
+    here = "--workers", 1  # another process would not see those changes
+    assert cli("study", "thresholds", "--replicates", 2, *here, "--out", tmp_path).exit_code == 0
     table = pd.read_csv(tmp_path / "study.csv", index_col="estimator").query("indicator == 'all'")
     assert table.loc["multinomial", "rmse_ratio"] < 0.85
     assert table.loc["multinomial", "coverage"] > table.loc["direct", "coverage"] > 0.8

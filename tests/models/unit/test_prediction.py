@@ -24,7 +24,7 @@ def population(table=CENSUS, **options):
 
 def predict(method, indicators, table=None, sample=SAMPLE, **options):
     fit = nested_error(sample, **{"bootstrap": 0} | options).fit(method=method, seed=1)
-    return fit.predict(table or population(), indicators)
+    return fit.predict(table or population(), indicators, workers=1)
 
 
 def test_hb_intervals_cover_in_sampled_and_unsampled_areas():

@@ -54,7 +54,9 @@ def test_the_mse_includes_the_factor_models_error(binary, monkeypatch):
             FORMULA, hbsae.Survey(sample, area="area", factor=factor, replicates=0)
         )
         return (
-            model.fit(method="eb", seed=seed).predict(population, bootstrap=bootstrap).estimates()
+            model.fit(method="eb", seed=seed)
+            .predict(population, bootstrap=bootstrap, workers=1)
+            .estimates()
         )
 
     actual = np.mean([(predict(seed, 0)["estimate"] - truth) ** 2 for seed in range(50)])
