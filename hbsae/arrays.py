@@ -42,6 +42,8 @@ def sums(codes: Ints, values: NDArray[Any], count: int = 0) -> Floats:
 
 def matvec(matrix: Floats, vector: Floats) -> Floats:
     """(..., j, k) times (..., k)."""
+    if matrix.ndim == vector.ndim == 3:  # each area's matrix times all its draws, by BLAS
+        return (vector.swapaxes(0, 1) @ matrix.swapaxes(1, 2)).swapaxes(0, 1)
     return np.einsum("...jk,...k->...j", matrix, vector)
 
 

@@ -71,7 +71,8 @@ def as_one_of_many(task: Task, work: Callable[[Task], Answer]) -> Answer:
 
 def in_threads(work: Callable[[Task], Answer], tasks: Sequence[Task]) -> list[Answer]:
     """For short work in NumPy, which lets other threads run."""
-    return list(_threads(work, tasks, cores()))
+    with one_blas_thread():
+        return list(_threads(work, tasks, cores()))
 
 
 def run_tasks(

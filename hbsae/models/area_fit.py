@@ -10,6 +10,7 @@ from scipy.special import log_ndtr, logsumexp, ndtri_exp
 
 from hbsae.arrays import Floats, blocks, diagonal, matvec
 from hbsae.errors import ConvergenceWarning, DataError, warn
+from hbsae.executors import in_threads
 from hbsae.models.area_posterior import AreaPosterior, parameters
 from hbsae.models.area_result import AreaResult
 from hbsae.models.parts.structure import Structure, get_structure, pooled, put_structure
@@ -39,6 +40,7 @@ _DIMS = {
     "area_corr": "indicator other_indicator",
 }
 _QUADRATURE_DRAWS = 1000  # the draws used where each needs a numerical integral for every area
+_PPP_CELLS = 10_000_000  # beyond this, p-values use fewer draws, but at least 1,500
 _DESCRIPTIVE_CELLS = 1_000_000
 
 
@@ -161,12 +163,16 @@ class AreaFit(AreaResult):
 
     @cached_property
     def _all_discrepancies(self) -> Floats:
-        rng = stream(self._run.settings["seed"], "ppp")
-        pairs = [
-            self._structure.sampling.discrepancies(self._draws[part], rng)
-            for part in blocks(len(self._draws), self._draws[0].size)
+        draws = self._draws[
+            :: max(1, min(self._draws.size // _PPP_CELLS, len(self._draws) // 1500))
         ]
-        return np.concatenate(pairs, axis=1)
+
+        def pair(part: slice) -> tuple[Floats, Floats]:
+            rng = stream(self._seed, "ppp", part.start)
+            return self._structure.sampling.discrepancies(draws[part], rng)
+
+        parts = list(blocks(len(draws), 4 * draws[0].size))
+        return np.concatenate(in_threads(pair, parts), axis=1)
 
     @cached_property
     def _loo(self) -> criteria.LOO:

@@ -2,14 +2,14 @@
 
 These equal ArviZ's, which the tests check. They are computed here, for all quantities at once,
 because ArviZ takes seconds to import and loops over areas in Python. Arrays are (quantity, chain,
-draw).
+draw), and those on a standard scale are in single precision.
 """
 
 import numpy as np
 from scipy import fft
 from scipy.special import ndtri
 
-from hbsae.arrays import Floats, blocks, ratio
+from hbsae.arrays import Floats, Ints, blocks, ratio
 from hbsae.executors import in_threads
 
 STATISTICS = ("rhat", "ess_bulk", "ess_tail", "mcse")
@@ -27,28 +27,42 @@ def chain_statistics(*draws: Floats) -> dict[str, Floats]:
 def _statistics(draws: Floats) -> Floats:
     half = draws.shape[-1] // 2
     split = np.concatenate([draws[..., :half], draws[..., -half:]], axis=1)
-    low, high = np.quantile(draws, [0.05, 0.95], axis=(1, 2), keepdims=True)
-    bulk = _normal_scores(split)
-    folded = _normal_scores(np.abs(split - np.median(split, axis=(1, 2), keepdims=True)))
-    rhat = np.maximum(_rhat(bulk), _rhat(folded)) + (0 if draws.shape[1] > 1 else np.nan)
-    tail = np.minimum(_ess((split <= low) * 1.0), _ess((split <= high) * 1.0))
-    return np.array([rhat, _ess(bulk), tail, draws.std(axis=(1, 2), ddof=1) / np.sqrt(_ess(split))])
-
-
-def _normal_scores(draws: Floats) -> Floats:
-    """Normal quantiles of the pooled ranks; tied draws share their average rank."""
-    flat = draws.reshape(len(draws), -1)
-    count, order = flat.shape[1], flat.argsort(axis=1)
-    position, changes = np.arange(count), np.diff(np.take_along_axis(flat, order, axis=1)) != 0
-    starts, ends = (
-        np.pad(changes, [(0, 0), side], constant_values=True) for side in ((1, 0), (0, 1))
+    flat = split.reshape(len(split), -1)
+    order = flat.argsort(axis=1)
+    ascending = np.take_along_axis(flat, order, axis=1)
+    middle = flat.shape[1] // 2
+    distances = np.abs(
+        ascending - ascending[:, middle - 1 : middle + 1].mean(axis=1, keepdims=True)
     )
-    first = np.maximum.accumulate(position * starts, axis=1)
-    last = np.minimum.accumulate(np.where(ends, position, count)[:, ::-1], axis=1)[:, ::-1]
+    nearest = distances.argsort(axis=1, kind="stable")  # which only has to merge two runs
+    folding = (np.take_along_axis(each, nearest, axis=1) for each in (distances, order))
+    bulk, folded = (
+        _normal_scores(*pair).reshape(split.shape) for pair in ((ascending, order), folding)
+    )
+    rhat = np.maximum(_rhat(bulk), _rhat(folded)) + (0 if draws.shape[1] > 1 else np.nan)
+    every = draws.reshape(len(draws), -1) if draws.shape[-1] % 2 else ascending
+    ends = np.quantile(every, [0.05, 0.95], axis=1)[..., None, None]
+    tail = np.minimum(*(_ess((split <= end).astype(np.float32)) for end in ends))
+    sd = draws.std(axis=(1, 2), ddof=1)
+    standard = ratio(split - ascending[:, middle, None, None], sd[:, None, None])
+    return np.array(
+        [rhat, _ess(bulk), tail, sd / np.sqrt(_ess(standard.astype(np.float32)))], float
+    )
+
+
+def _normal_scores(ascending: Floats, order: Ints) -> Floats:
+    """Normal quantiles of the ranks, put back in `order`. Tied draws share their average rank."""
+    count, changes = order.shape[1], np.diff(ascending) != 0
+    position = np.arange(count)
     by_twice_rank = ndtri((np.arange(2 * count - 1) / 2 + 5 / 8) / (count + 1 / 4))
-    scores = np.empty_like(flat)
-    np.put_along_axis(scores, order, by_twice_rank[first + last], axis=1)
-    return scores.reshape(draws.shape)
+    ranked = np.tile(by_twice_rank[::2].astype(np.float32), (len(order), 1))
+    for row in np.flatnonzero(~changes.all(axis=1)):
+        first = np.maximum.accumulate(position * np.append(True, changes[row]))
+        last = np.minimum.accumulate(np.where(np.append(changes[row], True), position, count)[::-1])
+        ranked[row] = by_twice_rank[first + last[::-1]]
+    scores = np.empty_like(ranked)
+    np.put_along_axis(scores, order, ranked, axis=1)
+    return scores
 
 
 def _variances(draws: Floats) -> tuple[Floats, Floats]:
@@ -60,7 +74,7 @@ def _variances(draws: Floats) -> tuple[Floats, Floats]:
 
 def _rhat(draws: Floats) -> Floats:
     within, overall = _variances(draws)
-    return np.sqrt(ratio(overall, within))
+    return np.sqrt(ratio(overall, within), dtype=float)
 
 
 def autocovariance(draws: Floats) -> Floats:

@@ -6,7 +6,7 @@ from typing import Any, ClassVar
 
 import numpy as np
 
-from hbsae.arrays import Floats, Mask, diagonal, matvec, outer, ratio
+from hbsae.arrays import Floats, Mask, diagonal, matvec, outer
 from hbsae.errors import counted
 from hbsae.tables.covariance import padded, usable
 from hbsae.tables.direct import DirectTable
@@ -64,7 +64,7 @@ class NormalSampling:
         return -(self.used.sum(axis=-1) * np.log(2 * np.pi) + log_determinant) / 2
 
     def _distance(self, residual: Floats) -> Floats:
-        return (residual * matvec(self.precision, residual)).sum(axis=-1)
+        return np.einsum("...k,...k->...", residual, matvec(self.precision, residual))
 
     def log_likelihood(self, theta: Floats) -> Floats:
         return self._constant - self._distance(self.values - theta) / 2
@@ -77,7 +77,7 @@ class NormalSampling:
 
     def discrepancies(self, theta: Floats, rng: np.random.Generator) -> tuple[Floats, Floats]:
         def discrepancy(residual: Floats) -> Floats:
-            each = ratio(self.used * residual**2, diagonal(self.covariance)).sum(axis=1)
+            each = np.einsum("dak,ak->dk", residual**2, self.used / diagonal(self.covariance))
             return np.column_stack([self._distance(residual).sum(axis=1), each])
 
         noise = matvec(self._root, rng.standard_normal(theta.shape))

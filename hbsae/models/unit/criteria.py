@@ -4,7 +4,7 @@ from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
-from scipy.special import chdtrc
+from scipy.special import chdtrc, ndtr, ndtri
 
 from hbsae.arrays import Floats, blocks
 from hbsae.models.unit.inputs import Inputs
@@ -86,3 +86,20 @@ def shape(values: Floats) -> Floats:
     variance = squares.mean(axis=-1)
     third, fourth = (squares * centred).mean(axis=-1), (squares * squares).mean(axis=-1)
     return np.array([third / variance**1.5, fourth / variance**2 - 3])
+
+
+def normality(values: Floats) -> tuple[float, float]:
+    """Shapiro and Francia's W′ with Royston's (1993) p-value; beyond his range, Jarque and Bera's.
+
+    Importing scipy.stats for this would take a seventh of a whole census run.
+    """
+    n = len(values)
+    if n < 5 or np.ptp(values) == 0:
+        return np.nan, np.nan
+    if n > 5000:
+        statistic = float(n * shape(values) ** 2 @ [1 / 6, 1 / 24])
+        return statistic, float(chdtrc(2, statistic))
+    w = np.corrcoef(np.sort(values), ndtri((np.arange(n) + 5 / 8) / (n + 1 / 4)))[0, 1] ** 2
+    u, v = np.log(n), np.log(np.log(n))
+    mean, sd = -1.2725 + 1.0521 * (v - u), 1.0308 - 0.26758 * (v + 2 / u)
+    return float(w), float(ndtr((mean - np.log(max(1 - w, 1e-16))) / sd))

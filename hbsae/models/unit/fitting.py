@@ -5,11 +5,10 @@ from typing import Any, SupportsFloat
 
 import numpy as np
 import pandas as pd
-import scipy
 
 from hbsae.arrays import Floats
 from hbsae.models.unit import mixed
-from hbsae.models.unit.criteria import shape
+from hbsae.models.unit.criteria import normality, shape
 from hbsae.models.unit.influence import influence, normal_quantiles
 from hbsae.models.unit.inputs import Inputs
 from hbsae.models.unit.sums import shrinkage
@@ -59,10 +58,7 @@ class Findings:
     def add_normality(self, about: dict[str, Any], level: str, residuals: Floats) -> None:
         residuals = residuals[~np.isnan(residuals)]
         skewness, kurtosis = shape(residuals) if len(np.unique(residuals)) > 1 else (np.nan, np.nan)
-        # Shapiro and Wilk's test is the better for few values, and is not tabulated for many.
-        test = scipy.stats.shapiro if len(residuals) <= 5000 else scipy.stats.normaltest
-        testable = len(residuals) >= 3 and not np.isnan(skewness)
-        statistic, p = test(residuals) if testable else (np.nan, np.nan)
+        statistic, p = normality(residuals)
         self.add_check(about, f"{level} skewness", skewness)
         self.add_check(about, f"{level} excess kurtosis", kurtosis)
         self.add_check(about, f"{level} normality", statistic, p)

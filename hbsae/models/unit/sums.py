@@ -2,11 +2,12 @@
 
 from dataclasses import dataclass, replace
 from functools import cached_property
+from typing import Any
 
 import numpy as np
 import scipy
 
-from hbsae.arrays import Floats, Mask, sums
+from hbsae.arrays import Floats, Mask, blocks, diagonal, sums
 from hbsae.census.transforms import Transform
 from hbsae.indicators.distribution import Groups
 
@@ -67,32 +68,35 @@ class Sums:
     projection: Floats
     rest: float
 
-    def whitened(self, ratio: float) -> Floats:
+    def whitened(self, ratio: float | Floats) -> Floats:
         """[X y] reduced to a row for each term and area, with errors of variance σe²."""
         layout, n = self.layout, self.layout.groups.sizes
-        between = (
-            np.column_stack([layout.means, self.means]) * np.sqrt(n / (1 + n * ratio))[:, None]
-        )
-        return np.vstack([np.column_stack([layout.within[1], self.projection]), between])
+        weight = np.sqrt(n / (1 + n * np.asarray(ratio)[..., None]))[..., None]
+        within = np.column_stack([layout.within[1], self.projection])
+        within = np.broadcast_to(within, (*np.shape(ratio), *within.shape))
+        return np.concatenate([within, np.column_stack([layout.means, self.means]) * weight], -2)
 
-    def _profile(self, ratio: float, restricted: bool) -> tuple[float, float, Floats]:
+    def _profile(self, ratio: float | Floats, restricted: bool) -> tuple[Any, Any, Floats]:
         """The deviance at σu²/σe² = ratio, with the σe² that minimises it, and the QR triangle."""
         rows, terms = self.layout.design.shape
         triangle = np.asarray(np.linalg.qr(self.whitened(ratio), mode="r"))
         freedom = rows - terms * restricted
-        variance = (self.rest + triangle[terms, terms] ** 2) / freedom
+        variance = (self.rest + triangle[..., terms, terms] ** 2) / freedom
         deviance = freedom * (np.log(2 * np.pi * variance) + 1)
-        deviance += np.log1p(self.layout.groups.sizes * ratio).sum()
-        deviance += restricted * 2 * np.log(np.abs(np.diag(triangle)[:terms])).sum()
-        return float(deviance), float(variance), triangle
+        deviance += np.log1p(self.layout.groups.sizes * np.asarray(ratio)[..., None]).sum(axis=-1)
+        deviance += restricted * 2 * np.log(np.abs(diagonal(triangle)[..., :terms])).sum(axis=-1)
+        return deviance, variance, triangle
 
     def fit(self, estimator: str) -> Estimated:
         """REML or ML: a grid on the variance ratio finds the best peak, which is then refined."""
 
-        def deviance(log_ratio: float) -> float:
+        def deviance(log_ratio: float | Floats) -> Any:
             return self._profile(np.exp(log_ratio), estimator == "reml")[0]
 
-        start = _LOG_RATIOS[np.argmin([deviance(x) for x in _LOG_RATIOS])]
+        parts = blocks(len(_LOG_RATIOS), self.layout.means.size)
+        start = _LOG_RATIOS[
+            np.concatenate([deviance(_LOG_RATIOS[part]) for part in parts]).argmin()
+        ]
         best = scipy.optimize.minimize_scalar(
             deviance, bounds=(start - 1, start + 1), options={"xatol": 1e-7}
         )

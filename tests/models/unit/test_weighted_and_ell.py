@@ -8,6 +8,7 @@ from scipy import stats
 
 import hbsae
 from hbsae.models.unit import ell
+from hbsae.models.unit.criteria import normality
 from tests.support import generated_census, nested_error
 
 CENSUS, SAMPLE = generated_census(areas=60, sampled=60, n=24)
@@ -153,3 +154,11 @@ def test_cluster_means_and_area_covariates_reach_both_tables():
         .estimates()["estimate"],
         rtol=1e-6,
     )
+
+
+@pytest.mark.parametrize("size", [12, 300, 6000])
+def test_the_test_of_normality_has_its_level_and_power(size):
+    rng = np.random.default_rng(1)
+    p = np.array([normality(rng.normal(size=size))[1] for _ in range(1000)])
+    assert (p < 0.05).mean() == pytest.approx(0.05, abs=0.021)
+    assert np.median([normality(rng.lognormal(size=size))[1] for _ in range(20)]) < 0.05
