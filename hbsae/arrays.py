@@ -25,7 +25,9 @@ class cached(Generic[T]):
     def __get__(self, instance: Any, owner: type | None = None) -> T:
         if instance is None:
             return self  # type: ignore[return-value]
-        value = instance.__dict__[self._compute.__name__] = self._compute(instance)
+        value = self._compute(instance)
+        if value is not instance:  # a cycle would keep its arrays until the next garbage collection
+            instance.__dict__[self._compute.__name__] = value
         return value
 
 

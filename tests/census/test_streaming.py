@@ -1,5 +1,6 @@
 """A census gives the same results however it is stored, ordered, cut up, or shared out."""
 
+import gc
 import os
 import signal
 import subprocess
@@ -15,6 +16,7 @@ from scipy import stats
 
 import hbsae
 from hbsae.executors import run_tasks
+from hbsae.indicators.distribution import Groups, Order
 from hbsae.seeds import single_normals
 from tests.support import ROOT, cli, generated_census, nested_error
 
@@ -219,3 +221,19 @@ def test_ctrl_c_stops_a_run_and_leaves_nothing(name, setting, tmp_path):
     assert done.returncode == 130
     assert "Traceback" not in done.stderr
     assert not (tmp_path / "out").exists()
+
+
+def test_generated_populations_are_freed_without_the_garbage_collector():
+    def alive():
+        return sum(isinstance(each, Order | Groups) for each in gc.get_objects())
+
+    census, sample = generated_census()
+    fit, population = nested_error(sample).fit(seed=1), hbsae.Population(census, area="area")
+    gc.collect()
+    gc.disable()
+    try:
+        before = alive()
+        fit.predict(population, {"g": "gini", "f": "fuzzy-monetary"}, simulations=60, workers=1)
+        assert alive() - before < 10
+    finally:
+        gc.enable()
