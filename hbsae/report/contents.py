@@ -28,9 +28,9 @@ MEANINGS = {
     "unbenchmarked": "The estimate before benchmarking.",
     "unbenchmarked_sd": "Its sd.",
 }
-# Columns in an indicator's own units, which share its number of decimals.
-IN_UNITS = (
-    *("estimate", "sd", "lower", "upper", "direct", "direct_sd"),
+# Columns in the units of the estimate, which share its number of decimals.
+_IN_UNITS = (
+    *("sd", "lower", "upper", "direct", "direct_sd"),
     *("constrained", "constrained_rmse", "unbenchmarked", "unbenchmarked_sd"),
 )
 
@@ -91,7 +91,8 @@ def column_decimals(table: pd.DataFrame, name: Any) -> list[int]:
         if key in table
     ]
     kind = table[kinds].astype(str).sum(axis=1) if kinds else 0
-    sizes = table["estimate" if name in IN_UNITS and "estimate" in table else name]
+    lead = next((key for key in ("index", "estimate") if key in table), name)
+    sizes = table[lead if name in _IN_UNITS and table[lead].dtype.kind == "f" else name]
     finite = sizes.where(np.isfinite(sizes))
     return decimals(pd.DataFrame({"estimate": finite, "indicator": kind})).tolist()
 
