@@ -225,7 +225,7 @@ def test_ctrl_c_stops_a_run_and_leaves_nothing(name, setting, tmp_path):
 
 def test_generated_populations_are_freed_without_the_garbage_collector():
     def alive():
-        return sum(isinstance(each, Order | Groups) for each in gc.get_objects())
+        return sum(type(each) in (Order, Groups) for each in gc.get_objects())
 
     census, sample = generated_census()
     fit, population = nested_error(sample).fit(seed=1), hbsae.Population(census, area="area")

@@ -75,7 +75,7 @@ def test_a_spec_gives_what_python_gives(tmp_path):
     assert_frame_equal(hbsae.load(out / "fit.nc").estimates(), fit.estimates())
     page = (out / "report.html").read_text(encoding="utf-8")
     assert all(part in page for part in ("<h2>Maps", "<h3>Prior sensitivity", "sha256.rates.csv"))
-    assert len(pd.read_excel(out / "estimates.xlsx", sheet_name=None)) == 11
+    assert len(pd.read_excel(out / "estimates.xlsx", sheet_name=None, engine="openpyxl")) == 11
 
     assert run(tmp_path, SPEC, "--no-report").exit_code == 0
     assert {path.name for path in out.iterdir()} == {"estimates.csv", "summary.json", "fit.nc"}

@@ -108,7 +108,7 @@ def test_verdicts(example_fit):
 def test_the_workbook_holds_the_estimates(result, tmp_path):
     flags = hbsae.Flags(caution=20)
     hbsae.write_excel(result, tmp_path / "e.xlsx", level=0.9, flags=flags)
-    sheets = pd.read_excel(tmp_path / "e.xlsx", sheet_name=None)
+    sheets = pd.read_excel(tmp_path / "e.xlsx", sheet_name=None, engine="openpyxl")
     assert list(sheets) == ["Estimates", "Model", "Notes"]
     table, numbers = result.estimates(0.9, flags=flags), ["estimate", "lower", "direct"]
     assert_allclose(sheets["Estimates"][numbers], table[numbers], rtol=1e-14)
