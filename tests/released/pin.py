@@ -1,0 +1,91 @@
+"""Records what a release offers and what its examples give: `python -m tests.released.pin NAME`.
+
+Files already here are never rewritten: they stand for the programs that users have written.
+"""
+
+import inspect
+import json
+import sys
+import tempfile
+import warnings
+from pathlib import Path
+
+import pandas as pd
+import typer
+
+import hbsae
+from hbsae.cli.main import app
+from hbsae.cli.spec import Section
+from tests.saved.make import results
+from tests.support import ROOT, cli
+
+HERE = Path(__file__).parent
+EXAMPLES = sorted(path.stem for path in (ROOT / "models").glob("*.toml"))
+_PINNED_ROWS = 25
+
+
+def arguments(function):
+    """Each argument's position (None if it must be named) and default."""
+    return {
+        name: [None if each.kind is each.KEYWORD_ONLY else position, repr(each.default)]
+        for position, (name, each) in enumerate(inspect.signature(function).parameters.items())
+    }
+
+
+def members(owner):
+    """Public methods with their arguments, and attributes as None."""
+    found = {name: inspect.getattr_static(owner, name) for name in dir(owner) if name[0] != "_"}
+    return {n: arguments(m) if inspect.isfunction(m) else None for n, m in found.items()}
+
+
+def returned_objects():
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore")
+        made = {name: make() for name, make in results().items()}
+        fit = made["normal"]
+        more = {"unit-fit": made["unit-hb"].fit, "diagnostics": fit.diagnostics, "loo": fit.loo()}
+        return made | more | {"dic": fit.dic(), "ppp": fit.ppp()}
+
+
+def interface():
+    public = {name: getattr(hbsae, name) for name in hbsae.__all__}
+    public |= {f"plot.{name}": getattr(hbsae.plot, name) for name in hbsae.plot.__all__}
+    classes = {n: c for n, c in public.items() if inspect.isclass(c)}
+    classes = {n: c for n, c in classes.items() if not issubclass(c, Exception)}
+    functions = {n: f for n, f in public.items() if inspect.isfunction(f)}
+    command = typer.main.get_command(app)
+    return {
+        "names": dict.fromkeys(public),
+        "arguments": {name: arguments(each) for name, each in (functions | classes).items()},
+        "members": {name: members(each) for name, each in (classes | returned_objects()).items()},
+        "spec keys": {
+            section.place(): {
+                key: "required" if field.is_required() else "optional"
+                for key, field in section.model_fields.items()
+            }
+            for section in Section.__subclasses__()
+        },
+        "flags": {
+            name: {flag: repr(each.default) for each in one.params for flag in each.opts}
+            for name, one in {"hbsae": command, **command.commands}.items()
+        },
+    }
+
+
+def answers(name, out):
+    """The files and columns that an example writes, and some evenly spaced estimates."""
+    assert cli("run", ROOT / "models" / f"{name}.toml", "--out", out, "--no-report").exit_code == 0
+    tables = {path.name: pd.read_csv(path) for path in sorted(out.glob("*.csv"))}
+    estimates = tables["estimates.csv"]
+    rows = estimates.iloc[:: -(-len(estimates) // _PINNED_ROWS) | 1]
+    return {
+        "columns": {file: dict.fromkeys(table.columns) for file, table in tables.items()},
+        "summary": dict.fromkeys(json.loads((out / "summary.json").read_text())),
+        "estimates": json.loads(rows[["area", "indicator", "estimate", "sd"]].to_json()),
+    }
+
+
+if __name__ == "__main__":
+    with tempfile.TemporaryDirectory() as scratch, (HERE / f"{sys.argv[1]}.json").open("x") as file:
+        examples = {name: answers(name, Path(scratch, name)) for name in EXAMPLES}
+        file.write(json.dumps({"interface": interface(), "examples": examples}) + "\n")

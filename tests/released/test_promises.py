@@ -1,0 +1,45 @@
+"""Whatever a release offered is still there, and its examples give the same answers."""
+
+import json
+
+import numpy as np
+import pandas as pd
+import pytest
+
+from tests.released.pin import HERE, answers, interface
+
+RELEASES = {path.stem: json.loads(path.read_text()) for path in sorted(HERE.glob("*.json"))}
+EXAMPLES = [
+    pytest.param(
+        name, example, marks=[pytest.mark.slow] * example.startswith(("eusilc", "mapping"))
+    )
+    for name, release in RELEASES.items()
+    for example in release["examples"]
+]
+
+
+def lost(now, then, where=""):
+    """The paths of all that `then` has and `now` lacks or has changed."""
+    if not (isinstance(then, dict) and isinstance(now, dict)):
+        return [] if now == then else [f"{where}: {then} is now {now}"]
+    missing = [f"{where}/{key}" for key in then if key not in now]
+    kept = [key for key in then if key in now]
+    return missing + [path for key in kept for path in lost(now[key], then[key], f"{where}/{key}")]
+
+
+@pytest.mark.parametrize("release", RELEASES)
+def test_names_keywords_spec_keys_and_flags(release):
+    assert lost(interface(), RELEASES[release]["interface"]) == []
+
+
+@pytest.mark.parametrize(("release", "example"), EXAMPLES)
+def test_seeded_examples(release, example, tmp_path):
+    now, then = answers(example, tmp_path), RELEASES[release]["examples"][example]
+    ours, theirs = (pd.DataFrame(each["estimates"]) for each in (now, then))
+    assert lost(now, {key: then[key] for key in ("columns", "summary")}) == []
+    assert ours[["area", "indicator"]].equals(theirs[["area", "indicator"]])
+    # Another processor rounds differently, and a chain may then take another path. With an ESS of
+    # 1,000, two paths differ by 0.045 sds in a mean and by 3% in an sd: allow four times that.
+    mean_limit, sd_limit = (0.18, 0.13) if "max_rhat" in then["summary"] else (1e-4, 1e-4)
+    assert np.abs((ours["estimate"] - theirs["estimate"]) / theirs["sd"]).max() < mean_limit
+    assert np.abs(ours["sd"] / theirs["sd"] - 1).max() < sd_limit
