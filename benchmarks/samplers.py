@@ -8,7 +8,7 @@ import numpy as np
 import pandas as pd
 from common import HERE, ROOT, run_spec, show, timed
 
-from hbsae.sampling.statistics import chain_statistics
+from hbsae.mcmc.statistics import chain_statistics
 
 # The table, JAGS's kept iterations, and the draws with which NUTS reaches an ESS of about 1,000.
 EXAMPLES = {

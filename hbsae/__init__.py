@@ -12,18 +12,18 @@ from hbsae.version import __version__
 if TYPE_CHECKING:
     from hbsae import plot
     from hbsae.census.population import Population
-    from hbsae.models.comparison import compare
-    from hbsae.models.loading import load
+    from hbsae.components.priors import Priors
+    from hbsae.fits.comparison import compare
+    from hbsae.fits.loading import load
     from hbsae.models.logistic_mixed import LogisticMixed
     from hbsae.models.logistic_normal import LogisticNormal
     from hbsae.models.nested_error import NestedError
     from hbsae.models.normal_normal import FayHerriot, NormalNormal
-    from hbsae.models.priors import Priors
-    from hbsae.posterior.composites import dashboard
-    from hbsae.posterior.typology import compare_areas
     from hbsae.report.page import write_report
     from hbsae.report.workbook import write_excel
+    from hbsae.results.composites import dashboard
     from hbsae.results.flags import Flags
+    from hbsae.results.typology import compare_areas
     from hbsae.studies.eusilc import generate_eusilc
     from hbsae.studies.harness import simulate
     from hbsae.survey.factor import Factor
@@ -40,13 +40,13 @@ _HOMES = {
     "NestedError": "models.nested_error",
     "NormalNormal": "models.normal_normal",
     "Population": "census.population",
-    "Priors": "models.priors",
+    "Priors": "components.priors",
     "Survey": "survey.survey",
-    "compare": "models.comparison",
-    "compare_areas": "posterior.typology",
-    "dashboard": "posterior.composites",
+    "compare": "fits.comparison",
+    "compare_areas": "results.typology",
+    "dashboard": "results.composites",
     "generate_eusilc": "studies.eusilc",
-    "load": "models.loading",
+    "load": "fits.loading",
     "simulate": "studies.harness",
     "write_excel": "report.workbook",
     "write_report": "report.page",

@@ -5,7 +5,7 @@ from collections.abc import Callable, Iterator, Sequence
 from typing import Any
 
 from hbsae.errors import SpecError, import_extra
-from hbsae.executors import as_one_of_many
+from hbsae.parallel import as_one_of_many
 
 _PATIENCE = 10  # seconds to wait for a scheduler, and then for a worker
 

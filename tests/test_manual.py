@@ -5,7 +5,7 @@ import re
 import pytest
 
 from hbsae.cli.spec import Section
-from hbsae.results.record import Record
+from hbsae.results.base import Record
 from tests.support import ROOT
 
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]

@@ -12,8 +12,8 @@ from scipy.special import expit, ndtr
 
 from hbsae.arrays import Floats
 from hbsae.census.generation import Law
-from hbsae.census.transforms import Transform
 from hbsae.census.units import Piece, Units
+from hbsae.components.transforms import Transform
 from hbsae.indicators.catalogue import FGT_POWERS, Indicator
 from hbsae.indicators.measures import shortfall
 

@@ -11,8 +11,8 @@ from hbsae.census.closed_form import closed_forms, has_closed_form
 from hbsae.census.generation import Draw, Law, Simulated, Simulator
 from hbsae.census.parts import Part
 from hbsae.census.units import Piece, Units, assembled
-from hbsae.executors import Workers, batches, run_tasks
 from hbsae.indicators.catalogue import Indicator
+from hbsae.parallel import Workers, batches, run_tasks
 from hbsae.seeds import stream
 
 INNER_SIMULATIONS = 25  # within a bootstrap replicate; the MSE is corrected for their noise

@@ -11,11 +11,11 @@ from itertools import groupby
 import numpy as np
 
 from hbsae.arrays import Floats
-from hbsae.census.selection import Census
-from hbsae.census.transforms import Transform
+from hbsae.census.subsampling import Census
 from hbsae.census.units import Cells, Piece, Units, assembled
-from hbsae.executors import Workers, run_tasks
+from hbsae.components.transforms import Transform
 from hbsae.indicators.catalogue import Indicator, People, evaluate
+from hbsae.parallel import Workers, run_tasks
 from hbsae.seeds import single_normals, stream
 
 Shape = Callable[[Floats], Floats]  # from standard normal values to standardised errors

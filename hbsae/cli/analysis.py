@@ -13,13 +13,13 @@ from hbsae.census.population import Population
 from hbsae.cli.dashboard import item_models
 from hbsae.cli.spec import Section, Spec, read_spec
 from hbsae.errors import SpecError, check_between, check_choice, listing
-from hbsae.executors import Workers
 from hbsae.indicators.catalogue import parse_indicators
-from hbsae.models.selection import Selection
+from hbsae.models.stepwise import Selection
+from hbsae.parallel import Workers
 from hbsae.results.result import Result
 from hbsae.seeds import resolve_seed
 from hbsae.survey.direct import DirectEstimates
-from hbsae.tables.direct import DirectTable
+from hbsae.tables.direct_table import DirectTable
 
 _KINDS = {
     "normal-normal": "NormalNormal",

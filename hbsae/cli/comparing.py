@@ -7,8 +7,8 @@ from hbsae.cli import outputs
 from hbsae.cli.analysis import Analysis
 from hbsae.cli.running import checksums
 from hbsae.errors import SpecError, about, listing, warn
-from hbsae.executors import Workers
-from hbsae.models.comparison import check_comparable, compare
+from hbsae.fits.comparison import check_comparable, compare
+from hbsae.parallel import Workers
 
 _AFTER_THE_FIT = (
     "benchmark",

@@ -6,8 +6,8 @@ from typing import TYPE_CHECKING, Any
 import hbsae
 from hbsae.cli.spec import Spec
 from hbsae.errors import HbsaeWarning, SpecError, about
-from hbsae.executors import Workers
-from hbsae.posterior.composites import Dashboard, dashboard
+from hbsae.parallel import Workers
+from hbsae.results.composites import Dashboard, dashboard
 from hbsae.results.result import Result
 
 if TYPE_CHECKING:

@@ -5,7 +5,7 @@ import tomllib
 from pathlib import Path
 
 from hbsae.errors import SpecError, check_choice
-from hbsae.results.files import staging
+from hbsae.results.staging import staging
 from hbsae.tables.shipped import shipped
 
 

@@ -68,7 +68,7 @@ def _reporting() -> Iterator[None]:
 @contextmanager
 def _pool(workers: int | None, scheduler: str | None) -> Iterator[Any]:
     from hbsae.cluster import connect
-    from hbsae.executors import check_workers
+    from hbsae.parallel import check_workers
 
     if scheduler is None:
         check_workers(workers)
@@ -135,7 +135,7 @@ def study(
 ) -> None:
     """Score estimators on repeated generated samples, and write study.csv and study_areas.csv."""
     from hbsae.cli import outputs
-    from hbsae.studies.catalogue import STUDIES, run_study
+    from hbsae.studies.registry import STUDIES, run_study
 
     with _reporting(), _pool(workers, scheduler) as pool:
         if name is None:

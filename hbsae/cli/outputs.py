@@ -9,7 +9,7 @@ from typing import Any, TypeAlias
 import pandas as pd
 
 from hbsae.errors import SpecError, listing, warn
-from hbsae.results.files import staging
+from hbsae.results.staging import staging
 
 REPORT, WORKBOOK = "report.html", "estimates.xlsx"
 # A run's tables, with their headings in the report.

@@ -15,14 +15,14 @@ from hbsae.cli import outputs
 from hbsae.cli.analysis import Analysis
 from hbsae.cli.dashboard import fit_dashboard
 from hbsae.errors import HbsaeWarning, about, warn
-from hbsae.executors import Workers
-from hbsae.posterior.typology import AreaComparison
+from hbsae.parallel import Workers
 from hbsae.results import decisions, meaning
+from hbsae.results.base import json_ready
 from hbsae.results.derived import check_targets
 from hbsae.results.flags import Flags, flag
 from hbsae.results.grouping import Grouping
-from hbsae.results.record import json_ready
 from hbsae.results.result import Result
+from hbsae.results.typology import AreaComparison
 from hbsae.tables.boundaries import Boundaries, join_boundaries
 from hbsae.tables.targets import read_targets
 

@@ -1,1 +1,1 @@
-"""Models and their fits: where the layers below are tied together."""
+"""One file for each model, on a thin base; stepwise selection, and sensitivity to priors."""

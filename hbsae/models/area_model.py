@@ -8,6 +8,11 @@ from typing import Any, ClassVar, Self
 import numpy as np
 
 from hbsae.arrays import Floats
+from hbsae.components.area_data import direct_from_survey, direct_from_table
+from hbsae.components.hierarchy import SAMPLING_MODELS, Structure
+from hbsae.components.links import LINKS
+from hbsae.components.priors import Priors
+from hbsae.components.regression import Regression
 from hbsae.errors import (
     DataError,
     SpecError,
@@ -18,26 +23,21 @@ from hbsae.errors import (
     listing,
     warn,
 )
+from hbsae.estimators.area_hb import AreaPosterior
+from hbsae.estimators.eblup import ESTIMATORS, maximum_log_likelihood
+from hbsae.fits.area_fit import AreaFit
+from hbsae.fits.eblup_fit import EblupFit, as_arrays
 from hbsae.limits import MAX_JOINT_INDICATORS
-from hbsae.models.area_fit import AreaFit
-from hbsae.models.area_input import direct_from_survey, direct_from_table
-from hbsae.models.area_posterior import AreaPosterior
-from hbsae.models.eblup import ESTIMATORS, maximum_log_likelihood
-from hbsae.models.eblup_fit import EblupFit, as_arrays
+from hbsae.mcmc.compat import quiet_pytensor
+from hbsae.mcmc.run import run_chains
+from hbsae.mcmc.settings import Settings
 from hbsae.models.model import Model
-from hbsae.models.parts.links import LINKS
-from hbsae.models.parts.regression import Regression
-from hbsae.models.parts.structure import SAMPLING_MODELS, Structure
-from hbsae.models.priors import Priors
-from hbsae.sampling.compat import quiet_pytensor
-from hbsae.sampling.run import run_chains
-from hbsae.sampling.settings import Settings
 from hbsae.survey.direct import DirectEstimates
 from hbsae.survey.smoothing import smooth_covariances
 from hbsae.tables.covariates import join_covariates
-from hbsae.tables.design import Design, build_design, check_estimable
 from hbsae.tables.design_effect import unit_warnings
-from hbsae.tables.direct import DirectColumns, DirectTable
+from hbsae.tables.design_matrix import Design, build_design, check_estimable
+from hbsae.tables.direct_table import DirectColumns, DirectTable
 from hbsae.tables.formula import parse_formulas
 from hbsae.tables.read import Source, read_table
 from hbsae.tables.table import Columns, Table, column_names

@@ -9,19 +9,19 @@ import pandas as pd
 from scipy.special import expit, logit, ndtr
 
 from hbsae.arrays import Floats, sums
+from hbsae.census.frames import Frame
 from hbsae.census.generation import Draw, Law
-from hbsae.census.transforms import Transform
+from hbsae.census.plans import Fitted, Plan, on_effects
+from hbsae.components.hierarchy import pooled
+from hbsae.components.priors import Priors
+from hbsae.components.transforms import Transform
+from hbsae.components.unit_data import Joins
 from hbsae.errors import DataError, listing
-from hbsae.models.parts.structure import pooled
-from hbsae.models.priors import Priors
-from hbsae.models.unit.binomial import Binomials
-from hbsae.models.unit.fitting import Findings
-from hbsae.models.unit.frames import Frame
-from hbsae.models.unit.inputs import Joins
-from hbsae.models.unit.logistic_posterior import LogisticPosterior
-from hbsae.models.unit.plans import Fitted, Plan, on_effects
+from hbsae.estimators.binomial import Binomials
+from hbsae.estimators.findings import Findings
+from hbsae.estimators.logistic_hb import LogisticPosterior
+from hbsae.mcmc.target import Draws
 from hbsae.models.unit_model import UnitModel
-from hbsae.sampling.target import Draws
 from hbsae.survey.survey import Survey
 from hbsae.tables.read import Source
 from hbsae.tables.table import Columns

@@ -5,10 +5,10 @@ from itertools import combinations
 import numpy as np
 
 from hbsae.arrays import Floats
+from hbsae.components.hierarchy import Structure
 from hbsae.errors import DataError, SpecError, counted
 from hbsae.models.area_model import AreaModel
-from hbsae.models.parts.structure import Structure
-from hbsae.tables.direct import DirectTable
+from hbsae.tables.direct_table import DirectTable
 
 _TIE = 1e-12  # equal rates may differ by this much after floating-point sums
 

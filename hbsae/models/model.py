@@ -8,13 +8,13 @@ from typing import Any, Self
 import pandas as pd
 
 from hbsae.census.population import Population
+from hbsae.components.priors import Priors
 from hbsae.errors import HbsaeWarning, SpecError
-from hbsae.executors import Workers
 from hbsae.indicators.catalogue import Requests
-from hbsae.models.priors import Priors
-from hbsae.models.selection import Selection, select
+from hbsae.mcmc.settings import Settings
 from hbsae.models.sensitivity import sensitivity
-from hbsae.sampling.settings import Settings
+from hbsae.models.stepwise import Selection, select
+from hbsae.parallel import Workers
 from hbsae.seeds import resolve_seed
 from hbsae.tables.table import Columns
 

@@ -5,18 +5,18 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from hbsae.census.transforms import TRANSFORMS
+from hbsae.census.plans import Fitted
+from hbsae.components.priors import Priors
+from hbsae.components.transforms import TRANSFORMS
+from hbsae.components.unit_data import Joins
 from hbsae.errors import DataError, SpecError, check_between, check_choice, check_count, check_flag
-from hbsae.models.priors import Priors
-from hbsae.models.unit.ell import ERRORS
-from hbsae.models.unit.ell_fit import EllFit, fit_ell
-from hbsae.models.unit.fitting import Findings, describe_mixed
-from hbsae.models.unit.inputs import Joins
-from hbsae.models.unit.mixed import MixedFit
-from hbsae.models.unit.plans import Fitted
-from hbsae.models.unit.posterior import UnitPosterior
+from hbsae.estimators.ell import ERRORS
+from hbsae.estimators.ell_strata import EllFit, fit_ell
+from hbsae.estimators.findings import Findings, describe_mixed
+from hbsae.estimators.mixed import MixedFit
+from hbsae.estimators.nested_error_hb import UnitPosterior
+from hbsae.mcmc.target import Draws
 from hbsae.models.unit_model import UnitModel
-from hbsae.sampling.target import Draws
 from hbsae.survey.survey import Survey
 from hbsae.tables.read import Source
 from hbsae.tables.table import Columns

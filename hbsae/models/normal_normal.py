@@ -3,11 +3,11 @@
 import numpy as np
 
 from hbsae.arrays import Floats, diagonal
+from hbsae.components.hierarchy import Structure
+from hbsae.components.normal_sampling import NormalSampling
 from hbsae.errors import SpecError
 from hbsae.models.area_model import AreaModel
-from hbsae.models.parts.normal_sampling import NormalSampling
-from hbsae.models.parts.structure import Structure
-from hbsae.tables.direct import DirectTable
+from hbsae.tables.direct_table import DirectTable
 
 
 class NormalNormal(AreaModel):

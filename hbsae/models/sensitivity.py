@@ -9,8 +9,8 @@ import numpy as np
 import pandas as pd
 
 from hbsae.arrays import ratio
+from hbsae.components.priors import DEFAULT_SCALES, Priors
 from hbsae.errors import HbsaeWarning, SpecError, about, listing, warn
-from hbsae.models.priors import DEFAULT_SCALES, Priors
 from hbsae.progress import tracked
 
 OWN, RESEEDED = "own", "own, another seed"

@@ -7,18 +7,18 @@ from typing import Any, ClassVar
 
 import pandas as pd
 
+from hbsae.census.plans import Fitted
+from hbsae.components.priors import Priors
+from hbsae.components.unit_data import Joins, prepare
 from hbsae.errors import SpecError, check_choice, listing, warn
+from hbsae.estimators.findings import Findings
+from hbsae.fits.unit_fit import METHOD_NAMES, Sampled, UnitFit, check_effort
+from hbsae.mcmc.compat import quiet_pytensor
+from hbsae.mcmc.run import run_chains
+from hbsae.mcmc.settings import Settings
+from hbsae.mcmc.target import Draws
 from hbsae.models.model import Model
-from hbsae.models.priors import Priors
-from hbsae.models.unit.fit import METHOD_NAMES, Sampled, UnitFit, check_effort
-from hbsae.models.unit.fitting import Findings
-from hbsae.models.unit.inputs import Joins, prepare
-from hbsae.models.unit.plans import Fitted
-from hbsae.results.record import Origin, json_ready
-from hbsae.sampling.compat import quiet_pytensor
-from hbsae.sampling.run import run_chains
-from hbsae.sampling.settings import Settings
-from hbsae.sampling.target import Draws
+from hbsae.results.base import Origin, json_ready
 from hbsae.seeds import stream
 from hbsae.survey.survey import Survey
 

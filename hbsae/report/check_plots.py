@@ -7,15 +7,15 @@ import pandas as pd
 
 from hbsae.arrays import Floats
 from hbsae.errors import SpecError, check_choice, check_count, listing, suggestion
-from hbsae.models.area_result import AreaResult
-from hbsae.models.unit.fit import UnitFit
-from hbsae.models.unit.influence import normal_quantiles
-from hbsae.models.unit.prediction import Prediction
+from hbsae.estimators.influence import normal_quantiles
+from hbsae.fits.area_result import AreaResult
+from hbsae.fits.prediction import Prediction
+from hbsae.fits.unit_fit import UnitFit
+from hbsae.mcmc.statistics import autocovariance
 from hbsae.report import style
 from hbsae.report.style import BLUE, GREY, Axes, NotAvailable
+from hbsae.results.base import Record
 from hbsae.results.derived import Derived
-from hbsae.results.record import Record
-from hbsae.sampling.statistics import autocovariance
 from hbsae.tables.areas import id_key
 
 _MOST_POINTS = 1000

@@ -4,9 +4,9 @@ from typing import Any
 
 import numpy as np
 
-from hbsae.posterior.typology import AreaComparison
 from hbsae.report import style
 from hbsae.report.style import BLUE, GREY, Axes, NotAvailable
+from hbsae.results.typology import AreaComparison
 
 
 def scree(result: Any, *, ax: Axes | None = None) -> Axes:

@@ -4,7 +4,7 @@ import numpy as np
 import pandas as pd
 
 from hbsae.arrays import Floats
-from hbsae.models.area_result import AreaResult
+from hbsae.fits.area_result import AreaResult
 from hbsae.report import style
 from hbsae.report.style import BLUE, GREY, ORANGE, Axes, NotAvailable
 from hbsae.results.flags import Flags, resolve_flags

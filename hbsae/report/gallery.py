@@ -10,11 +10,11 @@ from typing import Any
 
 import pandas as pd
 
-from hbsae.posterior.typology import AreaComparison
 from hbsae.report import check_plots, component_plots, estimate_plots, style
 from hbsae.report.maps import choropleth
 from hbsae.results.flags import Flags
 from hbsae.results.result import Result
+from hbsae.results.typology import AreaComparison
 from hbsae.tables.boundaries import Boundaries
 
 MOST_INDICATORS = 8

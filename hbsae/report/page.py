@@ -14,14 +14,14 @@ import numpy as np
 import pandas as pd
 
 from hbsae.errors import HbsaeWarning, SpecError, warn
-from hbsae.models.comparison import compare
-from hbsae.posterior.typology import AreaComparison
+from hbsae.fits.comparison import compare
 from hbsae.report import contents, gallery
 from hbsae.report.verdict import comparison_verdict, verdict
-from hbsae.results.files import staging
 from hbsae.results.flags import Flags, resolve_flags
 from hbsae.results.layout import decimals
 from hbsae.results.result import Result
+from hbsae.results.staging import staging
+from hbsae.results.typology import AreaComparison
 from hbsae.tables.boundaries import Boundaries, join_boundaries
 from hbsae.tables.table import Columns
 

@@ -15,9 +15,9 @@ import pandas as pd
 from hbsae.errors import HbsaeWarning, SpecError
 from hbsae.report import contents
 from hbsae.report.verdict import verdict
-from hbsae.results.files import staging
 from hbsae.results.flags import NOT_CONVERGED, Flags, resolve_flags
 from hbsae.results.result import Result
+from hbsae.results.staging import staging
 
 _MOST_ROWS = 1_048_575
 _FILLS = {"caution": "#FDF0CF", "suppress": "#F8D9C6", NOT_CONVERGED: "#F8D9C6"}

@@ -14,7 +14,7 @@ from hbsae.arrays import Floats, Mask, blocks
 from hbsae.errors import DataError, SpecError, check_between, counted
 from hbsae.results.layout import Estimates, long_table, tails
 from hbsae.tables.areas import Areas
-from hbsae.tables.direct import DirectTable
+from hbsae.tables.direct_table import DirectTable
 
 MAX_DIFFERENCES = 200_000
 

@@ -8,14 +8,14 @@ import numpy as np
 from hbsae.arrays import Floats, Mask, ratio, sums
 from hbsae.errors import DataError, SpecError, check_choice, counted, listing, warn
 from hbsae.results import benchmarking
+from hbsae.results.base import Origin, Record
 from hbsae.results.grouping import Grouping
 from hbsae.results.layout import Estimates
-from hbsae.results.record import Origin, Record
 from hbsae.results.replicates import filled
 from hbsae.results.result import Result
 from hbsae.results.storage import Stored, get_direct, put_direct
 from hbsae.seeds import stream
-from hbsae.tables.direct import DirectTable
+from hbsae.tables.direct_table import DirectTable
 from hbsae.tables.targets import Targets
 
 _NOT_A_MEAN = (

@@ -7,7 +7,7 @@ from numpy.typing import NDArray
 
 from hbsae.arrays import Floats, ratio
 from hbsae.errors import SpecError, check_between, check_flag
-from hbsae.tables.direct import DirectTable
+from hbsae.tables.direct_table import DirectTable
 
 NOT_CONVERGED = "not-converged"
 

@@ -10,7 +10,7 @@ from hbsae.errors import DataError, SpecError, counted, warn
 from hbsae.results.replicates import filled
 from hbsae.tables.areas import Areas
 from hbsae.tables.categories import group_rows, with_group_columns
-from hbsae.tables.direct import DirectTable
+from hbsae.tables.direct_table import DirectTable
 from hbsae.tables.read import Source, read_table
 from hbsae.tables.table import Columns, Table, column_names
 

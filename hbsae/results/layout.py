@@ -9,7 +9,7 @@ from scipy.special import ndtri
 from hbsae.arrays import Floats, Ints, Mask, ratio
 from hbsae.errors import check_between, counted
 from hbsae.tables.areas import Areas
-from hbsae.tables.direct import DirectTable
+from hbsae.tables.direct_table import DirectTable
 
 
 def tails(level: float) -> tuple[float, float]:

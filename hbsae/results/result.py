@@ -12,11 +12,11 @@ from hbsae.arrays import Floats, Mask
 from hbsae.errors import SpecError, check_flag
 from hbsae.results import decisions, gains, meaning
 from hbsae.results.agreement import goodness_of_fit
+from hbsae.results.base import Record
 from hbsae.results.flags import NOT_CONVERGED, Flags, flag, resolve_flags
 from hbsae.results.grouping import Grouping
 from hbsae.results.layout import Estimates, decimals, estimates_table
-from hbsae.results.record import Record
-from hbsae.tables.direct import DirectTable
+from hbsae.tables.direct_table import DirectTable
 from hbsae.tables.read import Source
 from hbsae.tables.table import Columns
 from hbsae.tables.targets import TargetSource, read_targets

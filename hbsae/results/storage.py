@@ -16,9 +16,9 @@ import pandas as pd
 from numpy.typing import NDArray
 
 from hbsae.errors import DataError
-from hbsae.results.files import staging
+from hbsae.results.staging import staging
 from hbsae.tables.areas import Areas
-from hbsae.tables.direct import DirectTable
+from hbsae.tables.direct_table import DirectTable
 
 FORMAT_VERSION = 1
 

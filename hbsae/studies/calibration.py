@@ -14,10 +14,10 @@ from scipy.special import chdtrc
 
 from hbsae.arrays import Floats, Ints
 from hbsae.errors import DataError, HbsaeWarning, SpecError, check_choice, check_count
-from hbsae.executors import Workers, run_tasks
-from hbsae.sampling.run import sample_once
-from hbsae.sampling.settings import Settings
-from hbsae.sampling.target import Chains, Target
+from hbsae.mcmc.run import sample_once
+from hbsae.mcmc.settings import Settings
+from hbsae.mcmc.target import Chains, Target
+from hbsae.parallel import Workers, run_tasks
 from hbsae.seeds import stream
 from hbsae.studies.calibration_cases import CASES, Case
 

@@ -13,11 +13,11 @@ import pandas as pd
 from scipy.special import expit, softmax
 
 from hbsae.arrays import Floats
+from hbsae.components.priors import Priors
 from hbsae.models.logistic_mixed import LogisticMixed
 from hbsae.models.logistic_normal import LogisticNormal
 from hbsae.models.nested_error import NestedError
 from hbsae.models.normal_normal import NormalNormal
-from hbsae.models.priors import Priors
 from hbsae.survey.survey import Survey
 
 Values = dict[str, Any]

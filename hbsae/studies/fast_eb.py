@@ -9,9 +9,9 @@ import pandas as pd
 
 from hbsae.arrays import Floats, Mask
 from hbsae.census.population import Population
-from hbsae.executors import Workers
 from hbsae.indicators.catalogue import Requests
 from hbsae.models.nested_error import NestedError
+from hbsae.parallel import Workers
 from hbsae.results.result import Result
 from hbsae.seeds import stream
 from hbsae.studies.harness import Estimator, Study, simulate, true_values

@@ -10,8 +10,8 @@ import numpy as np
 import pandas as pd
 
 from hbsae.errors import DataError, HbsaeError, HbsaeWarning, SpecError, check_count, listing, warn
-from hbsae.executors import Workers, run_tasks
 from hbsae.indicators.catalogue import Requests
+from hbsae.parallel import Workers, run_tasks
 from hbsae.results.result import Result
 from hbsae.seeds import resolve_seed, stream
 from hbsae.survey.survey import Survey

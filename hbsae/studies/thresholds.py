@@ -5,9 +5,9 @@ from typing import Any
 
 import pandas as pd
 
-from hbsae.executors import Workers
+from hbsae.components.priors import Priors
 from hbsae.models.logistic_normal import LogisticNormal
-from hbsae.models.priors import Priors
+from hbsae.parallel import Workers
 from hbsae.results.result import Result
 from hbsae.studies.eusilc import GeneratedEusilc, generate_eusilc
 from hbsae.studies.harness import Study, simulate

@@ -10,9 +10,9 @@ import numpy as np
 import pandas as pd
 
 from hbsae.census.population import Population
-from hbsae.executors import Workers
 from hbsae.models.nested_error import NestedError
-from hbsae.posterior.composites import composite, dashboard
+from hbsae.parallel import Workers
+from hbsae.results.composites import composite, dashboard
 from hbsae.results.result import Result
 from hbsae.seeds import stream
 from hbsae.studies.harness import Study, simulate

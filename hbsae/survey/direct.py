@@ -11,16 +11,16 @@ import pandas as pd
 
 from hbsae.arrays import Floats, diagonal
 from hbsae.errors import SpecError, suggestion
+from hbsae.results.base import Origin
 from hbsae.results.layout import Estimates, direct_estimates, replicate_estimates
-from hbsae.results.record import Origin
 from hbsae.results.replicates import NORMAL_DRAWS, filled, from_errors, unknown
 from hbsae.results.result import Result
 from hbsae.results.storage import Stored, get_areas, put_areas
 from hbsae.seeds import stream
-from hbsae.survey.replicates import replicate_covariance
+from hbsae.survey.replicate_weights import replicate_covariance
 from hbsae.tables.areas import Areas
 from hbsae.tables.design_effect import design_effect_sums
-from hbsae.tables.direct import DirectTable
+from hbsae.tables.direct_table import DirectTable
 
 
 @dataclass(frozen=True, eq=False)

@@ -9,11 +9,11 @@ import numpy as np
 
 from hbsae.arrays import Floats, Ints, Mask, ratio, sums
 from hbsae.errors import DataError, SpecError, counted, listing
-from hbsae.executors import Workers, batches, run_tasks
 from hbsae.indicators.catalogue import Indicator, People, evaluate
 from hbsae.indicators.distribution import Distribution, Groups, Order
 from hbsae.limits import check_stored
-from hbsae.results.record import Origin
+from hbsae.parallel import Workers, batches, run_tasks
+from hbsae.results.base import Origin
 from hbsae.survey.design import Design
 from hbsae.survey.direct import DirectEstimates, Replicated
 from hbsae.survey.factor import FactorFit

@@ -11,7 +11,7 @@ from hbsae.arrays import Floats, Mask, diagonal, outer
 from hbsae.errors import DataError, SpecError, counted
 from hbsae.tables.covariance import is_positive, usable
 from hbsae.tables.design_effect import design_effect_sums, effective_sizes
-from hbsae.tables.direct import DirectTable
+from hbsae.tables.direct_table import DirectTable
 
 _LEAST_EIGENVALUE = 0.01
 

@@ -18,16 +18,16 @@ from hbsae.errors import (
     counted,
     warn,
 )
-from hbsae.executors import Workers
 from hbsae.indicators.catalogue import Requests, parse_indicators
 from hbsae.indicators.distribution import Groups
+from hbsae.parallel import Workers
 from hbsae.seeds import resolve_seed, stream
 from hbsae.survey.design import TREATMENTS, build_design
 from hbsae.survey.direct import DirectEstimates
 from hbsae.survey.estimation import Sample, estimate_directly
 from hbsae.survey.factor import Factor, FactorFit
 from hbsae.survey.raking import Raking
-from hbsae.survey.replicates import supplied_weights
+from hbsae.survey.replicate_weights import supplied_weights
 from hbsae.survey.welfare import bottom_coded, equivalised, score_from_items
 from hbsae.tables.areas import total_warnings
 from hbsae.tables.categories import (

@@ -5,7 +5,7 @@ import numpy as np
 from hbsae.arrays import Floats
 from hbsae.errors import DataError, counted
 from hbsae.tables.covariance import is_positive
-from hbsae.tables.direct import DirectTable
+from hbsae.tables.direct_table import DirectTable
 
 _PLAUSIBLE = 0.05, 50
 _CHECK_UNITS = (

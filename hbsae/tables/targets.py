@@ -11,7 +11,7 @@ import pandas as pd
 from hbsae.arrays import Floats, Ints
 from hbsae.errors import DataError, SpecError, counted, listing, suggestion
 from hbsae.tables.areas import Areas
-from hbsae.tables.direct import WHOLE, DirectTable
+from hbsae.tables.direct_table import WHOLE, DirectTable
 from hbsae.tables.read import Source, read_table
 from hbsae.tables.table import Table
 

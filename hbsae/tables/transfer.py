@@ -7,7 +7,7 @@ from hbsae.arrays import Floats, Ints, sums
 from hbsae.errors import DataError, listing
 from hbsae.tables.areas import Areas, integers_or_text
 from hbsae.tables.categories import first_rows, group_rows
-from hbsae.tables.design import Design, evaluate_on, present_column
+from hbsae.tables.design_matrix import Design, evaluate_on, present_column
 from hbsae.tables.table import Table, factorized
 
 

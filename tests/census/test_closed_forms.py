@@ -4,7 +4,7 @@ from numpy.testing import assert_allclose
 from scipy import stats
 
 from hbsae.census.closed_form import Expectation, has_closed_form
-from hbsae.census.transforms import Transform
+from hbsae.components.transforms import Transform
 from hbsae.indicators.catalogue import People, parse_indicators
 from hbsae.indicators.distribution import Distribution
 

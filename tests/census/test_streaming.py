@@ -15,8 +15,8 @@ from pandas.testing import assert_frame_equal
 from scipy import stats
 
 import hbsae
-from hbsae.executors import run_tasks
 from hbsae.indicators.distribution import Groups, Order
+from hbsae.parallel import run_tasks
 from hbsae.seeds import single_normals
 from tests.support import ROOT, cli, generated_census, nested_error
 
@@ -138,7 +138,7 @@ def test_a_census_too_large_to_rank_is_refused_before_it_is_read(monkeypatch):
 
 
 def test_long_work_moves_to_processes(monkeypatch):
-    monkeypatch.setattr("hbsae.executors._WORTH_PROCESSES", 0)
+    monkeypatch.setattr("hbsae.parallel._WORTH_PROCESSES", 0)
     answers = list(run_tasks(lambda task: (task, os.getpid()), range(5), 2, "", False))
     assert [task for task, _ in answers] == list(range(5))
     assert {pid for _, pid in answers} - {os.getpid()}

@@ -8,8 +8,8 @@ from numpy.testing import assert_allclose
 from scipy import stats
 
 import hbsae
-from hbsae.models.parts.area_effects import AreaEffects
-from hbsae.models.parts.links import LogRatio
+from hbsae.components.effects import AreaEffects
+from hbsae.components.links import LogRatio
 from tests.support import nested_rates
 
 

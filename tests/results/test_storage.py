@@ -7,8 +7,8 @@ import xarray as xr
 from pandas.testing import assert_frame_equal
 
 import hbsae
-from hbsae.results.files import staging
-from hbsae.sampling.compat import import_arviz
+from hbsae.mcmc.compat import import_arviz
+from hbsae.results.staging import staging
 from tests.saved.make import contents, results
 from tests.support import ROOT
 

@@ -10,7 +10,7 @@ from pathlib import Path
 import numpy as np
 
 import hbsae
-from hbsae.results.record import json_ready
+from hbsae.results.base import json_ready
 from hbsae.results.storage import FORMAT_VERSION
 from tests.support import generated_census, nested_error, nested_rates, survey
 

@@ -7,7 +7,7 @@ import pandas as pd
 import pytest
 from scipy import stats
 
-from hbsae.sampling.run import sample_once
+from hbsae.mcmc.run import sample_once
 from hbsae.studies.calibration import RANKED, check, engines, overview, uniformity
 from hbsae.studies.calibration_cases import CASES
 from tests.support import cli

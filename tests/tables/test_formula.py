@@ -4,7 +4,7 @@ import pytest
 from numpy.testing import assert_allclose
 
 import hbsae
-from hbsae.tables.design import build_design
+from hbsae.tables.design_matrix import build_design
 from hbsae.tables.formula import parse_formula, parse_formulas
 from hbsae.tables.table import Table
 

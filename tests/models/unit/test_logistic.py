@@ -8,7 +8,7 @@ from pandas.testing import assert_frame_equal
 from scipy import special, stats
 
 import hbsae
-from hbsae.sampling.statistics import chain_statistics
+from hbsae.mcmc.statistics import chain_statistics
 from tests.support import OUTSIDE, cli, needs_outside
 
 

@@ -11,7 +11,7 @@ from scipy import stats
 
 import hbsae
 from hbsae.census import empirical_best
-from hbsae.models.unit import mixed
+from hbsae.estimators import mixed
 from tests.support import generated_census, nested_error, true_values
 
 CENSUS, SAMPLE = generated_census()

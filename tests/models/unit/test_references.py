@@ -9,7 +9,7 @@ from numpy.testing import assert_allclose
 from scipy import special, stats
 
 import hbsae
-from hbsae.sampling.statistics import chain_statistics
+from hbsae.mcmc.statistics import chain_statistics
 from tests.support import DATA, OUTSIDE, REFERENCE, needs_outside
 
 CROPS = pd.read_csv(REFERENCE / "crops_bhf.csv")

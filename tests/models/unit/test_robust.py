@@ -6,7 +6,7 @@ import pytest
 from numpy.testing import assert_allclose
 
 import hbsae
-from hbsae.models.unit.robust import s_estimate
+from hbsae.estimators.robust import s_estimate
 from tests.support import DATA, REFERENCE, generated_census, nested_error
 
 CROPS = pd.read_csv(DATA / "crops.csv")

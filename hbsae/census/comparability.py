@@ -1,0 +1,194 @@
+"""Do the survey and the census measure the covariates alike? ELL's stage zero, for every method."""
+
+from collections import defaultdict
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from scipy.special import chdtrc
+
+from hbsae.arrays import Floats, Ints, ratio
+from hbsae.census.parts import Records
+from hbsae.census.population import Population
+from hbsae.census.units import Units
+from hbsae.components.unit_data import Inputs
+from hbsae.errors import DataError, counted, listing
+from hbsae.indicators.distribution import Distribution
+from hbsae.tables.areas import Areas
+from hbsae.tables.categories import first_rows, group_rows
+from hbsae.tables.table import Table
+from hbsae.tables.transfer import decoded, is_factor, levels_of
+
+PERCENTILES = (1, 5, 10, 25, 50, 75, 90, 95, 99)
+_RARE = 0.03
+_POINTS = 2000  # kept of each part of a large census, so its percentiles are within 0.05 points
+COLUMNS = ["stratum", "covariate", "category", "survey_mean", "survey_se", "census_mean", "p_value"]
+
+
+class Tally:
+    """What the checks need to know of a census, gathered part by part."""
+
+    def __init__(
+        self, inputs: Inputs, population: Population, survey_area: Ints, strata: Areas | None
+    ) -> None:
+        self._inputs, self._population, self._strata = inputs, population, strata
+        self._survey_rows = survey_area >= 0
+        self._sampled = np.isin(np.arange(len(population._areas)), survey_area)
+        # By variable and stratum: pieces of (values, weights), over the areas that both tables
+        # have.
+        self._values: dict[tuple[str, int], list[Floats]] = defaultdict(list)
+        self._levels: dict[str, Floats] = {}
+        x, self._y = inputs.layout.design, inputs.responses[0].transformed
+        scale = np.linalg.norm(x, axis=0)
+        self._beta = np.linalg.lstsq(x / scale, self._y)[0] / scale
+        self._far_areas: set[int] = set()
+        self._farthest: tuple[float, Floats] = 0.0, x[0]
+
+    def add(self, units: Units, records: Records, *, exactly: bool) -> None:
+        design, generated = self._inputs.design, records["kept"] < 0
+        self.add_predictions(units.cells.design, records["group0"][first_rows(units.cell)])
+        for variable in design.variables:
+            values = records[f"x0 {variable}"]
+            if is_factor(design, variable):
+                count = len(levels_of(design, variable))
+                found = np.bincount(values[generated].astype(np.intp), minlength=count)
+                self._levels[variable] = self._levels.get(variable, 0.0 * found) + found
+            self._add_values(variable, values, records, exactly or is_factor(design, variable))
+
+    def add_means(self, table: Table, records: Records) -> None:
+        """Of area means, only plain numeric columns can be compared."""
+        design = self._inputs.design
+        for variable in design.variables:
+            if (name := design.formula.column(variable)) in table and not is_factor(
+                design, variable
+            ):
+                self._add_values(variable, table.numbers(name), records, True)
+
+    def _add_values(self, variable: str, values: Floats, records: Records, exactly: bool) -> None:
+        usable = (records["kept"] < 0) & self._sampled[records["group0"]]
+        for stratum in np.flatnonzero(np.bincount(records["stratum"][usable])).tolist():
+            rows = usable & (records["stratum"] == stratum)
+            points = _points(values[rows], records["weight"][rows], exactly)
+            self._values[variable, stratum].append(points)
+
+    def add_predictions(self, design: Floats, area: Ints) -> None:
+        predicted, y = design @ self._beta, self._y
+        beyond = np.maximum(predicted - y.max(), y.min() - predicted) / y.std()
+        self._far_areas.update(np.unique(area[beyond >= 1]).tolist())
+        if beyond.max() > self._farthest[0]:
+            self._farthest = float(beyond.max()), design[beyond.argmax()].copy()
+
+    def findings(self) -> tuple[pd.DataFrame, list[str]]:
+        """A row for each covariate or category, over the areas that both have. Also warnings."""
+        notes, rows = self._absent_levels() + self._extrapolation(), self._comparisons()
+        table = (
+            pd.DataFrame(rows) if rows else pd.DataFrame(columns=[*COLUMNS, "gap_in_sd", "rare"])
+        )
+        far = table.loc[(table["p_value"] < 0.001) & (table["gap_in_sd"].abs() > 0.25), "covariate"]
+        note = (
+            f"The survey and the population disagree on {listing(far.unique())}, by more than "
+            "sampling explains. Check that both define and code them alike; the covariate check "
+            "has the figures."
+        )
+        return table, notes + [note] * bool(len(far))
+
+    def _absent_levels(self) -> list[str]:
+        design, survey = self._inputs.design, self._inputs.table.name
+        return [
+            f"The categories {listing(levels_of(design, variable)[counts == 0])} of "
+            f"'{design.formula.column(variable)}' occur in {survey} but not in "
+            f"{self._population._name}. Check that both code it alike."
+            for variable, counts in self._levels.items()
+            if not counts.all()
+        ]
+
+    def _extrapolation(self) -> list[str]:
+        """Covariates, such as a missing-value code of 999, that predict far beyond the survey."""
+        if not self._far_areas:
+            return []
+        inputs, population, (sds, row) = self._inputs, self._population, self._farthest
+        term = np.abs((row - inputs.layout.design.mean(axis=0)) * self._beta).argmax()
+        note = (
+            f"In {counted(population._areas.labels[sorted(self._far_areas)])} of "
+            f"{population._name}, "
+            f"the covariates predict far beyond the survey's values: {inputs.design.terms[term]} "
+            f"reaches {row[term]:,.6g}. Look for missing-value codes or other units, or cap or "
+            "transform that covariate."
+        )
+        if inputs.responses[0].transform.name != "none" and sds > 100:
+            raise DataError(note)
+        return [note]
+
+    def _comparisons(self) -> list[dict[str, Any]]:
+        inputs, design, strata, rows = self._inputs, self._inputs.design, self._strata, []
+        counts_people = self._population._weights_name is not None
+        weights = inputs.sample.weights[inputs.rows] if counts_people else inputs.weights
+        stratum = group_rows(inputs.table, strata.id_names)[0] if strata else 0
+        for variable in design.variables:
+            for h, label in enumerate(strata.labels.tolist() if strata else [None]):
+                inside = self._survey_rows & (stratum == h)
+                if inside.any() and (pieces := self._values[variable, h]):
+                    codes, census_weights = np.concatenate(pieces, axis=1)
+                    survey, census = design.variables[variable], decoded(design, variable, codes)
+                    if is_factor(design, variable):
+                        survey, census = survey.astype(str), census.astype(str)
+                    sides = survey, weights * inside, census, census_weights
+                    about = {"stratum": label, "covariate": design.formula.column(variable)}
+                    found = _compare(inputs, *sides, percentiles=not self._population._of_means)
+                    rows += [about | row for row in found]
+        return rows
+
+
+def _points(values: Floats, weights: Floats, exactly: bool) -> Floats:
+    """Distinct values and their weights. Unless `exactly`, many are merged into their means."""
+    rows = Distribution.of(values, weights).order.rows
+    values, weights = values[rows], weights[rows]
+    starts = np.flatnonzero(np.diff(values, prepend=-np.inf))
+    if exactly or len(starts) <= _POINTS:
+        return np.array([values[starts], np.add.reduceat(weights, starts)])
+    starts = np.unique(starts[np.searchsorted(starts, np.linspace(0, starts[-1], _POINTS))])
+    totals = np.add.reduceat(weights, starts)
+    return np.array([np.add.reduceat(weights * values, starts) / totals, totals])
+
+
+def _compare(
+    inputs: Inputs,
+    survey: pd.Series,
+    weights: Floats,
+    census: pd.Series,
+    census_weights: Floats,
+    percentiles: bool,
+) -> list[dict[str, Any]]:
+    """Design-based Wald tests: of the mean, or for a factor the χ² test of all its shares."""
+    numeric = pd.api.types.is_numeric_dtype(survey)
+    if numeric:
+        levels, values = [None], survey.to_numpy(float)[:, None]
+        census_mean = np.array([np.average(census, weights=census_weights)])
+    else:
+        codes, labels = pd.factorize(survey, sort=True)
+        levels, values = list(labels), np.eye(len(labels))[codes]
+        totals = np.bincount(labels.get_indexer(census), census_weights, len(levels))
+        census_mean = totals / totals.sum()
+    mean = weights @ values / weights.sum()
+    scores = weights[:, None] * (values - mean) / weights.sum()
+    covariance = inputs.sample.design.covariance_of_totals(scores, inputs.rows)
+    gap, freedom = mean - census_mean, np.linalg.matrix_rank(covariance, rtol=1e-9, hermitian=True)
+    statistic = gap @ np.linalg.pinv(covariance, rtol=1e-9, hermitian=True) @ gap
+    dummy = np.isin(values, (0, 1)).all()
+    table = pd.DataFrame(
+        {
+            "category": levels,
+            "survey_mean": mean,
+            "survey_se": np.sqrt(np.diag(covariance)),
+            "census_mean": census_mean,
+            "p_value": chdtrc(freedom, statistic) if freedom else np.nan,
+            "gap_in_sd": ratio(gap, np.sqrt(weights @ (values - mean) ** 2 / weights.sum())),
+            "rare": dummy & (np.minimum(mean, 1 - mean) < _RARE),
+        }
+    )
+    if percentiles and not dummy:
+        for side, column, w in (("survey", survey, weights), ("census", census, census_weights)):
+            distribution = Distribution.of(column.to_numpy(float), w)
+            for p in PERCENTILES:
+                table[f"{side}_p{p}"] = distribution.quantile(p / 100)[0]
+    return table.to_dict("records")

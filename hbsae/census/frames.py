@@ -1,0 +1,274 @@
+"""Matching a population to a model's survey, and arranging its rows as units to generate."""
+
+from collections.abc import Iterable, Iterator
+from dataclasses import dataclass
+
+import numpy as np
+import pandas as pd
+
+from hbsae.arrays import Floats, Ints, Mask
+from hbsae.census.arranging import Coder, arranged, changed
+from hbsae.census.comparability import Tally
+from hbsae.census.parts import Part, Records, Store, part_of_area
+from hbsae.census.population import Population
+from hbsae.census.subsampling import held
+from hbsae.census.units import Cells, Units
+from hbsae.components.unit_data import Inputs
+from hbsae.errors import DataError, SpecError, counted, listing
+from hbsae.estimators.reml import area_means
+from hbsae.limits import check_memory
+from hbsae.progress import tracked
+from hbsae.tables.areas import Areas
+from hbsae.tables.categories import first_rows, group_rows
+from hbsae.tables.design_matrix import refuse_undefined
+from hbsae.tables.read import BATCH_ROWS
+from hbsae.tables.table import Table
+from hbsae.tables.transfer import mean_design
+
+AREAS = ""  # the key of the areas among the groupings, which no column can have
+
+
+@dataclass(frozen=True, eq=False)
+class Reporting:
+    """A grouping to report, and each usable survey row's group: −1 if none, None if unknown."""
+
+    areas: Areas
+    survey_codes: Ints | None
+
+
+@dataclass(frozen=True, eq=False)
+class Frame:
+    """Effects are numbered by the population's areas, then the areas that only the survey has."""
+
+    parts: list[Part]
+    reporting: dict[str, Reporting]  # the first is the areas
+    people: Floats  # the weight of each row of the results
+    place: Ints  # the effect of each of the survey's areas
+    effects: int
+    effect_stratum: Ints  # for ELL, whose effects are the population's clusters instead
+    covariate_check: pd.DataFrame
+    notes: list[str]
+
+    @property
+    def areas(self) -> Areas:
+        return self.reporting[AREAS].areas
+
+
+def survey_units(inputs: Inputs, place: Ints) -> Units:
+    """The sample as units to generate, in its own order."""
+    layout, rows = inputs.layout, len(inputs.rows)
+    zero, effect = np.zeros(rows, np.intp), place[layout.groups.codes]
+    cells = Cells(layout.design, inputs.variance_design.matrix, effect, zero, np.ones(rows))
+    weights = inputs.sample.weights[inputs.rows]
+    return Units(cells, np.arange(rows), weights, zero - 1, (layout.groups,))
+
+
+def survey_frame(inputs: Inputs) -> Frame:
+    """For fast EB without a census."""
+    groups, place = inputs.layout.groups, np.arange(len(inputs.areas))
+    units = survey_units(inputs, place)
+    order = np.lexsort((*inputs.layout.design.T, units.weights, groups.codes))
+    reporting = {AREAS: Reporting(inputs.areas, groups.codes)}
+    units = units.take(order, units.weights[order])
+    return Frame(held(units), reporting, units.totals, place, len(place), place, pd.DataFrame(), [])
+
+
+def population_frame(
+    inputs: Inputs,
+    population: Population,
+    store: Store,
+    *,
+    ell: bool,
+    strata: Areas | None,
+    finite: bool,
+    progress: bool,
+) -> Frame:
+    """`finite` says whether area means get the finite population correction."""
+    areas, name = population._areas, population._name
+    clustered = {
+        len(each._cluster_ids) > len(areas.id_names) for each in (inputs.survey, population)
+    }
+    position, notes = _match_areas(inputs, areas, name)
+    if ell and len(clustered) > 1:
+        raise SpecError("ELL needs `cluster` in both the survey and the population, or in neither.")
+    outside = position < 0
+    place = np.where(outside, len(areas) + outside.cumsum() - 1, position)
+    survey_area = position[inputs.layout.groups.codes]
+    reporting = _reporting(inputs, population, survey_area)
+    coder = Coder(inputs, population, [each.areas for each in reporting.values()], ell, strata)
+    tally = Tally(inputs, population, survey_area, strata)
+
+    kept = None
+    if population._excludes_sample or (population._of_means and finite):
+        if population._excludes_sample and (lost := len(inputs.sample.kept) - len(inputs.rows)):
+            notes.append(
+                f"The {lost:,} survey rows that were left out are in neither table, so they are "
+                "missing from the population. Add them to it to have them predicted."
+            )
+        rows = np.flatnonzero(survey_area >= 0)
+        codes = [_kept_groups(key, each, rows) for key, each in reporting.items()]
+        kept = coder.kept(rows, _kept_weights(inputs, population)[rows], codes)
+    elif not population._of_means:
+        sampled = np.bincount(survey_area[survey_area >= 0], minlength=len(areas))
+        if (small := population._sizes < sampled).any():
+            notes.append(
+                f"There are fewer rows in {name} than in the survey in "
+                f"{counted(areas.labels[small])}. If its rows are area means, set `size`."
+            )
+    finished: Iterable[Units]
+    if population._of_means:
+        finished = [_area_means(coder, tally, kept, position if finite else position * 0 - 1)]
+    else:
+        finished = _streamed(coder, tally, kept, store, progress)
+    parts, people, effect_stratum = [], np.zeros(()), []
+    for index, units in enumerate(finished):
+        parts.append(store.keep(index, units))
+        people = people + units.totals
+        effect_stratum.append(units.cells.stratum[np.diff(units.cells.effect, prepend=-1) > 0])
+    check, findings = tally.findings()
+    notes = [*population._scan.notes, *population._total_notes, *notes, *coder.notes, *findings]
+    effects, strata_of = len(areas) + int(outside.sum()), np.concatenate(effect_stratum)
+    notes = list(dict.fromkeys(notes))
+    return Frame(parts, reporting, people, place, effects, strata_of, check, notes)
+
+
+def _streamed(
+    coder: Coder, tally: Tally, kept: Records | None, store: Store, progress: bool
+) -> Iterator[Units]:
+    population = coder.population
+    sizes, seen = population._sizes.astype(np.int64), np.zeros(len(population._sizes))
+    needed = sizes.max() * (300.0 + 30 * len(coder.inputs.design.terms))
+    check_memory(needed, f"An area of {sizes.max():,} rows", "Use smaller areas, and `groups`.")
+    part = part_of_area(sizes)
+    for records in tracked(
+        coder.batches(), -(-int(sizes.sum()) // BATCH_ROWS), "Reading", progress
+    ):
+        seen += np.bincount(records["group0"], minlength=len(sizes))
+        store.add(records, part[records["group0"]])
+    if (seen != sizes).any():
+        raise changed(population._name)
+    if kept is not None:
+        store.add(kept, part[kept["group0"]])
+    effects = 0
+    for index in tracked(range(part[-1] + 1), part[-1] + 1, "Sorting", progress):
+        units, records = coder.units(store.pop(index), effects)
+        tally.add(units, records, exactly=part[-1] == 0)
+        effects = int(units.cells.effect[-1]) + 1
+        yield units
+
+
+def _reporting(inputs: Inputs, population: Population, survey_area: Ints) -> dict[str, Reporting]:
+    reporting = {AREAS: Reporting(population._areas, survey_area)}
+    area = group_rows(population._combinations, population._areas.id_names)[0]
+    for name, columns in population._grouping_ids.items():
+        group, groups = group_rows(population._combinations, columns)
+        reporting[name] = Reporting(
+            groups, _survey_groups(inputs, groups, group, area, survey_area)
+        )
+    return reporting
+
+
+def _match_areas(inputs: Inputs, areas: Areas, name: str) -> tuple[Ints, list[str]]:
+    survey = inputs.areas
+    if len(survey.id_names) != len(areas.id_names):
+        raise SpecError(
+            f"Areas are identified by {listing(survey.id_names)} in the survey but by "
+            f"{listing(areas.id_names)} in {name}. Give as many columns on both sides."
+        )
+    position, notes = areas.match(survey)
+    absent = survey.labels[position < 0]
+    if len(absent) == len(survey):
+        raise DataError(
+            f"No area of the survey ({listing(absent, 5)}) is in {name} "
+            f"({listing(areas.labels, 5)}). Check that both `area` columns hold the same kind of "
+            "id."
+        )
+    if len(absent):
+        notes.append(
+            f"The survey has {counted(absent)} not in {name}. They inform the model, and are not "
+            f"reported.{areas.mismatch(survey, position, name)}"
+        )
+    return position, notes
+
+
+def _survey_groups(
+    inputs: Inputs, groups: Areas, group: Ints, area: Ints, survey_area: Ints
+) -> Ints | None:
+    """From the area if groups are made of whole areas, else from the survey's own columns."""
+    of_area = group[first_rows(area)]
+    if (of_area[area] == group).all():
+        return np.where(survey_area >= 0, of_area[survey_area], -1)
+    if not all(column in inputs.table for column in groups.id_names):
+        return None
+    codes, found = group_rows(inputs.table, groups.id_names)
+    return np.where(survey_area >= 0, groups.match(found)[0][codes], -1)
+
+
+def _kept_groups(name: str, reporting: Reporting, rows: Ints) -> Ints:
+    if reporting.survey_codes is None or (reporting.survey_codes[rows] < 0).any():
+        raise DataError(
+            f"Sampled units keep their values, so the survey must say which group of '{name}' each "
+            "is in. Add that column to it, with the population's categories."
+        )
+    return reporting.survey_codes[rows]
+
+
+def _kept_weights(inputs: Inputs, population: Population) -> Floats:
+    """A sampled unit counts as a census row does: once, or for each of its members."""
+    name = population._weights_name
+    homes = inputs.sample.design.household
+    if name is None or homes.max() + 1 < len(homes):  # in a survey of people, each has a row
+        return np.ones(len(inputs.rows))
+    if inputs.survey._has_members:
+        return inputs.survey._members[inputs.rows]
+    sizes = inputs.table.numbers(name)
+    inputs.table.refuse(~(sizes > 0), name, "is missing or not positive", "Correct it.")
+    return sizes
+
+
+def _area_means(coder: Coder, tally: Tally, kept: Records | None, position: Ints) -> Units:
+    """One unit for the mean of each area's unsampled part, and one for each sampled unit."""
+    inputs, population = coder.inputs, coder.population
+    ids = population._areas.id_names
+    table = inputs.joins.apply(population._means, ids, ids, coder.notes)
+    records = coder.labels(table)
+    tally.add_means(population._means, records)
+    design, size = _remainders(inputs, population, table, records, position)
+    records |= {
+        "weight": size,
+        "design": design,
+        "spread": 1 / np.sqrt(np.where(size > 0, size, 1)),
+    }
+    if kept is not None:
+        own = kept | {
+            "design": inputs.layout.design[kept["kept"]],
+            "spread": 0 * kept["weight"] + 1,
+        }
+        records = {name: np.concatenate([column, own[name]]) for name, column in records.items()}
+    records = arranged(records, ["group0", "kept"])
+    x, area = records["design"], records["group0"]
+    cells = Cells(x, x[:, :0], area, records["stratum"], records["spread"])
+    tally.add_predictions(x, area)
+    return coder.with_cells(records, cells, np.arange(len(x)))
+
+
+def _remainders(
+    inputs: Inputs, population: Population, table: Table, records: Records, position: Ints
+) -> tuple[Floats, Floats]:
+    """The design's means over each area's unsampled part, and that part's size."""
+    layout, area, size = inputs.layout, records["group0"], records["weight"]
+    means = mean_design(inputs.design, layout.groups.codes, table, inputs.table.name)
+    refuse_undefined(inputs.design.terms, means, table)
+    if not population._excludes_sample:
+        inside: Mask = position >= 0
+        n, sample_means = np.zeros(len(table)), np.zeros_like(means)
+        n[position[inside]] = layout.groups.sizes[inside]
+        sample_means[position[inside]] = area_means(layout.design, layout.groups)[inside]
+        if (short := size < n[area]).any():
+            raise DataError(
+                f"The size in {table.name} is below the sample size in {table.where(short)}. It "
+                "must count the same units as the survey's rows."
+            )
+        totals, size = size[:, None] * means - (n[:, None] * sample_means)[area], size - n[area]
+        means = totals / np.where(size > 0, size, 1)[:, None]
+    return means, size

@@ -1,0 +1,1 @@
+"""What `build()` is written with: checked data, priors, effects, sampling models and links."""

@@ -1,0 +1,84 @@
+"""The regression mean μ_i = B′x_i, and the variance that noisy covariates add to it."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass
+
+import numpy as np
+
+from hbsae.arrays import Floats, Mask
+from hbsae.errors import SpecError, suggestion
+from hbsae.tables.design_matrix import Design
+from hbsae.tables.table import Table
+
+_STEP = 1e-3  # of a covariate's standard error, for the derivative of the design
+
+
+@dataclass(frozen=True, eq=False)
+class Regression:
+    """One design matrix serves all indicators; B is zero where a formula lacks a term."""
+
+    terms: tuple[str, ...]
+    included: Mask  # (term, indicator)
+    design: Floats  # (area, term)
+    # (area, noisy covariate, term): the change in x_i per standard error of that covariate.
+    noise: Floats
+
+    @classmethod
+    def of(
+        cls, designs: list[Design], table: Table, covariate_variance: Mapping[str, str]
+    ) -> tuple["Regression", list[str]]:
+        """`designs` has one entry for each indicator."""
+        terms = tuple(dict.fromkeys(term for design in designs for term in design.terms))
+        included = np.array([[term in design.terms for design in designs] for term in terms])
+        matrix = np.zeros((len(table), len(terms)))
+        noise = np.zeros((len(table), len(covariate_variance), len(terms)))
+        errors, notes = _standard_errors(designs, table, covariate_variance), []
+        for design in dict.fromkeys(designs):
+            columns = [terms.index(term) for term in design.terms]
+            matrix[:, columns] = design.matrix
+            for c, (name, se) in enumerate(errors.items()):
+                noise[:, c, columns], linear = _sensitivity(design, name, se)
+                if not linear:
+                    notes.append(
+                        f"The formula is not linear in '{name}', so its sampling variance is "
+                        "carried through to first order only. That is accurate if its CV is small."
+                    )
+        return cls(terms, included, matrix, noise), list(dict.fromkeys(notes))
+
+    def mean(self, beta: Floats) -> Floats:
+        """(..., term, indicator) to (..., area, indicator)."""
+        return self.design @ beta
+
+    def added_covariance(self, beta: Floats) -> Floats:
+        """B′V_iB, (..., area, indicator, indicator)."""
+        loadings = self.noise @ beta[..., None, :, :]
+        return loadings.swapaxes(-1, -2) @ loadings
+
+
+def _standard_errors(
+    designs: list[Design], table: Table, covariate_variance: Mapping[str, str]
+) -> dict[str, Floats]:
+    covariates = list(dict.fromkeys(c for design in designs for c in design.formula.covariates))
+    errors = {}
+    for name, column in covariate_variance.items():
+        if name not in covariates:
+            hint = suggestion(name, covariates) if covariates else "The formula has none."
+            raise SpecError(f"covariate_variance names '{name}', which is not a covariate. {hint}")
+        variance = table.non_negative(column, f"the sampling variances of '{name}'")
+        advice = "Enter 0 where the covariate is known exactly."
+        table.refuse(np.isnan(variance), column, "is missing", advice)
+        errors[name] = np.sqrt(variance)
+    return errors
+
+
+def _sensitivity(design: Design, covariate: str, se: Floats) -> tuple[Floats, bool]:
+    """The design's derivative times `se`, and whether the design is linear in the covariate."""
+    up, down = (design.shifted(covariate, sign * _STEP * se) for sign in (1, -1))
+    slope = (up - down) / (2 * _STEP)
+    if not np.isfinite(slope).all():
+        raise SpecError(
+            f"The formula is undefined near some values of '{covariate}', so its sampling "
+            "variance cannot be carried through. Use the covariate untransformed."
+        )
+    change = design.shifted(covariate, se) - design.matrix
+    return slope, bool((np.abs(change - slope) <= 1e-5 * np.abs(slope).max(axis=0)).all())

@@ -1,0 +1,261 @@
+"""A survey, checked and arranged for a nested-error model."""
+
+import hashlib
+from dataclasses import dataclass, replace
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+
+from hbsae.arrays import Floats, Ints, sums
+from hbsae.census.population import CLUSTER_MEAN
+from hbsae.components.transforms import Transform
+from hbsae.errors import DataError, SpecError, counted
+from hbsae.estimators.reml import POWER_RANGE, Layout, box_cox_power
+from hbsae.indicators.distribution import Groups
+from hbsae.survey.estimation import Sample
+from hbsae.survey.factor import FactorFit
+from hbsae.survey.survey import Survey
+from hbsae.tables.areas import Areas
+from hbsae.tables.categories import combine, first_rows, group_rows, label_codes
+from hbsae.tables.design_matrix import Design, build_design, check_estimable
+from hbsae.tables.formula import parse_formula, parse_formulas
+from hbsae.tables.read import Source, read_table
+from hbsae.tables.table import Columns, Table, column_names
+from hbsae.tables.transfer import attach
+
+
+@dataclass(frozen=True, eq=False)
+class Response:
+    name: str
+    values: Floats
+    transform: Transform
+    free_power: bool = False
+
+    def refitted(self, values: Floats, layout: Layout) -> "Response":
+        """For other values, with the Box-Cox power estimated if it is free."""
+        transform = self.transform
+        if self.free_power:
+            transform = replace(transform, power=box_cox_power(layout, values, transform))
+        return replace(self, values=values, transform=transform)
+
+    @cached_property
+    def transformed(self) -> Floats:
+        return self.transform.forward(self.values)
+
+
+@dataclass(frozen=True, eq=False)
+class Joins:
+    """Tables of covariates by area and by cluster, to add to both the survey and the census."""
+
+    covariates: Source | None
+    covariate_area: Columns | None
+    cluster_means: Source | None
+
+    def read(self, area: tuple[str, ...]) -> "JoinedTables":
+        on = area if self.covariate_area is None else column_names("area", self.covariate_area)
+        return JoinedTables(
+            on,
+            None if self.covariates is None else read_table(self.covariates, "covariates", on),
+            None if self.cluster_means is None else read_table(self.cluster_means, "cluster_means"),
+        )
+
+
+@dataclass(frozen=True, eq=False)
+class JoinedTables:
+    on: tuple[str, ...]
+    by_area: Table | None
+    by_cluster: Table | None
+
+    def __contains__(self, column: str) -> bool:
+        return any(
+            table is not None and column in table for table in (self.by_area, self.by_cluster)
+        )
+
+    def apply(
+        self, table: Table, area: tuple[str, ...], cluster: tuple[str, ...], notes: list[str]
+    ) -> Table:
+        if self.by_area is not None:
+            ids = self.on if all(column in table for column in self.on) else area
+            table = attach(table, ids, self.by_area, self.on, notes)
+        if self.by_cluster is not None:
+            on = tuple(name for name in self.by_cluster.frame if not name.endswith(CLUSTER_MEAN))
+            table = attach(table, cluster, self.by_cluster, on, notes)
+        return table
+
+
+@dataclass(frozen=True, eq=False)
+class Inputs:
+    """Arrays cover the survey's usable rows, and `areas` are those that have any."""
+
+    survey: Survey
+    sample: Sample
+    rows: Ints
+    table: Table
+    joins: JoinedTables
+    areas: Areas
+    design: Design
+    variance_design: Design
+    layout: Layout
+    responses: list[Response]  # the formula's left side, then the score if there is another
+
+    @property
+    def weights(self) -> Floats:
+        """Sampling weights of the rows themselves, not of their members."""
+        return (self.sample.weights / np.maximum(self.survey._members, 1e-300))[self.rows]
+
+    @property
+    def factor(self) -> FactorFit | None:
+        return self.sample.factor
+
+    def moments(self) -> Floats:
+        """A few sums that any change to the data would move, whatever the order of the rows."""
+        columns = [*self.layout.design.T, *self.variance_design.matrix.T, self.weights]
+        values = np.column_stack([*columns, *(each.transformed for each in self.responses)])
+        clusters = label_codes(self.table, self.survey._cluster_ids)
+        by_cluster = [np.linalg.norm(sums(clusters, column)) for column in values.T]
+        return np.append(by_cluster, np.linalg.norm(values * values[:, -1:], axis=0))
+
+    @cached_property
+    def fingerprint(self) -> str:
+        """The same for the same values in the same areas, in any order."""
+        values, codes = self.responses[0].values, self.layout.groups.codes
+        digest = hashlib.sha256()
+        ordered = np.split(values[np.lexsort((values, codes))], self.layout.groups.bounds[1:-1])
+        for key, part in sorted(zip(self.areas.keys, ordered, strict=True), key=lambda p: p[0]):
+            digest.update(repr(key).encode() + (part + 0.0).astype("<f4").tobytes())
+        return digest.hexdigest()
+
+
+def prepare(
+    survey: Survey, joins: Joins, options: dict[str, Any], *, binary: bool
+) -> tuple[Inputs, list[str]]:
+    """The inputs, and the warnings that the survey has not given already."""
+    parsed, *others = parse_formulas(options["formula"])
+    if others or len(parsed.responses) != 1:
+        raise SpecError("A unit-level model has one formula, with one variable on its left.")
+    (name,) = parsed.responses
+    is_score = not binary and (name == survey._score or (name == "score" and bool(survey._items)))
+    of_factor = survey.factor is not None and name in (
+        survey.factor.factor.name,
+        *survey.factor.factor.items,
+    )
+    if not (is_score or binary or of_factor) and survey._welfare not in (None, name):
+        raise SpecError(
+            f"The formula models '{name}', but welfare is '{survey._welfare}'. Use one."
+        )
+    has_score = bool(survey._score or survey._items) and not (binary or of_factor)
+    sample = survey._sample(name, need_income=not is_score, need_score=has_score, binary=binary)
+    notes = sample.notes[len(survey._notes) :]
+    if is_score:
+        assert sample.score is not None
+        sample = replace(sample, income=sample.score)
+    rows = np.flatnonzero(sample.kept)
+    table = Table(survey._table.frame.iloc[rows], survey._table.name)
+    tables = joins.read(survey._areas.id_names)
+    table = tables.apply(table, survey._areas.id_names, survey._cluster_ids, notes)
+    codes, areas = group_rows(table, survey._areas.id_names)
+    design = build_design(parsed, table)
+    variance_design = design
+    if options.get("variance_formula") is not None:
+        right = str(options["variance_formula"]).rpartition("~")[2]
+        variance_design = build_design(parse_formula(f"variance ~ {right}"), table)
+    layout = Layout(design.matrix, Groups(codes, len(areas)))
+    _check_enough_data(design, layout, table)
+
+    main = (options.get("transform", "none"), options.get("shift", 0), options.get("power"))
+    wanted = [(name, sample.income, *main)]
+    if sample.score is not None and not is_score:
+        wanted.append((survey._score or "score", sample.score, options["score_transform"], 0, None))
+    responses = [
+        _response(variable, values[rows], kind, shift, power, table, layout, notes)
+        for variable, values, kind, shift, power in wanted
+    ]
+    if (single := layout.groups.sizes == 1).any():
+        notes.append(
+            f"The survey has one record only in {counted(areas.labels[single], most=50)}. The "
+            "model uses it, but there is no direct standard error to compare with."
+        )
+    homes, y = combine(sample.design.household[rows]), responses[0].values
+    if homes.max() + 1 < len(rows) and (y == y[first_rows(homes)][homes]).all():
+        notes.append(
+            f"Members of a household share one value of '{name}', but the model takes rows as "
+            "independent, so its intervals will be too narrow. Supply a row for each household, "
+            "with its size in `members`."
+        )
+    arrays = design, variance_design, layout, responses
+    return Inputs(survey, sample, rows, table, tables, areas, *arrays), notes
+
+
+def _check_enough_data(design: Design, layout: Layout, table: Table) -> None:
+    (rows, terms), areas = layout.design.shape, layout.groups.count
+    if rows > terms:
+        check_estimable(design, np.ones(rows, bool), f"rows of {table.name}")
+    varying = len(layout.within[1])
+    if areas < terms - varying + 2 or rows < terms + 3:
+        raise DataError(
+            f"Too few areas: {table.name} has {rows} rows in {areas} area(s), for a model with "
+            f"{terms} coefficient(s), of which {terms - varying} are constant within areas. Add "
+            "data, or simplify the model."
+        )
+    if rows < areas + varying + 2:
+        raise DataError(
+            f"Nearly every area in {table.name} has one record, so area effects cannot be told "
+            "from unit errors. Check `area`, use larger areas, or use an area-level model."
+        )
+
+
+def _response(
+    name: str,
+    y: Floats,
+    kind: str,
+    shift: float,
+    power: float | None,
+    table: Table,
+    layout: Layout,
+    notes: list[str],
+) -> Response:
+    if kind == "cloglog":
+        advice = "cloglog is for scores: rescale it, or set another transform or score_transform."
+        table.refuse((y < 0) | (y > 1), name, "is outside [0, 1]", advice)
+    elif kind != "none":
+        table.refuse(
+            y + shift <= 0,
+            name,
+            f"is at or below {0 - shift:g}, where the {kind} transform is undefined,",
+            f"Its smallest value is {y.min():,.6g}: set shift above {0 - y.min():,.6g} (such as "
+            f"{_round_up(float(0.15 * abs(np.median(y)) - y.min())):g}), or set the survey's "
+            "bottom_code = 0.15.",
+        )
+    transform = Transform.for_values(y, kind, shift, power or 0)
+    transformed = transform.forward(y)
+    if layout.sums(transformed).rest <= 1e-20 * (transformed @ transformed):
+        raise DataError(
+            f"'{name}' does not vary within areas once the covariates are known (for a binary "
+            "outcome, complete separation), so there is nothing to model at unit level. Check "
+            "the formula, or use an area-level model."
+        )
+    response = Response(name, y, transform, kind == "box-cox" and power is None).refitted(y, layout)
+    power = response.transform.power
+    if kind == "cloglog" and (ends := int(((y == 0) | (y == 1)).sum())):
+        notes.append(
+            f"{ends:,} values of '{name}' ({ends / len(y):.0%}) are exactly 0 or 1, and are fitted "
+            f"as {transform.low:.4g} and {transform.high:.4g}. Generated scores have no such "
+            "ties, so if that share is large, fuzzy indices will exceed their direct estimates."
+        )
+    if power < 0:
+        notes.append(
+            f"The Box-Cox power is negative ({power:.3g}), so the mean of '{name}' may not exist. "
+            "Means and inequality measures will be unstable; consider the log transform."
+        )
+    if response.free_power and np.abs(np.subtract(POWER_RANGE, power)).min() < 1e-3:
+        notes.append(
+            f"The Box-Cox power stopped at the end of its range, {power:.2g}. Try a shift."
+        )
+    return response
+
+
+def _round_up(value: float) -> float:
+    """To two significant digits."""
+    step = 10 ** (np.floor(np.log10(value)) - 1) if value > 0 else 1
+    return float((np.floor(value / step) + 1) * step)

@@ -1,0 +1,145 @@
+"""The logistic mixed model's likelihood, by adaptive Gauss-Hermite quadrature, and its maximum."""
+
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+import pandas as pd
+import scipy
+from scipy.special import expit, log_expit, logsumexp
+
+from hbsae.arrays import Floats, Ints, sums
+from hbsae.estimators.reml import Layout
+from hbsae.tables.categories import combine, first_rows
+
+LARGEST_SD = 20.0
+
+
+@dataclass(frozen=True, eq=False)
+class Integral:
+    """Each area's effect given its sample, as nodes and weights (area, node)."""
+
+    effects: Floats
+    weights: Floats
+    log_likelihood: Floats  # (area,)
+
+    @property
+    def mean(self) -> Floats:
+        return (self.effects * self.weights).sum(axis=1)
+
+    @property
+    def sd(self) -> Floats:
+        return np.sqrt(((self.effects - self.mean[:, None]) ** 2 * self.weights).sum(axis=1))
+
+
+@dataclass(frozen=True, eq=False)
+class Binomials:
+    """Rows with equal covariates in one area are pooled into a cell. Cells are sorted by area."""
+
+    design: Floats
+    area: Ints
+    trials: Floats
+    successes: Floats
+    cell: Ints  # of each row
+
+    @classmethod
+    def of(cls, layout: Layout, y: Floats) -> "Binomials":
+        cell = combine(
+            layout.groups.codes, *(pd.factorize(c, sort=True)[0] for c in layout.design.T)
+        )
+        first = first_rows(cell)
+        trials = sums(cell, np.ones(len(y)))
+        return cls(layout.design[first], layout.groups.codes[first], trials, sums(cell, y), cell)
+
+    @cached_property
+    def _starts(self) -> Ints:
+        return first_rows(self.area)
+
+    def by_area(self, values: Floats) -> Floats:
+        """Sums over the first axis."""
+        return np.add.reduceat(values, self._starts, axis=0)
+
+    def log_density(self, logit: Floats) -> Floats:
+        """Of the individual answers, for (cell, ...) logits."""
+        return (self.trials * log_expit(logit.T) - (self.trials - self.successes) * logit.T).T
+
+    def integrate(self, beta: Floats, sd: float, nodes: int = 25) -> Integral:
+        offset, mode = self.design @ beta, np.zeros(len(self._starts))
+        for _ in range(200):  # Newton's method for u/σ, with steps of at most one logit
+            p = expit(offset + sd * mode[self.area])
+            curvature = 1 + sd**2 * self.by_area(self.trials * p * (1 - p))
+            step = (sd * self.by_area(self.successes - self.trials * p) - mode) / curvature
+            mode += step / np.maximum(1, sd * np.abs(step))
+            if np.abs(step).max() < 1e-9:
+                break
+        points, weights = np.polynomial.hermite_e.hermegauss(nodes)
+        z = mode[:, None] + points / np.sqrt(curvature)[:, None]
+        terms = self.by_area(self.log_density(offset[:, None] + sd * z[self.area]))
+        terms += (
+            np.log(weights / weights.sum()) + (points**2 - z**2 - np.log(curvature)[:, None]) / 2
+        )
+        total = logsumexp(terms, axis=1)
+        return Integral(sd * z, np.exp(terms - total[:, None]), total)
+
+    @cached_property
+    def _basis(self) -> tuple[Floats, Floats]:
+        """A design of orthogonal columns with mean square 1, and the map from its coefficients."""
+        weights = np.sqrt(self.trials / self.trials.sum())[:, None]
+        inverse = np.linalg.inv(np.asarray(np.linalg.qr(self.design * weights, mode="r")))
+        return self.design @ inverse, inverse
+
+    def without_effects(self) -> tuple[Floats, Floats]:
+        """Plain logistic regression, and its last step, which stays large under separation."""
+        basis, inverse = self._basis
+        position = np.zeros(basis.shape[1])
+        for _ in range(25):
+            logit = basis @ position
+            weight = self.trials * expit(logit) * expit(-logit)
+            score = basis.T @ (self.successes - self.trials * expit(logit))
+            step = np.linalg.lstsq(basis.T @ (basis * weight[:, None]), score, rcond=1e-300)[0]
+            position += step
+            if np.abs(step).max() < 1e-8:
+                break
+        return inverse @ position, inverse @ step
+
+    def _objective(self, x: Floats) -> tuple[float, Floats]:
+        """−log likelihood per row in (basis coefficients, σ); its gradient by Fisher's identity."""
+        basis, inverse = self._basis
+        integral = self.integrate(inverse @ x[:-1], x[-1])
+        effects = integral.effects[self.area]
+        p = expit((basis @ x[:-1])[:, None] + effects)
+        residual = (self.successes[:, None] - self.trials[:, None] * p) * integral.weights[
+            self.area
+        ]
+        gradient = np.append(basis.T @ residual.sum(axis=1), np.sum(residual * effects) / x[-1])
+        trials = float(self.trials.sum())
+        return -float(integral.log_likelihood.sum()) / trials, -gradient / trials
+
+    def maximise(self) -> tuple[Floats, float]:
+        """β and σ."""
+        inverse = self._basis[1]
+        start = np.append(np.linalg.solve(inverse, self.without_effects()[0]), 0.5)
+        bounds = [(None, None)] * len(inverse) + [(1e-4, LARGEST_SD)]
+        options = {"ftol": 1e-14, "gtol": 1e-9}
+        best = scipy.optimize.minimize(
+            self._objective, start, jac=True, bounds=bounds, options=options
+        ).x
+        return inverse @ best[:-1], float(best[-1]) if best[-1] > 1e-3 else 0.0
+
+    def beta_root(self, beta: Floats, sd: float) -> Floats:
+        """A root of the covariance of β, from the observed information."""
+        inverse = self._basis[1]
+        x = np.append(np.linalg.solve(inverse, beta), max(sd, 1e-4))
+        free = len(x) - (sd == 0)
+        hessian = (
+            np.array(
+                [
+                    self._objective(x + h)[1] - self._objective(x - h)[1]
+                    for h in 1e-5 * np.eye(len(x))[:free]
+                ]
+            )[:, :free]
+            * self.trials.sum()
+            / 2e-5
+        )
+        covariance = np.linalg.inv((hessian + hessian.T) / 2)[: len(beta), : len(beta)]
+        return inverse @ np.linalg.cholesky(covariance)

@@ -1,0 +1,1 @@
+"""The compiled Gibbs sampler of the Normal-Normal and Logistic-Normal models."""

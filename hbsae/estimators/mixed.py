@@ -1,0 +1,167 @@
+"""The nested-error model as a source of parameters: estimated once, or drawn from the posterior."""
+
+from dataclasses import dataclass
+from functools import partial
+from typing import Any, ClassVar
+
+import numpy as np
+
+from hbsae.arrays import Floats, Ints, ratio
+from hbsae.census.frames import Frame
+from hbsae.census.generation import Draw, Law
+from hbsae.census.plans import Plan, on_effects
+from hbsae.components.transforms import Transform
+from hbsae.components.unit_data import Inputs, Response
+from hbsae.estimators.reml import Estimated, area_means, pseudo_eb, shrinkage
+from hbsae.estimators.robust import DEFAULT_K, fellner_effects, fit_robustly
+from hbsae.indicators.distribution import Groups
+
+
+@dataclass(frozen=True, eq=False)
+class Mixed:
+    """One variable's parameters, with a row for each draw, and the areas' sample means."""
+
+    transform: Transform
+    beta: Floats
+    area_sd: Floats
+    unit_sd: Floats
+    size: Floats
+    x_means: Floats
+    y_means: Floats
+
+    def conditional(self, draws: int | slice) -> tuple[Floats, Floats, Floats]:
+        """u_d given the sample is N(γ_d (ȳ_d − x̄_d′β), σu² (1 − γ_d)): its mean, sd, and γ."""
+        area_sd, unit_sd = self.area_sd[draws, None], self.unit_sd[draws, None]
+        gamma = shrinkage(area_sd, unit_sd, self.size)
+        mean = gamma * (self.y_means - self.beta[draws] @ self.x_means.T)
+        return mean, area_sd * np.sqrt(1 - gamma), gamma
+
+
+def estimate(
+    inputs: Inputs, response: Response, options: dict[str, Any], near: Estimated | None = None
+) -> tuple[Mixed, Estimated]:
+    """A robust fit starts from `near` if it is given."""
+    layout, y = inputs.layout, response.transformed
+    size: Floats = layout.groups.sizes * 1.0
+    x = layout.means
+    means: Floats
+    if k := options["robust"]:
+        start = None if near is None or response.free_power else (near.beta, near.unit_sd)
+        fit, effects = fit_robustly(layout, y, k := DEFAULT_K if k is True else k, start)
+        if options["robust_effects"] == "fellner":
+            effects = fellner_effects(layout, y, k, fit)
+        # The area means that the usual predictor would turn into these robust effects.
+        means = x @ fit.beta + np.nan_to_num(
+            ratio(effects, shrinkage(fit.area_sd, fit.unit_sd, size))
+        )
+    else:
+        sums = layout.sums(y)
+        fit, means = sums.fit(options["estimator"]), sums.means
+    if options["weighted"]:
+        fit, size, x, means = pseudo_eb(layout, y, inputs.weights, fit)
+    sds = np.array([[fit.area_sd], [fit.unit_sd]])
+    return Mixed(response.transform, fit.beta[None], sds[0], sds[1], size, x, means), fit
+
+
+def correlations(residuals: list[Floats], groups: Groups) -> tuple[float, float]:
+    """Between two variables' effects and between their errors, by moments of y − x′β."""
+    if len(residuals) == 1:
+        return 0.0, 0.0
+    both = np.column_stack(residuals)
+    means = area_means(both, groups)
+    within = (both - means[groups.codes]).T @ (both - means[groups.codes])
+    within /= len(both) - groups.count
+    # Weighting by size keeps the noise of small areas down.
+    deviations = means - np.average(means, axis=0, weights=groups.sizes)
+    between = (deviations.T * groups.sizes) @ deviations - (groups.count - 1) * within
+    effects, errors = (
+        float(np.clip(m[0, 1] / np.sqrt(m[0, 0] * m[1, 1]), -1, 1)) if np.diag(m).min() > 0 else 0.0
+        for m in (between, within)
+    )
+    return effects, errors
+
+
+@dataclass(frozen=True, eq=False)
+class MixedSource:
+    """`place` gives each survey area's position among the `count` effects; others are unsampled."""
+
+    parts: list[Mixed]
+    effect_correlation: float
+    error_correlation: float
+    place: Ints
+    count: int
+
+    @classmethod
+    def of(
+        cls, inputs: Inputs, responses: list[Response], parts: list[Mixed], place: Ints, count: int
+    ) -> "MixedSource":
+        residuals: list[Floats] = [
+            response.transformed - inputs.layout.design @ part.beta.mean(axis=0)
+            for response, part in zip(responses, parts, strict=True)
+        ]
+        return cls(parts, *correlations(residuals, inputs.layout.groups), place, count)
+
+    def _spread(self, values: Floats, elsewhere: float) -> Floats:
+        return on_effects(self.place, self.count, values, elsewhere)
+
+    def __call__(self, index: int, rng: np.random.Generator | None = None) -> Draw:
+        laws, own, noise = [], [], []
+        for part in self.parts:
+            mean, sd, gamma = part.conditional(index)
+            area_sd, unit_sd = float(part.area_sd[index]), float(part.unit_sd[index])
+            mean, sd = self._spread(mean, 0.0), self._spread(sd, area_sd)
+            laws.append(Law(part.transform, part.beta[index, None], mean, sd, unit_sd))
+            # The prediction error of u is (1 − γ) u − γ ē, and each term is correlated.
+            own.append(self._spread((1 - gamma) * area_sd, area_sd))
+            noise.append(self._spread(gamma * unit_sd / np.sqrt(part.size), 0.0))
+        covariance = self.effect_correlation * own[0] * own[-1]
+        covariance += self.error_correlation * noise[0] * noise[-1]
+        rho = np.nan_to_num(ratio(covariance, laws[0].effect_sd * laws[-1].effect_sd))
+        return Draw(laws, np.clip(rho, -1, 1), self.error_correlation)
+
+    def unconditional(self) -> Draw:
+        """The fitted model itself, which a bootstrap generates from."""
+        zero = np.zeros(self.count)
+        laws = [
+            Law(part.transform, part.beta, zero, zero + part.area_sd[0], float(part.unit_sd[0]))
+            for part in self.parts
+        ]
+        return Draw(laws, self.effect_correlation, self.error_correlation)
+
+
+@dataclass(frozen=True, eq=False)
+class MixedFit:
+    """`estimates` is empty if the `parts` are posterior draws."""
+
+    by_cluster: ClassVar[bool] = False
+    strata: ClassVar[None] = None
+
+    inputs: Inputs
+    options: dict[str, Any]
+    parts: list[Mixed]
+    estimates: list[Estimated]
+
+    @classmethod
+    def estimated(cls, inputs: Inputs, options: dict[str, Any]) -> "MixedFit":
+        fits = [estimate(inputs, response, options) for response in inputs.responses]
+        return cls(inputs, options, [part for part, _ in fits], [fit for _, fit in fits])
+
+    def plan(self, frame: Frame, variables: int) -> Plan:
+        where, responses = (frame.place, frame.effects), self.inputs.responses[:variables]
+        source = MixedSource.of(self.inputs, responses, self.parts[:variables], *where)
+        rho = source.effect_correlation, source.error_correlation
+        if not self.estimates:
+            return Plan(source, correlations=rho)
+        return Plan(source, source.unconditional(), partial(self.refit, *where), rho)
+
+    def refit(self, place: Ints, count: int, values: Floats) -> tuple[Draw, Floats]:
+        """The empirical best law after seeing other values (variable, row) in the same sample."""
+        inputs = self.inputs
+        if inputs.factor is not None:
+            values = inputs.factor.rescore(values[0])[None]
+        responses = [
+            r.refitted(y, inputs.layout) for r, y in zip(inputs.responses, values, strict=False)
+        ]
+        pairs = zip(responses, self.estimates, strict=False)
+        parts = [estimate(inputs, response, self.options, near)[0] for response, near in pairs]
+        return MixedSource.of(inputs, responses, parts, place, count)(0), values

@@ -1,0 +1,1 @@
+"""What `fit` and `predict` return, and how fits are compared and loaded."""

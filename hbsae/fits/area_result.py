@@ -1,0 +1,63 @@
+"""What hierarchical and empirical Bayes fits of an area-level model share."""
+
+from abc import abstractmethod
+from functools import cached_property
+
+import numpy as np
+import pandas as pd
+
+from hbsae.arrays import Floats
+from hbsae.components.hierarchy import Structure
+from hbsae.results.base import Origin
+from hbsae.results.layout import long_table
+from hbsae.results.result import Result
+from hbsae.tables.direct_table import DirectTable
+
+
+class AreaResult(Result):
+    def __init__(self, origin: Origin, direct: DirectTable, structure: Structure) -> None:
+        super().__init__(origin)
+        self._direct, self._structure, self._in_sample = direct, structure, structure.sampling.used
+
+    @abstractmethod
+    def _weights(self) -> tuple[Floats, Floats]:
+        """The synthetic estimates, and the weights of the direct ones."""
+
+    @abstractmethod
+    def _residuals(self) -> Floats: ...
+
+    @cached_property
+    def _synthetic(self) -> tuple[Floats, Floats]:
+        return self._weights()
+
+    @property
+    def _nested(self) -> list[list[int]]:
+        ordered = self._structure.link.ordered
+        return [list(range(len(self._direct.indicators)))] if ordered else super()._nested
+
+    def shrinkage(self) -> pd.DataFrame:
+        """Each estimate between its `direct` and `synthetic` (regression only) counterparts.
+
+        `direct_weight` is γ = σ²/(σ² + ψ), or its matrix counterpart's diagonal: 1 means that the
+        area's own sample decides, and 0 that the regression does. With several indicators it can
+        stray outside that range, because they also borrow from each other.
+        """
+        self._remind()
+        synthetic, weight = self._synthetic
+        return long_table(
+            self._direct.areas,
+            self._direct.indicators,
+            direct=self._direct.values,
+            synthetic=synthetic,
+            estimate=self._values(0.95).estimate,
+            direct_weight=weight,
+        )
+
+    def residuals(self) -> pd.DataFrame:
+        """How far each direct estimate lies from what the regression predicts, in normal scores.
+
+        With the area effect and the sampling error allowed for, they should be near N(0, 1).
+        """
+        self._remind()
+        residual = np.where(self._in_sample, self._residuals(), np.nan)
+        return long_table(self._direct.areas, self._direct.indicators, residual=residual)

@@ -1,0 +1,124 @@
+"""Fits of the same data, side by side."""
+
+import warnings
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from hbsae.components.hierarchy import Structure
+from hbsae.errors import DataError, HbsaeWarning, SpecError, about, counted, listing
+from hbsae.fits.area_result import AreaResult
+from hbsae.fits.prediction import Prediction
+from hbsae.fits.unit_fit import UnitFit
+from hbsae.mcmc.criteria import se_of_sum
+from hbsae.tables.areas import id_key
+from hbsae.tables.direct_table import DirectTable
+
+Fit = AreaResult | UnitFit | Prediction
+# What a model gives a density to: an area-level model's arrays, or a digest of a survey's values.
+Observed = tuple[DirectTable, Structure] | str
+
+
+def compare(fits: Mapping[str, Fit]) -> pd.DataFrame:
+    """A row for each fit, in the order given: DIC, leave-one-area-out, p-value and gains.
+
+    `elpd_diff` is the distance to the best `elpd_loo`, and `elpd_diff_se` its standard error. A
+    fit without chains has gains only. Fits of different data or sampling models are refused,
+    because their criteria are densities of different things.
+    """
+    if not isinstance(fits, Mapping) or not fits:
+        raise SpecError("compare takes fits by name, as in compare({'M-NN': one, 'M-LN': other}).")
+    for name, fit in fits.items():
+        if not isinstance(fit, Fit):
+            raise SpecError(f"'{name}' is not a fitted model. Pass the result of model.fit().")
+    check_comparable({name: _observed(fit) for name, fit in fits.items()})
+    table = pd.DataFrame([_row(name, fit) for name, fit in fits.items()])
+    pointwise = {name: _pointwise(fit) for name, fit in fits.items() if fit.method == "hb"}
+    if pointwise:
+        best = max(pointwise.values(), key=np.sum)
+        differences = {name: values - best for name, values in pointwise.items()}
+        table["elpd_diff"] = table["model"].map({n: d.sum() for n, d in differences.items()})
+        table["elpd_diff_se"] = table["model"].map(
+            {n: se_of_sum(d) for n, d in differences.items()}
+        )
+    return table
+
+
+def _row(name: str, fit: Any) -> dict[str, Any]:
+    criteria = dict.fromkeys(["dic", "p_d", "elpd_loo", "ppp"], np.nan)
+    with about(name):
+        if fit.method == "hb":
+            values = [fit.dic().dic, fit.dic().p_d, fit.loo().elpd_loo, fit.ppp().overall]
+            criteria = dict(zip(criteria, values, strict=True))
+        gains = {} if isinstance(fit, UnitFit) else fit.gains().set_index("indicator")
+    return {
+        "model": name,
+        **criteria,
+        **{
+            f"{gain}_{i}": value
+            for gain in ("acvr", "arwci")
+            for i, value in gains.get(gain, {}).items()
+        },
+        "converged": fit.converged,
+        "elpd_diff": np.nan,
+        "elpd_diff_se": np.nan,
+    }
+
+
+def _observed(fit: Fit) -> Observed:
+    if isinstance(fit, AreaResult):
+        return fit._direct, fit._structure
+    return str((fit if isinstance(fit, UnitFit) else fit.fit)._facts["signature"]["observed"])
+
+
+def _pointwise(fit: Any) -> Any:
+    """Leave-one-out densities in the order of the area ids, so that fits pair up by area."""
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore", HbsaeWarning)  # its row has given them
+        table = fit.loo().pointwise
+    return table["elpd_loo"].to_numpy()[np.argsort([id_key(area) for area in table["area"]])]
+
+
+def check_comparable(observed: Mapping[str, Observed]) -> None:
+    """Refuse unless all models give a density to the same numbers, by the same sampling model."""
+    (first, reference), *others = observed.items()
+    for name, other in others:
+        if difference := _difference(reference, other):
+            raise DataError(
+                f"Cannot compare '{first}' with '{name}': {difference}. DIC and leave-one-area-out "
+                "rank only fits of the same data under the same sampling model. Look at the gains "
+                "and the p-value of each fit instead."
+            )
+
+
+def _difference(one: Observed, other: Observed) -> str | None:
+    if isinstance(one, str) or isinstance(other, str):
+        if isinstance(one, str) != isinstance(other, str):
+            return "one models areas and the other units"
+        return (
+            None
+            if one == other
+            else "their surveys differ in values or areas, or only one outcome is binary"
+        )
+    (direct, structure), (other_direct, other_structure) = one, other
+    sampling, other_sampling = structure.sampling, other_structure.sampling
+    if sampling.name != other_sampling.name:
+        return f"their sampling models are {sampling.name} and {other_sampling.name}"
+    if set(direct.indicators) != set(other_direct.indicators):
+        return f"they model {listing(direct.indicators)} and {listing(other_direct.indicators)}"
+    for ours, theirs in ((one, other), (other, one)):
+        rows = theirs[0].areas.find(ours[0].areas.keys)
+        if (lacking := ours[1].sampled & ~((rows >= 0) & theirs[1].sampled[rows])).any():
+            return f"only one of them has data for {counted(ours[0].areas.labels[lacking])}"
+    rows = other_direct.areas.find(direct.areas.keys)[structure.sampled]
+    order = np.array([other_direct.indicators.index(name) for name in direct.indicators])
+    for name, dims in sampling.dims.items():
+        a = getattr(sampling, name)[structure.sampled] * 1.0
+        b = getattr(other_sampling, name)[np.ix_(rows, *[order] * (len(dims.split()) - 1))] * 1.0
+        differ = ~np.isclose(a, b, rtol=1e-6, atol=0).reshape(len(a), -1).all(axis=1)
+        if differ.any():
+            areas = direct.areas.labels[structure.sampled][differ]
+            return f"their direct estimates or sampling errors differ in {counted(areas)}"
+    return None

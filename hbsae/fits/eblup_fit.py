@@ -1,0 +1,124 @@
+"""The result of method="eb" for an area-level model."""
+
+from functools import cached_property
+from typing import Any, Self
+
+import numpy as np
+import pandas as pd
+
+from hbsae.arrays import Floats, Mask
+from hbsae.components.hierarchy import Structure, get_structure, put_structure
+from hbsae.errors import counted, warn
+from hbsae.estimators.eblup import Eblup, eblup, errors
+from hbsae.fits.area_result import AreaResult
+from hbsae.results.base import Origin
+from hbsae.results.layout import Estimates, range_warnings
+from hbsae.results.replicates import NORMAL_DRAWS, from_errors
+from hbsae.results.storage import Stored
+from hbsae.seeds import stream
+from hbsae.tables.direct_table import DirectTable
+
+_SCALARS = ("area_variance", "area_variance_se")
+_ARRAYS = {"beta": "term", "beta_se": "term"} | dict.fromkeys(
+    ["estimate", "mse", "gamma", "uncorrected"], "area"
+)
+
+
+def as_arrays(structure: Structure) -> tuple[Floats, Floats, Floats, Floats, Mask]:
+    """y, x, ψ, z, and which areas have data."""
+    y, x = structure.sampling.values, structure.regression.design
+    psi = structure.sampling.variance(y)
+    return y[:, 0], x, psi[:, 0], structure.effect_scale, structure.sampled
+
+
+class EblupFit(AreaResult):
+    """The Fay-Herriot EBLUP. `sd` is the root of its analytic MSE, and intervals are normal."""
+
+    kind = "area-eblup"
+    method = "eb"
+
+    def __init__(
+        self, origin: Origin, direct: DirectTable, structure: Structure, fit: Eblup
+    ) -> None:
+        super().__init__(origin, direct, structure)
+        self._fit = fit
+
+    @classmethod
+    def of(
+        cls, direct: DirectTable, structure: Structure, options: dict[str, Any], notes: list[str]
+    ) -> Self:
+        fit = eblup(*as_arrays(structure), options["estimator"])
+        new = range_warnings(direct, fit.estimate[:, None], "The estimates", ordered=False)
+        if fit.area_variance == 0:
+            new.append(
+                "The area variance is estimated at zero, so every estimate is the regression's and "
+                "ignores the area's own sample. method = 'hb' allows for a positive variance."
+            )
+        if fit.uncorrected.any():
+            new.append(
+                "The MSE's bias correction is left out where it would make the MSE negative: "
+                f"{counted(direct.areas.labels[fit.uncorrected])}. Prefer estimator = 'reml'."
+            )
+        warn(*new)
+        title = f"Fay-Herriot EBLUP ({options['estimator']}) in {len(direct.areas):,} areas"
+        return cls(Origin.now(title, options, notes + new), direct, structure, fit)
+
+    @property
+    def area_variance(self) -> float:
+        return self._fit.area_variance
+
+    def parameters(self, level: float = 0.95) -> pd.DataFrame:
+        """The coefficients and the area variance, with asymptotic standard errors."""
+        fit, terms = self._fit, self._structure.regression.terms
+        values = Estimates.normal(
+            np.append(fit.beta, fit.area_variance),
+            np.append(fit.beta_se, fit.area_variance_se),
+            level,
+        )
+        # A normal interval for a variance near zero would mislead.
+        values.lower[-1] = values.upper[-1] = np.nan
+        labels = {
+            "quantity": ["beta"] * len(terms) + ["area_variance"],
+            "indicator": self._direct.indicators[0],
+            "term": [*terms, None],
+        }
+        return pd.DataFrame(labels | vars(values))
+
+    def _values(self, level: float) -> Estimates:
+        return Estimates.normal(self._fit.estimate[:, None], np.sqrt(self._fit.mse)[:, None], level)
+
+    def _weights(self) -> tuple[Floats, Floats]:
+        return self._structure.regression.mean(self._fit.beta[:, None]), self._fit.gamma[:, None]
+
+    def _residuals(self) -> Floats:
+        y, x, psi, z, _ = as_arrays(self._structure)
+        return ((y - x @ self._fit.beta) / np.sqrt(z**2 * self.area_variance + psi))[:, None]
+
+    @cached_property
+    def _draws(self) -> Floats:  # type: ignore[override]
+        values, rng = self._values(0.95), stream(self._seed, "draws")
+        drawn = errors(self._fit, *as_arrays(self._structure), NORMAL_DRAWS, rng)
+        return from_errors(values.estimate, drawn[..., None], values.sd)
+
+    def _own_figures(self) -> dict[str, Any]:
+        terms = self._structure.regression.terms
+        return {
+            "area_variance": self.area_variance,
+            "unit_variance": None,
+            "coefficients": dict(zip(terms, self._fit.beta, strict=True)),
+        }
+
+    def _own_checks(self) -> list[str]:
+        return [f"Area variance {self.area_variance:.4g}"]
+
+    def _store(self, stored: Stored) -> None:
+        put_structure(stored, self._direct, self._structure)
+        stored.meta |= {name: getattr(self._fit, name) for name in _SCALARS}
+        for name, dims in _ARRAYS.items():
+            stored.put("predictions", name, dims, getattr(self._fit, name))
+
+    @classmethod
+    def _restore(cls, stored: Stored, origin: Origin) -> Self:
+        fields = {name: stored.meta[name] for name in _SCALARS}
+        fields |= {name: stored.get("predictions", name) for name in _ARRAYS}
+        return cls(origin, *get_structure(stored), Eblup(**fields))

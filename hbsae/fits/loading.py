@@ -1,0 +1,19 @@
+"""Opening saved results."""
+
+import os
+from typing import Any
+
+# Importing a kind of result is what makes it known.
+from hbsae.fits import area_fit, eblup_fit, prediction, unit_fit  # noqa: F401
+from hbsae.results import derived, storage  # noqa: F401
+from hbsae.results.base import Record
+from hbsae.survey import direct  # noqa: F401
+
+
+def load(path: str | os.PathLike[str]) -> Any:
+    """Restore a result from the file that its `save` wrote. No formula or code is evaluated."""
+    stored = storage.read(path)
+    try:
+        return Record._from_stored(stored)
+    except (LookupError, TypeError, ValueError):
+        raise storage.damaged(path) from None

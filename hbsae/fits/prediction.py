@@ -1,0 +1,168 @@
+"""The result of predicting over a population."""
+
+from dataclasses import replace
+from functools import cached_property
+from typing import TYPE_CHECKING, Any, Self
+
+import numpy as np
+import pandas as pd
+
+from hbsae.arrays import Floats
+from hbsae.census.frames import AREAS
+from hbsae.census.predictors import Predicted, Reported
+from hbsae.errors import SpecError, suggestion
+from hbsae.mcmc import criteria
+from hbsae.mcmc.compat import inference_data
+from hbsae.mcmc.diagnostics import Diagnostics
+from hbsae.results.base import Origin
+from hbsae.results.constrained import constrained_table
+from hbsae.results.layout import Estimates, tails
+from hbsae.results.replicates import filled, from_errors, unknown
+from hbsae.results.result import Result
+from hbsae.results.storage import Stored, frame_to_json, get_direct, put_direct
+
+if TYPE_CHECKING:
+    from hbsae.fits.unit_fit import UnitFit
+
+
+class Prediction(Result):
+    """Estimates for a population's areas. `fit` is the fitted model that they come from."""
+
+    kind = "unit-prediction"
+
+    def __init__(self, origin: Origin, fit: "UnitFit", predicted: Predicted) -> None:
+        super().__init__(origin)
+        self.fit, self.method, self._predicted = fit, fit.method, predicted
+        self._main = next(iter(predicted.reported.values()))
+        self._direct = self._main.direct
+        self._in_sample = np.broadcast_to((self._direct.n != 0)[:, None], self._main.sd.shape)
+
+    @property
+    def groupings(self) -> tuple[str, ...]:
+        """The population's other groupings, which `by` takes."""
+        return tuple(self._predicted.reported)[1:]
+
+    def by(self, grouping: str) -> "Prediction":
+        """The result for one of the population's `groups`, from the same generated populations."""
+        if grouping not in self.groupings:
+            hint = suggestion(grouping, self.groupings) if self.groupings else ""
+            raise SpecError(f"'{grouping}' is not among the population's `groups`. {hint}".strip())
+        predicted = replace(self._predicted, reported={AREAS: self._predicted.reported[grouping]})
+        origin = replace(self._origin, title=f"{self._origin.title}, by {grouping}")
+        return Prediction(origin, self.fit, predicted)
+
+    def covariate_check(self) -> pd.DataFrame:
+        """The survey against the population: means, percentiles, tests, and rare categories."""
+        return self._predicted.covariate_check.copy()
+
+    def constrained(
+        self,
+        indicators: str | list[str] | None = None,
+        *,
+        standardize: bool = True,
+        sampled_only: bool = False,
+    ) -> pd.DataFrame:
+        """Ghosh-Maiti estimates with their posterior MSE, jointly for `indicators` or for all."""
+        self.fit._needs_chains("Constrained Bayes")
+        assert self._main.draws is not None
+        direct = self._direct
+        k = direct.positions(indicators)
+        rows = (direct.n > 0) | (not sampled_only)
+        return constrained_table(
+            direct.only(k), self._main.draws[..., k], rows, standardize, ordered=False
+        )
+
+    @property
+    def converged(self) -> bool:
+        return self.fit.converged
+
+    @property
+    def diagnostics(self) -> Diagnostics:
+        return self.fit.diagnostics
+
+    def dic(self) -> criteria.DIC:
+        return self.fit.dic()
+
+    def loo(self) -> criteria.LOO:
+        return self.fit.loo()
+
+    def ppp(self) -> criteria.UnitPPP:
+        return self.fit.ppp()
+
+    def parameters(self, level: float = 0.95) -> pd.DataFrame:
+        return self.fit.parameters(level)
+
+    @cached_property
+    def idata(self) -> Any:
+        """For ArviZ: posterior["theta"] (chain, draw, area, indicator). See also `fit.idata`."""
+        self.fit._needs_chains("idata")
+        return inference_data({"posterior": self._stored().datasets()["posterior"].copy(deep=True)})
+
+    def _remind(self) -> None:
+        self.fit._remind()
+
+    def _values(self, level: float) -> Estimates:
+        main = self._main
+        values = Estimates.normal(main.estimate, main.sd, level)
+        if main.draws is not None:
+            defined = ~np.isnan(main.estimate)
+            # These positions give the stated coverage on average, however few the populations.
+            draws = main.draws[:, defined]
+            quantile = np.nanquantile if np.isnan(draws).any() else np.quantile
+            bounds = quantile(draws, tails(level), axis=0, method="weibull")
+            values.lower[defined], values.upper[defined] = bounds
+        return values
+
+    @cached_property
+    def _draws(self) -> Floats:  # type: ignore[override]
+        main = self._main
+        if main.draws is not None:
+            return filled(main.draws)
+        if main.errors is None:
+            return unknown(main.estimate)
+        return from_errors(main.estimate, main.errors, main.sd)
+
+    def _own_figures(self) -> dict[str, Any]:
+        return {
+            **self.fit._figures(),
+            "seed": self._origin.options["seed"],
+            **self._predicted.figures,
+            "covariate_check": self._predicted.covariate_check.to_dict("records"),
+        }
+
+    def _own_checks(self) -> list[str]:
+        return self.fit._checks()
+
+    def _store(self, stored: Stored) -> None:
+        predicted = self._predicted
+        stored.meta |= {
+            "groupings": list(predicted.reported),
+            "covariate_check": frame_to_json(predicted.covariate_check),
+            "figures": predicted.figures,
+        }
+        stored.nest("fit", self.fit._stored())
+        chains = self._origin.options.get("sampler", {}).get("chains", 1)
+        for i, reported in enumerate(predicted.reported.values()):
+            part = stored if i == 0 else Stored()
+            put_direct(part, reported.direct)
+            part.put("predictions", "estimate", "area indicator", reported.estimate)
+            part.put("predictions", "sd", "area indicator", reported.sd)
+            if reported.errors is not None:
+                part.put("predictions", "errors", "bootstrap area indicator", reported.errors)
+            if reported.draws is not None:
+                part.put_draws(reported.draws, chains)
+            if i > 0:
+                stored.nest(f"grouping{i}", part)
+
+    @classmethod
+    def _restore(cls, stored: Stored, origin: Origin) -> Self:
+        meta, reported = stored.meta, {}
+        for i, name in enumerate(meta["groupings"]):
+            part = stored if i == 0 else stored.nested(f"grouping{i}")
+            draws = part.get_draws() if "posterior" in part.groups else None
+            own = {key: values for key, (_, values) in part.groups["predictions"].items()}
+            reported[name] = Reported(
+                get_direct(part), own["estimate"], own["sd"], draws, own.get("errors")
+            )
+        predicted = Predicted(reported, pd.DataFrame(meta["covariate_check"]), meta["figures"])
+        return cls(origin, cls._from_stored(stored.nested("fit")), predicted)

@@ -1,0 +1,1 @@
+"""Settings, NUTS, the posterior, its diagnostics and its criteria. Knows no model."""

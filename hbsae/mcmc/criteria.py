@@ -1,0 +1,112 @@
+"""How well a model fits: DIC, leave-one-area-out, and posterior predictive p-values."""
+
+from collections.abc import Callable
+from dataclasses import dataclass, field
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from numpy.typing import NDArray
+from scipy.special import logsumexp
+
+from hbsae.arrays import Floats, blocks
+from hbsae.errors import counted
+from hbsae.mcmc.compat import psis_loo
+
+MAX_PARETO_K = 0.7
+LEAST_LOO_DRAWS = 100
+TOO_FEW_DRAWS = f"Leave-one-area-out needs at least {LEAST_LOO_DRAWS} draws. Fit again with more."
+
+
+@dataclass(frozen=True)
+class DIC:
+    """The deviance information criterion; smaller is better. `p_d` counts effective parameters."""
+
+    dic: float
+    p_d: float
+    mean_deviance: float
+
+
+@dataclass(frozen=True, eq=False)
+class LOO:
+    """The expected log density of a left-out area, summed over areas; larger is better.
+
+    `pointwise` has a row for each area with data: `area`, `elpd_loo` and `pareto_k`.
+    """
+
+    elpd_loo: float
+    se: float
+    p_loo: float
+    pointwise: pd.DataFrame = field(repr=False)
+
+    @property
+    def unreliable(self) -> list[Any]:
+        """Areas so influential that importance sampling cannot leave them out accurately."""
+        return self.pointwise.loc[~(self.pointwise["pareto_k"] <= MAX_PARETO_K), "area"].tolist()
+
+    @property
+    def warnings(self) -> list[str]:
+        note = (
+            f"Leave-one-area-out is unreliable for {counted(self.unreliable)}, with Pareto k above "
+            f"{MAX_PARETO_K}. They sway the fit: check their data, and do not rely on small "
+            "differences in elpd_loo."
+        )
+        return [note] * bool(self.unreliable)
+
+
+@dataclass(frozen=True)
+class PPP:
+    """Posterior predictive p-values. Near 0 the model misses the data; near 1 it hugs them."""
+
+    overall: float
+    by_indicator: dict[str, float]
+
+
+@dataclass(frozen=True)
+class UnitPPP:
+    """Posterior predictive p-values of unit residuals: `overall` is that of their area means."""
+
+    overall: float
+    skewness: float
+    kurtosis: float
+
+
+def lines(criterion: DIC, p_value: float) -> list[str]:
+    return [
+        f"DIC {criterion.dic:.1f}, with {criterion.p_d:.1f} effective parameters",
+        f"Posterior predictive p-value {p_value:.2f}",
+    ]
+
+
+def dic(log_likelihood: Callable[[Floats], Floats], draws: Floats) -> DIC:
+    """D = −2 log p(y | θ), p_D = mean D − D(mean θ), DIC = mean D + p_D."""
+    total = sum(log_likelihood(draws[part]).sum() for part in blocks(len(draws), draws[0].size))
+    mean_deviance = float(-2 * total / len(draws))
+    p_d = mean_deviance + 2 * float(log_likelihood(draws.mean(axis=0)).sum())
+    return DIC(mean_deviance + p_d, p_d, mean_deviance)
+
+
+def loo(log_likelihood: Floats, areas: NDArray[Any]) -> LOO:
+    """From (draw, area) log densities with the area's own effect integrated out."""
+    elpd, pareto_k = psis_loo(log_likelihood)
+    within_sample = logsumexp(log_likelihood, axis=0) - np.log(len(log_likelihood))
+    return LOO(
+        float(elpd.sum()),
+        se_of_sum(elpd),
+        float((within_sample - elpd).sum()),
+        pd.DataFrame({"area": areas, "elpd_loo": elpd, "pareto_k": pareto_k}),
+    )
+
+
+def loo_if_possible(log_likelihood: Floats, areas: NDArray[Any]) -> LOO | None:
+    return loo(log_likelihood, areas) if len(log_likelihood) >= LEAST_LOO_DRAWS else None
+
+
+def se_of_sum(values: Floats) -> float:
+    return float(np.sqrt(len(values) * values.var(ddof=1)))
+
+
+def ppp(observed: Floats, replicated: Floats, indicators: tuple[str, ...]) -> PPP:
+    """From discrepancies (draw, 1 + indicator): first overall, then for each indicator."""
+    overall, *each = (replicated >= observed).mean(axis=0).tolist()
+    return PPP(overall, dict(zip(indicators, each, strict=True)))

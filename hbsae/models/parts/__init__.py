@@ -1,1 +1,0 @@
-"""The interchangeable parts of an area-level model: sampling model, link, regression, effects."""

@@ -1,1 +1,0 @@
-"""The parts of the nested-error model: its data, its fits, and its predictions."""

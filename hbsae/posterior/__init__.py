@@ -1,1 +1,0 @@
-"""Criteria, constrained Bayes, composites and groups of areas. Knows no model class."""

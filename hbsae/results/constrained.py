@@ -1,0 +1,81 @@
+"""Constrained Bayes estimates (Ghosh and Maiti 1999)."""
+
+import numpy as np
+import pandas as pd
+
+from hbsae.arrays import Floats, Mask, blocks, outer
+from hbsae.errors import DataError, check_flag, counted, warn
+from hbsae.results.layout import long_table, range_warnings
+from hbsae.tables.direct_table import DirectTable
+
+UNDEFINED = (
+    "Constrained Bayes estimates do not exist here: the posterior means do not vary between areas "
+    "in every direction. Use more areas or fewer indicators."
+)
+
+
+def constrained_bayes(theta: Floats, *, standardize: bool = True) -> tuple[Floats, Floats]:
+    """Estimates with the mean and scatter expected of the true values, and their posterior MSE.
+
+    With posterior means θ̂_i of `theta` (draw, area, indicator) and their average c,
+
+        H2 = Σ_i (θ̂_i − c)(θ̂_i − c)′,    H1 = Σ_i Var(θ_i) − m Var(θ̄),
+        t_i = c + (H1 + H2)^½ H2^−½ (θ̂_i − c),    PMSE_i = Var(θ_i) + (t_i − θ̂_i)².
+
+    Symmetric roots depend on units, so `standardize` first divides each indicator by the root of
+    its diagonal element of H1 + H2. The results are NaN if H2 is singular.
+    """
+    mean = theta.mean(axis=0)
+    centre = mean.mean(axis=0)
+    h2 = _scatter(mean[None])
+    total = sum(_scatter(theta[part]) for part in blocks(len(theta), mean.size))
+    expected = np.asarray(total) / len(theta)  # H1 + H2
+    natural = np.sqrt(np.diag(expected))
+    if not (natural > 0).all() or np.linalg.eigvalsh(h2 / outer(natural))[0] < 1e-10:
+        return np.full_like(mean, np.nan), np.full_like(mean, np.nan)
+    unit = natural if standardize else np.ones_like(natural)
+    stretch = _root(expected / outer(unit)) @ np.linalg.inv(_root(h2 / outer(unit)))
+    estimates = centre + ((mean - centre) / unit) @ stretch.T * unit
+    return estimates, theta.var(axis=0) + (estimates - mean) ** 2
+
+
+def constrained_table(
+    direct: DirectTable, theta: Floats, rows: Mask, standardize: bool, *, ordered: bool
+) -> pd.DataFrame:
+    """The areas `rows` are constrained among themselves, and the others are blank."""
+    check_flag("standardize", standardize)
+    values, pmse = np.full((2, *theta.shape[1:]), np.nan)
+    values[rows], pmse[rows] = constrained_bayes(theta[:, rows], standardize=standardize)
+    if np.isnan(values).all():
+        raise DataError(UNDEFINED)
+    warn(*constrained_warnings(direct, theta, values, ordered=ordered))
+    columns = {"constrained": values, "constrained_rmse": np.sqrt(pmse), "pmse": pmse}
+    return long_table(direct.areas, direct.indicators, **columns, posterior_mean=theta.mean(axis=0))
+
+
+def constrained_warnings(
+    direct: DirectTable, theta: Floats, values: Floats, *, ordered: bool
+) -> list[str]:
+    what = "The constrained Bayes estimates"
+    notes = range_warnings(direct, values, what, ordered=ordered)
+    far = (np.abs(values - theta.mean(axis=0)) > 3 * theta.std(axis=0)).any(axis=1)
+    if far.any():
+        notes.append(
+            f"{what} lie over three posterior sds from the posterior means in "
+            f"{counted(direct.areas.labels[far])}, so use them only as an ensemble. Any unsampled "
+            "areas add spread that the others must supply: in Python, "
+            "constrained(sampled_only=True) leaves them out."
+        )
+    return notes
+
+
+def _scatter(theta: Floats) -> Floats:
+    """The scatter matrix of areas around their average, summed over draws."""
+    deviations = (theta - theta.mean(axis=1, keepdims=True)).reshape(-1, theta.shape[-1])
+    return deviations.T @ deviations
+
+
+def _root(matrix: Floats) -> Floats:
+    """The symmetric square root. Working from the Cholesky factor halves the digits lost."""
+    vectors, roots, _ = np.linalg.svd(np.linalg.cholesky(matrix))
+    return (vectors * roots) @ vectors.T

@@ -1,0 +1,209 @@
+"""Comparing areas on several indicators (Fabrizi, Ferrante and Pacei 2008, section 7)."""
+
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
+
+import numpy as np
+import pandas as pd
+
+from hbsae.arrays import Floats, Ints, blocks, ratio
+from hbsae.errors import (
+    DataError,
+    SpecError,
+    check_between,
+    check_count,
+    check_flag,
+    counted,
+    listing,
+    warn,
+)
+from hbsae.results.constrained import UNDEFINED, constrained_bayes
+from hbsae.results.grouping import Grouping
+from hbsae.results.layout import Estimates, long_table
+from hbsae.results.replicates import unknown
+from hbsae.results.result import Result
+from hbsae.tables.areas import Areas, total_warnings
+from hbsae.tables.direct_table import DirectTable
+from hbsae.tables.read import Source, read_table
+from hbsae.tables.table import Columns, column_names
+
+
+@dataclass(frozen=True, eq=False)
+class AreaComparison:
+    """`indices` has each estimate as a percentage of the national value. `components` has the
+    eigenvalues and their `share`, and `loadings` the eigenvectors. `groups` has each area's scores,
+    its `ward` group, its final `group`, and the `probability` that its true values are nearest to
+    that group. `r_squared` is the share of the scores' variance that lies between the groups.
+    """
+
+    indices: pd.DataFrame
+    components: pd.DataFrame
+    loadings: pd.DataFrame
+    groups: pd.DataFrame
+    r_squared: float
+
+    def __repr__(self) -> str:
+        shares = self.components["share"][: self.loadings.shape[1]]
+        lines = [
+            f"Group {group}: {counted(rows['area'], most=20)}"
+            for group, rows in self.groups.groupby("group")
+        ]
+        explained = listing(f"{share:.0%}" for share in shares)
+        return "\n".join([f"Components explain {explained}; R² {self.r_squared:.2f}", *lines])
+
+
+def compare_areas(
+    data: Result | Source,
+    indicators: Sequence[str] | None = None,
+    *,
+    area: Columns | None = None,
+    national: Mapping[str, float] | None = None,
+    weights: str | None = None,
+    lookup: Source | None = None,
+    constrained: bool = False,
+    components: int = 2,
+    groups: int = 2,
+    level: float = 0.95,
+) -> AreaComparison:
+    """Indices against the nation, principal components, and groups of similar areas.
+
+    The components are those of the indicators' correlation matrix. Ward's method on their scores
+    gives the groups, which k-means then refines.
+
+    Parameters
+    ----------
+    data, indicators, area
+        A result, whose draws carry its uncertainty through. Or a table of estimates, with the
+        names of its indicator and id columns.
+    national
+        By indicator. For the others it is the mean of the areas, by `weights` or by their known
+        populations. `weights` and `lookup` are as for `aggregate`.
+    constrained
+        For an HB result: use constrained Bayes estimates, as the paper does, and not the posterior
+        means, which understate how much areas differ.
+    """
+    check_count("components", components, 1)
+    check_count("groups", groups, 2)
+    check_flag("constrained", constrained)
+    direct, estimate, draws, additive = _estimates(data, indicators, area)
+    if constrained:
+        if getattr(data, "method", None) != "hb":
+            raise SpecError("constrained = true needs a result by method 'hb'.")
+        if np.isnan(estimate := constrained_bayes(draws)[0]).any():
+            raise DataError(UNDEFINED)
+    names, labels = direct.indicators, direct.areas.labels
+    for name, column in zip(names, estimate.T, strict=True):
+        if np.isnan(column).any():
+            raise DataError(f"'{name}' has no estimate for {counted(labels[np.isnan(column)])}.")
+        if np.ptp(column) <= 1e-12 * np.abs(column).max():
+            raise DataError(f"'{name}' is the same in every area. Leave it out.")
+    distinct = len(np.unique(estimate, axis=0))
+    if groups >= distinct:
+        raise SpecError(f"{groups} groups are too many for {distinct} distinct areas.")
+    certain = ~(np.ptp(draws, axis=0) > 0)  # only because the uncertainty is unknown
+    both = np.concatenate([estimate[None], np.where(certain, estimate, draws)])
+    base = _national(direct, both, additive, national, weights, lookup)
+    index = np.where(direct.signed, np.nan, 100 * ratio(both, base[:, None]))
+    values = Estimates.around(index[0], np.where(certain, np.nan, index[1:]), level)
+    columns = {"index": index[0], "sd": values.sd, "lower": values.lower, "upper": values.upper}
+    indices = long_table(direct.areas, names, estimate=estimate, national=base[0], **columns)
+
+    centre, spread = estimate.mean(axis=0), estimate.std(axis=0, ddof=1)
+    eigenvalues, vectors = principal_components((estimate - centre) / spread)
+    vectors = vectors[:, :components]
+    scores = (both - centre) / spread @ vectors
+    ward, group, means = clusters(scores[0], groups)
+    same = sum(
+        (_nearest(scores[1:][part], means) == group).sum(axis=0)
+        for part in blocks(len(draws), len(labels) * means.size)
+    )
+    known = ~certain.any(axis=1)
+    titles = [f"pc{j + 1}" for j in range(vectors.shape[1])]
+    return AreaComparison(
+        indices,
+        pd.DataFrame(
+            {
+                "component": np.arange(1, len(names) + 1),
+                "eigenvalue": eigenvalues,
+                "share": eigenvalues / len(names),
+            }
+        ),
+        pd.DataFrame(vectors, index=list(names), columns=titles),
+        pd.DataFrame({"area": labels, **dict(zip(titles, scores[0].T, strict=True))}).assign(
+            ward=ward + 1,
+            group=group + 1,
+            probability=np.where(known, same / len(draws), np.nan),
+        ),
+        float(1 - np.sum((scores[0] - means[group]) ** 2) / np.sum(scores[0] ** 2)),
+    )
+
+
+def principal_components(standardised: Floats) -> tuple[Floats, Floats]:
+    """Largest first. Each vector's first element is positive."""
+    values, vectors = np.linalg.eigh(standardised.T @ standardised / (len(standardised) - 1))
+    return np.maximum(values[::-1], 0), (vectors * np.where(vectors[0] < 0, -1, 1))[:, ::-1]
+
+
+def clusters(scores: Floats, count: int) -> tuple[Ints, Ints, Floats]:
+    """Ward's groups, those of k-means from there, and their means, by the first score."""
+    from scipy.cluster import hierarchy, vq
+
+    ward = hierarchy.fcluster(hierarchy.ward(scores), count, "maxclust") - 1
+    start = np.array([scores[ward == g].mean(axis=0) for g in range(ward.max() + 1)])
+    means, group = vq.kmeans2(scores, start, iter=200, minit="matrix")
+    order = np.argsort(means[:, 0])
+    return np.argsort(order)[ward], np.argsort(order)[group], means[order]
+
+
+def _nearest(scores: Floats, means: Floats) -> Ints:
+    return ((scores[..., None, :] - means) ** 2).sum(axis=-1).argmin(axis=-1)
+
+
+def _estimates(
+    data: Result | Source, indicators: Sequence[str] | None, area: Columns | None
+) -> tuple[DirectTable, Floats, Floats, list[bool]]:
+    if isinstance(data, Result):
+        if area is not None:
+            raise SpecError("A result brings its own areas. Leave `area` out.")
+        data._remind()
+        k = data._direct.positions(indicators)
+        estimate, additive = data._values(0.95).estimate[:, k], data._additive[k].tolist()
+        return data._direct.only(k), estimate, data._draws[..., k], additive
+    if area is None or indicators is None:
+        raise SpecError("For a table, name its `indicators` and its `area` column.")
+    ids, names = column_names("area", area), column_names("indicators", indicators)
+    table = read_table(data, "data", ids)
+    areas = Areas.one_per_row(table, ids)
+    warn(*table.notes, *total_warnings(areas, table.name, refuse=True))
+    values = np.column_stack([table.labelled(areas.labels).numbers(name) for name in names])
+    direct = DirectTable.without_errors(areas, dict.fromkeys(names, "amount"), values)
+    return direct, values, unknown(values), [True] * len(names)
+
+
+def _national(
+    direct: DirectTable,
+    values: Floats,
+    additive: list[bool],
+    given: Mapping[str, float] | None,
+    weights: str | None,
+    lookup: Source | None,
+) -> Floats:
+    """(draw, indicator)."""
+    if not isinstance(given, Mapping | None):
+        raise SpecError("national must give values by indicator, as in {'gini': 0.3}.")
+    given, people = given or {}, direct.people
+    averaged = [k for k, name in enumerate(direct.indicators) if name not in given]
+    unweighted = weights is None and (people is None or bool(np.isnan(people).any()))
+    people = np.ones(len(direct.areas)) if unweighted else people
+    base = Grouping.of(direct.areas, people, None, weights, lookup).mean(values)[:, 0]
+    for k, value in zip(
+        direct.positions(list(given)) if given else [], given.values(), strict=True
+    ):
+        check_between(f"The national value of '{direct.indicators[k]}'", value, 0)
+        base[:, k] = value
+    if rough := [direct.indicators[k] for k in averaged if unweighted or not additive[k]]:
+        warn(
+            f"The indices of {listing(rough)} are against the {'unweighted ' * unweighted}mean of "
+            "the areas, which is not the national value. Give that in `national`."
+        )
+    return base

@@ -1,1 +1,0 @@
-"""Runs chains and checks them. The only folder that runs a sampler."""
