@@ -4,9 +4,10 @@
 density here is the same. One kernel returns it with its gradient, for any number of indicators.
 """
 
+from functools import partial
+from pathlib import Path
 from typing import Any
 
-import numba
 import numpy as np
 import pymc as pm
 import pytensor.tensor as pt
@@ -14,12 +15,13 @@ from pytensor.graph import Apply, Op
 from pytensor.link.numba.dispatch.basic import numba_njit, register_funcify_default_op_cache_key
 
 from hbsae.arrays import Floats
+from hbsae.caches import cached_kernel
 
 # Part of the key of PyTensor's disk cache: raise it whenever the kernel changes.
 _KERNEL_VERSION = 1
 
 
-@numba.njit(cache=True, error_model="numpy")
+@partial(cached_kernel, sources=[Path(__file__)], error_model="numpy")
 def _log_density(residual: Floats, covariance: Floats) -> tuple[Floats, Floats, Floats]:
     """log N(r | 0, V) by row, and its derivatives −V⁻¹r in r and (V⁻¹r r′V⁻¹ − V⁻¹)/2 in V."""
     rows, size = residual.shape

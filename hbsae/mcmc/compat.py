@@ -10,10 +10,13 @@ from typing import Any
 import numpy as np
 
 from hbsae.arrays import Floats
+from hbsae.caches import stand_in_home
 
 # PyTensor's pure-Python mode. Its default mode would call a C compiler on one stack, and Numba on
 # the other, for functions that run once.
 UNCOMPILED = "FAST_COMPILE"
+
+stand_in_home()  # before anything imports PyMC or ArviZ
 
 
 @contextmanager

@@ -3,17 +3,16 @@
 Where a conditional distribution is normal, it is drawn from. Elsewhere the step is elliptical slice
 sampling around a t approximation to it (Nishihara, Murray and Adams 2014): draw a partner from the
 approximation, and search the ellipse through it and the current point. That needs no step size.
-
-Numba renews its disk cache when this file changes. After editing only a module that it imports,
-touch this file.
 """
 
+from functools import partial
+from pathlib import Path
 from typing import NamedTuple
 
-import numba
 import numpy as np
 
 from hbsae.arrays import Floats
+from hbsae.caches import cached_kernel
 from hbsae.estimators.gibbs import coefficients
 from hbsae.estimators.gibbs.arguments import Model, Tuning
 from hbsae.estimators.gibbs.coefficients import Normal, standardise, unstandardise
@@ -43,7 +42,7 @@ class State(NamedTuple):
     latent: Floats
 
 
-@numba.njit(cache=True, **OPTIONS)
+@partial(cached_kernel, sources=Path(__file__).parent.glob("*.py"), **OPTIONS)
 def advance(
     model: Model,
     tuning: Tuning,
