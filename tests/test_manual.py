@@ -5,7 +5,7 @@ import re
 import pytest
 
 from hbsae.cli.spec import Section
-from hbsae.results.base import Record
+from hbsae.results.base import BaseResult
 from tests.support import ROOT
 
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
@@ -21,7 +21,7 @@ def test_code_runs_and_its_fits_converge(page, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     names = {}
     exec("\n".join(code(page)), names)
-    fits = [each for each in names.values() if isinstance(each, Record)]
+    fits = [each for each in names.values() if isinstance(each, BaseResult)]
     assert fits or "study" in names
     assert all(fit.converged for fit in fits)
 

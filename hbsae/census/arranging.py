@@ -13,12 +13,12 @@ from hbsae.arrays import Floats, Ints
 from hbsae.census.parts import Records
 from hbsae.census.population import Population
 from hbsae.census.units import Cells, Units
-from hbsae.components.unit_data import Inputs
+from hbsae.components.unit_data import UnitData
 from hbsae.errors import DataError, listing
 from hbsae.indicators.distribution import Groups
 from hbsae.tables.areas import Areas, distinct_ids, id_key
 from hbsae.tables.categories import codes_in, group_rows
-from hbsae.tables.design_matrix import Design, evaluate_on, refuse_undefined
+from hbsae.tables.design_matrix import DesignMatrix, evaluate_on, refuse_undefined
 from hbsae.tables.table import Table
 from hbsae.tables.transfer import decoded, encoded, own_codes
 
@@ -29,7 +29,7 @@ class Coder:
     which the first is the areas, and `x<d> <variable>` for each variable of each design.
     """
 
-    inputs: Inputs
+    data: UnitData
     population: Population
     groupings: list[Areas]
     ell: bool
@@ -37,19 +37,19 @@ class Coder:
     notes: list[str] = field(default_factory=list)
 
     @property
-    def _designs(self) -> list[Design]:
+    def _designs(self) -> list[DesignMatrix]:
         """The regression's, then that of ELL's variance model if it has its own."""
-        inputs = self.inputs
-        return list(dict.fromkeys([inputs.design, *[inputs.variance_design] * self.ell]))
+        data = self.data
+        return list(dict.fromkeys([data.design, *[data.variance_design] * self.ell]))
 
     @property
-    def _variables(self) -> dict[str, tuple[Design, str]]:
+    def _variables(self) -> dict[str, tuple[DesignMatrix, str]]:
         return {
             f"x{d} {v}": (each, v) for d, each in enumerate(self._designs) for v in each.variables
         }
 
     def batches(self) -> Iterator[Records]:
-        population, joins = self.population, self.inputs.joins
+        population, joins = self.population, self.data.joins
         heading, area = population._scan.heading, population._areas.id_names
         named = [c for design in self._designs for c in design.formula.covariates]
         named += self.strata.id_names if self.strata else ()
@@ -66,7 +66,7 @@ class Coder:
     def _coded(self, table: Table) -> Records:
         records = self.labels(table)
         for name, (design, variable) in self._variables.items():
-            records[name] = encoded(design, variable, table, self.inputs.table.name, self.notes)
+            records[name] = encoded(design, variable, table, self.data.table.name, self.notes)
         return records
 
     def labels(self, table: Table) -> Records:

@@ -11,7 +11,7 @@ import numpy as np
 from scipy.special import expit, ndtr
 
 from hbsae.arrays import Floats
-from hbsae.census.generation import Law
+from hbsae.census.generation import Predictive
 from hbsae.census.units import Piece, Units
 from hbsae.components.transforms import Transform
 from hbsae.indicators.catalogue import FGT_POWERS, Indicator
@@ -66,16 +66,19 @@ class Expectation:
 
 
 def closed_forms(
-    indicators: Sequence[Indicator], law: Law, observed: Floats, units: Units
+    indicators: Sequence[Indicator], predictive: Predictive, observed: Floats, units: Units
 ) -> Piece:
     """The work is done once for each cell. Sampled units that are kept count as they are."""
     cells, kept = units.cells, observed[units.kept[units.keeping]]
-    if law.effect_nodes is None:
-        m = law.regression(cells) + law.effect_mean[cells.effect]
-        s = np.sqrt(law.error_sd(cells) ** 2 + (law.effect_sd**2)[cells.effect])
-        expected = list(map(Expectation(law.transform, m, s), indicators))
+    if predictive.effect_nodes is None:
+        m = predictive.regression(cells) + predictive.effect_mean[cells.effect]
+        s = np.sqrt(predictive.error_sd(cells) ** 2 + (predictive.effect_sd**2)[cells.effect])
+        expected = list(map(Expectation(predictive.transform, m, s), indicators))
     else:  # the logistic model's proportion
-        offset, pairs = law.regression(cells), zip(*(a.T for a in law.effect_nodes), strict=True)
+        offset, pairs = (
+            predictive.regression(cells),
+            zip(*(a.T for a in predictive.effect_nodes), strict=True),
+        )
         share = sum(w[cells.effect] * expit(offset + u[cells.effect]) for u, w in pairs)
         expected = [np.asarray(share)] * len(indicators)
     columns = []

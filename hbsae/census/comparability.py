@@ -11,7 +11,7 @@ from hbsae.arrays import Floats, Ints, ratio
 from hbsae.census.parts import Records
 from hbsae.census.population import Population
 from hbsae.census.units import Units
-from hbsae.components.unit_data import Inputs
+from hbsae.components.unit_data import UnitData
 from hbsae.errors import DataError, counted, listing
 from hbsae.indicators.distribution import Distribution
 from hbsae.tables.areas import Areas
@@ -29,23 +29,23 @@ class Tally:
     """What the checks need to know of a census, gathered part by part."""
 
     def __init__(
-        self, inputs: Inputs, population: Population, survey_area: Ints, strata: Areas | None
+        self, data: UnitData, population: Population, survey_area: Ints, strata: Areas | None
     ) -> None:
-        self._inputs, self._population, self._strata = inputs, population, strata
+        self._data, self._population, self._strata = data, population, strata
         self._survey_rows = survey_area >= 0
         self._sampled = np.isin(np.arange(len(population._areas)), survey_area)
         # By variable and stratum: pieces of (values, weights), over the areas that both tables
         # have.
         self._values: dict[tuple[str, int], list[Floats]] = defaultdict(list)
         self._levels: dict[str, Floats] = {}
-        x, self._y = inputs.layout.design, inputs.responses[0].transformed
+        x, self._y = data.layout.design, data.responses[0].transformed
         scale = np.linalg.norm(x, axis=0)
         self._beta = np.linalg.lstsq(x / scale, self._y)[0] / scale
         self._far_areas: set[int] = set()
         self._farthest: tuple[float, Floats] = 0.0, x[0]
 
     def add(self, units: Units, records: Records, *, exactly: bool) -> None:
-        design, generated = self._inputs.design, records["kept"] < 0
+        design, generated = self._data.design, records["kept"] < 0
         self.add_predictions(units.cells.design, records["group0"][first_rows(units.cell)])
         for variable in design.variables:
             values = records[f"x0 {variable}"]
@@ -57,7 +57,7 @@ class Tally:
 
     def add_means(self, table: Table, records: Records) -> None:
         """Of area means, only plain numeric columns can be compared."""
-        design = self._inputs.design
+        design = self._data.design
         for variable in design.variables:
             if (name := design.formula.column(variable)) in table and not is_factor(
                 design, variable
@@ -93,7 +93,7 @@ class Tally:
         return table, notes + [note] * bool(len(far))
 
     def _absent_levels(self) -> list[str]:
-        design, survey = self._inputs.design, self._inputs.table.name
+        design, survey = self._data.design, self._data.table.name
         return [
             f"The categories {listing(levels_of(design, variable)[counts == 0])} of "
             f"'{design.formula.column(variable)}' occur in {survey} but not in "
@@ -106,24 +106,24 @@ class Tally:
         """Covariates, such as a missing-value code of 999, that predict far beyond the survey."""
         if not self._far_areas:
             return []
-        inputs, population, (sds, row) = self._inputs, self._population, self._farthest
-        term = np.abs((row - inputs.layout.design.mean(axis=0)) * self._beta).argmax()
+        data, population, (sds, row) = self._data, self._population, self._farthest
+        term = np.abs((row - data.layout.design.mean(axis=0)) * self._beta).argmax()
         note = (
             f"In {counted(population._areas.labels[sorted(self._far_areas)])} of "
             f"{population._name}, "
-            f"the covariates predict far beyond the survey's values: {inputs.design.terms[term]} "
+            f"the covariates predict far beyond the survey's values: {data.design.terms[term]} "
             f"reaches {row[term]:,.6g}. Look for missing-value codes or other units, or cap or "
             "transform that covariate."
         )
-        if inputs.responses[0].transform.name != "none" and sds > 100:
+        if data.responses[0].transform.name != "none" and sds > 100:
             raise DataError(note)
         return [note]
 
     def _comparisons(self) -> list[dict[str, Any]]:
-        inputs, design, strata, rows = self._inputs, self._inputs.design, self._strata, []
+        data, design, strata, rows = self._data, self._data.design, self._strata, []
         counts_people = self._population._weights_name is not None
-        weights = inputs.sample.weights[inputs.rows] if counts_people else inputs.weights
-        stratum = group_rows(inputs.table, strata.id_names)[0] if strata else 0
+        weights = data.sample.weights[data.rows] if counts_people else data.weights
+        stratum = group_rows(data.table, strata.id_names)[0] if strata else 0
         for variable in design.variables:
             for h, label in enumerate(strata.labels.tolist() if strata else [None]):
                 inside = self._survey_rows & (stratum == h)
@@ -134,7 +134,7 @@ class Tally:
                         survey, census = survey.astype(str), census.astype(str)
                     sides = survey, weights * inside, census, census_weights
                     about = {"stratum": label, "covariate": design.formula.column(variable)}
-                    found = _compare(inputs, *sides, percentiles=not self._population._of_means)
+                    found = _compare(data, *sides, percentiles=not self._population._of_means)
                     rows += [about | row for row in found]
         return rows
 
@@ -152,14 +152,14 @@ def _points(values: Floats, weights: Floats, exactly: bool) -> Floats:
 
 
 def _compare(
-    inputs: Inputs,
+    data: UnitData,
     survey: pd.Series,
     weights: Floats,
     census: pd.Series,
     census_weights: Floats,
     percentiles: bool,
 ) -> list[dict[str, Any]]:
-    """Design-based Wald tests: of the mean, or for a factor the χ² test of all its shares."""
+    """DesignMatrix-based Wald tests: of the mean, or for a factor the χ² test of all its shares."""
     numeric = pd.api.types.is_numeric_dtype(survey)
     if numeric:
         levels, values = [None], survey.to_numpy(float)[:, None]
@@ -171,7 +171,7 @@ def _compare(
         census_mean = totals / totals.sum()
     mean = weights @ values / weights.sum()
     scores = weights[:, None] * (values - mean) / weights.sum()
-    covariance = inputs.sample.design.covariance_of_totals(scores, inputs.rows)
+    covariance = data.sample.design.covariance_of_totals(scores, data.rows)
     gap, freedom = mean - census_mean, np.linalg.matrix_rank(covariance, rtol=1e-9, hermitian=True)
     statistic = gap @ np.linalg.pinv(covariance, rtol=1e-9, hermitian=True) @ gap
     dummy = np.isin(values, (0, 1)).all()

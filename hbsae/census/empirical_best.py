@@ -8,7 +8,7 @@ import numpy as np
 
 from hbsae.arrays import Floats, ratio
 from hbsae.census.closed_form import closed_forms, has_closed_form
-from hbsae.census.generation import Draw, Law, Simulated, Simulator
+from hbsae.census.generation import Draw, Predictive, Simulated, Simulator
 from hbsae.census.parts import Part
 from hbsae.census.units import Piece, Units, assembled
 from hbsae.indicators.catalogue import Indicator
@@ -38,10 +38,14 @@ class EmpiricalBest:
         self, draw: Draw, seed: int, workers: Workers = 1, show: bool = False
     ) -> tuple[Floats, Floats, Simulated | None]:
         """Estimates (row, indicator), the variance of one simulation, and the simulations."""
-        simulator, law, columns = self.simulator, draw.laws[0], {}
-        known = {n: i for n, i in simulator.indicators.items() if has_closed_form(i, law.transform)}
+        simulator, predictive, columns = self.simulator, draw.predictives[0], {}
+        known = {
+            n: i
+            for n, i in simulator.indicators.items()
+            if has_closed_form(i, predictive.transform)
+        }
         if self.closed_form and known:
-            work = partial(_in_closed_form, list(known.values()), law, simulator.observed[0])
+            work = partial(_in_closed_form, list(known.values()), predictive, simulator.observed[0])
             parts = simulator.census.parts
             pieces = run_tasks(work, parts, workers, "Predicting", show, threads=True)
             exact = assembled(pieces, simulator.census.rows).T
@@ -58,8 +62,10 @@ class EmpiricalBest:
         return estimate, variance, simulated
 
 
-def _in_closed_form(indicators: list[Indicator], law: Law, observed: Floats, part: Part) -> Piece:
-    return closed_forms(indicators, law, observed, part.load())
+def _in_closed_form(
+    indicators: list[Indicator], predictive: Predictive, observed: Floats, part: Part
+) -> Piece:
+    return closed_forms(indicators, predictive, observed, part.load())
 
 
 def _always(draw: Draw, index: int, rng: np.random.Generator) -> Draw:
@@ -73,7 +79,7 @@ class Bootstrap:
     predictor: EmpiricalBest
     model: Draw  # the fitted model, with effects not conditioned on the sample
     sample: Units
-    # From generated (variable, survey row) values to the refitted law and the values that it saw.
+    # From generated (variable, survey row) values to the refitted model and the values that it saw.
     refit: Callable[[Floats], tuple[Draw, Floats]]
     seed: int
     # For a variable that is standardised on the population, such as a factor: each effect's share
@@ -86,7 +92,9 @@ class Bootstrap:
         effects = self.model.effects(rng)
         if self.shares is not None and effects[0].any():
             centred = effects[0] - self.shares @ effects[0]
-            effects[0] = centred * self.model.laws[0].effect_sd / np.sqrt(self.shares @ centred**2)
+            effects[0] = (
+                centred * self.model.predictives[0].effect_sd / np.sqrt(self.shares @ centred**2)
+            )
         observed, _ = self.model.values(self.sample, effects, simulator.observed, rng)
         simulator = replace(simulator, observed=observed)
         pieces = (

@@ -13,7 +13,7 @@ from hbsae.census.parts import Part, Records, Store, part_of_area
 from hbsae.census.population import Population
 from hbsae.census.subsampling import held
 from hbsae.census.units import Cells, Units
-from hbsae.components.unit_data import Inputs
+from hbsae.components.unit_data import UnitData
 from hbsae.errors import DataError, SpecError, counted, listing
 from hbsae.estimators.reml import area_means
 from hbsae.limits import check_memory
@@ -54,27 +54,27 @@ class Frame:
         return self.reporting[AREAS].areas
 
 
-def survey_units(inputs: Inputs, place: Ints) -> Units:
+def survey_units(data: UnitData, place: Ints) -> Units:
     """The sample as units to generate, in its own order."""
-    layout, rows = inputs.layout, len(inputs.rows)
+    layout, rows = data.layout, len(data.rows)
     zero, effect = np.zeros(rows, np.intp), place[layout.groups.codes]
-    cells = Cells(layout.design, inputs.variance_design.matrix, effect, zero, np.ones(rows))
-    weights = inputs.sample.weights[inputs.rows]
+    cells = Cells(layout.design, data.variance_design.matrix, effect, zero, np.ones(rows))
+    weights = data.sample.weights[data.rows]
     return Units(cells, np.arange(rows), weights, zero - 1, (layout.groups,))
 
 
-def survey_frame(inputs: Inputs) -> Frame:
+def survey_frame(data: UnitData) -> Frame:
     """For fast EB without a census."""
-    groups, place = inputs.layout.groups, np.arange(len(inputs.areas))
-    units = survey_units(inputs, place)
-    order = np.lexsort((*inputs.layout.design.T, units.weights, groups.codes))
-    reporting = {AREAS: Reporting(inputs.areas, groups.codes)}
+    groups, place = data.layout.groups, np.arange(len(data.areas))
+    units = survey_units(data, place)
+    order = np.lexsort((*data.layout.design.T, units.weights, groups.codes))
+    reporting = {AREAS: Reporting(data.areas, groups.codes)}
     units = units.take(order, units.weights[order])
     return Frame(held(units), reporting, units.totals, place, len(place), place, pd.DataFrame(), [])
 
 
 def population_frame(
-    inputs: Inputs,
+    data: UnitData,
     population: Population,
     store: Store,
     *,
@@ -85,29 +85,27 @@ def population_frame(
 ) -> Frame:
     """`finite` says whether area means get the finite population correction."""
     areas, name = population._areas, population._name
-    clustered = {
-        len(each._cluster_ids) > len(areas.id_names) for each in (inputs.survey, population)
-    }
-    position, notes = _match_areas(inputs, areas, name)
+    clustered = {len(each._cluster_ids) > len(areas.id_names) for each in (data.survey, population)}
+    position, notes = _match_areas(data, areas, name)
     if ell and len(clustered) > 1:
         raise SpecError("ELL needs `cluster` in both the survey and the population, or in neither.")
     outside = position < 0
     place = np.where(outside, len(areas) + outside.cumsum() - 1, position)
-    survey_area = position[inputs.layout.groups.codes]
-    reporting = _reporting(inputs, population, survey_area)
-    coder = Coder(inputs, population, [each.areas for each in reporting.values()], ell, strata)
-    tally = Tally(inputs, population, survey_area, strata)
+    survey_area = position[data.layout.groups.codes]
+    reporting = _reporting(data, population, survey_area)
+    coder = Coder(data, population, [each.areas for each in reporting.values()], ell, strata)
+    tally = Tally(data, population, survey_area, strata)
 
     kept = None
     if population._excludes_sample or (population._of_means and finite):
-        if population._excludes_sample and (lost := len(inputs.sample.kept) - len(inputs.rows)):
+        if population._excludes_sample and (lost := len(data.sample.kept) - len(data.rows)):
             notes.append(
                 f"The {lost:,} survey rows that were left out are in neither table, so they are "
                 "missing from the population. Add them to it to have them predicted."
             )
         rows = np.flatnonzero(survey_area >= 0)
         codes = [_kept_groups(key, each, rows) for key, each in reporting.items()]
-        kept = coder.kept(rows, _kept_weights(inputs, population)[rows], codes)
+        kept = coder.kept(rows, _kept_weights(data, population)[rows], codes)
     elif not population._of_means:
         sampled = np.bincount(survey_area[survey_area >= 0], minlength=len(areas))
         if (small := population._sizes < sampled).any():
@@ -137,7 +135,7 @@ def _streamed(
 ) -> Iterator[Units]:
     population = coder.population
     sizes, seen = population._sizes.astype(np.int64), np.zeros(len(population._sizes))
-    needed = sizes.max() * (300.0 + 30 * len(coder.inputs.design.terms))
+    needed = sizes.max() * (300.0 + 30 * len(coder.data.design.terms))
     check_memory(needed, f"An area of {sizes.max():,} rows", "Use smaller areas, and `groups`.")
     part = part_of_area(sizes)
     for records in tracked(
@@ -157,19 +155,17 @@ def _streamed(
         yield units
 
 
-def _reporting(inputs: Inputs, population: Population, survey_area: Ints) -> dict[str, Reporting]:
+def _reporting(data: UnitData, population: Population, survey_area: Ints) -> dict[str, Reporting]:
     reporting = {AREAS: Reporting(population._areas, survey_area)}
     area = group_rows(population._combinations, population._areas.id_names)[0]
     for name, columns in population._grouping_ids.items():
         group, groups = group_rows(population._combinations, columns)
-        reporting[name] = Reporting(
-            groups, _survey_groups(inputs, groups, group, area, survey_area)
-        )
+        reporting[name] = Reporting(groups, _survey_groups(data, groups, group, area, survey_area))
     return reporting
 
 
-def _match_areas(inputs: Inputs, areas: Areas, name: str) -> tuple[Ints, list[str]]:
-    survey = inputs.areas
+def _match_areas(data: UnitData, areas: Areas, name: str) -> tuple[Ints, list[str]]:
+    survey = data.areas
     if len(survey.id_names) != len(areas.id_names):
         raise SpecError(
             f"Areas are identified by {listing(survey.id_names)} in the survey but by "
@@ -192,15 +188,15 @@ def _match_areas(inputs: Inputs, areas: Areas, name: str) -> tuple[Ints, list[st
 
 
 def _survey_groups(
-    inputs: Inputs, groups: Areas, group: Ints, area: Ints, survey_area: Ints
+    data: UnitData, groups: Areas, group: Ints, area: Ints, survey_area: Ints
 ) -> Ints | None:
     """From the area if groups are made of whole areas, else from the survey's own columns."""
     of_area = group[first_rows(area)]
     if (of_area[area] == group).all():
         return np.where(survey_area >= 0, of_area[survey_area], -1)
-    if not all(column in inputs.table for column in groups.id_names):
+    if not all(column in data.table for column in groups.id_names):
         return None
-    codes, found = group_rows(inputs.table, groups.id_names)
+    codes, found = group_rows(data.table, groups.id_names)
     return np.where(survey_area >= 0, groups.match(found)[0][codes], -1)
 
 
@@ -213,27 +209,27 @@ def _kept_groups(name: str, reporting: Reporting, rows: Ints) -> Ints:
     return reporting.survey_codes[rows]
 
 
-def _kept_weights(inputs: Inputs, population: Population) -> Floats:
+def _kept_weights(data: UnitData, population: Population) -> Floats:
     """A sampled unit counts as a census row does: once, or for each of its members."""
     name = population._weights_name
-    homes = inputs.sample.design.household
+    homes = data.sample.design.household
     if name is None or homes.max() + 1 < len(homes):  # in a survey of people, each has a row
-        return np.ones(len(inputs.rows))
-    if inputs.survey._has_members:
-        return inputs.survey._members[inputs.rows]
-    sizes = inputs.table.numbers(name)
-    inputs.table.refuse(~(sizes > 0), name, "is missing or not positive", "Correct it.")
+        return np.ones(len(data.rows))
+    if data.survey._has_members:
+        return data.survey._members[data.rows]
+    sizes = data.table.numbers(name)
+    data.table.refuse(~(sizes > 0), name, "is missing or not positive", "Correct it.")
     return sizes
 
 
 def _area_means(coder: Coder, tally: Tally, kept: Records | None, position: Ints) -> Units:
     """One unit for the mean of each area's unsampled part, and one for each sampled unit."""
-    inputs, population = coder.inputs, coder.population
+    data, population = coder.data, coder.population
     ids = population._areas.id_names
-    table = inputs.joins.apply(population._means, ids, ids, coder.notes)
+    table = data.joins.apply(population._means, ids, ids, coder.notes)
     records = coder.labels(table)
     tally.add_means(population._means, records)
-    design, size = _remainders(inputs, population, table, records, position)
+    design, size = _remainders(data, population, table, records, position)
     records |= {
         "weight": size,
         "design": design,
@@ -241,7 +237,7 @@ def _area_means(coder: Coder, tally: Tally, kept: Records | None, position: Ints
     }
     if kept is not None:
         own = kept | {
-            "design": inputs.layout.design[kept["kept"]],
+            "design": data.layout.design[kept["kept"]],
             "spread": 0 * kept["weight"] + 1,
         }
         records = {name: np.concatenate([column, own[name]]) for name, column in records.items()}
@@ -253,12 +249,12 @@ def _area_means(coder: Coder, tally: Tally, kept: Records | None, position: Ints
 
 
 def _remainders(
-    inputs: Inputs, population: Population, table: Table, records: Records, position: Ints
+    data: UnitData, population: Population, table: Table, records: Records, position: Ints
 ) -> tuple[Floats, Floats]:
     """The design's means over each area's unsampled part, and that part's size."""
-    layout, area, size = inputs.layout, records["group0"], records["weight"]
-    means = mean_design(inputs.design, layout.groups.codes, table, inputs.table.name)
-    refuse_undefined(inputs.design.terms, means, table)
+    layout, area, size = data.layout, records["group0"], records["weight"]
+    means = mean_design(data.design, layout.groups.codes, table, data.table.name)
+    refuse_undefined(data.design.terms, means, table)
     if not population._excludes_sample:
         inside: Mask = position >= 0
         n, sample_means = np.zeros(len(table)), np.zeros_like(means)

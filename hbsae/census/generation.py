@@ -25,8 +25,8 @@ _TASK_VALUES = 10_000_000  # a fraction of a second's work
 
 
 @dataclass(frozen=True, eq=False)
-class Law:
-    """T(y) = x′β + effect + error, for one variable and one value of the parameters."""
+class Predictive:
+    """The distribution T(y) = x′β + effect + error, at one value of the parameters."""
 
     transform: Transform
     beta: Floats  # (stratum, term)
@@ -50,43 +50,50 @@ class Law:
 
 @dataclass(frozen=True, eq=False)
 class Draw:
-    """The law of income and, for joint indicators, that of the score with their correlations."""
+    """The distribution of income and, for joint indicators, the score's with their correlations."""
 
-    laws: list[Law]
+    predictives: list[Predictive]
     effect_correlation: Floats | float = 0.0
     error_correlation: float = 0.0
 
     def _correlated(self, normals: Floats, rho: Floats | float) -> Floats:
-        if len(self.laws) == 2:
+        if len(self.predictives) == 2:
             normals[1] = rho * normals[0] + np.sqrt(1 - rho**2) * normals[1]
         return normals
 
     def effects(self, rng: np.random.Generator) -> list[Floats]:
-        shape = len(self.laws), len(self.laws[0].effect_sd)
+        shape = len(self.predictives), len(self.predictives[0].effect_sd)
         normals = self._correlated(rng.standard_normal(shape), self.effect_correlation)
         return [
-            law.effect_mean + law.effect_sd * law.effect_shape(normal)
-            for law, normal in zip(self.laws, normals, strict=True)
+            predictive.effect_mean + predictive.effect_sd * predictive.effect_shape(normal)
+            for predictive, normal in zip(self.predictives, normals, strict=True)
         ]
 
     def values(
         self, units: Units, effects: list[Floats], observed: Floats, rng: np.random.Generator
     ) -> tuple[Floats, int]:
         """(variable, unit) values, and how many had no inverse. `observed` is the survey's."""
-        cells, beyond, first = units.cells, 0, self.laws[0]
-        plain = len(self.laws) == 1 and first.error_shape is np.asarray and not len(units.keeping)
+        cells, beyond, first = units.cells, 0, self.predictives[0]
+        plain = (
+            len(self.predictives) == 1
+            and first.error_shape is np.asarray
+            and not len(units.keeping)
+        )
         normals: Floats
         if plain and first.transform.suits_single_precision and len(units) >= _SINGLE_FROM:
             normals = single_normals(len(units), rng)[None]
         else:
-            normals = rng.standard_normal((len(self.laws), len(units)))
+            normals = rng.standard_normal((len(self.predictives), len(units)))
         values = self._correlated(normals, self.error_correlation)
-        for v, law in enumerate(self.laws):
-            mean = law.regression(cells) + effects[v].take(cells.effect, mode="clip")
-            sd, t = law.error_sd(cells).astype(values.dtype), law.error_shape(values[v])
+        for v, predictive in enumerate(self.predictives):
+            mean = predictive.regression(cells) + effects[v].take(cells.effect, mode="clip")
+            sd, t = (
+                predictive.error_sd(cells).astype(values.dtype),
+                predictive.error_shape(values[v]),
+            )
             t *= units.by_unit(sd) if sd.ndim else sd
             t += units.by_unit(mean.astype(values.dtype))
-            values[v], count = law.transform.inverse(t)
+            values[v], count = predictive.transform.inverse(t)
             values[v, units.keeping] = observed[v, units.kept[units.keeping]]
             beyond += count
         return values, beyond

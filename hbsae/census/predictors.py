@@ -14,7 +14,7 @@ from hbsae.census.parts import store_for
 from hbsae.census.plans import Fitted, Plan
 from hbsae.census.population import Population
 from hbsae.census.subsampling import Census, Resample, Subsample
-from hbsae.components.unit_data import Inputs
+from hbsae.components.unit_data import UnitData
 from hbsae.errors import SpecError, listing
 from hbsae.indicators.catalogue import Indicator
 from hbsae.indicators.distribution import Groups
@@ -57,7 +57,7 @@ class Predicted:
 
 
 def predict(
-    inputs: Inputs,
+    data: UnitData,
     fitted: Fitted,
     method: str,
     options: dict[str, Any],
@@ -65,16 +65,16 @@ def predict(
     indicators: dict[str, Indicator],
     effort: Effort,
 ) -> Predicted:
-    _check_request(inputs, method, population, indicators)
+    _check_request(data, method, population, indicators)
     if population is None:
         return _predict(
-            inputs, fitted, method, options, None, frames.survey_frame(inputs), indicators, effort
+            data, fitted, method, options, None, frames.survey_frame(data), indicators, effort
         )
     rows = int(population._sizes.sum())
-    _check_size(inputs, method, population, indicators, effort)
+    _check_size(data, method, population, indicators, effort)
     with store_for(rows, population._scratch, shared=is_cluster(effort.workers)) as store:
         frame = frames.population_frame(
-            inputs,
+            data,
             population,
             store,
             ell=fitted.by_cluster,
@@ -83,7 +83,7 @@ def predict(
             finite=not options.get("robust"),
             progress=effort.progress,
         )
-        return _predict(inputs, fitted, method, options, population, frame, indicators, effort)
+        return _predict(data, fitted, method, options, population, frame, indicators, effort)
 
 
 def _needs_everyone(indicators: dict[str, Indicator], grouped: bool) -> bool:
@@ -91,7 +91,7 @@ def _needs_everyone(indicators: dict[str, Indicator], grouped: bool) -> bool:
 
 
 def _check_size(
-    inputs: Inputs,
+    data: UnitData,
     method: str,
     population: Population,
     indicators: dict[str, Indicator],
@@ -102,7 +102,7 @@ def _check_size(
     check_stored(effort.simulations, cells, "Lower `simulations`.")
     check_stored(effort.bootstrap * method.endswith("eb"), 2 * cells, "Lower `bootstrap`.")
     if method != "fast-eb" and _needs_everyone(indicators, grouped):
-        each_row = 16.0 * (len(inputs.design.terms) + 8) + 120 * cores(effort.workers)
+        each_row = 16.0 * (len(data.design.terms) + 8) + 120 * cores(effort.workers)
         check_memory(
             rows * each_row,
             f"Generating all {rows:,.0f} units at once, as relative lines, fuzzy indices, and "
@@ -112,7 +112,7 @@ def _check_size(
 
 
 def _predict(
-    inputs: Inputs,
+    data: UnitData,
     fitted: Fitted,
     method: str,
     options: dict[str, Any],
@@ -123,13 +123,13 @@ def _predict(
 ) -> Predicted:
     result = Predicted(covariate_check=frame.covariate_check, notes=list(frame.notes))
     direct = {
-        name: _direct(inputs, each, indicators, effort) for name, each in frame.reporting.items()
+        name: _direct(data, each, indicators, effort) for name, each in frame.reporting.items()
     }
 
-    count = len(inputs.responses) if any(each.uses_score for each in indicators.values()) else 1
-    responses = inputs.responses[:count]
+    count = len(data.responses) if any(each.uses_score for each in indicators.values()) else 1
+    responses = data.responses[:count]
     observed = np.array([response.values for response in responses])
-    census = _census(inputs, frame, method, population, options.get("subsample"))
+    census = _census(data, frame, method, population, options.get("subsample"))
     if method != "fast-eb" and _needs_everyone(indicators, len(frame.reporting) > 1):
         census = census.whole()
     simulator, draws, errors = Simulator(census, indicators, observed), None, None
@@ -154,7 +154,7 @@ def _predict(
             effort.workers,
             effort.progress,
         )
-        mse, errors = _mse(inputs, frame, predictor, plan, effort, result)
+        mse, errors = _mse(data, frame, predictor, plan, effort, result)
         sd = np.sqrt(mse) + 0 * estimate
     if simulated is not None:
         _describe(simulated, responses[0].transform.name, frame, result)
@@ -173,21 +173,21 @@ def _sd(draws: Floats) -> Floats:
 
 
 def _check_request(
-    inputs: Inputs, method: str, population: Population | None, indicators: dict[str, Indicator]
+    data: UnitData, method: str, population: Population | None, indicators: dict[str, Indicator]
 ) -> None:
     if population is None and method != "fast-eb":
         raise SpecError("Prediction needs a population. Only method = 'fast-eb' can do without.")
     if not isinstance(population, Population | None):
         raise SpecError("population must be made by hbsae.Population(table, area=...).")
     scored = [name for name, each in indicators.items() if each.uses_score]
-    if scored and inputs.sample.score is None:
+    if scored and data.sample.score is None:
         raise SpecError(f"{listing(scored)} needs the survey's `score` or `deprivation_items`.")
     needs_income = [n for n, i in indicators.items() if i.alpha is not None and i.uses_income]
-    if needs_income and inputs.sample.income is inputs.sample.score:
+    if needs_income and data.sample.income is data.sample.score:
         raise SpecError(
             f"{listing(needs_income)} needs incomes. Model those, and the score follows."
         )
-    if inputs.sample.unit == "fraction" and (
+    if data.sample.unit == "fraction" and (
         {each.kind for each in indicators.values()} != {"mean"}
         or (population and population._of_means)
     ):
@@ -196,7 +196,7 @@ def _check_request(
             "a row for each unit. Leave out other indicators, and `size`."
         )
     if population is not None and population._of_means:
-        linear = inputs.responses[0].transform.name == "none"
+        linear = data.responses[0].transform.name == "none"
         if (
             not linear
             or method not in ("hb", "eb")
@@ -209,7 +209,7 @@ def _check_request(
 
 
 def _census(
-    inputs: Inputs,
+    data: UnitData,
     frame: frames.Frame,
     method: str,
     population: Population | None,
@@ -218,7 +218,7 @@ def _census(
     if method != "fast-eb":
         return Census(frame.parts, len(frame.people))
     sampled = np.zeros(frame.effects, int)
-    sampled[frame.place] = inputs.layout.groups.sizes
+    sampled[frame.place] = data.layout.groups.sizes
     sampled = sampled[: len(frame.areas)]
     sizes = np.maximum(sampled, SUBSAMPLE_FLOOR) if size is None else np.full_like(sampled, size)
     return (Resample if population is None else Subsample)(frame.parts, len(frame.people), sizes)
@@ -244,7 +244,7 @@ def _for_bootstrap(
 
 
 def _mse(
-    inputs: Inputs,
+    data: UnitData,
     frame: frames.Frame,
     predictor: EmpiricalBest,
     plan: Plan,
@@ -257,8 +257,8 @@ def _mse(
     else:
         assert plan.model is not None
         assert plan.refit is not None
-        sample, shares = frames.survey_units(inputs, frame.place), None
-        if inputs.factor is not None:
+        sample, shares = frames.survey_units(data, frame.place), None
+        if data.factor is not None:
             sizes = frame.people[: len(frame.areas)]
             sizes = sizes if len(sizes) == frame.effects else np.ones(frame.effects)
             shares = sizes / sizes.sum()
@@ -298,16 +298,16 @@ def _describe(simulated: Simulated, transform: str, frame: frames.Frame, result:
 
 
 def _direct(
-    inputs: Inputs, reporting: frames.Reporting, indicators: dict[str, Indicator], effort: Effort
+    data: UnitData, reporting: frames.Reporting, indicators: dict[str, Indicator], effort: Effort
 ) -> DirectTable:
     """The survey's own estimates for the groups, blank where it has no rows."""
-    sample, count = inputs.sample, len(reporting.areas)
+    sample, count = data.sample, len(reporting.areas)
     codes = np.full(len(sample.weights), count)  # an extra group takes all the other rows
     if reporting.survey_codes is not None:
-        codes[inputs.rows] = np.where(reporting.survey_codes < 0, count, reporting.survey_codes)
+        codes[data.rows] = np.where(reporting.survey_codes < 0, count, reporting.survey_codes)
     sizes = None
     if sample.known_sizes is not None:  # those of the survey's areas, added up where they nest
-        own, inside = sample.groups.codes[inputs.rows], codes[inputs.rows]
+        own, inside = sample.groups.codes[data.rows], codes[data.rows]
         pairs = np.unique(np.column_stack([own, inside]), axis=0)
         if len(pairs) == len(np.unique(own)):
             sizes = Groups(pairs[:, 1], count + 1).total(sample.known_sizes[pairs[:, 0]])

@@ -100,8 +100,8 @@ class Analysis:
                 return self.model._observed[0], {}
             table = self.model._observed[0] if self.model else self.direct._direct
             return table, self.direct._requests
-        indicators, sample = parse_indicators(self.spec.indicators), self.model._inputs.sample
-        areas = self.population._areas if self.population else self.model._inputs.areas
+        indicators, sample = parse_indicators(self.spec.indicators), self.model._data.sample
+        areas = self.population._areas if self.population else self.model._data.areas
         people = self.population._people if self.population else np.ones(len(areas))
         blank = np.full((len(areas), len(indicators)), np.nan)
         table = DirectTable.without_errors(areas, sample.units(indicators), blank)

@@ -54,7 +54,7 @@ SAMPLING_MODELS: dict[str, Any] = {"normal": NormalSampling, "multinomial": Mult
 
 
 @dataclass(frozen=True, eq=False)
-class Structure:
+class Hierarchy:
     """y_i ~ sampling(θ_i), θ_i = link(ζ_i), ζ_i ~ N(B′x_i, z_i² Σ + B′V_iB)."""
 
     sampling: SamplingModel
@@ -66,7 +66,7 @@ class Structure:
     def sampled(self) -> Mask:
         return np.asarray(self.sampling.used.any(axis=1))
 
-    def only(self, areas: Mask) -> "Structure":
+    def only(self, areas: Mask) -> "Hierarchy":
         arrays = {name: getattr(self.sampling, name)[areas] for name in self.sampling.dims}
         regression = replace(
             self.regression,
@@ -74,7 +74,7 @@ class Structure:
             noise=self.regression.noise[areas],
         )
         sampling = type(self.sampling)(**arrays)
-        return Structure(sampling, self.link, regression, self.effect_scale[areas])
+        return Hierarchy(sampling, self.link, regression, self.effect_scale[areas])
 
     # The likelihood in ζ, as hbsae.estimators.conditional needs it.
 
@@ -116,12 +116,12 @@ _REGRESSION_DIMS = {
 }
 
 
-def put_structure(stored: Stored, direct: DirectTable, structure: Structure) -> None:
-    sampling, regression = structure.sampling, structure.regression
+def put_hierarchy(stored: Stored, direct: DirectTable, hierarchy: Hierarchy) -> None:
+    sampling, regression = hierarchy.sampling, hierarchy.regression
     put_direct(stored, direct)
     stored.meta |= {
         "sampling": sampling.name,
-        "link": structure.link.name,
+        "link": hierarchy.link.name,
         "terms": regression.terms,
     }
     stored.coords["term"] = list(regression.terms)
@@ -129,12 +129,12 @@ def put_structure(stored: Stored, direct: DirectTable, structure: Structure) -> 
         stored.put("constant_data", f"sampling_{name}", dims, getattr(sampling, name))
     for name, dims in _REGRESSION_DIMS.items():
         stored.put("constant_data", name, dims, getattr(regression, name))
-    stored.put("constant_data", "effect_scale", "area", structure.effect_scale)
+    stored.put("constant_data", "effect_scale", "area", hierarchy.effect_scale)
 
 
-def get_structure(stored: Stored) -> tuple[DirectTable, Structure]:
+def get_hierarchy(stored: Stored) -> tuple[DirectTable, Hierarchy]:
     direct, sampling = get_direct(stored), SAMPLING_MODELS[stored.meta["sampling"]]
-    return direct, Structure(
+    return direct, Hierarchy(
         sampling(**{n: stored.get("constant_data", f"sampling_{n}") for n in sampling.dims}),
         LINKS[stored.meta["link"]](direct.whole),
         Regression(

@@ -7,7 +7,7 @@ import numpy as np
 
 from hbsae.arrays import Floats, Mask
 from hbsae.errors import SpecError, suggestion
-from hbsae.tables.design_matrix import Design
+from hbsae.tables.design_matrix import DesignMatrix
 from hbsae.tables.table import Table
 
 _STEP = 1e-3  # of a covariate's standard error, for the derivative of the design
@@ -25,7 +25,7 @@ class Regression:
 
     @classmethod
     def of(
-        cls, designs: list[Design], table: Table, covariate_variance: Mapping[str, str]
+        cls, designs: list[DesignMatrix], table: Table, covariate_variance: Mapping[str, str]
     ) -> tuple["Regression", list[str]]:
         """`designs` has one entry for each indicator."""
         terms = tuple(dict.fromkeys(term for design in designs for term in design.terms))
@@ -56,7 +56,7 @@ class Regression:
 
 
 def _standard_errors(
-    designs: list[Design], table: Table, covariate_variance: Mapping[str, str]
+    designs: list[DesignMatrix], table: Table, covariate_variance: Mapping[str, str]
 ) -> dict[str, Floats]:
     covariates = list(dict.fromkeys(c for design in designs for c in design.formula.covariates))
     errors = {}
@@ -71,7 +71,7 @@ def _standard_errors(
     return errors
 
 
-def _sensitivity(design: Design, covariate: str, se: Floats) -> tuple[Floats, bool]:
+def _sensitivity(design: DesignMatrix, covariate: str, se: Floats) -> tuple[Floats, bool]:
     """The design's derivative times `se`, and whether the design is linear in the covariate."""
     up, down = (design.shifted(covariate, sign * _STEP * se) for sign in (1, -1))
     slope = (up - down) / (2 * _STEP)

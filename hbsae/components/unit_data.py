@@ -18,7 +18,7 @@ from hbsae.survey.factor import FactorFit
 from hbsae.survey.survey import Survey
 from hbsae.tables.areas import Areas
 from hbsae.tables.categories import combine, first_rows, group_rows, label_codes
-from hbsae.tables.design_matrix import Design, build_design, check_estimable
+from hbsae.tables.design_matrix import DesignMatrix, check_estimable, design_matrix
 from hbsae.tables.formula import parse_formula, parse_formulas
 from hbsae.tables.read import Source, read_table
 from hbsae.tables.table import Columns, Table, column_names
@@ -85,7 +85,7 @@ class JoinedTables:
 
 
 @dataclass(frozen=True, eq=False)
-class Inputs:
+class UnitData:
     """Arrays cover the survey's usable rows, and `areas` are those that have any."""
 
     survey: Survey
@@ -94,8 +94,8 @@ class Inputs:
     table: Table
     joins: JoinedTables
     areas: Areas
-    design: Design
-    variance_design: Design
+    design: DesignMatrix
+    variance_design: DesignMatrix
     layout: Layout
     responses: list[Response]  # the formula's left side, then the score if there is another
 
@@ -129,8 +129,8 @@ class Inputs:
 
 def prepare(
     survey: Survey, joins: Joins, options: dict[str, Any], *, binary: bool
-) -> tuple[Inputs, list[str]]:
-    """The inputs, and the warnings that the survey has not given already."""
+) -> tuple[UnitData, list[str]]:
+    """The data, and the warnings that the survey has not given already."""
     parsed, *others = parse_formulas(options["formula"])
     if others or len(parsed.responses) != 1:
         raise SpecError("A unit-level model has one formula, with one variable on its left.")
@@ -155,11 +155,11 @@ def prepare(
     tables = joins.read(survey._areas.id_names)
     table = tables.apply(table, survey._areas.id_names, survey._cluster_ids, notes)
     codes, areas = group_rows(table, survey._areas.id_names)
-    design = build_design(parsed, table)
+    design = design_matrix(parsed, table)
     variance_design = design
     if options.get("variance_formula") is not None:
         right = str(options["variance_formula"]).rpartition("~")[2]
-        variance_design = build_design(parse_formula(f"variance ~ {right}"), table)
+        variance_design = design_matrix(parse_formula(f"variance ~ {right}"), table)
     layout = Layout(design.matrix, Groups(codes, len(areas)))
     _check_enough_data(design, layout, table)
 
@@ -184,10 +184,10 @@ def prepare(
             "with its size in `members`."
         )
     arrays = design, variance_design, layout, responses
-    return Inputs(survey, sample, rows, table, tables, areas, *arrays), notes
+    return UnitData(survey, sample, rows, table, tables, areas, *arrays), notes
 
 
-def _check_enough_data(design: Design, layout: Layout, table: Table) -> None:
+def _check_enough_data(design: DesignMatrix, layout: Layout, table: Table) -> None:
     (rows, terms), areas = layout.design.shape, layout.groups.count
     if rows > terms:
         check_estimable(design, np.ones(rows, bool), f"rows of {table.name}")

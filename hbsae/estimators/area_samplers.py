@@ -6,11 +6,11 @@ from typing import TYPE_CHECKING
 import numpy as np
 
 from hbsae.arrays import Floats
-from hbsae.components.hierarchy import Structure
+from hbsae.components.hierarchy import Hierarchy
 from hbsae.components.normal_sampling import NormalSampling
 from hbsae.components.regression import Regression
-from hbsae.estimators.approximation import Pilot
-from hbsae.estimators.gibbs.arguments import Model, SparseDesign, Tuning
+from hbsae.estimators.approximation import Approximation
+from hbsae.estimators.gibbs.arguments import ModelArrays, SparseDesign, Tuning
 from hbsae.estimators.grid import OneVariance, independently
 from hbsae.mcmc.target import Draws, Sampler
 
@@ -21,22 +21,22 @@ _ILL_CONDITIONED = 1e3
 
 
 def area_sampler(posterior: "AreaPosterior") -> Sampler:
-    structure = posterior.structure.only(posterior.structure.sampled)
-    if structure.gaussian and len(posterior.spread) == 1 and not structure.regression.noise.size:
-        return partial(independently, partial(_fay_herriot, posterior, structure))
-    return _gibbs(posterior, structure)
+    hierarchy = posterior.hierarchy.only(posterior.hierarchy.sampled)
+    if hierarchy.gaussian and len(posterior.spread) == 1 and not hierarchy.regression.noise.size:
+        return partial(independently, partial(_fay_herriot, posterior, hierarchy))
+    return _gibbs(posterior, hierarchy)
 
 
 def _fay_herriot(
-    posterior: "AreaPosterior", structure: Structure, count: int, rng: np.random.Generator
+    posterior: "AreaPosterior", hierarchy: Hierarchy, count: int, rng: np.random.Generator
 ) -> Draws:
-    sampling, design, effects = structure.sampling, structure.regression.design, posterior.effects
+    sampling, design, effects = hierarchy.sampling, hierarchy.regression.design, posterior.effects
     assert isinstance(sampling, NormalSampling)
     model = OneVariance(
         design @ posterior.beta_root,
         sampling.values[:, 0] - design @ posterior.beta_mean,
         sampling.covariance[:, 0, 0],
-        structure.effect_scale,
+        hierarchy.effect_scale,
         partial(effects.log_density, k=0),
         float(effects.kernel_prior(effects.scale).ceiling[0]),
     )
@@ -45,35 +45,37 @@ def _fay_herriot(
     return {"beta": beta[..., None], "area_sd": sd[:, None]}
 
 
-def _gibbs(posterior: "AreaPosterior", structure: Structure) -> Sampler:
+def _gibbs(posterior: "AreaPosterior", hierarchy: Hierarchy) -> Sampler:
     from hbsae.estimators.gibbs.chains import Gibbs, as_stacks  # imports Numba
 
-    sampling, size = structure.sampling, len(posterior.spread)
-    pilot = Pilot.of(structure, posterior.centre, posterior.spread)
-    axes, owner = _coefficient_axes(structure.regression)
-    included = structure.regression.included.ravel()
+    sampling, size = hierarchy.sampling, len(posterior.spread)
+    approximation = Approximation.of(hierarchy, posterior.centre, posterior.spread)
+    axes, owner = _coefficient_axes(hierarchy.regression)
+    included = hierarchy.regression.included.ravel()
     to_beta = axes.reshape(len(included), -1)[included]
     prior_whitener = np.linalg.solve(posterior.beta_root[included], to_beta)
     classes: Floats
     counts: Floats
-    if structure.gaussian:
+    if hierarchy.gaussian:
         assert isinstance(sampling, NormalSampling)
         working = as_stacks(sampling.values, sampling.precision)
         classes, counts = np.empty((0, 0, 0)), np.empty((0, 0))
     else:
-        working = as_stacks(pilot.values, pilot.information)
-        classes, counts = sampling.in_shares(structure.link.whole[:, None] * np.tri(size, size + 1))
-    model = Model(
-        _sparse_design(structure.regression, axes.sum(axis=1), owner),
+        working = as_stacks(approximation.values, approximation.information)
+        classes, counts = sampling.in_shares(hierarchy.link.whole[:, None] * np.tri(size, size + 1))
+    model = ModelArrays(
+        _sparse_design(hierarchy.regression, axes.sum(axis=1), owner),
         prior_mean := np.linalg.solve(to_beta, posterior.beta_mean[included]),
         precision := prior_whitener.T @ prior_whitener,
         precision @ prior_mean,
-        posterior.effects.kernel_prior(pilot.sd),
-        1.0 / structure.effect_scale**2,
+        posterior.effects.kernel_prior(approximation.sd),
+        1.0 / hierarchy.effect_scale**2,
         np.array(classes, float, order="C"),
         np.array(counts, float, order="C"),
     )
-    spread, mean, _ = pilot.coefficient_axes(structure, posterior.beta_mean, posterior.beta_root)
+    spread, mean, _ = approximation.coefficient_axes(
+        hierarchy, posterior.beta_mean, posterior.beta_root
+    )
     typical = np.linalg.solve(to_beta, (posterior.beta_mean - spread @ mean)[included])
     partials = size * (size - 1) // 2 * posterior.effects.correlated
     centre = np.r_[np.ones(size), np.zeros(partials)]
@@ -83,9 +85,9 @@ def _gibbs(posterior: "AreaPosterior", structure: Structure) -> Sampler:
     spread = np.linalg.solve(to_beta, spread[included]) / 2
 
     def score(latent: Floats) -> Floats:
-        return structure.curvature(latent)[0]
+        return hierarchy.curvature(latent)[0]
 
-    return Gibbs(model, tuning, spread, axes, None if structure.gaussian else score)
+    return Gibbs(model, tuning, spread, axes, None if hierarchy.gaussian else score)
 
 
 def _coefficient_axes(regression: Regression) -> tuple[Floats, np.ndarray]:

@@ -42,7 +42,7 @@ class Conditional:
     def of(cls, likelihood: Likelihood, mean: Floats, root: Floats) -> "Conditional":
         """Find the mode by Fisher scoring, halving the steps that go downhill."""
 
-        def height(u: Floats) -> Floats:
+        def log_posterior(u: Floats) -> Floats:
             return likelihood.log_density(mean + matvec(root, u)) - (u**2).sum(axis=-1) / 2
 
         mode, transposed = np.zeros_like(mean), root.swapaxes(-1, -2)
@@ -54,9 +54,9 @@ class Conditional:
             if likelihood.gaussian or (step * slope).sum(axis=-1).max() < 1e-3:
                 mode = mode + step
                 break
-            here = height(mode)
+            here = log_posterior(mode)
             for _ in range(20):
-                downhill = ~(height(mode + step) >= here - 1e-9)
+                downhill = ~(log_posterior(mode + step) >= here - 1e-9)
                 if not downhill.any():
                     break
                 step[downhill] /= 2

@@ -8,7 +8,7 @@ import scipy
 from scipy.special import expit, ndtr, ndtri
 
 from hbsae.arrays import Floats, Ints
-from hbsae.census.generation import Law, Shape
+from hbsae.census.generation import Predictive, Shape
 from hbsae.census.units import Cells
 from hbsae.components.transforms import Transform
 from hbsae.estimators.reml import area_means
@@ -203,7 +203,7 @@ class EllVariable:
     effect_shape: Shape
     error_shape: Shape
 
-    def law(self, stratum: Ints, rng: np.random.Generator) -> Law:
+    def predictive(self, stratum: Ints, rng: np.random.Generator) -> Predictive:
         """Stage two: one draw of every parameter. `stratum` is that of each census cluster."""
         beta = [s.beta + s.beta_root @ rng.standard_normal(len(s.beta)) for s in self.strata]
         sd = np.sqrt([s.draw_cluster_variance(rng) for s in self.strata])[stratum]
@@ -217,4 +217,4 @@ class EllVariable:
             return sds
 
         shapes = self.effect_shape, self.error_shape
-        return Law(self.transform, np.array(beta), np.zeros_like(sd), sd, unit_sd, *shapes)
+        return Predictive(self.transform, np.array(beta), np.zeros_like(sd), sd, unit_sd, *shapes)

@@ -9,7 +9,7 @@ from hbsae.arrays import Floats, Ints
 from hbsae.census.frames import Frame
 from hbsae.census.generation import Draw
 from hbsae.census.plans import Plan
-from hbsae.components.unit_data import Inputs
+from hbsae.components.unit_data import UnitData
 from hbsae.errors import DataError
 from hbsae.estimators import ell, mixed
 from hbsae.estimators.findings import Findings
@@ -32,32 +32,34 @@ class EllFit:
 
     def plan(self, frame: Frame, variables: int) -> Plan:
         def source(index: int, rng: np.random.Generator) -> Draw:
-            laws = [each.law(frame.effect_stratum, rng) for each in self.variables[:variables]]
-            return Draw(laws, *self.correlations)
+            predictives = [
+                each.predictive(frame.effect_stratum, rng) for each in self.variables[:variables]
+            ]
+            return Draw(predictives, *self.correlations)
 
         return Plan(source, correlations=self.correlations)
 
 
-def fit_ell(inputs: Inputs, options: dict[str, Any], seed: int) -> EllFit:
+def fit_ell(data: UnitData, options: dict[str, Any], seed: int) -> EllFit:
     """Stage one, with a model for each stratum if `by_stratum` names a column."""
-    table, x, z = inputs.table, inputs.design.matrix, inputs.variance_design.matrix
+    table, x, z = data.table, data.design.matrix, data.variance_design.matrix
     stratum: Ints = np.zeros(len(x), np.intp)
     strata, findings = None, Findings()
     if options["by_stratum"] is not None:
         stratum, strata = group_rows(table, (options["by_stratum"],))
-    cluster = combine(stratum, label_codes(table, inputs.survey._cluster_ids))
+    cluster = combine(stratum, label_codes(table, data.survey._cluster_ids))
     names = [None] if strata is None else strata.labels.tolist()
     variables = []
     residuals: list[Floats] = []
-    for response in inputs.responses:
+    for response in data.responses:
         fits, unit, marginal = [], np.empty(len(x)), np.empty(len(x))
         for h, name in enumerate(names):
             rows, y = stratum == h, response.transformed[stratum == h]
-            clusters = _checked_clusters(inputs, rows, combine(cluster[rows]), name)
-            arguments = inputs.weights[rows], options["weighted"], stream(seed, "ell", h)
+            clusters = _checked_clusters(data, rows, combine(cluster[rows]), name)
+            arguments = data.weights[rows], options["weighted"], stream(seed, "ell", h)
             fit = ell.Stratum.fit(x[rows], z[rows], y, clusters, *arguments)
             about = {"indicator": response.name} | ({} if strata is None else {"stratum": name})
-            _describe_stratum(inputs, fit, about, options["weighted"], findings)
+            _describe_stratum(data, fit, about, options["weighted"], findings)
             unit[rows], marginal[rows] = fit.unit_residuals, y - x[rows] @ fit.beta
             fits.append(fit)
         effects = [
@@ -67,37 +69,35 @@ def fit_ell(inputs: Inputs, options: dict[str, Any], seed: int) -> EllFit:
         variables.append(ell.EllVariable(response.transform, fits, *shapes))
         findings.units[response.name] = {"residual": unit}
         # ELL predicts no area's own effect, so it gives the area's sample no weight.
-        means = area_means(marginal, inputs.layout.groups)
+        means = area_means(marginal, data.layout.groups)
         about = {"indicator": response.name}
-        findings.add_areas(
-            inputs, about, effect=0.0, residual=means / means.std(), direct_weight=0.0
-        )
+        findings.add_areas(data, about, effect=0.0, residual=means / means.std(), direct_weight=0.0)
         residuals.append(marginal)
-    if options["errors"] == "t" and inputs.responses[0].transform.logarithmic:
+    if options["errors"] == "t" and data.responses[0].transform.logarithmic:
         findings.notes.append("With t errors under a log, means do not exist and will be unstable.")
     correlations = mixed.correlations(residuals, Groups(cluster, int(cluster.max()) + 1))
     return EllFit(variables, correlations, strata, findings)
 
 
-def _checked_clusters(inputs: Inputs, rows: Any, codes: Ints, name: object) -> Groups:
-    where = inputs.table.name if name is None else f"the stratum {name}"
-    clusters, terms = Groups(codes, int(codes.max()) + 1), len(inputs.design.terms)
-    spare = len(codes) - clusters.count - max(terms, len(inputs.variance_design.terms))
+def _checked_clusters(data: UnitData, rows: Any, codes: Ints, name: object) -> Groups:
+    where = data.table.name if name is None else f"the stratum {name}"
+    clusters, terms = Groups(codes, int(codes.max()) + 1), len(data.design.terms)
+    spare = len(codes) - clusters.count - max(terms, len(data.variance_design.terms))
     if clusters.count < 3 or spare < 2:
         raise DataError(
             "ELL needs at least 3 clusters, and more rows within them than coefficients, but "
             f"{where} has {len(codes)} rows in {clusters.count}. Merge strata or clusters, or "
             "simplify."
         )
-    check_estimable(inputs.design, rows, f"rows of {where}")
+    check_estimable(data.design, rows, f"rows of {where}")
     return clusters
 
 
 def _describe_stratum(
-    inputs: Inputs, fit: ell.Stratum, about: dict[str, Any], weighted: bool, findings: Findings
+    data: UnitData, fit: ell.Stratum, about: dict[str, Any], weighted: bool, findings: Findings
 ) -> None:
     sds = {"area_sd": fit.cluster_variance**0.5, "unit_sd": fit.unit_variance**0.5}
-    findings.add_parameters(about, inputs.design.terms, fit.beta, fit.beta_root, **sds)
+    findings.add_parameters(about, data.design.terms, fit.beta, fit.beta_root, **sds)
     findings.add_check(
         about, "icc", fit.cluster_variance / (fit.cluster_variance + fit.unit_variance)
     )

@@ -7,7 +7,7 @@ import numpy as np
 import pandas as pd
 
 from hbsae.arrays import Floats
-from hbsae.components.unit_data import Inputs
+from hbsae.components.unit_data import UnitData
 from hbsae.estimators import mixed
 from hbsae.estimators.influence import influence, normal_quantiles
 from hbsae.estimators.reml import shrinkage
@@ -43,8 +43,8 @@ class Findings:
     ) -> None:
         self.checks.append({**about, "check": check, "value": float(value), "p_value": float(p)})
 
-    def add_areas(self, inputs: Inputs, about: dict[str, Any], **columns: Any) -> None:
-        labels = {"area": inputs.areas.labels, **about, "n": inputs.layout.groups.sizes}
+    def add_areas(self, data: UnitData, about: dict[str, Any], **columns: Any) -> None:
+        labels = {"area": data.areas.labels, **about, "n": data.layout.groups.sizes}
         quantiles = {"normal_quantile": normal_quantiles(columns["residual"])}
         self.areas.append(pd.DataFrame(labels | columns | quantiles))
 
@@ -72,13 +72,13 @@ class Findings:
 
 def describe_mixed(fitted: mixed.MixedFit) -> Findings:
     """Residuals at both levels and the intra-class correlation, averaged over any draws."""
-    inputs, layout, findings = fitted.inputs, fitted.inputs.layout, Findings()
-    for v, (response, part) in enumerate(zip(inputs.responses, fitted.parts, strict=True)):
+    data, layout, findings = fitted.data, fitted.data.layout, Findings()
+    for v, (response, part) in enumerate(zip(data.responses, fitted.parts, strict=True)):
         about, y = {"indicator": response.name}, response.transformed
         if fitted.estimates:
             fit = fitted.estimates[v]
             sds = {"area_sd": fit.area_sd, "unit_sd": fit.unit_sd}
-            findings.add_parameters(about, inputs.design.terms, fit.beta, fit.beta_root, **sds)
+            findings.add_parameters(about, data.design.terms, fit.beta, fit.beta_root, **sds)
             findings.add_check(about, "log likelihood", -fit.deviance / 2)
             findings.note_zero_variance(response.name, fit.area_sd)
         effect, _, gamma = (each.mean(axis=0) for each in part.conditional(slice(None)))
@@ -104,6 +104,6 @@ def describe_mixed(fitted: mixed.MixedFit) -> Findings:
             "cooks_distance": by_unit,
         }
         findings.add_areas(
-            inputs, about, effect=effect, residual=area, direct_weight=gamma, cooks_distance=by_area
+            data, about, effect=effect, residual=area, direct_weight=gamma, cooks_distance=by_area
         )
     return findings

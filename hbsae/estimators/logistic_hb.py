@@ -12,7 +12,7 @@ from hbsae.arrays import Floats, blocks
 from hbsae.components.effects import AreaEffects, standardised_effect
 from hbsae.components.hierarchy import pooled
 from hbsae.components.priors import Priors, coefficient_warnings, independent_axes
-from hbsae.components.unit_data import Inputs
+from hbsae.components.unit_data import UnitData
 from hbsae.errors import SpecError
 from hbsae.estimators.binomial import Binomials
 from hbsae.estimators.nested_error_hb import monitored
@@ -25,7 +25,7 @@ _CRITERIA_DRAWS = 600  # each needs every cell
 
 @dataclass(frozen=True, eq=False)
 class LogisticPosterior:
-    inputs: Inputs
+    data: UnitData
     cells: Binomials
     priors: Priors
 
@@ -42,14 +42,14 @@ class LogisticPosterior:
 
     @cached_property
     def _coefficient_prior(self) -> tuple[Floats, Floats]:
-        centre = logit(self.inputs.responses[0].values.mean())
-        return self.priors.coefficients(self.inputs.layout.design, centre, 1.0)
+        centre = logit(self.data.responses[0].values.mean())
+        return self.priors.coefficients(self.data.layout.design, centre, 1.0)
 
     def graph(self) -> Graph:
         """Its coordinates come from a Gaussian approximation at the maximum likelihood fit."""
         import pymc as pm
 
-        inputs, cells = self.inputs, self.cells
+        data, cells = self.data, self.cells
         estimate, sd = cells.maximise()
         mean, root = self._coefficient_prior
         whitener = np.linalg.inv(cells.beta_root(estimate, sd))
@@ -65,9 +65,9 @@ class LogisticPosterior:
             + cells.by_area(cells.successes - cells.trials * p) / precision
         )
         coords = {
-            "area": inputs.areas.labels,
-            "term": inputs.design.terms,
-            "indicator": [inputs.responses[0].name],
+            "area": data.areas.labels,
+            "term": data.design.terms,
+            "indicator": [data.responses[0].name],
         }
         with pm.Model(coords=coords) as model:
             rotated = pm.Normal(
@@ -102,19 +102,17 @@ class LogisticPosterior:
 
     @property
     def draw_size(self) -> int:
-        return len(self.inputs.areas) + len(self.inputs.design.terms)
+        return len(self.data.areas) + len(self.data.design.terms)
 
     def monitored(self, draws: Draws) -> tuple[pd.DataFrame, list[Floats]]:
-        return monitored(self.inputs, draws)
+        return monitored(self.data, draws)
 
     def prior_warnings(self, draws: Draws) -> list[str]:
-        inputs, (mean, root) = self.inputs, self._coefficient_prior
-        names, areas = [inputs.responses[0].name], np.full(1, len(inputs.areas))
+        data, (mean, root) = self.data, self._coefficient_prior
+        names, areas = [data.responses[0].name], np.full(1, len(data.areas))
         prior = mean[:, None], np.linalg.norm(root, axis=1)[:, None]
         notes = self._effects.prior_warnings(pooled(draws["area_sd"]), areas, names)
-        return notes + coefficient_warnings(
-            pooled(draws["beta"]), *prior, inputs.design.terms, names
-        )
+        return notes + coefficient_warnings(pooled(draws["beta"]), *prior, data.design.terms, names)
 
     def resolved_priors(self) -> dict[str, Any]:
         return vars(self.priors) | {"scale": self._effects.scale}
@@ -145,7 +143,7 @@ class LogisticPosterior:
         marginal = np.array([cells.integrate(b, s, nodes=11).log_likelihood for b, s in pairs])
         return Criteria(
             criteria.dic(log_likelihood, both),
-            criteria.loo_if_possible(marginal, self.inputs.areas.labels),
+            criteria.loo_if_possible(marginal, self.data.areas.labels),
             criteria.UnitPPP(float(np.mean(np.diff(discrepancies) >= 0)), np.nan, np.nan),
             np.transpose(discrepancies),
         )

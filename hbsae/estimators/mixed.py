@@ -8,10 +8,10 @@ import numpy as np
 
 from hbsae.arrays import Floats, Ints, ratio
 from hbsae.census.frames import Frame
-from hbsae.census.generation import Draw, Law
+from hbsae.census.generation import Draw, Predictive
 from hbsae.census.plans import Plan, on_effects
 from hbsae.components.transforms import Transform
-from hbsae.components.unit_data import Inputs, Response
+from hbsae.components.unit_data import Response, UnitData
 from hbsae.estimators.reml import Estimated, area_means, pseudo_eb, shrinkage
 from hbsae.estimators.robust import DEFAULT_K, fellner_effects, fit_robustly
 from hbsae.indicators.distribution import Groups
@@ -38,10 +38,10 @@ class Mixed:
 
 
 def estimate(
-    inputs: Inputs, response: Response, options: dict[str, Any], near: Estimated | None = None
+    data: UnitData, response: Response, options: dict[str, Any], near: Estimated | None = None
 ) -> tuple[Mixed, Estimated]:
     """A robust fit starts from `near` if it is given."""
-    layout, y = inputs.layout, response.transformed
+    layout, y = data.layout, response.transformed
     size: Floats = layout.groups.sizes * 1.0
     x = layout.means
     means: Floats
@@ -58,7 +58,7 @@ def estimate(
         sums = layout.sums(y)
         fit, means = sums.fit(options["estimator"]), sums.means
     if options["weighted"]:
-        fit, size, x, means = pseudo_eb(layout, y, inputs.weights, fit)
+        fit, size, x, means = pseudo_eb(layout, y, data.weights, fit)
     sds = np.array([[fit.area_sd], [fit.unit_sd]])
     return Mixed(response.transform, fit.beta[None], sds[0], sds[1], size, x, means), fit
 
@@ -93,40 +93,44 @@ class MixedSource:
 
     @classmethod
     def of(
-        cls, inputs: Inputs, responses: list[Response], parts: list[Mixed], place: Ints, count: int
+        cls, data: UnitData, responses: list[Response], parts: list[Mixed], place: Ints, count: int
     ) -> "MixedSource":
         residuals: list[Floats] = [
-            response.transformed - inputs.layout.design @ part.beta.mean(axis=0)
+            response.transformed - data.layout.design @ part.beta.mean(axis=0)
             for response, part in zip(responses, parts, strict=True)
         ]
-        return cls(parts, *correlations(residuals, inputs.layout.groups), place, count)
+        return cls(parts, *correlations(residuals, data.layout.groups), place, count)
 
     def _spread(self, values: Floats, elsewhere: float) -> Floats:
         return on_effects(self.place, self.count, values, elsewhere)
 
     def __call__(self, index: int, rng: np.random.Generator | None = None) -> Draw:
-        laws, own, noise = [], [], []
+        predictives, own, noise = [], [], []
         for part in self.parts:
             mean, sd, gamma = part.conditional(index)
             area_sd, unit_sd = float(part.area_sd[index]), float(part.unit_sd[index])
             mean, sd = self._spread(mean, 0.0), self._spread(sd, area_sd)
-            laws.append(Law(part.transform, part.beta[index, None], mean, sd, unit_sd))
+            predictives.append(
+                Predictive(part.transform, part.beta[index, None], mean, sd, unit_sd)
+            )
             # The prediction error of u is (1 − γ) u − γ ē, and each term is correlated.
             own.append(self._spread((1 - gamma) * area_sd, area_sd))
             noise.append(self._spread(gamma * unit_sd / np.sqrt(part.size), 0.0))
         covariance = self.effect_correlation * own[0] * own[-1]
         covariance += self.error_correlation * noise[0] * noise[-1]
-        rho = np.nan_to_num(ratio(covariance, laws[0].effect_sd * laws[-1].effect_sd))
-        return Draw(laws, np.clip(rho, -1, 1), self.error_correlation)
+        rho = np.nan_to_num(ratio(covariance, predictives[0].effect_sd * predictives[-1].effect_sd))
+        return Draw(predictives, np.clip(rho, -1, 1), self.error_correlation)
 
     def unconditional(self) -> Draw:
         """The fitted model itself, which a bootstrap generates from."""
         zero = np.zeros(self.count)
-        laws = [
-            Law(part.transform, part.beta, zero, zero + part.area_sd[0], float(part.unit_sd[0]))
+        predictives = [
+            Predictive(
+                part.transform, part.beta, zero, zero + part.area_sd[0], float(part.unit_sd[0])
+            )
             for part in self.parts
         ]
-        return Draw(laws, self.effect_correlation, self.error_correlation)
+        return Draw(predictives, self.effect_correlation, self.error_correlation)
 
 
 @dataclass(frozen=True, eq=False)
@@ -136,32 +140,32 @@ class MixedFit:
     by_cluster: ClassVar[bool] = False
     strata: ClassVar[None] = None
 
-    inputs: Inputs
+    data: UnitData
     options: dict[str, Any]
     parts: list[Mixed]
     estimates: list[Estimated]
 
     @classmethod
-    def estimated(cls, inputs: Inputs, options: dict[str, Any]) -> "MixedFit":
-        fits = [estimate(inputs, response, options) for response in inputs.responses]
-        return cls(inputs, options, [part for part, _ in fits], [fit for _, fit in fits])
+    def estimated(cls, data: UnitData, options: dict[str, Any]) -> "MixedFit":
+        fits = [estimate(data, response, options) for response in data.responses]
+        return cls(data, options, [part for part, _ in fits], [fit for _, fit in fits])
 
     def plan(self, frame: Frame, variables: int) -> Plan:
-        where, responses = (frame.place, frame.effects), self.inputs.responses[:variables]
-        source = MixedSource.of(self.inputs, responses, self.parts[:variables], *where)
+        where, responses = (frame.place, frame.effects), self.data.responses[:variables]
+        source = MixedSource.of(self.data, responses, self.parts[:variables], *where)
         rho = source.effect_correlation, source.error_correlation
         if not self.estimates:
             return Plan(source, correlations=rho)
         return Plan(source, source.unconditional(), partial(self.refit, *where), rho)
 
     def refit(self, place: Ints, count: int, values: Floats) -> tuple[Draw, Floats]:
-        """The empirical best law after seeing other values (variable, row) in the same sample."""
-        inputs = self.inputs
-        if inputs.factor is not None:
-            values = inputs.factor.rescore(values[0])[None]
+        """The predictive distribution had the sample held other values (variable, row)."""
+        data = self.data
+        if data.factor is not None:
+            values = data.factor.rescore(values[0])[None]
         responses = [
-            r.refitted(y, inputs.layout) for r, y in zip(inputs.responses, values, strict=False)
+            r.refitted(y, data.layout) for r, y in zip(data.responses, values, strict=False)
         ]
         pairs = zip(responses, self.estimates, strict=False)
-        parts = [estimate(inputs, response, self.options, near)[0] for response, near in pairs]
-        return MixedSource.of(inputs, responses, parts, place, count)(0), values
+        parts = [estimate(data, response, self.options, near)[0] for response, near in pairs]
+        return MixedSource.of(data, responses, parts, place, count)(0), values

@@ -11,7 +11,7 @@ from hbsae.arrays import Floats
 from hbsae.components.effects import AreaEffects
 from hbsae.components.hierarchy import pooled
 from hbsae.components.priors import DEFAULT_SCALES, Priors, coefficient_warnings, independent_axes
-from hbsae.components.unit_data import Inputs
+from hbsae.components.unit_data import UnitData
 from hbsae.errors import DataError, SpecError
 from hbsae.estimators.grid import TwoVariances, independently
 from hbsae.estimators.mixed import Mixed
@@ -31,14 +31,14 @@ DIMS = {
 class UnitPosterior:
     """Income and any score are fitted side by side, along the dimension `indicator`."""
 
-    inputs: Inputs
+    data: UnitData
     priors: Priors
 
     def __post_init__(self) -> None:
         if not self._flat:
             self.priors.area_scale(self._spread)
             return
-        layout = self.inputs.layout
+        layout = self.data.layout
         needed = layout.design.shape[1] - len(layout.within[1]) + 3
         if layout.groups.count < needed:
             raise DataError(
@@ -54,11 +54,11 @@ class UnitPosterior:
 
     @cached_property
     def _sums(self) -> list[Sums]:
-        return [self.inputs.layout.sums(each.transformed) for each in self.inputs.responses]
+        return [self.data.layout.sums(each.transformed) for each in self.data.responses]
 
     @cached_property
     def _spread(self) -> Floats:
-        return np.array([each.transformed.std(ddof=1) for each in self.inputs.responses])
+        return np.array([each.transformed.std(ddof=1) for each in self.data.responses])
 
     @cached_property
     def _effects(self) -> AreaEffects:
@@ -68,9 +68,9 @@ class UnitPosterior:
     def _coefficient_priors(self) -> list[tuple[Floats, Floats]]:
         return [
             self.priors.coefficients(
-                self.inputs.layout.design, float(each.transformed.mean()), spread
+                self.data.layout.design, float(each.transformed.mean()), spread
             )
-            for each, spread in zip(self.inputs.responses, self._spread, strict=True)
+            for each, spread in zip(self.data.responses, self._spread, strict=True)
         ]
 
     def graph(self) -> Graph:
@@ -80,17 +80,17 @@ class UnitPosterior:
         import pymc as pm
         import pytensor.tensor as pt
 
-        inputs, layout = self.inputs, self.inputs.layout
-        n, pilots = layout.groups.sizes * 1.0, [sums.fit("reml") for sums in self._sums]
-        unit_guess = np.array([pilot.unit_sd for pilot in pilots])
+        data, layout = self.data, self.data.layout
+        n, first_fits = layout.groups.sizes * 1.0, [sums.fit("reml") for sums in self._sums]
+        unit_guess = np.array([approximation.unit_sd for approximation in first_fits])
         # An estimate of zero is no place to start: allow what the data could not have detected.
         area_guess = np.hypot(
-            [p.area_sd for p in pilots], unit_guess / np.sqrt(n.mean() * len(n) ** 0.5)
+            [p.area_sd for p in first_fits], unit_guess / np.sqrt(n.mean() * len(n) ** 0.5)
         )
         coords = {
-            "area": inputs.areas.labels,
-            "term": inputs.design.terms,
-            "indicator": [each.name for each in inputs.responses],
+            "area": data.areas.labels,
+            "term": data.design.terms,
+            "indicator": [each.name for each in data.responses],
         }
         with pm.Model(coords=coords) as model:
             beta, start = self._coefficients(area_guess, unit_guess)
@@ -154,7 +154,7 @@ class UnitPosterior:
 
     def parts(self, draws: Draws) -> list[Mixed]:
         """Each variable's pooled draws."""
-        layout = self.inputs.layout
+        layout = self.data.layout
         return [
             Mixed(
                 response.transform,
@@ -165,7 +165,7 @@ class UnitPosterior:
                 x_means=layout.means,
                 y_means=self._sums[v].means,
             )
-            for v, response in enumerate(self.inputs.responses)
+            for v, response in enumerate(self.data.responses)
         ]
 
     def complete(self, draws: Draws, rng: np.random.Generator) -> Draws:
@@ -175,13 +175,13 @@ class UnitPosterior:
 
     @property
     def draw_size(self) -> int:
-        return len(self._spread) * (len(self.inputs.areas) + len(self.inputs.design.terms))
+        return len(self._spread) * (len(self.data.areas) + len(self.data.design.terms))
 
     def gibbs(self) -> Sampler:
         return partial(independently, self._independent_draws)
 
     def _independent_draws(self, count: int, rng: np.random.Generator) -> Draws:
-        sizes, parts = self.inputs.layout.groups.sizes * 1.0, []
+        sizes, parts = self.data.layout.groups.sizes * 1.0, []
         for v, (sums, prior) in enumerate(zip(self._sums, self._coefficient_priors, strict=True)):
             model = TwoVariances(
                 sums.whitened, sums.rest, sizes, *prior, self._flat, partial(self._log_prior, v)
@@ -198,16 +198,16 @@ class UnitPosterior:
         return self._effects.log_density(area_sd, v) + unit + np.log(area_sd * unit_sd)
 
     def monitored(self, draws: Draws) -> tuple[pd.DataFrame, list[Floats]]:
-        return monitored(self.inputs, draws)
+        return monitored(self.data, draws)
 
     def assess(self, draws: Draws, rng: np.random.Generator) -> Criteria:
-        return assess(self.inputs, self.parts(draws)[0], pooled(draws["effect"])[..., 0], rng)
+        return assess(self.data, self.parts(draws)[0], pooled(draws["effect"])[..., 0], rng)
 
     def prior_warnings(self, draws: Draws) -> list[str]:
         if self._flat:
             return []
-        names, terms = [each.name for each in self.inputs.responses], self.inputs.design.terms
-        areas = np.full(len(names), self.inputs.layout.groups.count)
+        names, terms = [each.name for each in self.data.responses], self.data.design.terms
+        areas = np.full(len(names), self.data.layout.groups.count)
         means, roots = zip(*self._coefficient_priors, strict=True)
         prior = np.column_stack(means), np.linalg.norm(roots, axis=-1).T
         notes = self._effects.prior_warnings(pooled(draws["area_sd"]), areas, names)
@@ -220,15 +220,15 @@ class UnitPosterior:
         return vars(self.priors) | scales
 
 
-def monitored(inputs: Inputs, draws: Draws) -> tuple[pd.DataFrame, list[Floats]]:
+def monitored(data: UnitData, draws: Draws) -> tuple[pd.DataFrame, list[Floats]]:
     """Every parameter and area effect, in the order of DIMS."""
-    names = [each.name for each in inputs.responses]
+    names = [each.name for each in data.responses]
     rows: list[tuple[object, ...]] = []
-    rows += [("beta", np.nan, name, term) for term in inputs.design.terms for name in names]
+    rows += [("beta", np.nan, name, term) for term in data.design.terms for name in names]
     rows += [
         (sd, np.nan, name, np.nan) for sd in ("area_sd", "unit_sd") if sd in draws for name in names
     ]
-    rows += [("effect", area, n, np.nan) for area in inputs.areas.labels.tolist() for n in names]
+    rows += [("effect", area, n, np.nan) for area in data.areas.labels.tolist() for n in names]
     labels = pd.DataFrame(rows, columns=["quantity", "area", "indicator", "term"], dtype=object)
     values = [draws[name].reshape(*draws[name].shape[:2], -1) for name in DIMS if name in draws]
     return labels.assign(primary=True), values

@@ -7,7 +7,7 @@ import numpy as np
 from scipy.special import chdtrc, ndtr, ndtri
 
 from hbsae.arrays import Floats, blocks
-from hbsae.components.unit_data import Inputs
+from hbsae.components.unit_data import UnitData
 from hbsae.estimators.mixed import Mixed
 from hbsae.mcmc import criteria
 
@@ -22,9 +22,9 @@ class Criteria:
     discrepancies: Floats  # behind the overall p-value: of the data, and of a replicate, by draw
 
 
-def _within_squares(inputs: Inputs, beta: Floats) -> Floats:
+def _within_squares(data: UnitData, beta: Floats) -> Floats:
     """(draw, area) sums of squared residuals around their area's mean."""
-    layout, y = inputs.layout, inputs.responses[0].transformed
+    layout, y = data.layout, data.responses[0].transformed
     groups, centre = layout.groups, beta.mean(axis=0)
     # Working around the posterior mean avoids cancellation between large sums.
     columns = np.column_stack([y - layout.design @ centre, layout.design])
@@ -36,13 +36,13 @@ def _within_squares(inputs: Inputs, beta: Floats) -> Floats:
     return squares
 
 
-def assess(inputs: Inputs, part: Mixed, effect: Floats, rng: np.random.Generator) -> Criteria:
+def assess(data: UnitData, part: Mixed, effect: Floats, rng: np.random.Generator) -> Criteria:
     """All three are densities of y itself, with T's Jacobian, so that transforms compare."""
-    response, layout, n = inputs.responses[0], inputs.layout, part.size
+    response, layout, n = data.responses[0], data.layout, part.size
     groups, unit_variance = layout.groups, part.unit_sd[:, None] ** 2
     by_area = np.split(response.values[groups.rows], groups.bounds[1:-1])
     jacobian = np.array([response.transform.log_jacobian(y) for y in by_area])
-    within, gap = _within_squares(inputs, part.beta), part.y_means - part.beta @ part.x_means.T
+    within, gap = _within_squares(data, part.beta), part.y_means - part.beta @ part.x_means.T
 
     def deviance(squares: Any, variance: Any) -> Any:
         return n.sum() * np.log(2 * np.pi * variance) + squares / variance - 2 * jacobian.sum()
@@ -59,16 +59,16 @@ def assess(inputs: Inputs, part: Mixed, effect: Floats, rng: np.random.Generator
     overall = float(chdtrc(len(n), between / part.unit_sd**2).mean())
     return Criteria(
         criteria.DIC(mean_deviance + p_d, p_d, mean_deviance),
-        criteria.loo_if_possible(marginal, inputs.areas.labels),
-        criteria.UnitPPP(overall, *_shape_p_values(inputs, part, effect, rng)),
+        criteria.loo_if_possible(marginal, data.areas.labels),
+        criteria.UnitPPP(overall, *_shape_p_values(data, part, effect, rng)),
         np.array([between / part.unit_sd**2, rng.chisquare(len(n), len(between))]),
     )
 
 
 def _shape_p_values(
-    inputs: Inputs, part: Mixed, effect: Floats, rng: np.random.Generator
+    data: UnitData, part: Mixed, effect: Floats, rng: np.random.Generator
 ) -> tuple[float, float]:
-    layout, y = inputs.layout, inputs.responses[0].transformed
+    layout, y = data.layout, data.responses[0].transformed
     chosen = np.arange(0, len(effect), max(1, len(effect) // _SHAPE_DRAWS))
     exceeds = []
     for block in blocks(len(chosen), len(y)):

@@ -9,7 +9,7 @@ import pandas as pd
 from scipy.special import log_ndtr, logsumexp, ndtri_exp
 
 from hbsae.arrays import Floats, blocks, diagonal, matvec
-from hbsae.components.hierarchy import Structure, get_structure, pooled, put_structure
+from hbsae.components.hierarchy import Hierarchy, get_hierarchy, pooled, put_hierarchy
 from hbsae.errors import ConvergenceWarning, DataError, warn
 from hbsae.estimators.area_hb import AreaPosterior, parameters
 from hbsae.estimators.conditional import Conditional
@@ -50,8 +50,8 @@ class AreaFit(AreaResult):
     kind = "area-hb"
     method = "hb"
 
-    def __init__(self, origin: Origin, direct: DirectTable, structure: Structure, run: Run) -> None:
-        super().__init__(origin, direct, structure)
+    def __init__(self, origin: Origin, direct: DirectTable, hierarchy: Hierarchy, run: Run) -> None:
+        super().__init__(origin, direct, hierarchy)
         self._run = run
         self._draws = pooled(run.chains.draws["theta"])
         self._summaries: dict[float, Estimates] = {}
@@ -66,7 +66,7 @@ class AreaFit(AreaResult):
         notes: list[str],
     ) -> Self:
         origin = Origin.now(title, options | {"sampler": run.settings}, notes)
-        fit = cls(origin, posterior.direct, posterior.structure, run)
+        fit = cls(origin, posterior.direct, posterior.hierarchy, run)
         new = [*run.notes, *posterior.prior_warnings(run.chains.draws), *fit._result_warnings()]
         alarm = [] if fit.converged else [fit.diagnostics.verdict]
         fit._origin = replace(origin, warnings=(*alarm, *notes, *new))
@@ -84,7 +84,7 @@ class AreaFit(AreaResult):
                 f"The model fits badly (posterior predictive p-value {self._ppp.overall:.3f})."
                 " Look for outlying areas, missing covariates, or understated sampling variances."
             )
-        ordered = self._structure.link.ordered
+        ordered = self._hierarchy.link.ordered
         return notes + constrained_warnings(self._direct, self._draws, constrained, ordered=ordered)
 
     @property
@@ -109,7 +109,7 @@ class AreaFit(AreaResult):
     def parameters(self, level: float = 0.95) -> pd.DataFrame:
         """The coefficients, and the sds and correlations of the area effects."""
         self._remind()
-        labels, draws = parameters(self._direct, self._structure, self._run.chains.draws)
+        labels, draws = parameters(self._direct, self._hierarchy, self._run.chains.draws)
         return labels.assign(**vars(Estimates.from_draws(pooled(draws), level)))
 
     def constrained(self, *, standardize: bool = True, sampled_only: bool = False) -> pd.DataFrame:
@@ -119,7 +119,7 @@ class AreaFit(AreaResult):
         `sampled_only` constrains the areas that have data among themselves; others are blank.
         """
         self._remind()
-        rows, ordered = self._structure.sampled | (not sampled_only), self._structure.link.ordered
+        rows, ordered = self._hierarchy.sampled | (not sampled_only), self._hierarchy.link.ordered
         return constrained_table(self._direct, self._draws, rows, standardize, ordered=ordered)
 
     def dic(self) -> criteria.DIC:
@@ -144,7 +144,7 @@ class AreaFit(AreaResult):
 
     @cached_property
     def _dic(self) -> criteria.DIC:
-        return criteria.dic(self._structure.sampling.log_likelihood, self._draws)
+        return criteria.dic(self._hierarchy.sampling.log_likelihood, self._draws)
 
     @cached_property
     def _ppp(self) -> criteria.PPP:
@@ -159,7 +159,7 @@ class AreaFit(AreaResult):
         draws, cells = self._run.chains.draws, self._draws[0].size
         if row < cells:
             return draws["theta"].reshape(*draws["theta"].shape[:2], -1)[..., row]
-        return parameters(self._direct, self._structure, draws)[1][..., row - cells]
+        return parameters(self._direct, self._hierarchy, draws)[1][..., row - cells]
 
     @cached_property
     def _all_discrepancies(self) -> Floats:
@@ -169,7 +169,7 @@ class AreaFit(AreaResult):
 
         def pair(part: slice) -> tuple[Floats, Floats]:
             rng = stream(self._seed, "ppp", part.start)
-            return self._structure.sampling.discrepancies(draws[part], rng)
+            return self._hierarchy.sampling.discrepancies(draws[part], rng)
 
         parts = list(blocks(len(draws), 4 * draws[0].size))
         return np.concatenate(in_threads(pair, parts), axis=1)
@@ -178,12 +178,12 @@ class AreaFit(AreaResult):
     def _loo(self) -> criteria.LOO:
         if len(self._draws) < criteria.LEAST_LOO_DRAWS:
             raise DataError(criteria.TOO_FEW_DRAWS)
-        sampled = self._structure.sampled
-        structure = self._structure.only(sampled)
-        count = len(self._draws) if structure.gaussian else _QUADRATURE_DRAWS
+        sampled = self._hierarchy.sampled
+        hierarchy = self._hierarchy.only(sampled)
+        count = len(self._draws) if hierarchy.gaussian else _QUADRATURE_DRAWS
         densities = [
-            Conditional.of(structure, mean, root).log_marginal()
-            for mean, root in structure.latent_moments(self._thinned(count))
+            Conditional.of(hierarchy, mean, root).log_marginal()
+            for mean, root in hierarchy.latent_moments(self._thinned(count))
         ]
         return criteria.loo(np.concatenate(densities), self._direct.areas.labels[sampled])
 
@@ -197,12 +197,12 @@ class AreaFit(AreaResult):
         return self._summaries[level]
 
     def _weights(self) -> tuple[Floats, Floats]:
-        structure, link, synthetic, weights = self._structure, self._structure.link, [], []
-        for mean, root in structure.latent_moments(self._thinned(self._descriptive_draws)):
-            conditional = Conditional.of(structure, mean, root)
+        hierarchy, link, synthetic, weights = self._hierarchy, self._hierarchy.link, [], []
+        for mean, root in hierarchy.latent_moments(self._thinned(self._descriptive_draws)):
+            conditional = Conditional.of(hierarchy, mean, root)
             jacobian = link.jacobian(conditional.latent())
             weight = jacobian @ conditional.data_weight() @ np.linalg.pinv(jacobian)
-            weights.append(diagonal(weight) * structure.sampling.used)
+            weights.append(diagonal(weight) * hierarchy.sampling.used)
             synthetic.append(link.values(mean))
         return np.concatenate(synthetic).mean(axis=0), np.concatenate(weights).mean(axis=0)
 
@@ -212,14 +212,14 @@ class AreaFit(AreaResult):
         return int(np.clip(_DESCRIPTIVE_CELLS // self._draws[0].size, 100, _QUADRATURE_DRAWS))
 
     def _residuals(self) -> Floats:
-        structure, rng, scores = self._structure, stream(self._seed, "residuals"), []
-        for mean, root in structure.latent_moments(self._thinned(self._descriptive_draws)):
+        hierarchy, rng, scores = self._hierarchy, stream(self._seed, "residuals"), []
+        for mean, root in hierarchy.latent_moments(self._thinned(self._descriptive_draws)):
             theta, variance = mean, (root**2).sum(axis=-1)
-            if not structure.link.linear:
-                theta = structure.link.values(mean + matvec(root, rng.standard_normal(mean.shape)))
+            if not hierarchy.link.linear:
+                theta = hierarchy.link.values(mean + matvec(root, rng.standard_normal(mean.shape)))
                 variance = np.zeros(())
-            sd = np.sqrt(variance + structure.sampling.variance(theta))
-            scores.append((structure.sampling.values - theta) / sd)
+            sd = np.sqrt(variance + hierarchy.sampling.variance(theta))
+            scores.append((hierarchy.sampling.values - theta) / sd)
         z = np.concatenate(scores)
         below, above = (logsumexp(log_ndtr(side * z), axis=0) - np.log(len(z)) for side in (1, -1))
         return np.where(below < above, 1, -1) * ndtri_exp(np.minimum(below, above))
@@ -231,7 +231,7 @@ class AreaFit(AreaResult):
     @property
     def _design_effect(self) -> float | None:
         """Σ n ÷ Σ n*, under a sampling model that has effective sizes."""
-        size = getattr(self._structure.sampling, "n_effective", None)
+        size = getattr(self._hierarchy.sampling, "n_effective", None)
         return None if size is None else float(self._direct.n[size > 0].sum() / size.sum())
 
     def _own_figures(self) -> dict[str, Any]:
@@ -254,9 +254,9 @@ class AreaFit(AreaResult):
         ]
 
     def _store(self, stored: Stored) -> None:
-        put_structure(stored, self._direct, self._structure)
+        put_hierarchy(stored, self._direct, self._hierarchy)
         put_run(stored, self._run, _DIMS)
 
     @classmethod
     def _restore(cls, stored: Stored, origin: Origin) -> Self:
-        return cls(origin, *get_structure(stored), get_run(stored))
+        return cls(origin, *get_hierarchy(stored), get_run(stored))

@@ -7,7 +7,7 @@ import numpy as np
 import pandas as pd
 
 from hbsae.arrays import Floats
-from hbsae.components.hierarchy import Structure
+from hbsae.components.hierarchy import Hierarchy
 from hbsae.results.base import Origin
 from hbsae.results.layout import long_table
 from hbsae.results.result import Result
@@ -15,9 +15,9 @@ from hbsae.tables.direct_table import DirectTable
 
 
 class AreaResult(Result):
-    def __init__(self, origin: Origin, direct: DirectTable, structure: Structure) -> None:
+    def __init__(self, origin: Origin, direct: DirectTable, hierarchy: Hierarchy) -> None:
         super().__init__(origin)
-        self._direct, self._structure, self._in_sample = direct, structure, structure.sampling.used
+        self._direct, self._hierarchy, self._in_sample = direct, hierarchy, hierarchy.sampling.used
 
     @abstractmethod
     def _weights(self) -> tuple[Floats, Floats]:
@@ -32,7 +32,7 @@ class AreaResult(Result):
 
     @property
     def _nested(self) -> list[list[int]]:
-        ordered = self._structure.link.ordered
+        ordered = self._hierarchy.link.ordered
         return [list(range(len(self._direct.indicators)))] if ordered else super()._nested
 
     def shrinkage(self) -> pd.DataFrame:

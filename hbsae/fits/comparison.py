@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from hbsae.components.hierarchy import Structure
+from hbsae.components.hierarchy import Hierarchy
 from hbsae.errors import DataError, HbsaeWarning, SpecError, about, counted, listing
 from hbsae.fits.area_result import AreaResult
 from hbsae.fits.prediction import Prediction
@@ -18,7 +18,7 @@ from hbsae.tables.direct_table import DirectTable
 
 Fit = AreaResult | UnitFit | Prediction
 # What a model gives a density to: an area-level model's arrays, or a digest of a survey's values.
-Observed = tuple[DirectTable, Structure] | str
+Observed = tuple[DirectTable, Hierarchy] | str
 
 
 def compare(fits: Mapping[str, Fit]) -> pd.DataFrame:
@@ -69,7 +69,7 @@ def _row(name: str, fit: Any) -> dict[str, Any]:
 
 def _observed(fit: Fit) -> Observed:
     if isinstance(fit, AreaResult):
-        return fit._direct, fit._structure
+        return fit._direct, fit._hierarchy
     return str((fit if isinstance(fit, UnitFit) else fit.fit)._facts["signature"]["observed"])
 
 
@@ -102,8 +102,8 @@ def _difference(one: Observed, other: Observed) -> str | None:
             if one == other
             else "their surveys differ in values or areas, or only one outcome is binary"
         )
-    (direct, structure), (other_direct, other_structure) = one, other
-    sampling, other_sampling = structure.sampling, other_structure.sampling
+    (direct, hierarchy), (other_direct, other_hierarchy) = one, other
+    sampling, other_sampling = hierarchy.sampling, other_hierarchy.sampling
     if sampling.name != other_sampling.name:
         return f"their sampling models are {sampling.name} and {other_sampling.name}"
     if set(direct.indicators) != set(other_direct.indicators):
@@ -112,13 +112,13 @@ def _difference(one: Observed, other: Observed) -> str | None:
         rows = theirs[0].areas.find(ours[0].areas.keys)
         if (lacking := ours[1].sampled & ~((rows >= 0) & theirs[1].sampled[rows])).any():
             return f"only one of them has data for {counted(ours[0].areas.labels[lacking])}"
-    rows = other_direct.areas.find(direct.areas.keys)[structure.sampled]
+    rows = other_direct.areas.find(direct.areas.keys)[hierarchy.sampled]
     order = np.array([other_direct.indicators.index(name) for name in direct.indicators])
     for name, dims in sampling.dims.items():
-        a = getattr(sampling, name)[structure.sampled] * 1.0
+        a = getattr(sampling, name)[hierarchy.sampled] * 1.0
         b = getattr(other_sampling, name)[np.ix_(rows, *[order] * (len(dims.split()) - 1))] * 1.0
         differ = ~np.isclose(a, b, rtol=1e-6, atol=0).reshape(len(a), -1).all(axis=1)
         if differ.any():
-            areas = direct.areas.labels[structure.sampled][differ]
+            areas = direct.areas.labels[hierarchy.sampled][differ]
             return f"their direct estimates or sampling errors differ in {counted(areas)}"
     return None

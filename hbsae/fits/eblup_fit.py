@@ -7,7 +7,7 @@ import numpy as np
 import pandas as pd
 
 from hbsae.arrays import Floats, Mask
-from hbsae.components.hierarchy import Structure, get_structure, put_structure
+from hbsae.components.hierarchy import Hierarchy, get_hierarchy, put_hierarchy
 from hbsae.errors import counted, warn
 from hbsae.estimators.eblup import Eblup, eblup, errors
 from hbsae.fits.area_result import AreaResult
@@ -24,11 +24,11 @@ _ARRAYS = {"beta": "term", "beta_se": "term"} | dict.fromkeys(
 )
 
 
-def as_arrays(structure: Structure) -> tuple[Floats, Floats, Floats, Floats, Mask]:
+def as_arrays(hierarchy: Hierarchy) -> tuple[Floats, Floats, Floats, Floats, Mask]:
     """y, x, ψ, z, and which areas have data."""
-    y, x = structure.sampling.values, structure.regression.design
-    psi = structure.sampling.variance(y)
-    return y[:, 0], x, psi[:, 0], structure.effect_scale, structure.sampled
+    y, x = hierarchy.sampling.values, hierarchy.regression.design
+    psi = hierarchy.sampling.variance(y)
+    return y[:, 0], x, psi[:, 0], hierarchy.effect_scale, hierarchy.sampled
 
 
 class EblupFit(AreaResult):
@@ -38,16 +38,16 @@ class EblupFit(AreaResult):
     method = "eb"
 
     def __init__(
-        self, origin: Origin, direct: DirectTable, structure: Structure, fit: Eblup
+        self, origin: Origin, direct: DirectTable, hierarchy: Hierarchy, fit: Eblup
     ) -> None:
-        super().__init__(origin, direct, structure)
+        super().__init__(origin, direct, hierarchy)
         self._fit = fit
 
     @classmethod
     def of(
-        cls, direct: DirectTable, structure: Structure, options: dict[str, Any], notes: list[str]
+        cls, direct: DirectTable, hierarchy: Hierarchy, options: dict[str, Any], notes: list[str]
     ) -> Self:
-        fit = eblup(*as_arrays(structure), options["estimator"])
+        fit = eblup(*as_arrays(hierarchy), options["estimator"])
         new = range_warnings(direct, fit.estimate[:, None], "The estimates", ordered=False)
         if fit.area_variance == 0:
             new.append(
@@ -61,7 +61,7 @@ class EblupFit(AreaResult):
             )
         warn(*new)
         title = f"Fay-Herriot EBLUP ({options['estimator']}) in {len(direct.areas):,} areas"
-        return cls(Origin.now(title, options, notes + new), direct, structure, fit)
+        return cls(Origin.now(title, options, notes + new), direct, hierarchy, fit)
 
     @property
     def area_variance(self) -> float:
@@ -69,7 +69,7 @@ class EblupFit(AreaResult):
 
     def parameters(self, level: float = 0.95) -> pd.DataFrame:
         """The coefficients and the area variance, with asymptotic standard errors."""
-        fit, terms = self._fit, self._structure.regression.terms
+        fit, terms = self._fit, self._hierarchy.regression.terms
         values = Estimates.normal(
             np.append(fit.beta, fit.area_variance),
             np.append(fit.beta_se, fit.area_variance_se),
@@ -88,20 +88,20 @@ class EblupFit(AreaResult):
         return Estimates.normal(self._fit.estimate[:, None], np.sqrt(self._fit.mse)[:, None], level)
 
     def _weights(self) -> tuple[Floats, Floats]:
-        return self._structure.regression.mean(self._fit.beta[:, None]), self._fit.gamma[:, None]
+        return self._hierarchy.regression.mean(self._fit.beta[:, None]), self._fit.gamma[:, None]
 
     def _residuals(self) -> Floats:
-        y, x, psi, z, _ = as_arrays(self._structure)
+        y, x, psi, z, _ = as_arrays(self._hierarchy)
         return ((y - x @ self._fit.beta) / np.sqrt(z**2 * self.area_variance + psi))[:, None]
 
     @cached_property
     def _draws(self) -> Floats:  # type: ignore[override]
         values, rng = self._values(0.95), stream(self._seed, "draws")
-        drawn = errors(self._fit, *as_arrays(self._structure), NORMAL_DRAWS, rng)
+        drawn = errors(self._fit, *as_arrays(self._hierarchy), NORMAL_DRAWS, rng)
         return from_errors(values.estimate, drawn[..., None], values.sd)
 
     def _own_figures(self) -> dict[str, Any]:
-        terms = self._structure.regression.terms
+        terms = self._hierarchy.regression.terms
         return {
             "area_variance": self.area_variance,
             "unit_variance": None,
@@ -112,7 +112,7 @@ class EblupFit(AreaResult):
         return [f"Area variance {self.area_variance:.4g}"]
 
     def _store(self, stored: Stored) -> None:
-        put_structure(stored, self._direct, self._structure)
+        put_hierarchy(stored, self._direct, self._hierarchy)
         stored.meta |= {name: getattr(self._fit, name) for name in _SCALARS}
         for name, dims in _ARRAYS.items():
             stored.put("predictions", name, dims, getattr(self._fit, name))
@@ -121,4 +121,4 @@ class EblupFit(AreaResult):
     def _restore(cls, stored: Stored, origin: Origin) -> Self:
         fields = {name: stored.meta[name] for name in _SCALARS}
         fields |= {name: stored.get("predictions", name) for name in _ARRAYS}
-        return cls(origin, *get_structure(stored), Eblup(**fields))
+        return cls(origin, *get_hierarchy(stored), Eblup(**fields))

@@ -6,7 +6,7 @@ from typing import Any
 # Importing a kind of result is what makes it known.
 from hbsae.fits import area_fit, eblup_fit, prediction, unit_fit  # noqa: F401
 from hbsae.results import derived, storage  # noqa: F401
-from hbsae.results.base import Record
+from hbsae.results.base import BaseResult
 from hbsae.survey import direct  # noqa: F401
 
 
@@ -14,6 +14,6 @@ def load(path: str | os.PathLike[str]) -> Any:
     """Restore a result from the file that its `save` wrote. No formula or code is evaluated."""
     stored = storage.read(path)
     try:
-        return Record._from_stored(stored)
+        return BaseResult._from_stored(stored)
     except (LookupError, TypeError, ValueError):
         raise storage.damaged(path) from None

@@ -26,7 +26,7 @@ from hbsae.mcmc.diagnostics import Diagnostics
 from hbsae.mcmc.posterior import get_run, put_run
 from hbsae.mcmc.run import Run
 from hbsae.parallel import Workers, check_workers
-from hbsae.results.base import Origin, Record
+from hbsae.results.base import BaseResult, Origin
 from hbsae.results.flags import Flags
 from hbsae.results.layout import Estimates
 from hbsae.results.storage import Stored, frame_to_json
@@ -53,7 +53,7 @@ class Sampled:
         return self.assess()
 
 
-class UnitFit(Record):
+class UnitFit(BaseResult):
     """Parameters and checks. Neither it nor its saved file holds any of the survey's records."""
 
     kind = "unit-fit"
@@ -114,7 +114,7 @@ class UnitFit(Record):
         replicates = DEFAULT_BOOTSTRAP if bootstrap is None else int(bootstrap)
         seed = resolve_seed(options["seed"] if seed is None else seed)
         effort = Effort(seed, int(count), replicates, workers, progress)
-        predicted = predict(model._inputs, fitted, self.method, options, population, parsed, effort)
+        predicted = predict(model._data, fitted, self.method, options, population, parsed, effort)
         warn(*predicted.notes)
         self._remind()
         options = options | {
@@ -179,8 +179,8 @@ class UnitFit(Record):
         if level == "area":
             return self._tables["areas"].copy()
         model, fitted = self._with_model(model)
-        inputs, tables = model._inputs, []
-        rows = {"row": inputs.rows, "area": inputs.areas.labels[inputs.layout.groups.codes]}
+        data, tables = model._data, []
+        rows = {"row": data.rows, "area": data.areas.labels[data.layout.groups.codes]}
         for name, columns in model._describe(fitted).units.items():
             quantiles = {"normal_quantile": normal_quantiles(columns["residual"])}
             tables.append(pd.DataFrame(rows | {"indicator": name} | columns | quantiles))

@@ -9,7 +9,7 @@ import numpy as np
 
 from hbsae.arrays import Floats
 from hbsae.components.area_data import direct_from_survey, direct_from_table
-from hbsae.components.hierarchy import SAMPLING_MODELS, Structure
+from hbsae.components.hierarchy import SAMPLING_MODELS, Hierarchy
 from hbsae.components.links import LINKS
 from hbsae.components.priors import Priors
 from hbsae.components.regression import Regression
@@ -36,7 +36,7 @@ from hbsae.survey.direct import DirectEstimates
 from hbsae.survey.smoothing import smooth_covariances
 from hbsae.tables.covariates import join_covariates
 from hbsae.tables.design_effect import unit_warnings
-from hbsae.tables.design_matrix import Design, build_design, check_estimable
+from hbsae.tables.design_matrix import DesignMatrix, check_estimable, design_matrix
 from hbsae.tables.direct_table import DirectColumns, DirectTable
 from hbsae.tables.formula import parse_formulas
 from hbsae.tables.read import Source, read_table
@@ -161,7 +161,7 @@ class AreaModel(Model):
             name = f"{name} joined with {other.name}"
         table = direct.areas.table(name)
 
-        designs = [d for f in formulas for d in [build_design(f, table)] * len(f.responses)]
+        designs = [d for f in formulas for d in [design_matrix(f, table)] * len(f.responses)]
         link, modelled = LINKS[self._link](direct.whole), direct
         if smooth:
             matrices = [design.matrix for design in designs]
@@ -169,11 +169,11 @@ class AreaModel(Model):
             modelled = replace(direct, covariance=covariance)
         sampling_model, sampling_notes = SAMPLING_MODELS[sampling].of(modelled)
         regression, regression_notes = Regression.of(designs, table, noisy)
-        structure = Structure(sampling_model, link, regression, _multipliers(table, effect_scale))
-        _check_enough_data(direct, structure, designs, correlated)
+        hierarchy = Hierarchy(sampling_model, link, regression, _multipliers(table, effect_scale))
+        _check_enough_data(direct, hierarchy, designs, correlated)
 
         self._posterior = AreaPosterior.of(
-            direct, structure, self._priors, correlated, *self._centre_and_spread(structure)
+            direct, hierarchy, self._priors, correlated, *self._centre_and_spread(hierarchy)
         )
         self._options = {
             "formula": formula,
@@ -194,18 +194,18 @@ class AreaModel(Model):
         """Refuse data or a sampling model that this model cannot take."""
 
     @abstractmethod
-    def _centre_and_spread(self, structure: Structure) -> tuple[Floats, Floats]:
+    def _centre_and_spread(self, hierarchy: Hierarchy) -> tuple[Floats, Floats]:
         """Where the latent values lie, by indicator: the yardstick of the default priors."""
 
     @property
-    def _observed(self) -> tuple[DirectTable, Structure]:
-        return self._posterior.direct, self._posterior.structure
+    def _observed(self) -> tuple[DirectTable, Hierarchy]:
+        return self._posterior.direct, self._posterior.hierarchy
 
     def __repr__(self) -> str:
-        direct, structure = self._observed
+        direct, hierarchy = self._observed
         return (
             f"{self._title} model of {listing(direct.indicators)} in {len(direct.areas):,} areas "
-            f"({structure.sampled.sum():,} with data), {structure.sampling.name} sampling model"
+            f"({hierarchy.sampled.sum():,} with data), {hierarchy.sampling.name} sampling model"
         )
 
     def to_pymc(self, *, marginal: bool = True) -> Any:
@@ -248,21 +248,21 @@ class AreaModel(Model):
                 self._check_method("eb")
 
     def _maximum_likelihood(self, formula: str | list[str]) -> tuple[float, int, int]:
-        structure = self._rebuilt(formula=formula)._posterior.structure
-        parameters = len(structure.regression.terms) + 1
-        areas = int(structure.sampled.sum())
-        return maximum_log_likelihood(*as_arrays(structure)), parameters, areas
+        hierarchy = self._rebuilt(formula=formula)._posterior.hierarchy
+        parameters = len(hierarchy.regression.terms) + 1
+        areas = int(hierarchy.sampled.sum())
+        return maximum_log_likelihood(*as_arrays(hierarchy)), parameters, areas
 
     def _check_method(self, method: str) -> None:
         check_choice("method", method, ("hb", "eb"))
-        structure = self._posterior.structure
+        hierarchy = self._posterior.hierarchy
         single = len(self._posterior.direct.indicators) == 1
-        if method == "eb" and not (structure.gaussian and single):
+        if method == "eb" and not (hierarchy.gaussian and single):
             raise SpecError(
                 "method = 'eb' is the Fay-Herriot EBLUP, for the Normal-Normal model of one "
                 "indicator. Fit one indicator at a time with that model, or use method = 'hb'."
             )
-        if method == "eb" and structure.regression.noise.size:
+        if method == "eb" and hierarchy.regression.noise.size:
             raise SpecError("method = 'eb' cannot allow for covariate_variance. Use method = 'hb'.")
 
 
@@ -276,12 +276,12 @@ def _multipliers(table: Table, column: str | None) -> Floats:
 
 
 def _check_enough_data(
-    direct: DirectTable, structure: Structure, designs: list[Design], correlated: bool
+    direct: DirectTable, hierarchy: Hierarchy, designs: list[DesignMatrix], correlated: bool
 ) -> None:
     # Beyond the coefficients, a variance needs two areas and a full Σ as many as it has rows.
     spare = max(2, len(designs) if correlated else 1)
     for k, (name, design) in enumerate(zip(direct.indicators, designs, strict=True)):
-        rows = structure.sampling.used[:, k]
+        rows = hierarchy.sampling.used[:, k]
         if rows.sum() < len(design.terms) + spare:
             unused = direct.areas.labels[direct.present[:, k] & ~rows]
             raise DataError(

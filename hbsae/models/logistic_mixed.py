@@ -10,7 +10,7 @@ from scipy.special import expit, logit, ndtr
 
 from hbsae.arrays import Floats, sums
 from hbsae.census.frames import Frame
-from hbsae.census.generation import Draw, Law
+from hbsae.census.generation import Draw, Predictive
 from hbsae.census.plans import Fitted, Plan, on_effects
 from hbsae.components.hierarchy import pooled
 from hbsae.components.priors import Priors
@@ -62,16 +62,16 @@ class LogisticMixed(UnitModel):
         options = {"formula": formula, "simulations": simulations, "bootstrap": bootstrap}
         joins = Joins(covariates, covariate_area, cluster_means)
         super().__init__(survey, joins, priors, options, binary=True)
-        inputs = self._inputs
-        self._cells = cells = Binomials.of(inputs.layout, inputs.responses[0].values)
-        self._posterior = LogisticPosterior(inputs, cells, self._priors)
+        data = self._data
+        self._cells = cells = Binomials.of(data.layout, data.responses[0].values)
+        self._posterior = LogisticPosterior(data, cells, self._priors)
         drift = cells.without_effects()[1]
         if np.abs(cells.design @ drift).max() > 0.01:
             sway = np.abs(drift) * np.ptp(cells.design, axis=0)
-            terms = np.array(inputs.design.terms)[sway > 0.1 * sway.max()]
+            terms = np.array(data.design.terms)[sway > 0.1 * sway.max()]
             raise DataError(
-                f"'{inputs.responses[0].name}' is completely separated by {listing(terms)} in "
-                f"{inputs.table.name}: some values predict it without error, so the coefficients "
+                f"'{data.responses[0].name}' is completely separated by {listing(terms)} in "
+                f"{data.table.name}: some values predict it without error, so the coefficients "
                 "are infinite. Merge that category with another, or drop the term."
             )
 
@@ -82,8 +82,8 @@ class LogisticMixed(UnitModel):
         return _Drawn(*(pooled(draws[name])[..., 0] for name in ("beta", "area_sd", "effect")))
 
     def _describe(self, fitted: Fitted) -> Findings:
-        inputs, cells, findings = self._inputs, self._cells, Findings()
-        response = inputs.responses[0]
+        data, cells, findings = self._data, self._cells, Findings()
+        response = data.responses[0]
         about = {"indicator": response.name}
         if isinstance(fitted, _Estimated):
             beta, sd, integral = (
@@ -93,7 +93,7 @@ class LogisticMixed(UnitModel):
             )
             effect, effect_sd = integral.mean, integral.sd
             root = cells.beta_root(beta, fitted.sd)
-            findings.add_parameters(about, inputs.design.terms, beta, root, area_sd=fitted.sd)
+            findings.add_parameters(about, data.design.terms, beta, root, area_sd=fitted.sd)
             findings.add_check(about, "log likelihood", integral.log_likelihood.sum())
             findings.note_zero_variance(response.name, fitted.sd)
         else:
@@ -106,10 +106,8 @@ class LogisticMixed(UnitModel):
         weight = np.maximum(1 - effect_sd**2 / variance, 0) if variance else 0 * effect
         standardised = effect / np.sqrt(np.where(weight > 0, weight * variance, np.nan))
         findings.add_normality(about, "area", standardised)
-        findings.add_areas(
-            inputs, about, effect=effect, residual=standardised, direct_weight=weight
-        )
-        p = expit(inputs.layout.design @ beta + effect[inputs.layout.groups.codes])
+        findings.add_areas(data, about, effect=effect, residual=standardised, direct_weight=weight)
+        p = expit(data.layout.design @ beta + effect[data.layout.groups.codes])
         findings.units[response.name] = {"residual": (response.values - p) / np.sqrt(p * (1 - p))}
         return findings
 
@@ -118,9 +116,9 @@ def _logistic(normal: Floats) -> Floats:
     return logit(ndtr(normal))
 
 
-def _law(beta: Floats, effect_mean: Floats, effect_sd: Floats) -> Law:
+def _predictive(beta: Floats, effect_mean: Floats, effect_sd: Floats) -> Predictive:
     """y is 1 where x′β + u + a logistic error is positive."""
-    return Law(_POSITIVE, beta[None], effect_mean, effect_sd, 1.0, error_shape=_logistic)
+    return Predictive(_POSITIVE, beta[None], effect_mean, effect_sd, 1.0, error_shape=_logistic)
 
 
 @dataclass(frozen=True, eq=False)
@@ -137,7 +135,11 @@ class _Drawn:
 
         def source(index: int, rng: np.random.Generator) -> Draw:
             return Draw(
-                [_law(self.beta[index], spread(self.effect[index], 0), spread(0, self.sd[index]))]
+                [
+                    _predictive(
+                        self.beta[index], spread(self.effect[index], 0), spread(0, self.sd[index])
+                    )
+                ]
             )
 
         return Plan(source)
@@ -162,12 +164,14 @@ class _Estimated:
                 spread(integral.effects, sd * points),
                 spread(integral.weights, weights / weights.sum()),
             )
-            law = _law(beta, spread(integral.mean, 0), spread(integral.sd, sd))
-            return Draw([replace(law, effect_nodes=nodes)])
+            predictive = _predictive(beta, spread(integral.mean, 0), spread(integral.sd, sd))
+            return Draw([replace(predictive, effect_nodes=nodes)])
 
         def refit(values: Floats) -> tuple[Draw, Floats]:
             cells = replace(self.cells, successes=sums(self.cells.cell, values[0]))
             return given(cells, *cells.maximise()), values
 
         draw = given(self.cells, self.beta, self.sd)
-        return Plan(lambda index, rng: draw, Draw([_law(self.beta, zero, zero + self.sd)]), refit)
+        return Plan(
+            lambda index, rng: draw, Draw([_predictive(self.beta, zero, zero + self.sd)]), refit
+        )

@@ -5,7 +5,7 @@ from itertools import combinations
 import numpy as np
 
 from hbsae.arrays import Floats
-from hbsae.components.hierarchy import Structure
+from hbsae.components.hierarchy import Hierarchy
 from hbsae.errors import DataError, SpecError, counted
 from hbsae.models.area_model import AreaModel
 from hbsae.tables.direct_table import DirectTable
@@ -52,8 +52,8 @@ class LogisticNormal(AreaModel):
                     "model."
                 )
 
-    def _centre_and_spread(self, structure: Structure) -> tuple[Floats, Floats]:
-        sampling, link = structure.sampling, structure.link
+    def _centre_and_spread(self, hierarchy: Hierarchy) -> tuple[Floats, Floats]:
+        sampling, link = hierarchy.sampling, hierarchy.link
         count = sampling.used.shape[1]
         average = np.mean(sampling.values, axis=0, where=sampling.used)
         whole = link.whole

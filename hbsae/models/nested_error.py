@@ -119,22 +119,22 @@ class NestedError(UnitModel):
         super().__init__(survey, Joins(covariates, covariate_area, cluster_means), priors, options)
         if weighted and not survey._has_weights:
             raise SpecError("weighted = true needs the survey's `weights`.")
-        self._posterior = UnitPosterior(self._inputs, self._priors)
+        self._posterior = UnitPosterior(self._data, self._priors)
 
     def _likelihood_options(self) -> dict[str, Any]:
         options: dict[str, Any] = {"estimator": "ml", "weighted": False, "robust": False}
         options["robust_effects"] = "whitened"
-        transform = self._inputs.responses[0].transform
+        transform = self._data.responses[0].transform
         return options | ({"power": transform.power} if transform.name == "box-cox" else {})
 
     def _fitted(self, method: str, seed: int, draws: Draws | None) -> Fitted:
-        inputs, options = self._inputs, self._options
+        data, options = self._data, self._options
         if method == "ell":
-            return fit_ell(inputs, options, seed)
+            return fit_ell(data, options, seed)
         if draws is not None:
-            return MixedFit(inputs, options, self._posterior.parts(draws), [])
+            return MixedFit(data, options, self._posterior.parts(draws), [])
         try:
-            return MixedFit.estimated(inputs, options)
+            return MixedFit.estimated(data, options)
         except np.linalg.LinAlgError as error:
             raise DataError(
                 f"Cannot fit the model: {error}. Look for extreme outliers, which a transform may "

@@ -3,7 +3,7 @@
 import numpy as np
 
 from hbsae.arrays import Floats, diagonal
-from hbsae.components.hierarchy import Structure
+from hbsae.components.hierarchy import Hierarchy
 from hbsae.components.normal_sampling import NormalSampling
 from hbsae.errors import SpecError
 from hbsae.models.area_model import AreaModel
@@ -38,8 +38,8 @@ class NormalNormal(AreaModel):
                 "Logistic-Normal model."
             )
 
-    def _centre_and_spread(self, structure: Structure) -> tuple[Floats, Floats]:
-        sampling = structure.sampling
+    def _centre_and_spread(self, hierarchy: Hierarchy) -> tuple[Floats, Floats]:
+        sampling = hierarchy.sampling
         assert isinstance(sampling, NormalSampling)
         # The typical standard error keeps the spread positive when all estimates are equal.
         noise = np.nanmedian(np.where(sampling.used, diagonal(sampling.covariance), np.nan), axis=0)

@@ -54,7 +54,7 @@ class UnitModel(Model):
         if not isinstance(priors, Priors | None):
             raise SpecError("priors must be made by hbsae.Priors(...).")
         self._options, self._priors = options, priors or Priors()
-        self._inputs, notes = prepare(survey, joins, options, binary=binary)
+        self._data, notes = prepare(survey, joins, options, binary=binary)
         self._notes = survey._notes + notes
         warn(*notes)
 
@@ -66,25 +66,25 @@ class UnitModel(Model):
     def _describe(self, fitted: Fitted) -> Findings: ...
 
     def __repr__(self) -> str:
-        inputs = self._inputs
-        response = inputs.responses[0]
+        data = self._data
+        response = data.responses[0]
         name = response.transform.name
         variable = response.name if name == "none" else f"{name}({response.name})"
-        sample = f"{len(inputs.rows):,} rows in {len(inputs.areas):,} areas"
+        sample = f"{len(data.rows):,} rows in {len(data.areas):,} areas"
         return f"{self._title} of {variable}, on {sample}"
 
     @property
     def _observed(self) -> str:
         """Densities of amounts and probabilities of answers are not comparable."""
-        return f"{self._title}: {self._inputs.fingerprint}"
+        return f"{self._title}: {self._data.fingerprint}"
 
     @cached_property
     def _signature(self) -> dict[str, Any]:
         """What must agree for a saved fit to belong to this model."""
-        inputs, effort = self._inputs, ("simulations", "bootstrap")
+        data, effort = self._data, ("simulations", "bootstrap")
         options = {name: value for name, value in self._options.items() if name not in effort}
-        described = {"observed": self._observed, "options": options, "terms": inputs.design.terms}
-        return json_ready(described | {"moments": inputs.moments()})
+        described = {"observed": self._observed, "options": options, "terms": data.design.terms}
+        return json_ready(described | {"moments": data.moments()})
 
     def to_pymc(self) -> Any:
         """A new `pm.Model`, to inspect, draw or extend."""
@@ -98,7 +98,7 @@ class UnitModel(Model):
         model = self._rebuilt(formula=formula, **self._likelihood_options())
         checks = model._describe(model._fitted("eb", 0, None)).checks
         value = next(each["value"] for each in checks if each["check"] == "log likelihood")
-        return value, len(model._inputs.design.terms) + self._variances, len(model._inputs.rows)
+        return value, len(model._data.design.terms) + self._variances, len(model._data.rows)
 
     def _likelihood_options(self) -> dict[str, Any]:
         """Those under which method "eb" maximises a likelihood that formulas can be compared by."""
@@ -106,7 +106,7 @@ class UnitModel(Model):
 
     def _fit(self, method: str, settings: Settings) -> UnitFit:
         check_choice("method", method, self._methods)
-        inputs, posterior, sampled, kept = self._inputs, self._posterior, None, None
+        data, posterior, sampled, kept = self._data, self._posterior, None, None
         options, notes = self._options | {"seed": settings.seed}, self._method_notes(method)
         if method == "hb":
             run = run_chains(posterior, settings)
@@ -120,12 +120,12 @@ class UnitModel(Model):
         facts = {
             "method": method,
             "signature": self._signature,
-            "transform": asdict(inputs.responses[0].transform),
-            "factor": inputs.factor and inputs.factor.summary(),
+            "transform": asdict(data.responses[0].transform),
+            "factor": data.factor and data.factor.summary(),
             "coords": {
-                "area": inputs.areas.labels,
-                "term": inputs.design.terms,
-                "indicator": [response.name for response in inputs.responses],
+                "area": data.areas.labels,
+                "term": data.design.terms,
+                "indicator": [response.name for response in data.responses],
             },
         }
         tables = {
@@ -158,7 +158,7 @@ class UnitModel(Model):
         ]
         unused += ["priors"] * (method != "hb" and self._priors != Priors())
         notes = [f"method = '{method}' does not use {listing(unused)}."] * bool(unused)
-        if self._inputs.factor and not method.endswith("eb"):
+        if self._data.factor and not method.endswith("eb"):
             notes.append(
                 "These intervals take the factor's loadings, centre and scale as known, so they "
                 "are somewhat too narrow. method = 'eb' includes the error of estimating them."

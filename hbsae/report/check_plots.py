@@ -14,14 +14,14 @@ from hbsae.fits.unit_fit import UnitFit
 from hbsae.mcmc.statistics import autocovariance
 from hbsae.report import style
 from hbsae.report.style import BLUE, GREY, Axes, NotAvailable
-from hbsae.results.base import Record
+from hbsae.results.base import BaseResult
 from hbsae.results.derived import Derived
 from hbsae.tables.areas import id_key
 
 _MOST_POINTS = 1000
 
 
-def fitted(result: Record, *, chains: bool = False) -> Any:
+def fitted(result: BaseResult, *, chains: bool = False) -> Any:
     """The model's own fit, behind any prediction or adjustment."""
     while isinstance(result, Derived):
         result = result.source
@@ -31,7 +31,7 @@ def fitted(result: Record, *, chains: bool = False) -> Any:
     return fit
 
 
-def _chain(result: Record, **wanted: object) -> tuple[Floats, str, pd.Series]:
+def _chain(result: BaseResult, **wanted: object) -> tuple[Floats, str, pd.Series]:
     """Of the quantities that match, the one with the smallest effective sample size."""
     fit = fitted(result, chains=True)
     table = fit.diagnostics.table
@@ -49,7 +49,7 @@ def _chain(result: Record, **wanted: object) -> tuple[Floats, str, pd.Series]:
 
 
 def trace(
-    result: Record,
+    result: BaseResult,
     quantity: str | None = None,
     *,
     area: object = None,
@@ -77,7 +77,7 @@ def trace(
 
 
 def autocorrelation(
-    result: Record,
+    result: BaseResult,
     quantity: str | None = None,
     *,
     area: object = None,
@@ -95,7 +95,7 @@ def autocorrelation(
     return style.label(ax, style.titled(result, name), "Lag", "Autocorrelation")
 
 
-def predictive_check(result: Record, *, ax: Axes | None = None) -> Axes:
+def predictive_check(result: BaseResult, *, ax: Axes | None = None) -> Axes:
     """Each draw's discrepancy for the data and a replicate. p is the share above the line."""
     fit, ax = fitted(result, chains=True), style.axes(ax)
     pairs = fit._discrepancies()
@@ -108,7 +108,7 @@ def predictive_check(result: Record, *, ax: Axes | None = None) -> Axes:
 
 
 def residuals(
-    result: Record, indicator: str | None = None, *, level: str = "area", ax: Axes | None = None
+    result: BaseResult, indicator: str | None = None, *, level: str = "area", ax: Axes | None = None
 ) -> Axes:
     """A normal Q-Q plot of standardised residuals, by "area" or, at unit level, by "unit"."""
     check_choice("level", level, ("area", "unit"))

@@ -42,16 +42,16 @@ def _versions() -> dict[str, str]:
     return versions | {name: metadata.version(name) for name in _LIBRARIES}
 
 
-class Record(ABC):
+class BaseResult(ABC):
     """Anything fitted: it has warnings and a summary, prints well, and can be saved."""
 
     kind: ClassVar[str]  # names the class in a saved file
     method: str
-    _kinds: ClassVar[dict[str, "type[Record]"]] = {}
+    _kinds: ClassVar[dict[str, "type[BaseResult]"]] = {}
 
     def __init_subclass__(cls) -> None:
         if "kind" in vars(cls):
-            Record._kinds[cls.kind] = cls
+            BaseResult._kinds[cls.kind] = cls
 
     def __init__(self, origin: Origin) -> None:
         self._origin = origin
@@ -110,7 +110,7 @@ class Record(ABC):
 
     @staticmethod
     def _from_stored(stored: Stored) -> Any:
-        cls, fields = Record._kinds[stored.meta["kind"]], stored.meta["origin"]
+        cls, fields = BaseResult._kinds[stored.meta["kind"]], stored.meta["origin"]
         return cls._restore(stored, Origin(**fields | {"warnings": tuple(fields["warnings"])}))
 
     def _remind(self) -> None:  # noqa: B027

@@ -8,7 +8,7 @@ import numpy as np
 from hbsae.arrays import Floats, Mask, ratio, sums
 from hbsae.errors import DataError, SpecError, check_choice, counted, listing, warn
 from hbsae.results import benchmarking
-from hbsae.results.base import Origin, Record
+from hbsae.results.base import BaseResult, Origin
 from hbsae.results.grouping import Grouping
 from hbsae.results.layout import Estimates
 from hbsae.results.replicates import filled
@@ -92,7 +92,7 @@ class Derived(Result):
 
     @classmethod
     def _restore(cls, stored: Stored, origin: Origin) -> Self:
-        source = Record._from_stored(stored.nested("source"))
+        source = BaseResult._from_stored(stored.nested("source"))
         estimate = stored.get("predictions", "estimate")
         in_sample = stored.get("constant_data", "in_sample").astype(bool)
         return cls(origin, source, get_direct(stored), estimate, stored.get_draws(), in_sample)

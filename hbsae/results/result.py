@@ -12,7 +12,7 @@ from hbsae.arrays import Floats, Mask
 from hbsae.errors import SpecError, check_flag
 from hbsae.results import decisions, gains, meaning
 from hbsae.results.agreement import goodness_of_fit
-from hbsae.results.base import Record
+from hbsae.results.base import BaseResult
 from hbsae.results.flags import NOT_CONVERGED, Flags, flag, resolve_flags
 from hbsae.results.grouping import Grouping
 from hbsae.results.layout import Estimates, decimals, estimates_table
@@ -27,7 +27,7 @@ if TYPE_CHECKING:
 _SHOWN = ["area", "indicator", "estimate", "sd", "cv_pct", "lower", "upper", "direct", "n", "flag"]
 
 
-class Result(Record):
+class Result(BaseResult):
     _direct: DirectTable
     _in_sample: Mask  # (area, indicator)
     # (draw, area, indicator): values that the truth could take, jointly over areas. They are the

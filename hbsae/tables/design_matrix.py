@@ -21,7 +21,7 @@ _COLLINEAR = 1e-7
 
 
 @dataclass(frozen=True, eq=False)
-class Design:
+class DesignMatrix:
     """The matrix (row, term) of a formula, and what is needed to evaluate it again."""
 
     formula: Formula
@@ -48,7 +48,7 @@ class Design:
             return np.full_like(self.matrix, np.nan)
 
 
-def build_design(formula: Formula, table: Table) -> Design:
+def design_matrix(formula: Formula, table: Table) -> DesignMatrix:
     variables = pd.DataFrame(
         {
             variable: _covariate(table, formula.column(variable), uses)
@@ -61,7 +61,7 @@ def build_design(formula: Formula, table: Table) -> Design:
     terms = tuple(formula.restore_names(str(name)) for name in evaluated.columns)
     matrix = evaluated.to_numpy(float)
     refuse_undefined(terms, matrix, table)
-    return Design(formula, terms, matrix, variables, evaluated.model_spec)
+    return DesignMatrix(formula, terms, matrix, variables, evaluated.model_spec)
 
 
 def _check_width(formula: Formula, variables: pd.DataFrame, name: str) -> None:
@@ -97,7 +97,7 @@ def _check_width(formula: Formula, variables: pd.DataFrame, name: str) -> None:
     check_memory(32.0 * total * len(variables), "The design matrix", "Simplify the formula.")
 
 
-def evaluate_on(design: Design, variables: pd.DataFrame) -> Floats:
+def evaluate_on(design: DesignMatrix, variables: pd.DataFrame) -> Floats:
     """The matrix for other rows; scale() and the like keep their fitted state."""
     return _evaluate(design.formula, design.spec, variables).to_numpy(float)
 
@@ -183,7 +183,7 @@ def _as_factor(column: pd.Series, *, ordered: bool) -> pd.Series:
     return column if ordered else column.astype("category")
 
 
-def check_estimable(design: Design, rows: Mask, among: str) -> None:
+def check_estimable(design: DesignMatrix, rows: Mask, among: str) -> None:
     """Refuse a design whose `rows` do not determine every coefficient."""
     matrix = design.matrix[rows]
     norms = np.linalg.norm(matrix, axis=0)

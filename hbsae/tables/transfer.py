@@ -7,20 +7,22 @@ from hbsae.arrays import Floats, Ints, sums
 from hbsae.errors import DataError, listing
 from hbsae.tables.areas import Areas, integers_or_text
 from hbsae.tables.categories import first_rows, group_rows
-from hbsae.tables.design_matrix import Design, evaluate_on, present_column
+from hbsae.tables.design_matrix import DesignMatrix, evaluate_on, present_column
 from hbsae.tables.table import Table, factorized
 
 
-def is_factor(design: Design, variable: str) -> bool:
+def is_factor(design: DesignMatrix, variable: str) -> bool:
     numeric = pd.api.types.is_numeric_dtype(design.variables[variable])
     return not numeric or "factor" in design.formula.uses[variable]
 
 
-def levels_of(design: Design, variable: str) -> pd.Series:
+def levels_of(design: DesignMatrix, variable: str) -> pd.Series:
     return design.variables[variable].drop_duplicates().sort_values()
 
 
-def encoded(design: Design, variable: str, table: Table, survey: str, notes: list[str]) -> Floats:
+def encoded(
+    design: DesignMatrix, variable: str, table: Table, survey: str, notes: list[str]
+) -> Floats:
     """A variable of the formula in `table`: its numbers, or positions among the survey's levels."""
     name = design.formula.column(variable)
     column = present_column(table, name)
@@ -42,7 +44,7 @@ def encoded(design: Design, variable: str, table: Table, survey: str, notes: lis
     return position[codes].astype(float)
 
 
-def own_codes(design: Design, variable: str) -> Floats:
+def own_codes(design: DesignMatrix, variable: str) -> Floats:
     """The survey's own values, as `encoded` gives them."""
     values = design.variables[variable]
     if is_factor(design, variable):
@@ -50,13 +52,13 @@ def own_codes(design: Design, variable: str) -> Floats:
     return values.to_numpy(float)
 
 
-def decoded(design: Design, variable: str, codes: Floats) -> pd.Series:
+def decoded(design: DesignMatrix, variable: str, codes: Floats) -> pd.Series:
     if not is_factor(design, variable):
         return pd.Series(codes)
     return levels_of(design, variable).iloc[codes.astype(np.intp)].reset_index(drop=True)
 
 
-def mean_design(design: Design, area: Ints, table: Table, survey: str) -> Floats:
+def mean_design(design: DesignMatrix, area: Ints, table: Table, survey: str) -> Floats:
     """The area means of the design's columns, from a table of area means.
 
     The mean of a term is the term of the means only if it is linear, or if its variables are

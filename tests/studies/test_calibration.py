@@ -27,11 +27,11 @@ def test_ranks_are_uniform(name, engine):
 
 
 def counting_the_data_four_times(target, settings):
-    sampling = target.structure.sampling
-    structure = replace(
-        target.structure, sampling=replace(sampling, n_effective=4 * sampling.n_effective)
+    sampling = target.hierarchy.sampling
+    hierarchy = replace(
+        target.hierarchy, sampling=replace(sampling, n_effective=4 * sampling.n_effective)
     )
-    return sample_once(replace(target, structure=structure), settings)
+    return sample_once(replace(target, hierarchy=hierarchy), settings)
 
 
 def with_a_prior_too_tight(target, settings):

@@ -4,7 +4,7 @@ import pytest
 from numpy.testing import assert_allclose
 
 import hbsae
-from hbsae.tables.design_matrix import build_design
+from hbsae.tables.design_matrix import design_matrix
 from hbsae.tables.formula import parse_formula, parse_formulas
 from hbsae.tables.table import Table
 
@@ -36,7 +36,7 @@ TABLE = Table(
     ],
 )
 def test_terms(term, expected):
-    design = build_design(parse_formula(f"y ~ {term}"), TABLE)
+    design = design_matrix(parse_formula(f"y ~ {term}"), TABLE)
     assert_allclose(design.matrix[:, -1], expected)
     assert "_quoted" not in design.terms[-1]
 
@@ -45,7 +45,7 @@ def test_terms(term, expected):
     ("right", "columns"), [("poly(x, 2)", 3), ("bs(x, df=4)", 5), ("(g + x)**2", 6)]
 )
 def test_terms_with_several_columns(right, columns):
-    assert build_design(parse_formula(f"y ~ {right}"), TABLE).matrix.shape == (6, columns)
+    assert design_matrix(parse_formula(f"y ~ {right}"), TABLE).matrix.shape == (6, columns)
 
 
 @pytest.mark.parametrize(
@@ -69,7 +69,7 @@ def test_terms_with_several_columns(right, columns):
 )
 def test_no_other_code_runs(tmp_path, term):
     with pytest.raises(hbsae.HbsaeError):
-        build_design(parse_formula("y ~ " + term.format(path=str(tmp_path / "made"))), TABLE)
+        design_matrix(parse_formula("y ~ " + term.format(path=str(tmp_path / "made"))), TABLE)
     assert not list(tmp_path.iterdir())
 
 

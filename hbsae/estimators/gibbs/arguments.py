@@ -32,7 +32,7 @@ class SigmaPrior(NamedTuple):
     inverse_scale: Floats
 
 
-class Model(NamedTuple):
+class ModelArrays(NamedTuple):
     """With ξ_i the shares of the K + 1 classes, classes[i] ξ_i is the vector of whitened residuals,
     or if there are `counts` that of their probabilities. A Normal-Normal model has no `classes`.
     """

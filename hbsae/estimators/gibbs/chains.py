@@ -10,7 +10,7 @@ from typing import Any
 import numpy as np
 
 from hbsae.arrays import Floats, blocks, matvec, outer, ratio
-from hbsae.estimators.gibbs.arguments import Model, Tuning
+from hbsae.estimators.gibbs.arguments import ModelArrays, Tuning
 from hbsae.estimators.gibbs.kernels import advance
 from hbsae.limits import check_memory
 from hbsae.mcmc.settings import Settings
@@ -70,7 +70,7 @@ class _Chain:
     e: Floats
     rng: np.random.Generator
 
-    def advance(self, model: Model, tuning: Tuning, path: Floats, latent: Floats) -> None:
+    def advance(self, model: ModelArrays, tuning: Tuning, path: Floats, latent: Floats) -> None:
         state = self.beta, self.phi, self.e
         self.beta, self.phi, self.e = advance(model, tuning, *state, self.rng, path, latent)
 
@@ -79,7 +79,7 @@ class _Chain:
 class Gibbs:
     """`beta_axes` (term, indicator, coefficient) turns the kernels' coefficients into B."""
 
-    model: Model
+    model: ModelArrays
     first_tuning: Tuning
     coefficient_spread: Floats  # a root of their posterior covariance, roughly
     beta_axes: Floats

@@ -5,8 +5,8 @@ from typing import NamedTuple
 import numpy as np
 
 from hbsae.arrays import Floats
-from hbsae.estimators.gibbs.arguments import Model, Tuning
-from hbsae.estimators.gibbs.density import Spread
+from hbsae.estimators.gibbs.arguments import ModelArrays, Tuning
+from hbsae.estimators.gibbs.density import Covariances
 from hbsae.estimators.gibbs.stacks import backward, compiled, forward, normals, plus, times
 
 
@@ -16,7 +16,7 @@ class Normal(NamedTuple):
 
 
 @compiled
-def given_values(model: Model, values: Floats, weight: Floats) -> Normal:
+def given_values(model: ModelArrays, values: Floats, weight: Floats) -> Normal:
     """Generalised least squares: the coefficients given values_i ~ N(μ_i, weight_i⁻¹)."""
     x, upper, size = model.design, model.prior_precision.copy(), len(model.prior_mean)
     pull, score = times(weight, values), model.prior_pull.copy()
@@ -41,13 +41,13 @@ def given_values(model: Model, values: Floats, weight: Floats) -> Normal:
 
 
 @compiled
-def given_data(model: Model, tuning: Tuning, spread: Spread) -> Normal:
+def given_data(model: ModelArrays, tuning: Tuning, covariances: Covariances) -> Normal:
     """With the effects integrated out, the working values have the weight Σ⁻¹ (Σ⁻¹ + H)⁻¹ H."""
     weight = tuning.information.copy()
     for k in range(len(weight)):
-        forward(spread.factor, weight[k])
-        backward(spread.factor, weight[k])
-        column = times(spread.prior_precision, weight[k])
+        forward(covariances.factor, weight[k])
+        backward(covariances.factor, weight[k])
+        column = times(covariances.prior_precision, weight[k])
         for j in range(len(weight)):
             for i in range(weight.shape[2]):
                 weight[k, j, i] = column[j, i]
@@ -78,7 +78,7 @@ def standardise(normal: Normal, point: Floats) -> Floats:
 
 
 @compiled
-def log_prior(model: Model, coefficients: Floats) -> float:
+def log_prior(model: ModelArrays, coefficients: Floats) -> float:
     gap, total = plus(coefficients, model.prior_mean, -1.0), 0.0
     for j in range(len(gap)):
         total -= gap[j] * _dot(model.prior_precision, j, gap, 0) / 2

@@ -12,7 +12,7 @@ from typing import NamedTuple
 import numpy as np
 
 from hbsae.arrays import Floats, Mask
-from hbsae.estimators.gibbs.arguments import Model, SigmaPrior, Tuning
+from hbsae.estimators.gibbs.arguments import ModelArrays, SigmaPrior, Tuning
 from hbsae.estimators.gibbs.stacks import (
     add_quadratic,
     backward,
@@ -26,20 +26,20 @@ from hbsae.estimators.gibbs.stacks import (
 )
 
 
-class Regression(NamedTuple):
+class Means(NamedTuple):
     mean: Floats  # μ
     loadings: Floats  # of the covariates' errors, (noisy covariate, indicator, area)
     pull: Floats  # the working likelihood's score at μ
 
 
-class Spread(NamedTuple):
+class Covariances(NamedTuple):
     prior_precision: Floats  # Σ_i⁻¹
     factor: Floats  # L_i, the Cholesky factor of ζ_i's precision given the working data
     log_scale: float  # −Σ_i (½ log |Σ_i| + log |L_i|)
 
 
 @compiled
-def regression(model: Model, tuning: Tuning, coefficients: Floats) -> Regression:
+def means_of(model: ModelArrays, tuning: Tuning, coefficients: Floats) -> Means:
     x, (size, areas) = model.design, tuning.values.shape
     mean, loadings = np.zeros((size, areas)), np.zeros((len(x.noise), size, areas))
     for a in range(len(x.value)):
@@ -47,7 +47,7 @@ def regression(model: Model, tuning: Tuning, coefficients: Floats) -> Regression
     for c in range(len(x.noise)):
         for a in range(len(x.value)):
             loadings[c, x.indicator[a], x.area[a]] += x.noise[c, a] * coefficients[x.column[a]]
-    return Regression(mean, loadings, times(tuning.information, plus(tuning.values, mean, -1.0)))
+    return Means(mean, loadings, times(tuning.information, plus(tuning.values, mean, -1.0)))
 
 
 @compiled
@@ -85,7 +85,9 @@ def sigma_of(prior: SigmaPrior, phi: Floats) -> tuple[Floats, Floats, float, flo
 
 
 @compiled
-def spread_of(model: Model, tuning: Tuning, loadings: Floats, phi: Floats) -> tuple[Spread, float]:
+def covariances_of(
+    model: ModelArrays, tuning: Tuning, loadings: Floats, phi: Floats
+) -> tuple[Covariances, float]:
     """For Σ_i = z_i² Σ + B′V_iB. Also returns the log prior of φ."""
     sigma, precision, log_root, log_prior = sigma_of(model.sigma, phi)
     stack: Floats = np.empty(tuning.information.shape)
@@ -105,18 +107,23 @@ def spread_of(model: Model, tuning: Tuning, loadings: Floats, phi: Floats) -> tu
         log_root, stack = half_log_determinant(stack), inverse(stack)
     factor = plus(stack, tuning.information, 1.0)
     cholesky(factor)
-    return Spread(stack, factor, -log_root - half_log_determinant(factor)), log_prior
+    return Covariances(stack, factor, -log_root - half_log_determinant(factor)), log_prior
 
 
 @compiled
 def area_deviances(
-    model: Model, tuning: Tuning, fitted: Regression, spread: Spread, e: Floats, wanted: Mask
+    model: ModelArrays,
+    tuning: Tuning,
+    means: Means,
+    covariances: Covariances,
+    e: Floats,
+    wanted: Mask,
 ) -> tuple[Floats, Floats]:
     """−2 log p(y_i, e_i), less the terms that are free of e, for the `wanted` areas; and ζ."""
-    effects = plus(_mode(fitted, spread), e, 1.0)
-    backward(spread.factor, effects)
-    latent, deviances = plus(fitted.mean, effects, 1.0), np.zeros(len(wanted))
-    add_quadratic(deviances, spread.prior_precision, effects)
+    effects = plus(_mode(means, covariances), e, 1.0)
+    backward(covariances.factor, effects)
+    latent, deviances = plus(means.mean, effects, 1.0), np.zeros(len(wanted))
+    add_quadratic(deviances, covariances.prior_precision, effects)
     if len(model.classes):
         _add_rates(deviances, model.classes, model.counts, latent, wanted)
     else:
@@ -125,22 +132,22 @@ def area_deviances(
 
 
 @compiled
-def standardised(fitted: Regression, spread: Spread, latent: Floats) -> Floats:
+def standardised(means: Means, covariances: Covariances, latent: Floats) -> Floats:
     """The e that gives this ζ."""
-    factor, e = spread.factor, plus(latent, fitted.mean, -1.0)
+    factor, e = covariances.factor, plus(latent, means.mean, -1.0)
     for j in range(len(e)):
         for i in range(e.shape[1]):
             e[j, i] /= factor[j, j, i]
             for k in range(j + 1, len(e)):
                 e[j, i] += factor[k, j, i] * e[k, i]
-    return plus(e, _mode(fitted, spread), -1.0)
+    return plus(e, _mode(means, covariances), -1.0)
 
 
 @compiled
-def _mode(fitted: Regression, spread: Spread) -> Floats:
+def _mode(means: Means, covariances: Covariances) -> Floats:
     """L′(ζ − μ) at the mode of ζ given the working data."""
-    mode = fitted.pull.copy()
-    forward(spread.factor, mode)
+    mode = means.pull.copy()
+    forward(covariances.factor, mode)
     return mode
 
 
@@ -168,12 +175,12 @@ def _add_rates(out: Floats, classes: Floats, counts: Floats, latent: Floats, wan
 
 
 @compiled
-def height(
-    model: Model, tuning: Tuning, fitted: Regression, spread: Spread, e: Floats
+def log_density(
+    model: ModelArrays, tuning: Tuning, means: Means, covariances: Covariances, e: Floats
 ) -> tuple[float, Floats]:
     """log p(y, e | coefficients, Σ) up to a constant, and ζ."""
-    everyone, total = np.ones(e.shape[1], np.bool_), spread.log_scale
-    deviances, latent = area_deviances(model, tuning, fitted, spread, e, everyone)
+    everyone, total = np.ones(e.shape[1], np.bool_), covariances.log_scale
+    deviances, latent = area_deviances(model, tuning, means, covariances, e, everyone)
     for i in range(len(deviances)):
         total -= deviances[i] / 2
     return total, latent
