@@ -32,7 +32,7 @@ def stand_in_home() -> str | None:
     return folder
 
 
-def cached_kernel(function: Any, sources: Iterable[Path], **options: Any) -> Any:
+def cached_kernel(function: Any, /, *, sources: Iterable[Path], **options: Any) -> Any:
     """Compile with Numba, and keep the result on disk for as long as `sources` stay the same.
 
     Numba itself watches the function's own file, and not those of the functions that it calls.

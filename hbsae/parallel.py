@@ -4,6 +4,7 @@ Each task carries its own random stream, and answers come back in the order of t
 """
 
 import os
+import pickle
 import time
 from collections.abc import Callable, Iterator, Sequence
 from concurrent.futures import ThreadPoolExecutor
@@ -12,7 +13,7 @@ from contextvars import ContextVar
 from functools import cache, partial
 from typing import Any, TypeAlias, TypeVar
 
-from hbsae.errors import check_count
+from hbsae.errors import SpecError, check_count, import_extra
 from hbsae.progress import tracked
 
 Task = TypeVar("Task")
@@ -20,6 +21,7 @@ Answer = TypeVar("Answer")
 Workers: TypeAlias = Any  # a number of cores, None for all, or a dask.distributed.Client
 
 _WORTH_PROCESSES = 5.0  # seconds of work; starting them takes about two
+_PATIENCE = 10  # seconds to wait for a Dask scheduler, and then for a worker
 _SHARING = ContextVar("sharing", default=False)  # whether other workers have the other cores
 
 
@@ -59,7 +61,7 @@ def one_blas_thread() -> AbstractContextManager[Any]:
     return _libraries().limit(limits=1, user_api="blas")
 
 
-def as_one_of_many(task: Task, work: Callable[[Task], Answer]) -> Answer:
+def _as_one_of_many(task: Task, work: Callable[[Task], Answer]) -> Answer:
     """In a worker process, where more threads would only contend for its one core."""
     token = _SHARING.set(True)
     try:
@@ -87,9 +89,7 @@ def run_tasks(
     """`threads` suits work on large arrays. Other work moves to processes if it proves long."""
     check_workers(workers)
     if is_cluster(workers):
-        from hbsae.cluster import on_cluster
-
-        answers = on_cluster(workers, work, tasks)
+        answers = _on_cluster(workers, work, tasks)
     else:
         answers = (_threads if threads else _processes)(work, tasks, cores(workers))
     with one_blas_thread(), closing(answers):  # type: ignore[type-var]
@@ -115,6 +115,34 @@ def _processes(
         if count > 1 and remaining > _WORTH_PROCESSES:
             from joblib import Parallel, delayed
 
-            each = delayed(partial(as_one_of_many, work=work))
+            each = delayed(partial(_as_one_of_many, work=work))
             yield from Parallel(count, return_as="generator")(map(each, tasks[done:]))
             return
+
+
+def connect(address: str) -> Any:
+    distributed = import_extra("distributed", "dask", "--scheduler")
+    try:
+        return distributed.Client(address, timeout=_PATIENCE, set_as_default=False)
+    except (OSError, ValueError) as error:
+        raise SpecError(
+            f"Cannot reach a Dask scheduler at '{address}': {error}. Start one with `dask "
+            "scheduler`, and give the address that it prints."
+        ) from None
+
+
+def _on_cluster(client: Any, work: Callable[[Any], Any], tasks: Sequence[Any]) -> Iterator[Any]:
+    import cloudpickle
+
+    try:
+        client.wait_for_workers(1, timeout=_PATIENCE)
+    except TimeoutError:
+        raise SpecError("The Dask cluster has no workers. Start some with `dask worker`.") from None
+    # As a task, and unlike scattered data, the work is remade if the workers that hold it die.
+    shared = client.submit(pickle.loads, cloudpickle.dumps(work), pure=False)
+    futures = client.map(_as_one_of_many, list(tasks), work=shared, pure=False)[::-1]
+    try:
+        while futures:
+            yield futures.pop().result()
+    finally:
+        client.cancel([shared, *futures])

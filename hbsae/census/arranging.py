@@ -11,7 +11,7 @@ import pandas as pd
 
 from hbsae.arrays import Floats, Ints
 from hbsae.census.parts import Records
-from hbsae.census.population import Population
+from hbsae.census.population import Population, row_weights
 from hbsae.census.units import Cells, Units
 from hbsae.components.unit_data import UnitData
 from hbsae.errors import DataError, listing
@@ -50,18 +50,18 @@ class Coder:
 
     def batches(self) -> Iterator[Records]:
         population, joins = self.population, self.data.joins
-        heading, area = population._scan.heading, population._areas.id_names
+        heading, area = population.scan.heading, population.areas.id_names
         named = [c for design in self._designs for c in design.formula.covariates]
         named += self.strata.id_names if self.strata else ()
         columns = [
-            *population._cluster_ids,
+            *population.cluster_ids,
             *(column for groups in self.groupings for column in groups.id_names),
-            *filter(None, [population._weights_name]),
+            *filter(None, [population.weights_name]),
             *(column for column in named if column in heading or column not in joins),
             *(column for column in joins.on if column in heading),
         ]
-        for table in population._scan.batches(columns):
-            yield self._coded(joins.apply(table, area, population._cluster_ids, self.notes))
+        for table in population.scan.batches(columns):
+            yield self._coded(joins.apply(table, area, population.cluster_ids, self.notes))
 
     def _coded(self, table: Table) -> Records:
         records = self.labels(table)
@@ -74,14 +74,14 @@ class Coder:
         records: Records = {
             "row": table.frame.index.to_numpy(),
             "kept": np.full(count, -1, np.int32),
-            "weight": self.population._weights_in(table),
+            "weight": row_weights(self.population, table),
             "stratum": (_strata(table, self.strata) if self.strata else np.zeros(count)).astype(
                 "i2"
             ),
         }
         if self.ell:
             records["cluster"] = _hashed(
-                table, self.population._cluster_ids[len(self.groupings[0].id_names) :]
+                table, self.population.cluster_ids[len(self.groupings[0].id_names) :]
             )
         for g, groups in enumerate(self.groupings):
             records[f"group{g}"] = codes_in(groups, table).astype(np.int32)
@@ -104,7 +104,7 @@ class Coder:
         effect = first_effect + runs(records, where) if self.ell else records["group0"]
         cell = runs(records, [*where, *self._variables])
         first, matrices = np.flatnonzero(np.diff(cell, prepend=-1)), []
-        rows = Table(pd.DataFrame(index=records["row"]), self.population._name)
+        rows = Table(pd.DataFrame(index=records["row"]), self.population.name)
         for design in self._designs:
             own = {
                 v: decoded(d, v, records[n][first])

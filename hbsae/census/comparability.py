@@ -33,7 +33,7 @@ class Tally:
     ) -> None:
         self._data, self._population, self._strata = data, population, strata
         self._survey_rows = survey_area >= 0
-        self._sampled = np.isin(np.arange(len(population._areas)), survey_area)
+        self._sampled = np.isin(np.arange(len(population.areas)), survey_area)
         # By variable and stratum: pieces of (values, weights), over the areas that both tables
         # have.
         self._values: dict[tuple[str, int], list[Floats]] = defaultdict(list)
@@ -97,7 +97,7 @@ class Tally:
         return [
             f"The categories {listing(levels_of(design, variable)[counts == 0])} of "
             f"'{design.formula.column(variable)}' occur in {survey} but not in "
-            f"{self._population._name}. Check that both code it alike."
+            f"{self._population.name}. Check that both code it alike."
             for variable, counts in self._levels.items()
             if not counts.all()
         ]
@@ -109,8 +109,8 @@ class Tally:
         data, population, (sds, row) = self._data, self._population, self._farthest
         term = np.abs((row - data.layout.design.mean(axis=0)) * self._beta).argmax()
         note = (
-            f"In {counted(population._areas.labels[sorted(self._far_areas)])} of "
-            f"{population._name}, "
+            f"In {counted(population.areas.labels[sorted(self._far_areas)])} of "
+            f"{population.name}, "
             f"the covariates predict far beyond the survey's values: {data.design.terms[term]} "
             f"reaches {row[term]:,.6g}. Look for missing-value codes or other units, or cap or "
             "transform that covariate."
@@ -121,7 +121,7 @@ class Tally:
 
     def _comparisons(self) -> list[dict[str, Any]]:
         data, design, strata, rows = self._data, self._data.design, self._strata, []
-        counts_people = self._population._weights_name is not None
+        counts_people = self._population.weights_name is not None
         weights = data.sample.weights[data.rows] if counts_people else data.weights
         stratum = group_rows(data.table, strata.id_names)[0] if strata else 0
         for variable in design.variables:
@@ -134,7 +134,7 @@ class Tally:
                         survey, census = survey.astype(str), census.astype(str)
                     sides = survey, weights * inside, census, census_weights
                     about = {"stratum": label, "covariate": design.formula.column(variable)}
-                    found = _compare(data, *sides, percentiles=not self._population._of_means)
+                    found = _compare(data, *sides, percentiles=not self._population.of_means)
                     rows += [about | row for row in found]
         return rows
 

@@ -84,8 +84,8 @@ def population_frame(
     progress: bool,
 ) -> Frame:
     """`finite` says whether area means get the finite population correction."""
-    areas, name = population._areas, population._name
-    clustered = {len(each._cluster_ids) > len(areas.id_names) for each in (data.survey, population)}
+    areas, name = population.areas, population.name
+    clustered = {len(each.cluster_ids) > len(areas.id_names) for each in (data.survey, population)}
     position, notes = _match_areas(data, areas, name)
     if ell and len(clustered) > 1:
         raise SpecError("ELL needs `cluster` in both the survey and the population, or in neither.")
@@ -97,8 +97,8 @@ def population_frame(
     tally = Tally(data, population, survey_area, strata)
 
     kept = None
-    if population._excludes_sample or (population._of_means and finite):
-        if population._excludes_sample and (lost := len(data.sample.kept) - len(data.rows)):
+    if population.excludes_sample or (population.of_means and finite):
+        if population.excludes_sample and (lost := len(data.sample.kept) - len(data.rows)):
             notes.append(
                 f"The {lost:,} survey rows that were left out are in neither table, so they are "
                 "missing from the population. Add them to it to have them predicted."
@@ -106,15 +106,15 @@ def population_frame(
         rows = np.flatnonzero(survey_area >= 0)
         codes = [_kept_groups(key, each, rows) for key, each in reporting.items()]
         kept = coder.kept(rows, _kept_weights(data, population)[rows], codes)
-    elif not population._of_means:
+    elif not population.of_means:
         sampled = np.bincount(survey_area[survey_area >= 0], minlength=len(areas))
-        if (small := population._sizes < sampled).any():
+        if (small := population.sizes < sampled).any():
             notes.append(
                 f"There are fewer rows in {name} than in the survey in "
                 f"{counted(areas.labels[small])}. If its rows are area means, set `size`."
             )
     finished: Iterable[Units]
-    if population._of_means:
+    if population.of_means:
         finished = [_area_means(coder, tally, kept, position if finite else position * 0 - 1)]
     else:
         finished = _streamed(coder, tally, kept, store, progress)
@@ -124,7 +124,7 @@ def population_frame(
         people = people + units.totals
         effect_stratum.append(units.cells.stratum[np.diff(units.cells.effect, prepend=-1) > 0])
     check, findings = tally.findings()
-    notes = [*population._scan.notes, *population._total_notes, *notes, *coder.notes, *findings]
+    notes = [*population.scan.notes, *population.total_notes, *notes, *coder.notes, *findings]
     effects, strata_of = len(areas) + int(outside.sum()), np.concatenate(effect_stratum)
     notes = list(dict.fromkeys(notes))
     return Frame(parts, reporting, people, place, effects, strata_of, check, notes)
@@ -134,7 +134,7 @@ def _streamed(
     coder: Coder, tally: Tally, kept: Records | None, store: Store, progress: bool
 ) -> Iterator[Units]:
     population = coder.population
-    sizes, seen = population._sizes.astype(np.int64), np.zeros(len(population._sizes))
+    sizes, seen = population.sizes.astype(np.int64), np.zeros(len(population.sizes))
     needed = sizes.max() * (300.0 + 30 * len(coder.data.design.terms))
     check_memory(needed, f"An area of {sizes.max():,} rows", "Use smaller areas, and `groups`.")
     part = part_of_area(sizes)
@@ -144,7 +144,7 @@ def _streamed(
         seen += np.bincount(records["group0"], minlength=len(sizes))
         store.add(records, part[records["group0"]])
     if (seen != sizes).any():
-        raise changed(population._name)
+        raise changed(population.name)
     if kept is not None:
         store.add(kept, part[kept["group0"]])
     effects = 0
@@ -156,10 +156,10 @@ def _streamed(
 
 
 def _reporting(data: UnitData, population: Population, survey_area: Ints) -> dict[str, Reporting]:
-    reporting = {AREAS: Reporting(population._areas, survey_area)}
-    area = group_rows(population._combinations, population._areas.id_names)[0]
-    for name, columns in population._grouping_ids.items():
-        group, groups = group_rows(population._combinations, columns)
+    reporting = {AREAS: Reporting(population.areas, survey_area)}
+    area = group_rows(population.combinations, population.areas.id_names)[0]
+    for name, columns in population.grouping_ids.items():
+        group, groups = group_rows(population.combinations, columns)
         reporting[name] = Reporting(groups, _survey_groups(data, groups, group, area, survey_area))
     return reporting
 
@@ -211,12 +211,12 @@ def _kept_groups(name: str, reporting: Reporting, rows: Ints) -> Ints:
 
 def _kept_weights(data: UnitData, population: Population) -> Floats:
     """A sampled unit counts as a census row does: once, or for each of its members."""
-    name = population._weights_name
+    name = population.weights_name
     homes = data.sample.design.household
     if name is None or homes.max() + 1 < len(homes):  # in a survey of people, each has a row
         return np.ones(len(data.rows))
-    if data.survey._has_members:
-        return data.survey._members[data.rows]
+    if data.survey.has_members:
+        return data.survey.members[data.rows]
     sizes = data.table.numbers(name)
     data.table.refuse(~(sizes > 0), name, "is missing or not positive", "Correct it.")
     return sizes
@@ -225,10 +225,10 @@ def _kept_weights(data: UnitData, population: Population) -> Floats:
 def _area_means(coder: Coder, tally: Tally, kept: Records | None, position: Ints) -> Units:
     """One unit for the mean of each area's unsampled part, and one for each sampled unit."""
     data, population = coder.data, coder.population
-    ids = population._areas.id_names
-    table = data.joins.apply(population._means, ids, ids, coder.notes)
+    ids = population.areas.id_names
+    table = data.joins.apply(population.means, ids, ids, coder.notes)
     records = coder.labels(table)
-    tally.add_means(population._means, records)
+    tally.add_means(population.means, records)
     design, size = _remainders(data, population, table, records, position)
     records |= {
         "weight": size,
@@ -255,7 +255,7 @@ def _remainders(
     layout, area, size = data.layout, records["group0"], records["weight"]
     means = mean_design(data.design, layout.groups.codes, table, data.table.name)
     refuse_undefined(data.design.terms, means, table)
-    if not population._excludes_sample:
+    if not population.excludes_sample:
         inside: Mask = position >= 0
         n, sample_means = np.zeros(len(table)), np.zeros_like(means)
         n[position[inside]] = layout.groups.sizes[inside]

@@ -1,6 +1,6 @@
 """The simulation loop of HB, EB, fast EB and ELL: generate units, compute indicators, repeat.
 
-The methods differ only in their `Source` of parameters and in their `Census` of units.
+The methods differ only in their `ParameterSource` of parameters and in their `Census` of units.
 """
 
 from collections.abc import Callable, Mapping
@@ -99,7 +99,7 @@ class Draw:
         return values, beyond
 
 
-Source = Callable[[int, np.random.Generator], Draw]
+ParameterSource = Callable[[int, np.random.Generator], Draw]
 
 
 @dataclass(frozen=True, eq=False)
@@ -124,7 +124,9 @@ class Simulator:
         everyone = [people, *map(people.regrouped, units.groupings[1:])]
         return np.concatenate([evaluate(self.indicators, each) for each in everyone]), beyond
 
-    def _run(self, source: Source, seed: int, task: tuple[range, int]) -> tuple[Piece, int, int]:
+    def _run(
+        self, source: ParameterSource, seed: int, task: tuple[range, int]
+    ) -> tuple[Piece, int, int]:
         """A section of a draw has its own random stream, so it is the same wherever it is made."""
         (draws, section), results, beyond, generated = task, [], 0, 0
         rngs = [stream(seed, f"units of section {section}", index) for index in draws]
@@ -141,7 +143,9 @@ class Simulator:
         rows = self.census.rows  # all of them: the groups that a subsample has vary by draw
         return Piece(np.arange(rows), np.ones(rows), np.array(results)), beyond, generated
 
-    def run(self, source: Source, seed: int, count: int, workers: Workers, show: bool) -> Simulated:
+    def run(
+        self, source: ParameterSource, seed: int, count: int, workers: Workers, show: bool
+    ) -> Simulated:
         sections = self.census.sections
         step = max(1, _TASK_VALUES // (max(sections) + 5000))
         runs = [range(start, min(start + step, count)) for start in range(0, count, step)]

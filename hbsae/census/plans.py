@@ -8,7 +8,7 @@ import numpy as np
 
 from hbsae.arrays import Floats, Ints
 from hbsae.census.frames import Frame
-from hbsae.census.generation import Draw, Source
+from hbsae.census.generation import Draw, ParameterSource
 from hbsae.tables.areas import Areas
 
 
@@ -16,7 +16,7 @@ from hbsae.tables.areas import Areas
 class Plan:
     """The EB methods also give the fitted `model` to bootstrap from, and how to `refit` it."""
 
-    source: Source
+    source: ParameterSource
     model: Draw | None = None
     refit: Callable[[Floats], tuple[Draw, Floats]] | None = None
     correlations: tuple[float, float] = (0.0, 0.0)  # of income and score: effects, then errors

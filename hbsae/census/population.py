@@ -8,14 +8,13 @@ import numpy as np
 import pandas as pd
 
 from hbsae.arrays import Floats
+from hbsae.components.unit_data import CLUSTER_MEAN
 from hbsae.errors import SpecError, check_flag
 from hbsae.indicators.distribution import Groups
 from hbsae.tables.areas import Areas, id_columns, total_warnings
 from hbsae.tables.categories import first_rows, group_rows, label_codes, with_group_columns
 from hbsae.tables.read import Scan, Source
 from hbsae.tables.table import Columns, Table, column_names, is_missing
-
-CLUSTER_MEAN = "_cluster_mean"
 
 
 class Population:
@@ -62,34 +61,26 @@ class Population:
         ids = column_names("area", area)
         clusters = () if cluster is None else column_names("cluster", cluster)
         listed: Sequence[Any] = groups if isinstance(groups, list | tuple) else [groups]
-        self._grouping_ids = {"/".join(c): c for c in (column_names("groups", g) for g in listed)}
-        self._cluster_ids = tuple(dict.fromkeys([*ids, *clusters]))
-        keys = list(dict.fromkeys([*ids, *(c for cs in self._grouping_ids.values() for c in cs)]))
-        self._scan = Scan(data, "population", {*self._cluster_ids, *keys})
-        self._name, self._scratch = self._scan.name, None if scratch is None else os.fspath(scratch)
-        self._weights_name, self._size_name = weights, size
-        self._of_means, self._excludes_sample = size is not None, excludes_sample
-        for column in self._cluster_ids:
-            self._scan.heading.column(column)
-        if self._of_means:
-            table = self._scan.whole()
-            self._means = table.labelled(Areas.one_per_row(table, ids).labels)
-            self._weights_in(self._means)
+        self.grouping_ids = {"/".join(c): c for c in (column_names("groups", g) for g in listed)}
+        self.cluster_ids = tuple(dict.fromkeys([*ids, *clusters]))
+        keys = list(dict.fromkeys([*ids, *(c for cs in self.grouping_ids.values() for c in cs)]))
+        self.scan = Scan(data, "population", {*self.cluster_ids, *keys})
+        self.name, self.scratch = self.scan.name, None if scratch is None else os.fspath(scratch)
+        self.weights_name, self.size_name = weights, size
+        self.of_means, self.excludes_sample = size is not None, excludes_sample
+        for column in self.cluster_ids:
+            self.scan.heading.column(column)
+        if self.of_means:
+            table = self.scan.whole()
+            self.means = table.labelled(Areas.one_per_row(table, ids).labels)
+            row_weights(self, self.means)
         # The distinct combinations of area and groups are all that is kept of the rows.
         weight = [name for name in (weights, size) if name is not None]
-        self._combinations, sums = self._totals(keys, weight, lambda t: [self._weights_in(t)])
-        codes, areas = group_rows(self._combinations, ids)
-        self._areas = with_group_columns(areas, self._combinations, codes)
-        self._sizes, self._people = (Groups(codes, len(areas)).total(each) for each in sums.T)
-        self._total_notes = total_warnings(areas, self._name, refuse=self._of_means)
-
-    def _weights_in(self, table: Table) -> Floats:
-        column = self._size_name or self._weights_name
-        if column is None:
-            return np.ones(len(table))
-        values = table.numbers(column)
-        table.refuse(~(values > 0), column, "is missing or not positive", "Correct it.")
-        return values
+        self.combinations, sums = self._totals(keys, weight, lambda t: [row_weights(self, t)])
+        codes, areas = group_rows(self.combinations, ids)
+        self.areas = with_group_columns(areas, self.combinations, codes)
+        self.sizes, self.people = (Groups(codes, len(areas)).total(each) for each in sums.T)
+        self.total_notes = total_warnings(areas, self.name, refuse=self.of_means)
 
     def _totals(
         self, keys: Sequence[str], columns: Sequence[str], values: Callable[[Table], list[Floats]]
@@ -104,7 +95,7 @@ class Population:
             )
 
         found: list[tuple[Table, Floats]] = []
-        for table in self._scan.batches([*keys, *columns]):
+        for table in self.scan.batches([*keys, *columns]):
             found.append(collapsed(table, np.column_stack([np.ones(len(table)), *values(table)])))
             if len(found) > 1:
                 frame = pd.concat([each.frame for each, _ in found], ignore_index=True)
@@ -112,7 +103,7 @@ class Population:
         return found[0]
 
     def __repr__(self) -> str:
-        return f"Population of {self._people.sum():,.0f} in {len(self._areas):,} areas"
+        return f"Population of {self.people.sum():,.0f} in {len(self.areas):,} areas"
 
     def cluster_means(self, columns: Columns) -> pd.DataFrame:
         """The mean of each column over the rows of each cluster, as <column>_cluster_mean.
@@ -126,6 +117,16 @@ class Population:
                 table.refuse(is_missing(table.column(name)), name, "is missing", "Fill it in.")
             return [table.numbers(name) for name in names]
 
-        clusters, sums = self._totals(self._cluster_ids, names, values)
+        clusters, sums = self._totals(self.cluster_ids, names, values)
         means = {n + CLUSTER_MEAN: sums[:, k] / sums[:, 0] for k, n in enumerate(names, 1)}
-        return id_columns(clusters, self._cluster_ids).assign(**means)
+        return id_columns(clusters, self.cluster_ids).assign(**means)
+
+
+def row_weights(population: Population, table: Table) -> Floats:
+    """How many people each row of a batch stands for."""
+    column = population.size_name or population.weights_name
+    if column is None:
+        return np.ones(len(table))
+    values = table.numbers(column)
+    table.refuse(~(values > 0), column, "is missing or not positive", "Correct it.")
+    return values

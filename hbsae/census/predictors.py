@@ -70,9 +70,9 @@ def predict(
         return _predict(
             data, fitted, method, options, None, frames.survey_frame(data), indicators, effort
         )
-    rows = int(population._sizes.sum())
+    rows = int(population.sizes.sum())
     _check_size(data, method, population, indicators, effort)
-    with store_for(rows, population._scratch, shared=is_cluster(effort.workers)) as store:
+    with store_for(rows, population.scratch, shared=is_cluster(effort.workers)) as store:
         frame = frames.population_frame(
             data,
             population,
@@ -97,8 +97,8 @@ def _check_size(
     indicators: dict[str, Indicator],
     effort: Effort,
 ) -> None:
-    grouped, rows = bool(population._grouping_ids), int(population._sizes.sum())
-    cells = len(indicators) * (len(population._areas) + grouped * len(population._combinations))
+    grouped, rows = bool(population.grouping_ids), int(population.sizes.sum())
+    cells = len(indicators) * (len(population.areas) + grouped * len(population.combinations))
     check_stored(effort.simulations, cells, "Lower `simulations`.")
     check_stored(effort.bootstrap * method.endswith("eb"), 2 * cells, "Lower `bootstrap`.")
     if method != "fast-eb" and _needs_everyone(indicators, grouped):
@@ -189,13 +189,13 @@ def _check_request(
         )
     if data.sample.unit == "fraction" and (
         {each.kind for each in indicators.values()} != {"mean"}
-        or (population and population._of_means)
+        or (population and population.of_means)
     ):
         raise SpecError(
             "The logistic model predicts the mean, which is the proportion, from a population with "
             "a row for each unit. Leave out other indicators, and `size`."
         )
-    if population is not None and population._of_means:
+    if population is not None and population.of_means:
         linear = data.responses[0].transform.name == "none"
         if (
             not linear
@@ -320,7 +320,7 @@ def _direct(
     )
     table = estimate_directly(
         regrouped, indicators, effort.seed, effort.workers, effort.progress
-    )._direct
+    ).direct
     unknown = np.nan if reporting.survey_codes is None else 0
     arrays = {
         name: getattr(table, name)[:count] for name in ("values", "covariance", "n_effective")

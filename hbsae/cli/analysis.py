@@ -16,6 +16,7 @@ from hbsae.errors import SpecError, check_between, check_choice, listing
 from hbsae.indicators.catalogue import parse_indicators
 from hbsae.models.stepwise import Selection
 from hbsae.parallel import Workers
+from hbsae.results.meaning import Outline
 from hbsae.results.result import Result
 from hbsae.seeds import resolve_seed
 from hbsae.survey.direct import DirectEstimates
@@ -67,6 +68,10 @@ class Analysis:
             model = getattr(hbsae, _KINDS[spec.model.kind])(**keywords)
         return cls(spec, inputs, seed, direct, model, population, item_models(spec, keywords))
 
+    @property
+    def groupings(self) -> list[str]:
+        return list(self.population.grouping_ids) if self.population else []
+
     def fit(self, workers: Workers = None) -> Any:
         spec = self.spec
         if spec.model is None:
@@ -93,19 +98,20 @@ class Analysis:
             options |= {"population": self.population, "indicators": spec.indicators}
         return self.model.sensitivity(priors, seed=self.seed, workers=workers, **options)
 
-    def outline(self) -> tuple[DirectTable, dict[str, dict[str, Any]]]:
-        """The areas and indicators that the result will have, and the kinds of those."""
+    def outline(self) -> Outline:
+        """The areas and indicators that the result will have."""
         if not _unit_level(self.spec):
             if self.direct is None:
-                return self.model._observed[0], {}
-            table = self.model._observed[0] if self.model else self.direct._direct
-            return table, self.direct._requests
+                return Outline.of(self.model._observed[0], {})
+            table = self.model._observed[0] if self.model else self.direct.direct
+            return Outline.of(table, self.direct.origin.requests)
         indicators, sample = parse_indicators(self.spec.indicators), self.model._data.sample
-        areas = self.population._areas if self.population else self.model._data.areas
-        people = self.population._people if self.population else np.ones(len(areas))
+        areas = self.population.areas if self.population else self.model._data.areas
+        people = self.population.people if self.population else np.ones(len(areas))
         blank = np.full((len(areas), len(indicators)), np.nan)
         table = DirectTable.without_errors(areas, sample.units(indicators), blank)
-        return replace(table, people=people), {n: each.options for n, each in indicators.items()}
+        requests = {name: each.options for name, each in indicators.items()}
+        return Outline.of(replace(table, people=people), requests)
 
     def summary(self, result: Result) -> dict[str, Any]:
         """The result's summary, with a spec in which the run's own choices are filled in."""

@@ -1,17 +1,11 @@
-"""`[factor] dashboard = true`: a model for each item, and their composites."""
+"""`[factor] dashboard = true`: a model for each item."""
 
 import warnings
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import hbsae
 from hbsae.cli.spec import Spec
 from hbsae.errors import HbsaeWarning, SpecError, about
-from hbsae.parallel import Workers
-from hbsae.results.composites import Dashboard, dashboard
-from hbsae.results.result import Result
-
-if TYPE_CHECKING:
-    from hbsae.cli.analysis import Analysis
 
 _SHARED = ("covariates", "covariate_area", "cluster_means")
 
@@ -37,14 +31,3 @@ def item_models(spec: Spec, keywords: dict[str, Any]) -> dict[str, Any]:
             build = hbsae.LogisticMixed if item in factor.binary else hbsae.NestedError
             models[item] = build(f"`{item}` ~ {right}", survey, **shared)
     return models
-
-
-def fit_dashboard(analysis: "Analysis", factor: Result, workers: Workers) -> Dashboard | None:
-    items, settings = {}, analysis.spec.sampler.keywords()
-    for name, model in analysis.items.items():
-        with about(name):
-            fit = model.fit(method=factor.method, seed=analysis.seed, **settings)
-            with warnings.catch_warnings():
-                warnings.simplefilter("ignore", HbsaeWarning)  # as for the factor's prediction
-                items[name] = fit.predict(analysis.population, bootstrap=0, workers=workers)
-    return dashboard(items, factor=factor) if items else None

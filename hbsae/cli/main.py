@@ -67,8 +67,7 @@ def _reporting() -> Iterator[None]:
 
 @contextmanager
 def _pool(workers: int | None, scheduler: str | None) -> Iterator[Any]:
-    from hbsae.cluster import connect
-    from hbsae.parallel import check_workers
+    from hbsae.parallel import check_workers, connect
 
     if scheduler is None:
         check_workers(workers)

@@ -3,8 +3,9 @@
 import json
 from collections.abc import Callable, Iterable, Mapping
 from contextlib import suppress
+from operator import attrgetter
 from pathlib import Path
-from typing import Any, TypeAlias
+from typing import Any, NamedTuple, TypeAlias
 
 import pandas as pd
 
@@ -12,20 +13,26 @@ from hbsae.errors import SpecError, listing, warn
 from hbsae.results.staging import staging
 
 REPORT, WORKBOOK = "report.html", "estimates.xlsx"
-# A run's tables, with their headings in the report.
+
+
+class RunTable(NamedTuple):
+    heading: str | None  # in the report
+    asked: Callable[[Any], object]  # whether an `Analysis` calls for it
+
+
 TABLES = {
-    "estimates.csv": None,
-    "covariances.csv": None,
-    "groups.csv": "Other groupings",
-    "aggregates.csv": "Aggregates",
-    "ranks.csv": "Ranks",
-    "exceedance.csv": "Exceedance probabilities",
-    "differences.csv": "Differences",
-    "indices.csv": "Indices against the nation",
-    "area_groups.csv": "Groups of areas",
-    "dashboard.csv": "Dashboard",
-    "selection.csv": "Covariate selection",
-    "sensitivity.csv": "Prior sensitivity",
+    "estimates.csv": RunTable(None, lambda run: True),
+    "covariances.csv": RunTable(None, attrgetter("direct")),
+    "groups.csv": RunTable("Other groupings", attrgetter("groupings")),
+    "aggregates.csv": RunTable("Aggregates", attrgetter("spec.aggregate")),
+    "ranks.csv": RunTable("Ranks", attrgetter("spec.ranks")),
+    "exceedance.csv": RunTable("Exceedance probabilities", attrgetter("spec.exceedance")),
+    "differences.csv": RunTable("Differences", attrgetter("spec.differences")),
+    "indices.csv": RunTable("Indices against the nation", attrgetter("spec.compare_areas")),
+    "area_groups.csv": RunTable("Groups of areas", attrgetter("spec.compare_areas")),
+    "dashboard.csv": RunTable("Dashboard", attrgetter("items")),
+    "selection.csv": RunTable("Covariate selection", attrgetter("spec.select")),
+    "sensitivity.csv": RunTable("Prior sensitivity", attrgetter("spec.sensitivity")),
 }
 FILES = {
     "run": (*TABLES, "summary.json", "fit.nc", REPORT, WORKBOOK),

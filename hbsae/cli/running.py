@@ -13,18 +13,17 @@ import pandas as pd
 import hbsae
 from hbsae.cli import outputs
 from hbsae.cli.analysis import Analysis
-from hbsae.cli.dashboard import fit_dashboard
 from hbsae.errors import HbsaeWarning, about, warn
 from hbsae.parallel import Workers
-from hbsae.results import decisions, meaning
+from hbsae.results import decisions
+from hbsae.results.adjustments import Benchmark, benchmarked
 from hbsae.results.base import json_ready
-from hbsae.results.derived import check_targets
+from hbsae.results.composites import Dashboard, dashboard
 from hbsae.results.flags import Flags, flag
 from hbsae.results.grouping import Grouping
-from hbsae.results.result import Result
+from hbsae.results.result import Derived, Result
 from hbsae.results.typology import AreaComparison
 from hbsae.tables.boundaries import Boundaries, join_boundaries
-from hbsae.tables.targets import read_targets
 
 _PRINTED_ROWS = 200
 
@@ -44,34 +43,29 @@ def run_spec(
     """What to print, and whether the chains converged."""
     analysis = Analysis.prepare(path, workers)
     spec, flags = analysis.spec, Flags(**analysis.spec.flags.keywords())
-    names = [
-        *_table_names(analysis),
-        "summary.json",
-        "fit.nc",
-        *[outputs.REPORT, outputs.WORKBOOK] * report,
-    ]
+    tables = [name for name, table in outputs.TABLES.items() if table.asked(analysis)]
+    names = [*tables, "summary.json", "fit.nc", *[outputs.REPORT, outputs.WORKBOOK] * report]
     outputs.check_folder(out, "run", names, analysis.inputs)
     with warnings.catch_warnings(record=True) as caught:
         warnings.simplefilter("always", HbsaeWarning)
-        boundaries = _rehearse(analysis, flags, report)
+        benchmark, boundaries = _rehearse(analysis, flags, report)
         if analysis.model:
             announce(analysis.model)
-        outcome = _outcome(analysis.selected(), flags, workers)
+        outcome = _outcome(analysis.selected(), benchmark, flags, workers)
     raised = [str(each.message) for each in caught if issubclass(each.category, HbsaeWarning)]
     warn(*(str(each.message) for each in caught))
     result = outcome.result
     summary = analysis.summary(result) | json_ready(outcome.figures) | {"files": names}
     summary["warnings"] = list(dict.fromkeys([*summary["warnings"], *raised]))
-    files: dict[str, outputs.Content] = {**outcome.tables}
+    files: dict[str, outputs.Content] = {name: outcome.tables[name] for name in tables}
     files |= {"summary.json": outputs.as_json(summary), "fit.nc": result.save}
     if report:
         from hbsae.report.page import result_page
         from hbsae.report.workbook import workbook
 
         summary["sha256"] = checksums(analysis.inputs)
-        more = {
-            heading: t for name, t in outcome.tables.items() if (heading := outputs.TABLES[name])
-        }
+        headings = {name: outputs.TABLES[name].heading for name in tables}
+        more = {heading: outcome.tables[name] for name, heading in headings.items() if heading}
         files[outputs.REPORT] = result_page(
             result, summary, spec.level, flags, boundaries, more, outcome.comparison
         )
@@ -90,42 +84,21 @@ def checksums(paths: list[Path]) -> dict[str, str]:
     return found
 
 
-def _table_names(analysis: Analysis) -> list[str]:
-    spec, population = analysis.spec, analysis.population
-    asked = {
-        "estimates.csv": True,
-        "covariances.csv": analysis.direct,
-        "groups.csv": population and population._grouping_ids,
-        "aggregates.csv": spec.aggregate,
-        "ranks.csv": spec.ranks,
-        "exceedance.csv": spec.exceedance,
-        "differences.csv": spec.differences,
-        "indices.csv": spec.compare_areas,
-        "area_groups.csv": spec.compare_areas,
-        "dashboard.csv": analysis.items,
-        "selection.csv": spec.select,
-        "sensitivity.csv": spec.sensitivity,
-    }
-    return [name for name, wanted in asked.items() if wanted]
-
-
-def _rehearse(analysis: Analysis, flags: Flags, report: bool) -> Boundaries | None:
+def _rehearse(
+    analysis: Analysis, flags: Flags, report: bool
+) -> tuple[Benchmark | None, Boundaries | None]:
     """Find the mistakes in what follows the fit, before a fit that may take hours."""
-    spec, (direct, requests), boundaries = analysis.spec, analysis.outline(), None
+    spec, outline, benchmark, boundaries = analysis.spec, analysis.outline(), None, None
+    direct = outline.direct
     flag(flags, direct, direct.values, np.ones_like(direct.values))
-    if asked := spec.benchmark:
+    if spec.benchmark:
         with about("[benchmark]"):
-            given = asked.keywords()
-            grouping = Grouping.of(
-                direct.areas, direct.people, asked.by, asked.weights, given.get("lookup")
-            )
-            targets = read_targets(given["targets"], grouping.groups if asked.by else None, direct)
-            known = meaning.additive(direct, requests), meaning.nested(direct, requests)
-            check_targets(direct, *known, grouping, targets, asked.method or "ratio")
-    if spec.aggregate and not spec.benchmark:
+            benchmark = Benchmark.of(outline, **spec.benchmark.keywords())
+    if spec.aggregate:
         with about("[aggregate]"):
             by, weights, lookup = map(spec.aggregate.keywords().get, ("by", "weights", "lookup"))
-            Grouping.of(direct.areas, direct.people, by, weights, lookup)
+            people = benchmark.grouping.people if benchmark else direct.people
+            Grouping.of(direct.areas, people, by, weights, lookup)
     if spec.exceedance:
         with about("[exceedance]"):
             decisions.thresholds(direct, spec.exceedance.value)
@@ -135,17 +108,19 @@ def _rehearse(analysis: Analysis, flags: Flags, report: bool) -> Boundaries | No
     if spec.map and report:
         boundaries = join_boundaries(direct.areas, spec.map.file, spec.map.area)
         warn(*boundaries.notes)
-    return boundaries
+    return benchmark, boundaries
 
 
-def _outcome(analysis: Analysis, flags: Flags, workers: Workers) -> Outcome:
+def _outcome(
+    analysis: Analysis, benchmark: Benchmark | None, flags: Flags, workers: Workers
+) -> Outcome:
     spec, level, fit = analysis.spec, analysis.spec.level, analysis.fit(workers)
-    result = fit.benchmark(**spec.benchmark.keywords()) if spec.benchmark else fit
+    result = Derived.of(fit, benchmarked(fit, benchmark)) if benchmark else fit
     outcome = Outcome(result, {"estimates.csv": result.estimates(level, flags=flags)})
     tables = outcome.tables
     if analysis.direct is not None:
         tables["covariances.csv"] = analysis.direct.covariances()
-    if names := getattr(fit, "groupings", ()):
+    if names := analysis.groupings:
         parts = {name: fit.by(name).estimates(level, flags=flags).loc[:, :"flag"] for name in names}
         tables["groups.csv"] = pd.concat(parts).droplevel(1).rename_axis("grouping").reset_index()
         if spec.benchmark:
@@ -169,7 +144,7 @@ def _outcome(analysis: Analysis, flags: Flags, workers: Workers) -> Outcome:
             "loadings": compared.loadings.to_dict(),
             "r_squared": compared.r_squared,
         }
-    if board := fit_dashboard(analysis, fit, workers):
+    if board := _fit_dashboard(analysis, fit, workers):
         tables["dashboard.csv"] = board.table
         outcome.figures["rank_agreement"] = board.agreement.to_dict()
         outcome.lines.append(f"Rank agreement (Spearman)\n{board.agreement.round(3)}")
@@ -180,3 +155,14 @@ def _outcome(analysis: Analysis, flags: Flags, workers: Workers) -> Outcome:
         tables["sensitivity.csv"] = table = analysis.sensitivity(workers)
         outcome.lines.append(f"Prior sensitivity\n{table.round(3).to_string(index=False)}")
     return outcome
+
+
+def _fit_dashboard(analysis: Analysis, factor: Result, workers: Workers) -> Dashboard | None:
+    items, settings = {}, analysis.spec.sampler.keywords()
+    for name, model in analysis.items.items():
+        with about(name):
+            fit = model.fit(method=factor.method, seed=analysis.seed, **settings)
+            with warnings.catch_warnings():
+                warnings.simplefilter("ignore", HbsaeWarning)  # as for the factor's prediction
+                items[name] = fit.predict(analysis.population, bootstrap=0, workers=workers)
+    return dashboard(items, factor=factor) if items else None

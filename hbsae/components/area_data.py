@@ -33,7 +33,7 @@ def direct_from_survey(
         raise SpecError(
             f"Direct estimates from a survey bring their own {listing(given)}. Remove it."
         )
-    direct, name = data._select(indicators), "the survey's table of domain-level columns"
+    direct, name = data.table_of(indicators), "the survey's table of domain-level columns"
     if not (direct.variance > 0).any():
         raise SpecError(
             "These direct estimates have no variances, which a model needs. Give the survey "
@@ -42,6 +42,6 @@ def direct_from_survey(
     check_ranges(
         direct.areas.table("the direct estimates"), indicators, direct.units, direct.values
     )
-    others = [other for other in data._units if other not in indicators]
+    others = [other for other in data.direct.indicators if other not in indicators]
     note = f"The formula does not name {listing(others)}, so the results leave them out."
     return direct, name, [note] * bool(others)

@@ -8,7 +8,6 @@ from typing import Any
 import numpy as np
 
 from hbsae.arrays import Floats, Ints, sums
-from hbsae.census.population import CLUSTER_MEAN
 from hbsae.components.transforms import Transform
 from hbsae.errors import DataError, SpecError, counted
 from hbsae.estimators.reml import POWER_RANGE, Layout, box_cox_power
@@ -23,6 +22,8 @@ from hbsae.tables.formula import parse_formula, parse_formulas
 from hbsae.tables.read import Source, read_table
 from hbsae.tables.table import Columns, Table, column_names
 from hbsae.tables.transfer import attach
+
+CLUSTER_MEAN = "_cluster_mean"
 
 
 @dataclass(frozen=True, eq=False)
@@ -102,7 +103,7 @@ class UnitData:
     @property
     def weights(self) -> Floats:
         """Sampling weights of the rows themselves, not of their members."""
-        return (self.sample.weights / np.maximum(self.survey._members, 1e-300))[self.rows]
+        return (self.sample.weights / np.maximum(self.survey.members, 1e-300))[self.rows]
 
     @property
     def factor(self) -> FactorFit | None:
@@ -112,7 +113,7 @@ class UnitData:
         """A few sums that any change to the data would move, whatever the order of the rows."""
         columns = [*self.layout.design.T, *self.variance_design.matrix.T, self.weights]
         values = np.column_stack([*columns, *(each.transformed for each in self.responses)])
-        clusters = label_codes(self.table, self.survey._cluster_ids)
+        clusters = label_codes(self.table, self.survey.cluster_ids)
         by_cluster = [np.linalg.norm(sums(clusters, column)) for column in values.T]
         return np.append(by_cluster, np.linalg.norm(values * values[:, -1:], axis=0))
 
@@ -135,26 +136,24 @@ def prepare(
     if others or len(parsed.responses) != 1:
         raise SpecError("A unit-level model has one formula, with one variable on its left.")
     (name,) = parsed.responses
-    is_score = not binary and (name == survey._score or (name == "score" and bool(survey._items)))
+    is_score = not binary and (name == survey.score or (name == "score" and bool(survey.items)))
     of_factor = survey.factor is not None and name in (
         survey.factor.factor.name,
         *survey.factor.factor.items,
     )
-    if not (is_score or binary or of_factor) and survey._welfare not in (None, name):
-        raise SpecError(
-            f"The formula models '{name}', but welfare is '{survey._welfare}'. Use one."
-        )
-    has_score = bool(survey._score or survey._items) and not (binary or of_factor)
-    sample = survey._sample(name, need_income=not is_score, need_score=has_score, binary=binary)
-    notes = sample.notes[len(survey._notes) :]
+    if not (is_score or binary or of_factor) and survey.welfare not in (None, name):
+        raise SpecError(f"The formula models '{name}', but welfare is '{survey.welfare}'. Use one.")
+    has_score = bool(survey.score or survey.items) and not (binary or of_factor)
+    sample = survey.sample(name, need_income=not is_score, need_score=has_score, binary=binary)
+    notes = sample.notes[len(survey.notes) :]
     if is_score:
         assert sample.score is not None
         sample = replace(sample, income=sample.score)
     rows = np.flatnonzero(sample.kept)
-    table = Table(survey._table.frame.iloc[rows], survey._table.name)
-    tables = joins.read(survey._areas.id_names)
-    table = tables.apply(table, survey._areas.id_names, survey._cluster_ids, notes)
-    codes, areas = group_rows(table, survey._areas.id_names)
+    table = Table(survey.table.frame.iloc[rows], survey.table.name)
+    tables = joins.read(survey.areas.id_names)
+    table = tables.apply(table, survey.areas.id_names, survey.cluster_ids, notes)
+    codes, areas = group_rows(table, survey.areas.id_names)
     design = design_matrix(parsed, table)
     variance_design = design
     if options.get("variance_formula") is not None:
@@ -166,7 +165,7 @@ def prepare(
     main = (options.get("transform", "none"), options.get("shift", 0), options.get("power"))
     wanted = [(name, sample.income, *main)]
     if sample.score is not None and not is_score:
-        wanted.append((survey._score or "score", sample.score, options["score_transform"], 0, None))
+        wanted.append((survey.score or "score", sample.score, options["score_transform"], 0, None))
     responses = [
         _response(variable, values[rows], kind, shift, power, table, layout, notes)
         for variable, values, kind, shift, power in wanted

@@ -47,7 +47,7 @@ def fit_ell(data: UnitData, options: dict[str, Any], seed: int) -> EllFit:
     strata, findings = None, Findings()
     if options["by_stratum"] is not None:
         stratum, strata = group_rows(table, (options["by_stratum"],))
-    cluster = combine(stratum, label_codes(table, data.survey._cluster_ids))
+    cluster = combine(stratum, label_codes(table, data.survey.cluster_ids))
     names = [None] if strata is None else strata.labels.tolist()
     variables = []
     residuals: list[Floats] = []

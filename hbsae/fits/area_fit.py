@@ -53,7 +53,7 @@ class AreaFit(AreaResult):
     def __init__(self, origin: Origin, direct: DirectTable, hierarchy: Hierarchy, run: Run) -> None:
         super().__init__(origin, direct, hierarchy)
         self._run = run
-        self._draws = pooled(run.chains.draws["theta"])
+        self.draws = pooled(run.chains.draws["theta"])
         self._summaries: dict[float, Estimates] = {}
 
     @classmethod
@@ -69,14 +69,14 @@ class AreaFit(AreaResult):
         fit = cls(origin, posterior.direct, posterior.hierarchy, run)
         new = [*run.notes, *posterior.prior_warnings(run.chains.draws), *fit._result_warnings()]
         alarm = [] if fit.converged else [fit.diagnostics.verdict]
-        fit._origin = replace(origin, warnings=(*alarm, *notes, *new))
+        fit.origin = replace(origin, warnings=(*alarm, *notes, *new))
         warn(*new)
-        fit._remind()
+        fit.warn_unless_converged()
         return fit
 
     def _result_warnings(self) -> list[str]:
-        mean, constrained = self._values(0.95).estimate, self._constrained[0]
-        notes = range_warnings(self._direct, mean, "The estimates", ordered=False)
+        mean, constrained = self.summarised(0.95).estimate, self._constrained[0]
+        notes = range_warnings(self.direct, mean, "The estimates", ordered=False)
         if np.isnan(constrained).any():
             notes.append(UNDEFINED)
         if self._ppp.overall < 0.01:
@@ -84,8 +84,8 @@ class AreaFit(AreaResult):
                 f"The model fits badly (posterior predictive p-value {self._ppp.overall:.3f})."
                 " Look for outlying areas, missing covariates, or understated sampling variances."
             )
-        ordered = self._hierarchy.link.ordered
-        return notes + constrained_warnings(self._direct, self._draws, constrained, ordered=ordered)
+        ordered = self.hierarchy.link.ordered
+        return notes + constrained_warnings(self.direct, self.draws, constrained, ordered=ordered)
 
     @property
     def diagnostics(self) -> Diagnostics:
@@ -96,20 +96,20 @@ class AreaFit(AreaResult):
     def converged(self) -> bool:
         return self.diagnostics.converged
 
-    def _remind(self) -> None:
+    def warn_unless_converged(self) -> None:
         if not self.converged:
             warn(self.diagnostics.verdict, category=ConvergenceWarning)
 
     @cached_property
     def idata(self) -> Any:
         """For ArviZ. Area values are posterior["theta"] (chain, draw, area, indicator)."""
-        self._remind()
-        return inference_data({k: v.copy(deep=True) for k, v in self._stored().datasets().items()})
+        self.warn_unless_converged()
+        return inference_data({k: v.copy(deep=True) for k, v in self.stored().datasets().items()})
 
     def parameters(self, level: float = 0.95) -> pd.DataFrame:
         """The coefficients, and the sds and correlations of the area effects."""
-        self._remind()
-        labels, draws = parameters(self._direct, self._hierarchy, self._run.chains.draws)
+        self.warn_unless_converged()
+        labels, draws = parameters(self.direct, self.hierarchy, self._run.chains.draws)
         return labels.assign(**vars(Estimates.from_draws(pooled(draws), level)))
 
     def constrained(self, *, standardize: bool = True, sampled_only: bool = False) -> pd.DataFrame:
@@ -118,86 +118,84 @@ class AreaFit(AreaResult):
         `standardize=False` gives the published formula, whose result depends on units.
         `sampled_only` constrains the areas that have data among themselves; others are blank.
         """
-        self._remind()
-        rows, ordered = self._hierarchy.sampled | (not sampled_only), self._hierarchy.link.ordered
-        return constrained_table(self._direct, self._draws, rows, standardize, ordered=ordered)
+        self.warn_unless_converged()
+        rows, ordered = self.hierarchy.sampled | (not sampled_only), self.hierarchy.link.ordered
+        return constrained_table(self.direct, self.draws, rows, standardize, ordered=ordered)
 
     def dic(self) -> criteria.DIC:
         """The deviance information criterion, with the area values as its focus."""
-        self._remind()
+        self.warn_unless_converged()
         return self._dic
 
     def ppp(self) -> criteria.PPP:
         """Posterior predictive p-values of the χ² discrepancy, overall and by indicator."""
-        self._remind()
+        self.warn_unless_converged()
         return self._ppp
 
     def loo(self) -> criteria.LOO:
         """Leave-one-area-out cross-validation, with each area's effect integrated out."""
-        self._remind()
+        self.warn_unless_converged()
         warn(*self._loo.warnings)
         return self._loo
 
     @cached_property
     def _constrained(self) -> tuple[Floats, Floats]:
-        return constrained_bayes(self._draws)
+        return constrained_bayes(self.draws)
 
     @cached_property
     def _dic(self) -> criteria.DIC:
-        return criteria.dic(self._hierarchy.sampling.log_likelihood, self._draws)
+        return criteria.dic(self.hierarchy.sampling.log_likelihood, self.draws)
 
     @cached_property
     def _ppp(self) -> criteria.PPP:
         observed, replicated = self._all_discrepancies
-        return criteria.ppp(observed, replicated, self._direct.indicators)
+        return criteria.ppp(observed, replicated, self.direct.indicators)
 
     def _discrepancies(self) -> Floats:
         return self._all_discrepancies[..., 0]
 
     def _chain(self, row: int) -> Floats:
         """The draws (chain, draw) of a row of the diagnostics."""
-        draws, cells = self._run.chains.draws, self._draws[0].size
+        draws, cells = self._run.chains.draws, self.draws[0].size
         if row < cells:
             return draws["theta"].reshape(*draws["theta"].shape[:2], -1)[..., row]
-        return parameters(self._direct, self._hierarchy, draws)[1][..., row - cells]
+        return parameters(self.direct, self.hierarchy, draws)[1][..., row - cells]
 
     @cached_property
     def _all_discrepancies(self) -> Floats:
-        draws = self._draws[
-            :: max(1, min(self._draws.size // _PPP_CELLS, len(self._draws) // 1500))
-        ]
+        draws = self.draws[:: max(1, min(self.draws.size // _PPP_CELLS, len(self.draws) // 1500))]
 
         def pair(part: slice) -> tuple[Floats, Floats]:
-            rng = stream(self._seed, "ppp", part.start)
-            return self._hierarchy.sampling.discrepancies(draws[part], rng)
+            rng = stream(self.origin.seed, "ppp", part.start)
+            return self.hierarchy.sampling.discrepancies(draws[part], rng)
 
         parts = list(blocks(len(draws), 4 * draws[0].size))
         return np.concatenate(in_threads(pair, parts), axis=1)
 
     @cached_property
     def _loo(self) -> criteria.LOO:
-        if len(self._draws) < criteria.LEAST_LOO_DRAWS:
+        if len(self.draws) < criteria.LEAST_LOO_DRAWS:
             raise DataError(criteria.TOO_FEW_DRAWS)
-        sampled = self._hierarchy.sampled
-        hierarchy = self._hierarchy.only(sampled)
-        count = len(self._draws) if hierarchy.gaussian else _QUADRATURE_DRAWS
+        sampled = self.hierarchy.sampled
+        hierarchy = self.hierarchy.only(sampled)
+        count = len(self.draws) if hierarchy.gaussian else _QUADRATURE_DRAWS
         densities = [
             Conditional.of(hierarchy, mean, root).log_marginal()
             for mean, root in hierarchy.latent_moments(self._thinned(count))
         ]
-        return criteria.loo(np.concatenate(densities), self._direct.areas.labels[sampled])
+        return criteria.loo(np.concatenate(densities), self.direct.areas.labels[sampled])
 
     def _thinned(self, count: int) -> Draws:
-        step = max(1, len(self._draws) // count)
+        step = max(1, len(self.draws) // count)
         return {name: values[:, ::step] for name, values in self._run.chains.draws.items()}
 
-    def _values(self, level: float) -> Estimates:
+    def summarised(self, level: float) -> Estimates:
         if level not in self._summaries:
-            self._summaries[level] = Estimates.from_draws(self._draws, level)
+            self._summaries[level] = Estimates.from_draws(self.draws, level)
         return self._summaries[level]
 
     def _weights(self) -> tuple[Floats, Floats]:
-        hierarchy, link, synthetic, weights = self._hierarchy, self._hierarchy.link, [], []
+        hierarchy, link, synthetic, weights = self.hierarchy, self.hierarchy.link, [], []
         for mean, root in hierarchy.latent_moments(self._thinned(self._descriptive_draws)):
             conditional = Conditional.of(hierarchy, mean, root)
             jacobian = link.jacobian(conditional.latent())
@@ -209,10 +207,10 @@ class AreaFit(AreaResult):
     @property
     def _descriptive_draws(self) -> int:
         """Fewer for many areas, which pin the parameters down."""
-        return int(np.clip(_DESCRIPTIVE_CELLS // self._draws[0].size, 100, _QUADRATURE_DRAWS))
+        return int(np.clip(_DESCRIPTIVE_CELLS // self.draws[0].size, 100, _QUADRATURE_DRAWS))
 
     def _residuals(self) -> Floats:
-        hierarchy, rng, scores = self._hierarchy, stream(self._seed, "residuals"), []
+        hierarchy, rng, scores = self.hierarchy, stream(self.origin.seed, "residuals"), []
         for mean, root in hierarchy.latent_moments(self._thinned(self._descriptive_draws)):
             theta, variance = mean, (root**2).sum(axis=-1)
             if not hierarchy.link.linear:
@@ -231,21 +229,21 @@ class AreaFit(AreaResult):
     @property
     def _design_effect(self) -> float | None:
         """Σ n ÷ Σ n*, under a sampling model that has effective sizes."""
-        size = getattr(self._hierarchy.sampling, "n_effective", None)
-        return None if size is None else float(self._direct.n[size > 0].sum() / size.sum())
+        size = getattr(self.hierarchy.sampling, "n_effective", None)
+        return None if size is None else float(self.direct.n[size > 0].sum() / size.sum())
 
-    def _own_figures(self) -> dict[str, Any]:
+    def method_figures(self) -> dict[str, Any]:
         return {
             **self._run.summary(),
             "design_effect": self._design_effect,
-            "smoothing": self._origin.options.get("smoothing"),
+            "smoothing": self.origin.options.get("smoothing"),
             "dic": self._dic.dic,
             "p_d": self._dic.p_d,
             "ppp": self._ppp.overall,
             "ppp_by_indicator": self._ppp.by_indicator,
         }
 
-    def _own_checks(self) -> list[str]:
+    def method_checks(self) -> list[str]:
         effect = self._design_effect
         return [
             *self._run.lines(),
@@ -254,7 +252,7 @@ class AreaFit(AreaResult):
         ]
 
     def _store(self, stored: Stored) -> None:
-        put_hierarchy(stored, self._direct, self._hierarchy)
+        put_hierarchy(stored, self.direct, self.hierarchy)
         put_run(stored, self._run, _DIMS)
 
     @classmethod

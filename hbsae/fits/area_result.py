@@ -10,6 +10,7 @@ from hbsae.arrays import Floats
 from hbsae.components.hierarchy import Hierarchy
 from hbsae.results.base import Origin
 from hbsae.results.layout import long_table
+from hbsae.results.meaning import Outline
 from hbsae.results.result import Result
 from hbsae.tables.direct_table import DirectTable
 
@@ -17,7 +18,7 @@ from hbsae.tables.direct_table import DirectTable
 class AreaResult(Result):
     def __init__(self, origin: Origin, direct: DirectTable, hierarchy: Hierarchy) -> None:
         super().__init__(origin)
-        self._direct, self._hierarchy, self._in_sample = direct, hierarchy, hierarchy.sampling.used
+        self.direct, self.hierarchy, self.in_sample = direct, hierarchy, hierarchy.sampling.used
 
     @abstractmethod
     def _weights(self) -> tuple[Floats, Floats]:
@@ -27,13 +28,18 @@ class AreaResult(Result):
     def _residuals(self) -> Floats: ...
 
     @cached_property
-    def _synthetic(self) -> tuple[Floats, Floats]:
+    def synthetic(self) -> tuple[Floats, Floats]:
         return self._weights()
 
     @property
-    def _nested(self) -> list[list[int]]:
-        ordered = self._hierarchy.link.ordered
-        return [list(range(len(self._direct.indicators)))] if ordered else super()._nested
+    def ordered(self) -> bool:
+        """Whether the model keeps its indicators in ascending order."""
+        return self.hierarchy.link.ordered
+
+    @property
+    def outline(self) -> Outline:
+        outline, everything = super().outline, list(range(len(self.direct.indicators)))
+        return outline._replace(nested=[everything]) if self.ordered else outline
 
     def shrinkage(self) -> pd.DataFrame:
         """Each estimate between its `direct` and `synthetic` (regression only) counterparts.
@@ -42,14 +48,14 @@ class AreaResult(Result):
         area's own sample decides, and 0 that the regression does. With several indicators it can
         stray outside that range, because they also borrow from each other.
         """
-        self._remind()
-        synthetic, weight = self._synthetic
+        self.warn_unless_converged()
+        synthetic, weight = self.synthetic
         return long_table(
-            self._direct.areas,
-            self._direct.indicators,
-            direct=self._direct.values,
+            self.direct.areas,
+            self.direct.indicators,
+            direct=self.direct.values,
             synthetic=synthetic,
-            estimate=self._values(0.95).estimate,
+            estimate=self.summarised(0.95).estimate,
             direct_weight=weight,
         )
 
@@ -58,6 +64,6 @@ class AreaResult(Result):
 
         With the area effect and the sampling error allowed for, they should be near N(0, 1).
         """
-        self._remind()
-        residual = np.where(self._in_sample, self._residuals(), np.nan)
-        return long_table(self._direct.areas, self._direct.indicators, residual=residual)
+        self.warn_unless_converged()
+        residual = np.where(self.in_sample, self._residuals(), np.nan)
+        return long_table(self.direct.areas, self.direct.indicators, residual=residual)

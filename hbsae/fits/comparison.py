@@ -69,8 +69,8 @@ def _row(name: str, fit: Any) -> dict[str, Any]:
 
 def _observed(fit: Fit) -> Observed:
     if isinstance(fit, AreaResult):
-        return fit._direct, fit._hierarchy
-    return str((fit if isinstance(fit, UnitFit) else fit.fit)._facts["signature"]["observed"])
+        return fit.direct, fit.hierarchy
+    return str((fit if isinstance(fit, UnitFit) else fit.fit).facts["signature"]["observed"])
 
 
 def _pointwise(fit: Any) -> Any:

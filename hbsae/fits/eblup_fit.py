@@ -69,7 +69,7 @@ class EblupFit(AreaResult):
 
     def parameters(self, level: float = 0.95) -> pd.DataFrame:
         """The coefficients and the area variance, with asymptotic standard errors."""
-        fit, terms = self._fit, self._hierarchy.regression.terms
+        fit, terms = self._fit, self.hierarchy.regression.terms
         values = Estimates.normal(
             np.append(fit.beta, fit.area_variance),
             np.append(fit.beta_se, fit.area_variance_se),
@@ -79,40 +79,40 @@ class EblupFit(AreaResult):
         values.lower[-1] = values.upper[-1] = np.nan
         labels = {
             "quantity": ["beta"] * len(terms) + ["area_variance"],
-            "indicator": self._direct.indicators[0],
+            "indicator": self.direct.indicators[0],
             "term": [*terms, None],
         }
         return pd.DataFrame(labels | vars(values))
 
-    def _values(self, level: float) -> Estimates:
+    def summarised(self, level: float) -> Estimates:
         return Estimates.normal(self._fit.estimate[:, None], np.sqrt(self._fit.mse)[:, None], level)
 
     def _weights(self) -> tuple[Floats, Floats]:
-        return self._hierarchy.regression.mean(self._fit.beta[:, None]), self._fit.gamma[:, None]
+        return self.hierarchy.regression.mean(self._fit.beta[:, None]), self._fit.gamma[:, None]
 
     def _residuals(self) -> Floats:
-        y, x, psi, z, _ = as_arrays(self._hierarchy)
+        y, x, psi, z, _ = as_arrays(self.hierarchy)
         return ((y - x @ self._fit.beta) / np.sqrt(z**2 * self.area_variance + psi))[:, None]
 
     @cached_property
-    def _draws(self) -> Floats:  # type: ignore[override]
-        values, rng = self._values(0.95), stream(self._seed, "draws")
-        drawn = errors(self._fit, *as_arrays(self._hierarchy), NORMAL_DRAWS, rng)
+    def draws(self) -> Floats:  # type: ignore[override]
+        values, rng = self.summarised(0.95), stream(self.origin.seed, "draws")
+        drawn = errors(self._fit, *as_arrays(self.hierarchy), NORMAL_DRAWS, rng)
         return from_errors(values.estimate, drawn[..., None], values.sd)
 
-    def _own_figures(self) -> dict[str, Any]:
-        terms = self._hierarchy.regression.terms
+    def method_figures(self) -> dict[str, Any]:
+        terms = self.hierarchy.regression.terms
         return {
             "area_variance": self.area_variance,
             "unit_variance": None,
             "coefficients": dict(zip(terms, self._fit.beta, strict=True)),
         }
 
-    def _own_checks(self) -> list[str]:
+    def method_checks(self) -> list[str]:
         return [f"Area variance {self.area_variance:.4g}"]
 
     def _store(self, stored: Stored) -> None:
-        put_hierarchy(stored, self._direct, self._hierarchy)
+        put_hierarchy(stored, self.direct, self.hierarchy)
         stored.meta |= {name: getattr(self._fit, name) for name in _SCALARS}
         for name, dims in _ARRAYS.items():
             stored.put("predictions", name, dims, getattr(self._fit, name))

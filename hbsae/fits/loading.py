@@ -5,8 +5,8 @@ from typing import Any
 
 # Importing a kind of result is what makes it known.
 from hbsae.fits import area_fit, eblup_fit, prediction, unit_fit  # noqa: F401
-from hbsae.results import derived, storage  # noqa: F401
-from hbsae.results.base import BaseResult
+from hbsae.results import storage
+from hbsae.results.base import restore
 from hbsae.survey import direct  # noqa: F401
 
 
@@ -14,6 +14,6 @@ def load(path: str | os.PathLike[str]) -> Any:
     """Restore a result from the file that its `save` wrote. No formula or code is evaluated."""
     stored = storage.read(path)
     try:
-        return BaseResult._from_stored(stored)
+        return restore(stored)
     except (LookupError, TypeError, ValueError):
         raise storage.damaged(path) from None

@@ -14,7 +14,7 @@ from hbsae.errors import SpecError, suggestion
 from hbsae.mcmc import criteria
 from hbsae.mcmc.compat import inference_data
 from hbsae.mcmc.diagnostics import Diagnostics
-from hbsae.results.base import Origin
+from hbsae.results.base import Origin, restore
 from hbsae.results.constrained import constrained_table
 from hbsae.results.layout import Estimates, tails
 from hbsae.results.replicates import filled, from_errors, unknown
@@ -34,8 +34,8 @@ class Prediction(Result):
         super().__init__(origin)
         self.fit, self.method, self._predicted = fit, fit.method, predicted
         self._main = next(iter(predicted.reported.values()))
-        self._direct = self._main.direct
-        self._in_sample = np.broadcast_to((self._direct.n != 0)[:, None], self._main.sd.shape)
+        self.direct = self._main.direct
+        self.in_sample = np.broadcast_to((self.direct.n != 0)[:, None], self._main.sd.shape)
 
     @property
     def groupings(self) -> tuple[str, ...]:
@@ -48,7 +48,7 @@ class Prediction(Result):
             hint = suggestion(grouping, self.groupings) if self.groupings else ""
             raise SpecError(f"'{grouping}' is not among the population's `groups`. {hint}".strip())
         predicted = replace(self._predicted, reported={AREAS: self._predicted.reported[grouping]})
-        origin = replace(self._origin, title=f"{self._origin.title}, by {grouping}")
+        origin = replace(self.origin, title=f"{self.origin.title}, by {grouping}")
         return Prediction(origin, self.fit, predicted)
 
     def covariate_check(self) -> pd.DataFrame:
@@ -65,7 +65,7 @@ class Prediction(Result):
         """Ghosh-Maiti estimates with their posterior MSE, jointly for `indicators` or for all."""
         self.fit._needs_chains("Constrained Bayes")
         assert self._main.draws is not None
-        direct = self._direct
+        direct = self.direct
         k = direct.positions(indicators)
         rows = (direct.n > 0) | (not sampled_only)
         return constrained_table(
@@ -96,12 +96,12 @@ class Prediction(Result):
     def idata(self) -> Any:
         """For ArviZ: posterior["theta"] (chain, draw, area, indicator). See also `fit.idata`."""
         self.fit._needs_chains("idata")
-        return inference_data({"posterior": self._stored().datasets()["posterior"].copy(deep=True)})
+        return inference_data({"posterior": self.stored().datasets()["posterior"].copy(deep=True)})
 
-    def _remind(self) -> None:
-        self.fit._remind()
+    def warn_unless_converged(self) -> None:
+        self.fit.warn_unless_converged()
 
-    def _values(self, level: float) -> Estimates:
+    def summarised(self, level: float) -> Estimates:
         main = self._main
         values = Estimates.normal(main.estimate, main.sd, level)
         if main.draws is not None:
@@ -114,7 +114,7 @@ class Prediction(Result):
         return values
 
     @cached_property
-    def _draws(self) -> Floats:  # type: ignore[override]
+    def draws(self) -> Floats:  # type: ignore[override]
         main = self._main
         if main.draws is not None:
             return filled(main.draws)
@@ -122,16 +122,16 @@ class Prediction(Result):
             return unknown(main.estimate)
         return from_errors(main.estimate, main.errors, main.sd)
 
-    def _own_figures(self) -> dict[str, Any]:
+    def method_figures(self) -> dict[str, Any]:
         return {
-            **self.fit._figures(),
-            "seed": self._origin.options["seed"],
+            **self.fit.method_figures(),
+            "seed": self.origin.options["seed"],
             **self._predicted.figures,
             "covariate_check": self._predicted.covariate_check.to_dict("records"),
         }
 
-    def _own_checks(self) -> list[str]:
-        return self.fit._checks()
+    def method_checks(self) -> list[str]:
+        return self.fit.method_checks()
 
     def _store(self, stored: Stored) -> None:
         predicted = self._predicted
@@ -140,8 +140,8 @@ class Prediction(Result):
             "covariate_check": frame_to_json(predicted.covariate_check),
             "figures": predicted.figures,
         }
-        stored.nest("fit", self.fit._stored())
-        chains = self._origin.options.get("sampler", {}).get("chains", 1)
+        stored.nest("fit", self.fit.stored())
+        chains = self.origin.options.get("sampler", {}).get("chains", 1)
         for i, reported in enumerate(predicted.reported.values()):
             part = stored if i == 0 else Stored()
             put_direct(part, reported.direct)
@@ -165,4 +165,4 @@ class Prediction(Result):
                 get_direct(part), own["estimate"], own["sd"], draws, own.get("errors")
             )
         predicted = Predicted(reported, pd.DataFrame(meta["covariate_check"]), meta["figures"])
-        return cls(origin, cls._from_stored(stored.nested("fit")), predicted)
+        return cls(origin, restore(stored.nested("fit")), predicted)

@@ -68,7 +68,7 @@ class UnitFit(BaseResult):
     ) -> None:
         super().__init__(origin)
         self.method = facts["method"]
-        self._facts, self._tables, self._sampled, self._live = facts, tables, sampled, live
+        self.facts, self._tables, self._sampled, self._live = facts, tables, sampled, live
 
     def predict(
         self,
@@ -97,7 +97,7 @@ class UnitFit(BaseResult):
         model
             For a fit that was loaded from a file: the same model, built again on its survey.
         """
-        (model, fitted), options = self._with_model(model), self._origin.options
+        (model, fitted), options = self._with_model(model), self.origin.options
         parsed = parse_indicators(indicators)
         simulations = options["simulations"] if simulations is None else simulations
         bootstrap = options["bootstrap"] if bootstrap is None else bootstrap
@@ -116,7 +116,7 @@ class UnitFit(BaseResult):
         effort = Effort(seed, int(count), replicates, workers, progress)
         predicted = predict(model._data, fitted, self.method, options, population, parsed, effort)
         warn(*predicted.notes)
-        self._remind()
+        self.warn_unless_converged()
         options = options | {
             "seed": seed,
             "simulations": count,
@@ -124,7 +124,7 @@ class UnitFit(BaseResult):
             "indicators": {name: each.options for name, each in parsed.items()},
         }
         areas = len(predicted.reported[AREAS].direct.areas)
-        title = f"{self._origin.title}, predicted for {areas:,} areas"
+        title = f"{self.origin.title}, predicted for {areas:,} areas"
         origin = Origin.now(title, options, [*self.warnings, *predicted.notes])
         return Prediction(origin, self, predicted)
 
@@ -136,14 +136,14 @@ class UnitFit(BaseResult):
                     "and pass it as model=."
                 )
             return self._live
-        if not _same_model(self._facts["signature"], getattr(model, "_signature", {})):
+        if not _same_model(self.facts["signature"], getattr(model, "_signature", {})):
             raise SpecError("That is not the model, or not the survey, that this fit came from.")
         draws = self._sampled.run.chains.draws if self._sampled else None
-        return model, model._fitted(self.method, self._origin.options["seed"], draws)
+        return model, model._fitted(self.method, self.origin.options["seed"], draws)
 
     def parameters(self, level: float = 0.95) -> pd.DataFrame:
         """The coefficients and the two sds, on the transformed scale."""
-        self._remind()
+        self.warn_unless_converged()
         return self._parameters(level)
 
     def _parameters(self, level: float) -> pd.DataFrame:
@@ -203,7 +203,7 @@ class UnitFit(BaseResult):
     def _needs_chains(self, what: str) -> Sampled:
         if self._sampled is None:
             raise SpecError(f"{what} needs method = 'hb', and this fit is by '{self.method}'.")
-        self._remind()
+        self.warn_unless_converged()
         return self._sampled
 
     @property
@@ -215,7 +215,7 @@ class UnitFit(BaseResult):
         """R-hat, ESS and MCSE of the parameters and area effects, and divergences."""
         return (self._sampled or self._needs_chains("Diagnostics")).run.diagnostics
 
-    def _remind(self) -> None:
+    def warn_unless_converged(self) -> None:
         if not self.converged:
             warn(self.diagnostics.verdict, category=ConvergenceWarning)
 
@@ -239,7 +239,7 @@ class UnitFit(BaseResult):
     def idata(self) -> Any:
         """For ArviZ: the draws of beta, area_sd, unit_sd and effect."""
         self._needs_chains("idata")
-        return inference_data({k: v.copy(deep=True) for k, v in self._stored().datasets().items()})
+        return inference_data({k: v.copy(deep=True) for k, v in self.stored().datasets().items()})
 
     def _shown(self, level: float, flags: Flags | None) -> pd.DataFrame:
         return (
@@ -249,10 +249,10 @@ class UnitFit(BaseResult):
             .fillna("")
         )
 
-    def _figures(self) -> dict[str, Any]:
+    def method_figures(self) -> dict[str, Any]:
         table = self._parameters(0.95)
         table = table[table["indicator"] == table["indicator"].iloc[0]]
-        figures: dict[str, Any] = {"seed": self._origin.options["seed"]}
+        figures: dict[str, Any] = {"seed": self.origin.options["seed"]}
         strata = table.groupby("stratum") if "stratum" in table else [(None, table)]
         for stratum, rows in strata:
             sds, beta = rows.set_index("quantity"), rows.query("quantity == 'beta'")
@@ -264,8 +264,8 @@ class UnitFit(BaseResult):
                 figures |= own
             else:
                 figures.setdefault("strata", {})[stratum] = own
-        figures |= {"icc": self.icc, "transform": self._facts["transform"]}
-        figures |= self._facts["factor"] or {}
+        figures |= {"icc": self.icc, "transform": self.facts["transform"]}
+        figures |= self.facts["factor"] or {}
         if sampled := self._sampled:
             figures |= sampled.run.summary() | {
                 "dic": sampled.criteria.dic.dic,
@@ -279,8 +279,8 @@ class UnitFit(BaseResult):
             }
         return figures | {"model_checks": self._tables["checks"].to_dict("records")}
 
-    def _checks(self) -> list[str]:
-        transform, lines = self._facts["transform"], []
+    def method_checks(self) -> list[str]:
+        transform, lines = self.facts["transform"], []
         if sampled := self._sampled:
             lines = [
                 *sampled.run.lines(),
@@ -292,14 +292,14 @@ class UnitFit(BaseResult):
         lines.append(f"Intra-class correlation {self.icc:.3f}")
         if not np.isnan(skewness):
             lines.append(f"Unit residuals: skewness {skewness:.2f}, excess kurtosis {kurtosis:.2f}")
-        return lines + (factor_lines(self._facts["factor"]) if self._facts["factor"] else [])
+        return lines + (factor_lines(self.facts["factor"]) if self.facts["factor"] else [])
 
     def _store(self, stored: Stored) -> None:
         tables = {name: frame_to_json(table) for name, table in self._tables.items()}
-        stored.meta |= {"facts": self._facts, "tables": tables}
+        stored.meta |= {"facts": self.facts, "tables": tables}
         if sampled := self._sampled:
             put_run(stored, sampled.run, DIMS)
-            stored.coords |= self._facts["coords"]
+            stored.coords |= self.facts["coords"]
             stored.put("constant_data", "discrepancies", "side check", self._discrepancies())
             loo = sampled.criteria.loo and vars(sampled.criteria.loo) | {
                 "pointwise": frame_to_json(sampled.criteria.loo.pointwise)

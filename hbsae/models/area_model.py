@@ -143,7 +143,7 @@ class AreaModel(Model):
         if isinstance(data, DirectEstimates):
             table_options = {"area": area, "unit": unit, **asdict(columns)}
             direct, name, notes = direct_from_survey(data, indicators, table_options)
-            inherited, source = list(data.warnings), {"direct": data._origin.options}
+            inherited, source = list(data.warnings), {"direct": data.origin.options}
         else:
             needs = "any" if smooth else "covariances" if sampling == "normal" else "variances"
             unit = self._default_unit if unit is None else unit

@@ -117,7 +117,7 @@ class NestedError(UnitModel):
         }
         _check_options(options)
         super().__init__(survey, Joins(covariates, covariate_area, cluster_means), priors, options)
-        if weighted and not survey._has_weights:
+        if weighted and not survey.has_weights:
             raise SpecError("weighted = true needs the survey's `weights`.")
         self._posterior = UnitPosterior(self._data, self._priors)
 

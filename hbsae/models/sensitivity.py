@@ -56,7 +56,7 @@ def sensitivity(
 
 
 def _rows(name: str, result: Any, base: Any) -> list[dict[str, Any]]:
-    ours, theirs = result._values(0.95), base._values(0.95)
+    ours, theirs = result.summarised(0.95), base.summarised(0.95)
     shift = pd.DataFrame(np.abs(ratio(ours.estimate - theirs.estimate, theirs.sd)))
     widening = pd.DataFrame(ratio(ours.sd, theirs.sd))
     ranks = [pd.DataFrame(each.estimate).rank() for each in (ours, theirs)]
@@ -72,5 +72,5 @@ def _rows(name: str, result: Any, base: Any) -> list[dict[str, Any]]:
             "p_d": result.dic().p_d,
             "converged": result.converged,
         }
-        for k, indicator in enumerate(base._direct.indicators)
+        for k, indicator in enumerate(base.direct.indicators)
     ]

@@ -55,7 +55,7 @@ class UnitModel(Model):
             raise SpecError("priors must be made by hbsae.Priors(...).")
         self._options, self._priors = options, priors or Priors()
         self._data, notes = prepare(survey, joins, options, binary=binary)
-        self._notes = survey._notes + notes
+        self._notes = survey.notes + notes
         warn(*notes)
 
     @abstractmethod
@@ -139,7 +139,7 @@ class UnitModel(Model):
         origin = Origin.now(title, options, alarm + self._notes + notes)
         fit = UnitFit(origin, json_ready(facts), tables, sampled, (self, fitted))
         warn(*notes)
-        fit._remind()
+        fit.warn_unless_converged()
         return fit
 
     def _method_notes(self, method: str) -> list[str]:

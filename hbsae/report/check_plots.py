@@ -15,7 +15,7 @@ from hbsae.mcmc.statistics import autocovariance
 from hbsae.report import style
 from hbsae.report.style import BLUE, GREY, Axes, NotAvailable
 from hbsae.results.base import BaseResult
-from hbsae.results.derived import Derived
+from hbsae.results.result import Derived
 from hbsae.tables.areas import id_key
 
 _MOST_POINTS = 1000

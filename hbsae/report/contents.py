@@ -56,8 +56,8 @@ def model_tables(result: Result, level: float) -> dict[str, pd.DataFrame]:
         "Fit": pd.DataFrame(
             [{key: summary[key] for key in ("dic", "p_d", "ppp") if key in summary}]
         ),
-        "Gains over the direct estimates, in percent": result._gains(),
-        "Brown's test and the bias regression": result._goodness(),
+        "Gains over the direct estimates, in percent": result.gains(),
+        "Brown's test and the bias regression": result.goodness_of_fit(),
         "Parameters": fit.parameters(level),
         "Model checks": pd.DataFrame(summary.get("model_checks", [])),
         "Survey against census": pd.DataFrame(summary.get("covariate_check", [])),

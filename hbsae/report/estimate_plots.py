@@ -73,7 +73,7 @@ def direct_vs_model(
     ax.scatter(x, y, c=BLUE, **style.marks(len(x)))
     ends = np.array([x.min(), x.max()])
     ax.plot(ends, ends, color=GREY, lw=1, label="equal")
-    fit = result._goodness().set_index("indicator").loc[name]
+    fit = result.goodness_of_fit().set_index("indicator").loc[name]
     if not np.isnan(fit["slope"]):
         line = fit["intercept"] + fit["slope"] * ends
         ax.plot(ends, line, "--", color=ORANGE, label=f"regression, slope {fit['slope']:.2f}")
@@ -91,7 +91,7 @@ def shrinkage(result: Result, indicator: str | None = None, *, ax: Axes | None =
     (table, k), ax = _paired(result, indicator), style.axes(ax)
     stages = {"Direct": table["direct"], "Model": table["estimate"]}
     if isinstance(result, AreaResult):
-        stages["Regression alone"] = result._synthetic[0][table.index, k]
+        stages["Regression alone"] = result.synthetic[0][table.index, k]
     heights = np.column_stack(list(stages.values()))
     paths = np.stack(np.broadcast_arrays(np.arange(len(stages)), heights), axis=-1)
     faint = {"alpha": min(0.8, 12 / len(table) ** 0.75), "rasterized": len(table) > 500}
@@ -111,9 +111,9 @@ def cv(
 ) -> Axes:
     """The model's and the direct CVs against sample size, with the flags' limits."""
     table, k = style.rows_of(result, indicator)
-    if result._direct.signed[k]:
+    if result.direct.signed[k]:
         raise NotAvailable(f"'{table['indicator'][0]}' can be negative, so it has no CV.")
-    direct = direct_estimates(result._direct, 0.95).cv_pct[:, k]
+    direct = direct_estimates(result.direct, 0.95).cv_pct[:, k]
     ax, flags = (
         _against_size(result, table, table["cv_pct"], direct, "CV, %", ax),
         resolve_flags(flags),
@@ -134,7 +134,7 @@ def interval_width(
 ) -> Axes:
     """The widths of the model's and the direct intervals against sample size."""
     table, k = style.rows_of(result, indicator, level)
-    direct = direct_estimates(result._direct, level)
+    direct = direct_estimates(result.direct, level)
     widths = table["upper"] - table["lower"], (direct.upper - direct.lower)[:, k]
     ax = _against_size(result, table, *widths, f"Width of the {100 * level:g}% interval", ax)
     ax.set_ylim(bottom=0)

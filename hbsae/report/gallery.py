@@ -57,7 +57,7 @@ def pictures(
 
 def of_estimates(result: Result, name: str, level: float, flags: Flags) -> list[Picture]:
     ranked = partial(estimate_plots.ranked, result, name, level=level)
-    size = estimate_plots.ranked_size(len(result._direct.areas))
+    size = estimate_plots.ranked_size(len(result.direct.areas))
     others: dict[str, Callable[..., Any]] = {
         "Precision against sample size.": partial(estimate_plots.cv, result, name, flags=flags),
         "Interval widths against sample size.": partial(
@@ -73,7 +73,7 @@ def of_estimates(result: Result, name: str, level: float, flags: Flags) -> list[
 
 
 def of_maps(result: Result, name: str, boundaries: Boundaries) -> list[Picture]:
-    signed = result._direct.signed[result._direct.indicators.index(name)]
+    signed = result.direct.signed[result.direct.indicators.index(name)]
     columns = {"Each colour holds equally many areas.": "estimate"}
     columns["Darker areas are less certain."] = "sd" if signed else "cv_pct"
     maps = {t: partial(choropleth, result, boundaries, name, column=c) for t, c in columns.items()}

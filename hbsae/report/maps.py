@@ -41,7 +41,7 @@ def choropleth(
     check_count("classes", classes, 2)
     table, _ = style.rows_of(result, indicator)
     if not isinstance(boundaries, Boundaries):
-        boundaries = join_boundaries(result._direct.areas, boundaries, area)
+        boundaries = join_boundaries(result.direct.areas, boundaries, area)
         warn(*boundaries.notes)
     values = np.append(table[column].to_numpy(float), np.nan)[boundaries.rows]
     if np.isnan(values).all():

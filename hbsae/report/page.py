@@ -65,9 +65,9 @@ def write_report(
         text = comparison_page(compare(result), result, title)
     else:
         contents.check_result(result, tables)
-        result._remind()
+        result.warn_unless_converged()
         if boundaries is not None:
-            boundaries = join_boundaries(result._direct.areas, boundaries, area)
+            boundaries = join_boundaries(result.direct.areas, boundaries, area)
             warn(*boundaries.notes)
         summary: dict[str, Any] = result.summary() | {"title": title}
         summary["warnings"] += boundaries.notes if boundaries else []
@@ -87,17 +87,17 @@ def result_page(
     tables: Mapping[str, pd.DataFrame],
     comparison: AreaComparison | None,
 ) -> str:
-    names = result._direct.indicators
+    names = result.direct.indicators
     drawn = names[: gallery.MOST_INDICATORS]
     with warnings.catch_warnings():
         warnings.simplefilter("ignore", HbsaeWarning)  # the page lists them
-        estimates = result._table(level, flags)
+        estimates = result.estimates(level, flags=flags)
         shown = estimates.loc[:, :"flag"].drop(columns="in_sample")
         shown = shown.join(estimates.filter(["unbenchmarked"]))
         return _render(
             "result.html",
-            title=summary.get("title") or result._origin.title,
-            subtitle=result._origin.title if summary.get("title") else "",
+            title=summary.get("title") or result.origin.title,
+            subtitle=result.origin.title if summary.get("title") else "",
             verdict=verdict(result, flags, summary["warnings"]),
             level=f"{100 * level:g}%",
             estimates=_cells(shown, decimals(estimates), None),

@@ -92,8 +92,8 @@ def rows_of(
     """One indicator's estimates, and its position."""
     if not isinstance(result, Result):
         raise NotAvailable("This plot needs estimates: pass a fit's, or its prediction.")
-    (k,) = [0] if indicator is None else result._direct.positions([indicator])
-    table = result.estimates(level, flags=flags).iloc[k :: len(result._direct.indicators)]
+    (k,) = [0] if indicator is None else result.direct.positions([indicator])
+    table = result.estimates(level, flags=flags).iloc[k :: len(result.direct.indicators)]
     return table.reset_index(drop=True), k
 
 

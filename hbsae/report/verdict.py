@@ -23,7 +23,7 @@ class Verdict:
 def verdict(result: Result, flags: Flags, warnings: Sequence[str]) -> Verdict:
     if not result.converged:
         return Verdict("bad", "Do not use these estimates", [result.warnings[0]])
-    summary, table, points, doubts = result.summary(), result._table(0.95, flags), [], 0
+    summary, table, points, doubts = result.summary(), result.estimates(0.95, flags=flags), [], 0
     if "max_rhat" in summary:
         points.append(
             f"The chains converged: R-hat is at most {summary['max_rhat']:.3f}, and the effective "
@@ -57,7 +57,7 @@ def verdict(result: Result, flags: Flags, warnings: Sequence[str]) -> Verdict:
 def _p_values(result: Result) -> dict[str, float]:
     tests = {"The posterior predictive check": result.summary().get("ppp")}
     if result.method != "direct":
-        p = result._goodness()["p_value"].dropna()
+        p = result.goodness_of_fit()["p_value"].dropna()
         # Bonferroni's bound, since the smallest of many p-values is small by chance.
         tests["Brown's test against the direct estimates"] = (
             min(1, p.min() * len(p)) if len(p) else None
@@ -72,7 +72,7 @@ def _precision(result: Result, flagged: pd.Series, flags: Flags) -> str:
         f"{flags.caution:g}%), {counts['caution']:,} need caution (up to {flags.suppress:g}%), and "
         f"{counts['suppress']:,} should be suppressed."
     )
-    direct = result._direct
+    direct = result.direct
     if result.method == "direct" or not (direct.sd > 0).any():
         return text
     before = flag(flags, direct, direct.values, direct.sd)
@@ -90,7 +90,7 @@ def _gains(result: Result) -> list[str]:
         f"For {row.indicator}, intervals are {change(row.arwci, 'narrower', 'WIDER')}"
         + ("" if np.isnan(row.acvr) else f" and CVs {change(row.acvr, 'lower', 'HIGHER')}")
         + f" than the direct ones, on average over {row.areas:,} areas."
-        for row in (() if result.method == "direct" else result._gains().itertuples())
+        for row in (() if result.method == "direct" else result.gains().itertuples())
         if row.areas
     ]
 

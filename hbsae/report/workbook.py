@@ -36,7 +36,7 @@ def write_excel(
 ) -> None:
     """Write a workbook with the sheets Estimates, Model and Notes, and one for each of `tables`."""
     contents.check_result(result, tables)
-    result._remind()
+    result.warn_unless_converged()
     summary = result.summary() | {"title": title}
     content = workbook(result, summary, level, resolve_flags(flags), tables or {})
     with staging(Path(path).parent) as scratch:
@@ -55,7 +55,7 @@ def workbook(
     output = io.BytesIO()
     with xlsxwriter.Workbook(output, {"in_memory": True}) as raw, warnings.catch_warnings():
         warnings.simplefilter("ignore", HbsaeWarning)  # the notes list them
-        book, estimates = _Book(raw), result._table(level, flags)
+        book, estimates = _Book(raw), result.estimates(level, flags=flags)
         book.data_sheet("Estimates", estimates)
         model, row = book.sheet("Model"), 0
         model.set_column(0, 0, 30)
@@ -82,7 +82,7 @@ def _notes(
     judged = verdict(result, flags, summary["warnings"])
     meanings = [f"{name}: {text}" for name, text in contents.MEANINGS.items() if name in estimates]
     sections = [
-        (summary.get("title") or "Small area estimates", [result._origin.title]),
+        (summary.get("title") or "Small area estimates", [result.origin.title]),
         (judged.headline, judged.points),
         ("Warnings", summary["warnings"] or ["None."]),
         ("Columns", [f"Intervals are at {100 * level:g}%.", *meanings]),

@@ -35,6 +35,15 @@ class Origin:
     def now(cls, title: str, options: dict[str, Any], warnings: list[str]) -> "Origin":
         return cls(title, json_ready(options), tuple(warnings), dict(_versions()))
 
+    @property
+    def seed(self) -> int:
+        return int(self.options.get("sampler", self.options).get("seed", 0))
+
+    @property
+    def requests(self) -> dict[str, dict[str, Any]]:
+        """The kind and options of each indicator, unless they came from a user's table."""
+        return dict(self.options.get("direct", self.options).get("indicators", {}))
+
 
 @cache
 def _versions() -> dict[str, str]:
@@ -54,12 +63,12 @@ class BaseResult(ABC):
             BaseResult._kinds[cls.kind] = cls
 
     def __init__(self, origin: Origin) -> None:
-        self._origin = origin
+        self.origin = origin
 
     @property
     def warnings(self) -> tuple[str, ...]:
         """All that the user should know before relying on this result."""
-        return self._origin.warnings
+        return self.origin.warnings
 
     @property
     def converged(self) -> bool:
@@ -72,22 +81,23 @@ class BaseResult(ABC):
             {
                 "method": self.method,
                 "seed": None,
-                **self._figures(),
+                **self.method_figures(),
+                **self._shared_figures(),
                 "warnings": self.warnings,
-                "options": self._origin.options,
-                "versions": self._origin.versions,
+                "options": self.origin.options,
+                "versions": self.origin.versions,
             }
         )
 
     def save(self, path: str | os.PathLike[str]) -> None:
         """Write a NetCDF file that `hbsae.load` restores."""
-        storage.write(self._stored(), path)
+        storage.write(self.stored(), path)
 
     def text(self, level: float = 0.95, rows: int | None = 20, flags: Flags | None = None) -> str:
         """The main table (`rows` of it, or all) and the checks, laid out for a terminal."""
         table = self._shown(level, flags).to_string(index=False, max_rows=rows)
         alarm = [] if self.converged else [textwrap.fill(self.warnings[0], 100)]
-        return "\n\n".join([self._origin.title, *alarm, table, "\n".join(self._checks())])
+        return "\n\n".join([self.origin.title, *alarm, table, self._checks()])
 
     def __repr__(self) -> str:
         notes = self.warnings[0 if self.converged else 1 :]
@@ -95,37 +105,38 @@ class BaseResult(ABC):
 
     def _repr_html_(self) -> str:
         notes = "".join(f"<p><b>Warning:</b> {html.escape(note)}</p>" for note in self.warnings)
-        checks = html.escape("\n".join(self._checks()))
+        checks = html.escape(self._checks())
         table = self._shown(0.95, None).to_html(index=False, max_rows=20, border=0)
         # The two classes stop Jupyter from typesetting an area called $x$ as mathematics.
         return (
-            f'<div class="tex2jax_ignore mathjax_ignore"><p><b>{html.escape(self._origin.title)}'
+            f'<div class="tex2jax_ignore mathjax_ignore"><p><b>{html.escape(self.origin.title)}'
             f"</b></p>{notes}{table}<pre>{checks}</pre></div>"
         )
 
-    def _stored(self) -> Stored:
-        stored = Stored({"kind": self.kind, "origin": asdict(self._origin)})
+    def stored(self) -> Stored:
+        stored = Stored({"kind": self.kind, "origin": asdict(self.origin)})
         self._store(stored)
         return stored
 
-    @staticmethod
-    def _from_stored(stored: Stored) -> Any:
-        cls, fields = BaseResult._kinds[stored.meta["kind"]], stored.meta["origin"]
-        return cls._restore(stored, Origin(**fields | {"warnings": tuple(fields["warnings"])}))
-
-    def _remind(self) -> None:  # noqa: B027
+    def warn_unless_converged(self) -> None:  # noqa: B027
         """Called wherever numbers are handed out, for a result that must warn about itself."""
+
+    def _shared_figures(self) -> dict[str, Any]:
+        return {}
+
+    def _checks(self) -> str:
+        return "\n".join(self.method_checks())
 
     @abstractmethod
     def _shown(self, level: float, flags: Flags | None) -> pd.DataFrame:
         """The table to print, as text."""
 
     @abstractmethod
-    def _figures(self) -> dict[str, Any]:
+    def method_figures(self) -> dict[str, Any]:
         """This method's part of the summary."""
 
     @abstractmethod
-    def _checks(self) -> list[str]:
+    def method_checks(self) -> list[str]:
         """Lines to print below the estimates."""
 
     @abstractmethod
@@ -134,6 +145,12 @@ class BaseResult(ABC):
     @classmethod
     @abstractmethod
     def _restore(cls, stored: Stored, origin: Origin) -> Self: ...
+
+
+def restore(stored: Stored) -> Any:
+    """The result that was taken apart, as the class that its `kind` names."""
+    cls, fields = BaseResult._kinds[stored.meta["kind"]], stored.meta["origin"]
+    return cls._restore(stored, Origin(**fields | {"warnings": tuple(fields["warnings"])}))
 
 
 def json_ready(value: Any) -> Any:

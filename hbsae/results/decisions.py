@@ -76,10 +76,7 @@ def chosen_areas(direct: DirectTable, areas: Sequence[object] | None) -> list[in
     if areas is not None:
         if isinstance(areas, str) or not np.iterable(areas) or len(areas) < 2:
             raise SpecError("areas must list at least two areas.")
-        ours, asked = (
-            Areas(pd.DataFrame({"area": list(map(str, labels))}), ("area",))
-            for labels in (direct.areas.labels, areas)
-        )
+        ours, asked = (Areas.named(list(map(str, ids))) for ids in (direct.areas.labels, areas))
         position = ours.find(asked.keys)
         if (position < 0).any():
             raise DataError(

@@ -3,11 +3,10 @@
 from dataclasses import dataclass, replace
 
 import numpy as np
-import pandas as pd
 
-from hbsae.arrays import Floats, Ints, diagonal, outer, ratio, sums
+from hbsae.arrays import Floats, Ints, diagonal, ratio, sums
 from hbsae.errors import DataError, SpecError, counted, warn
-from hbsae.results.replicates import filled
+from hbsae.results.replicates import filled, replicate_covariance
 from hbsae.tables.areas import Areas
 from hbsae.tables.categories import group_rows, with_group_columns
 from hbsae.tables.direct_table import DirectTable
@@ -44,7 +43,7 @@ class Grouping:
                 "The areas' populations are not all known. Name a column of them in `weights`."
             )
         codes: Ints = np.zeros(len(areas), np.intp)
-        groups = Areas(pd.DataFrame({"area": [EVERYONE]}), ("area",))
+        groups = Areas.named([EVERYONE])
         if names:
             codes, groups = group_rows(table, names)
             groups = with_group_columns(groups, table, codes)
@@ -69,39 +68,37 @@ class Grouping:
             np.argsort(self.codes, kind="stable"), np.bincount(self.codes).cumsum()[:-1]
         )
 
-    def mean(self, values: Floats, power: int = 1) -> Floats:
+    def total(self, values: Floats, weights: Floats) -> Floats:
         """(..., area, indicator) to (..., group, indicator). An area without weight may be NaN."""
-        shares = self.shares**power
-        weighted = (rows[shares[rows] > 0] for rows in self.members())
-        return np.stack([shares[rows] @ values[..., rows, :] for rows in weighted], axis=-2)
+        weighted = (rows[weights[rows] > 0] for rows in self.members())
+        return np.stack([weights[rows] @ values[..., rows, :] for rows in weighted], axis=-2)
+
+    def mean(self, values: Floats) -> Floats:
+        return self.total(values, self.shares)
 
     def direct(self, direct: DirectTable) -> DirectTable:
         """Blank for a group with an unsampled area. Without replicates, areas are independent."""
         count, bootstrap = len(direct.indicators), direct.bootstrap
-        covariance = self.mean(direct.covariance.reshape(-1, count**2), power=2)
+        covariance = self.total(direct.covariance.reshape(-1, count**2), self.shares**2)
         covariance = covariance.reshape(-1, count, count)
         sizes = None
         if bootstrap is not None and self.replicated is not None:
             # An area of one cluster has the same value in every replicate that holds it.
             values = np.where(np.isnan(bootstrap), direct.values, bootstrap)
-            totals = np.where(
-                self.replicated[..., None] > 0, values * self.replicated[..., None], 0
-            )
-            totals, sizes = (
-                np.stack([each[:, rows].sum(axis=1) for rows in self.members()], axis=1)
-                for each in (totals, self.replicated)
-            )
+            people, each_once = self.replicated[..., None], np.ones(len(self.codes))
+            totals = self.total(np.where(people > 0, values * people, 0), each_once)
+            sizes = self.total(people, each_once)[..., 0]
             lone = (np.bincount(self.codes)[:, None] == 1) & np.isnan(diagonal(covariance))
             bootstrap = np.where(lone, np.nan, ratio(totals, sizes[..., None]))
         elif bootstrap is not None:
             bootstrap = self.mean(filled(bootstrap))
+        means = self.mean(direct.values)
         if bootstrap is not None:
-            centred = (complete := filled(bootstrap)) - complete.mean(axis=0)
-            covariance = outer(centred).sum(axis=0) / max(1, len(centred) - 1)
+            covariance = replicate_covariance(means, filled(bootstrap), None, np.array(True))
         return replace(
             direct,
             areas=self.groups,
-            values=self.mean(direct.values),
+            values=means,
             covariance=covariance,
             n=sums(self.codes, direct.n),
             n_effective=np.full(len(self.groups), np.nan),

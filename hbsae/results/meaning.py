@@ -2,7 +2,7 @@
 
 from collections import defaultdict
 from collections.abc import Mapping
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -35,3 +35,15 @@ def nested(direct: DirectTable, requests: Requests) -> list[list[int]]:
             line = each["line"] if "line" in each else each["median_share"]
             families["line" in each, each.get("within_area")].append((line, k))
     return [[k for _, k in sorted(family)] for family in families.values()]
+
+
+class Outline(NamedTuple):
+    """What is known of a result before any fit."""
+
+    direct: DirectTable
+    additive: Mask
+    nested: list[list[int]]
+
+    @classmethod
+    def of(cls, direct: DirectTable, requests: Requests) -> "Outline":
+        return cls(direct, additive(direct, requests), nested(direct, requests))

@@ -1,42 +1,44 @@
-"""The verbs of every result that has estimates for areas."""
+"""The verbs of every result that has estimates for areas, and the results that they derive."""
 
 from abc import abstractmethod
 from collections.abc import Mapping, Sequence
 from dataclasses import replace
-from typing import TYPE_CHECKING, Any
+from functools import cached_property
+from typing import Any, Self
 
 import numpy as np
 import pandas as pd
 
 from hbsae.arrays import Floats, Mask
-from hbsae.errors import SpecError, check_flag
+from hbsae.errors import SpecError, check_flag, warn
 from hbsae.results import decisions, gains, meaning
+from hbsae.results.adjustments import Adjusted, Benchmark, aggregated, benchmarked
 from hbsae.results.agreement import goodness_of_fit
-from hbsae.results.base import BaseResult
+from hbsae.results.base import BaseResult, Origin, restore
 from hbsae.results.flags import NOT_CONVERGED, Flags, flag, resolve_flags
 from hbsae.results.grouping import Grouping
 from hbsae.results.layout import Estimates, decimals, estimates_table
+from hbsae.results.storage import Stored, get_direct, put_direct
 from hbsae.tables.direct_table import DirectTable
 from hbsae.tables.read import Source
 from hbsae.tables.table import Columns
-from hbsae.tables.targets import TargetSource, read_targets
-
-if TYPE_CHECKING:
-    from hbsae.results.derived import Derived
+from hbsae.tables.targets import TargetSource
 
 _SHOWN = ["area", "indicator", "estimate", "sd", "cv_pct", "lower", "upper", "direct", "n", "flag"]
 
 
 class Result(BaseResult):
-    _direct: DirectTable
-    _in_sample: Mask  # (area, indicator)
+    """Estimates for areas, and all that follows from their draws."""
+
+    direct: DirectTable
+    in_sample: Mask  # (area, indicator)
     # (draw, area, indicator): values that the truth could take, jointly over areas. They are the
     # posterior's, or else the estimates plus the errors of replicates. NaN where that is unknown.
-    _draws: Floats
+    draws: Floats
 
     def estimates(self, level: float = 0.95, *, flags: Flags | None = None) -> pd.DataFrame:
         """A row for each area and indicator, with equal-tailed intervals at `level`."""
-        self._remind()
+        self.warn_unless_converged()
         return self._table(level, flags)
 
     def gains(self, by: str | None = None, level: float = 0.95) -> pd.DataFrame:
@@ -45,7 +47,9 @@ class Result(BaseResult):
         `by` names a column of the areas' table, to give them for each of its groups.
         """
         self._needs_model("Gains")
-        return self._gains(by, level)
+        if by is None and level == 0.95:
+            return self._gains.copy()
+        return gains.gains(self.direct, self.summarised(level), level, by)
 
     def goodness_of_fit(self) -> pd.DataFrame:
         """Brown's test against the direct estimates, and their regression on the model's.
@@ -53,7 +57,7 @@ class Result(BaseResult):
         `p_value` is that of `wald`, and `regression_p_value` that of intercept 0 with slope 1.
         """
         self._needs_model("Tests against the direct estimates")
-        return self._goodness()
+        return self._goodness.copy()
 
     def ranks(self, level: float = 0.95, *, ascending: bool = False) -> pd.DataFrame:
         """The `rank` of each estimate, and the mean and interval of the true value's rank.
@@ -61,21 +65,21 @@ class Result(BaseResult):
         Rank 1 is the highest value, unless `ascending`.
         """
         check_flag("ascending", ascending)
-        self._remind()
-        return decisions.ranks(self._direct, self._values(level), self._draws, level, ascending)
+        self.warn_unless_converged()
+        return decisions.ranks(self.direct, self.summarised(level), self.draws, level, ascending)
 
     def exceedance(self, value: float | Mapping[str, float]) -> pd.DataFrame:
         """The probability that each area's true value exceeds `value`, or {indicator: value}."""
-        self._remind()
-        return decisions.exceedance(self._direct, self._values(0.95), self._draws, value)
+        self.warn_unless_converged()
+        return decisions.exceedance(self.direct, self.summarised(0.95), self.draws, value)
 
     def differences(
         self, areas: Sequence[object] | None = None, level: float = 0.95
     ) -> pd.DataFrame:
         """`area` minus `other` for every pair of `areas`, with the chance that it is positive."""
-        self._remind()
-        rows = decisions.chosen_areas(self._direct, areas)
-        return decisions.differences(self._direct, self._values(level), self._draws, rows, level)
+        self.warn_unless_converged()
+        rows = decisions.chosen_areas(self.direct, areas)
+        return decisions.differences(self.direct, self.summarised(level), self.draws, rows, level)
 
     def aggregate(
         self,
@@ -98,15 +102,13 @@ class Result(BaseResult):
         lookup
             A table with the area ids, for columns that the result's own tables lack.
         """
-        from hbsae.results.derived import aggregated
-
-        self._remind()
-        direct = self._direct
+        self.warn_unless_converged()
+        direct = self.direct
         chosen = None if indicators is None else direct.positions(indicators)
         grouping = Grouping.of(direct.areas, direct.people, by, weights, lookup)
         if weights is None:
             grouping = replace(grouping, replicated=direct.people_replicates)
-        return aggregated(self, grouping, chosen)
+        return Derived.of(self, aggregated(self, grouping, chosen))
 
     def benchmark(
         self,
@@ -130,70 +132,50 @@ class Result(BaseResult):
 
         The other arguments are as for `aggregate`.
         """
-        from hbsae.results.derived import benchmarked
-
-        self._remind()
-        grouping = Grouping.of(self._direct.areas, self._direct.people, by, weights, lookup)
-        known = read_targets(targets, None if by is None else grouping.groups, self._direct)
-        return benchmarked(self, grouping, known, method)
+        self.warn_unless_converged()
+        benchmark = Benchmark.of(self.outline, targets, by, weights, method, lookup)
+        return Derived.of(self, benchmarked(self, benchmark))
 
     @abstractmethod
-    def _values(self, level: float) -> Estimates: ...
-
-    @abstractmethod
-    def _own_figures(self) -> dict[str, Any]: ...
-
-    @abstractmethod
-    def _own_checks(self) -> list[str]: ...
+    def summarised(self, level: float) -> Estimates:
+        """The estimates, sds and intervals, as arrays (area, indicator)."""
 
     def _more_columns(self) -> dict[str, Floats]:
         return {}
 
     @property
-    def _seed(self) -> int:
-        options = self._origin.options
-        return int(options.get("sampler", options).get("seed", 0))
-
-    @property
-    def _requests(self) -> dict[str, dict[str, Any]]:
-        """The kind and options of each indicator, unless they came from a user's table."""
-        options = self._origin.options
-        return dict(options.get("direct", options).get("indicators", {}))
-
-    @property
-    def _additive(self) -> Mask:
-        return meaning.additive(self._direct, self._requests)
-
-    @property
-    def _nested(self) -> list[list[int]]:
-        return meaning.nested(self._direct, self._requests)
+    def outline(self) -> meaning.Outline:
+        """Which indicators add up, and which must stay in order."""
+        return meaning.Outline.of(self.direct, self.origin.requests)
 
     def _needs_model(self, what: str) -> None:
         if self.method == "direct":
             raise SpecError(f"{what} need a model, and these are direct estimates.")
-        self._remind()
+        self.warn_unless_converged()
 
-    def _gains(self, by: str | None = None, level: float = 0.95) -> pd.DataFrame:
-        return gains.gains(self._direct, self._values(level), level, by)
+    @cached_property
+    def _gains(self) -> pd.DataFrame:
+        return gains.gains(self.direct, self.summarised(0.95), 0.95, None)
 
+    @cached_property
     def _goodness(self) -> pd.DataFrame:
-        return goodness_of_fit(self._direct, self._values(0.95))
+        return goodness_of_fit(self.direct, self.summarised(0.95))
 
-    def _figures(self) -> dict[str, Any]:
+    def _shared_figures(self) -> dict[str, Any]:
         if self.method == "direct":
-            return self._own_figures()
-        tests = {"goodness_of_fit": self._goodness().set_index("indicator").to_dict("index")}
-        return self._own_figures() | gains.gains_summary(self._gains()) | tests
+            return {}
+        tests = self._goodness.set_index("indicator").to_dict("index")
+        return gains.gains_summary(self._gains) | {"goodness_of_fit": tests}
 
-    def _checks(self) -> list[str]:
-        gained = [] if self.method == "direct" else gains.gains_lines(self._gains())
-        return [*self._own_checks(), *gained]
+    def _checks(self) -> str:
+        gained = [] if self.method == "direct" else gains.gains_lines(self._gains)
+        return "\n".join([*self.method_checks(), *gained])
 
     def _table(self, level: float, flags: Flags | None = None) -> pd.DataFrame:
-        values = self._values(level)
-        marks = flag(resolve_flags(flags), self._direct, values.estimate, values.sd)
+        values = self.summarised(level)
+        marks = flag(resolve_flags(flags), self.direct, values.estimate, values.sd)
         marks = marks if self.converged else np.array(NOT_CONVERGED)
-        return estimates_table(self._direct, values, self._in_sample, marks, self._more_columns())
+        return estimates_table(self.direct, values, self.in_sample, marks, self._more_columns())
 
     def _shown(self, level: float, flags: Flags | None) -> pd.DataFrame:
         table = self._table(level, flags)[_SHOWN]
@@ -208,3 +190,82 @@ class Result(BaseResult):
                 for name, places in digits.items()
             }
         )
+
+
+class Derived(Result):
+    """Aggregated or benchmarked estimates. `source` is the result that they were made from."""
+
+    kind = "derived"
+
+    def __init__(
+        self,
+        origin: Origin,
+        source: Result,
+        direct: DirectTable,
+        estimate: Floats,
+        draws: Floats,
+        in_sample: Mask,
+    ) -> None:
+        super().__init__(origin)
+        self.source, self.method = source, source.method
+        self.direct, self._estimate, self.draws = direct, estimate, draws
+        self.in_sample = in_sample
+        constant = np.ptp(draws, axis=0) <= 1e-11 * np.abs(estimate)  # but for rounding
+        draws[:, constant] = estimate[constant]
+
+    @classmethod
+    def of(cls, source: Result, new: Adjusted) -> Self:
+        warn(*new.notes)
+        options = source.origin.options | {"derived": new.step, new.step: new.options}
+        title, notes = f"{source.origin.title}, {new.title}", [*source.warnings, *new.notes]
+        origin = Origin.now(title, options, notes)
+        return cls(origin, source, new.direct, new.estimate, new.draws, new.in_sample)
+
+    @property
+    def converged(self) -> bool:
+        return self.source.converged
+
+    def warn_unless_converged(self) -> None:
+        self.source.warn_unless_converged()
+
+    @property
+    def outline(self) -> meaning.Outline:
+        theirs, ours = self.source.direct.indicators, self.direct.indicators
+        families = ([theirs[k] for k in family] for family in self.source.outline.nested)
+        nested = [[ours.index(name) for name in family if name in ours] for family in families]
+        return super().outline._replace(nested=nested)
+
+    def summarised(self, level: float) -> Estimates:
+        values = Estimates.around(self._estimate, self.draws, level)
+        if "benchmark" in self.origin.options:
+            # A target without error can fix a value, which is then precise and not undefined.
+            fixed = (values.sd == 0) & (self._estimate != 0)
+            values.sd[fixed] = np.spacing(np.abs(values.estimate[fixed]))
+        return values
+
+    def _more_columns(self) -> dict[str, Floats]:
+        if self.origin.options["derived"] != "benchmark":
+            return {}
+        before = self.source.summarised(0.95)
+        return {"unbenchmarked": before.estimate, "unbenchmarked_sd": before.sd}
+
+    def method_figures(self) -> dict[str, Any]:
+        return self.source.method_figures()
+
+    def method_checks(self) -> list[str]:
+        return self.source.method_checks()
+
+    def _store(self, stored: Stored) -> None:
+        stored.nest("source", self.source.stored())
+        put_direct(stored, self.direct)
+        stored.put("predictions", "estimate", "area indicator", self._estimate)
+        stored.put("constant_data", "in_sample", "area indicator", self.in_sample)
+        chains = self.origin.options.get("sampler", {}).get("chains", 1)
+        stored.put_draws(self.draws, chains)
+
+    @classmethod
+    def _restore(cls, stored: Stored, origin: Origin) -> Self:
+        source = restore(stored.nested("source"))
+        estimate = stored.get("predictions", "estimate")
+        in_sample = stored.get("constant_data", "in_sample").astype(bool)
+        return cls(origin, source, get_direct(stored), estimate, stored.get_draws(), in_sample)

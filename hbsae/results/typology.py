@@ -165,10 +165,10 @@ def _estimates(
     if isinstance(data, Result):
         if area is not None:
             raise SpecError("A result brings its own areas. Leave `area` out.")
-        data._remind()
-        k = data._direct.positions(indicators)
-        estimate, additive = data._values(0.95).estimate[:, k], data._additive[k].tolist()
-        return data._direct.only(k), estimate, data._draws[..., k], additive
+        data.warn_unless_converged()
+        k = data.direct.positions(indicators)
+        estimate, additive = data.summarised(0.95).estimate[:, k], data.outline.additive[k].tolist()
+        return data.direct.only(k), estimate, data.draws[..., k], additive
     if area is None or indicators is None:
         raise SpecError("For a table, name its `indicators` and its `area` column.")
     ids, names = column_names("area", area), column_names("indicators", indicators)

@@ -13,11 +13,16 @@ from hbsae.arrays import Floats, diagonal
 from hbsae.errors import SpecError, suggestion
 from hbsae.results.base import Origin
 from hbsae.results.layout import Estimates, direct_estimates, replicate_estimates
-from hbsae.results.replicates import NORMAL_DRAWS, filled, from_errors, unknown
+from hbsae.results.replicates import (
+    NORMAL_DRAWS,
+    filled,
+    from_errors,
+    replicate_covariance,
+    unknown,
+)
 from hbsae.results.result import Result
 from hbsae.results.storage import Stored, get_areas, put_areas
 from hbsae.seeds import stream
-from hbsae.survey.replicate_weights import replicate_covariance
 from hbsae.tables.areas import Areas
 from hbsae.tables.design_effect import design_effect_sums
 from hbsae.tables.direct_table import DirectTable
@@ -66,10 +71,10 @@ class DirectEstimates(Result):
         super().__init__(origin)
         self._areas, self._units, self._replicated = areas, units, replicated
         self._households, self._kish, self._people = households, kish, people
-        self._alphas, self._direct = alphas, self._select(list(units))
-        self._in_sample = self._direct.present
+        self._alphas, self.direct = alphas, self.table_of(list(units))
+        self.in_sample = self.direct.present
 
-    def _select(self, indicators: Sequence[str]) -> DirectTable:
+    def table_of(self, indicators: Sequence[str]) -> DirectTable:
         """The areas' estimates of some indicators, with the effective sizes that suit those."""
         names = list(self._units)
         for name in indicators:
@@ -88,7 +93,7 @@ class DirectEstimates(Result):
             people=self._people[0],
             people_replicates=None if part.bootstrap is None else self._people[1:],
         )
-        kinds = self._origin.options["indicators"]
+        kinds = self.origin.options["indicators"]
         headcounts = np.array([kinds[name]["kind"] == "headcount" for name in indicators])
         # Kish's size allows for unequal weights, and the pooled design effect for all the rest.
         variance, binomial = np.sum(
@@ -98,23 +103,25 @@ class DirectEstimates(Result):
         return replace(direct, n_effective=size, headcounts=bool(headcounts.all()))
 
     @cached_property
-    def _draws(self) -> Floats:  # type: ignore[override]
+    def draws(self) -> Floats:  # type: ignore[override]
         part = self._replicated.part(slice(-1), slice(None))
         if part.bootstrap is not None:
             return filled(part.bootstrap)
         if part.scale is None:
             return unknown(part.estimate)
         # Jackknife and half-sample replicates give a covariance, but no distribution.
-        normal = stream(self._seed, "draws").standard_normal((NORMAL_DRAWS, len(part.replicates)))
+        normal = stream(self.origin.seed, "draws").standard_normal(
+            (NORMAL_DRAWS, len(part.replicates))
+        )
         errors = np.tensordot(normal, np.nan_to_num(part.replicates - part.estimate), 1)
-        return from_errors(part.estimate, errors, self._direct.sd)
+        return from_errors(part.estimate, errors, self.direct.sd)
 
     def covariances(self) -> pd.DataFrame:
         """A row for each area, in the form that area-level models read.
 
         Its columns are the ids, `n`, `n_effective`, the indicators, var_<a> and cov_<a>_<b>.
         """
-        direct, names = self._direct, self._direct.indicators
+        direct, names = self.direct, self.direct.indicators
         columns = [
             ("n", direct.n.astype(int)),
             ("n_effective", direct.n_effective),
@@ -138,18 +145,18 @@ class DirectEstimates(Result):
         columns = {name: array[0] for name, array in vars(values).items()}
         return pd.DataFrame({"indicator": list(self._units), **columns})
 
-    def _values(self, level: float) -> Estimates:
-        return direct_estimates(self._direct, level)
+    def summarised(self, level: float) -> Estimates:
+        return direct_estimates(self.direct, level)
 
-    def _own_figures(self) -> dict[str, Any]:
+    def method_figures(self) -> dict[str, Any]:
         return {
-            "seed": self._origin.options["seed"],
+            "seed": self.origin.options["seed"],
             "national": self.national().set_index("indicator").to_dict("index"),
             "alpha": self._alphas,
-            **self._origin.options.get("factor", {}),
+            **self.origin.options.get("factor", {}),
         }
 
-    def _own_checks(self) -> list[str]:
+    def method_checks(self) -> list[str]:
         rows = self.national().itertuples()
         return [f"National {row.indicator}: {row.estimate:.6g} (sd {row.sd:.3g})" for row in rows]
 

@@ -49,29 +49,11 @@ class Factor:
         """Fit it to a table on its own, to look at loadings and fit before any small areas."""
         table = read_table(data, "data")
         warn(*table.notes)
-        for name, column in zip(self.items, self._read(table).T, strict=True):
+        for name, column in zip(self.items, read_items(self, table).T, strict=True):
             table.refuse(np.isnan(column), name, "is missing", "Fill it in, or drop those rows.")
-        fitted = self._fit(self._read(table), table.name)
+        fitted = fit_items(self, read_items(self, table), table.name)
         warn(*fitted.warnings)
         return fitted
-
-    def _read(self, table: Table) -> Floats:
-        columns = [table.numbers(name) for name in self.continuous]
-        return np.column_stack(columns + [table.binary(name) for name in self.binary])
-
-    def _fit(self, items: Floats, source: str) -> "FactorFit":
-        if len(items) <= 2 * len(self.items):
-            raise DataError(f"{len(items)} complete rows of {source} are too few for {self!r}.")
-        for name, column in zip(self.items, items.T, strict=True):
-            if np.ptp(column) == 0:
-                raise DataError(f"The item '{name}' is constant in {source}. Leave it out.")
-        values, vectors = np.linalg.eigh(np.corrcoef(items.T))
-        if values[0] < 1e-8:
-            names = np.array(self.items)[np.abs(vectors[:, 0]) > 1e-4]
-            raise DataError(
-                f"The items {listing(names)} determine each other in {source}. Drop one."
-            )
-        return FactorFit(self, fit_one_factor(items, len(self.continuous)), items)
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -97,7 +79,7 @@ class FactorFit:
 
     def scores(self, data: Source | None = None) -> Floats:
         """For the rows that it was fitted to, or another table's; NaN where an item is missing."""
-        items = self._items if data is None else self.factor._read(read_table(data, "data"))
+        items = self._items if data is None else read_items(self.factor, read_table(data, "data"))
         return np.where(
             np.isnan(items).any(axis=1), np.nan, self._model.scores(np.nan_to_num(items))
         )
@@ -154,6 +136,24 @@ class FactorFit:
     @cached_property
     def _scores(self) -> Floats:
         return self.scores()
+
+
+def read_items(factor: Factor, table: Table) -> Floats:
+    columns = [table.numbers(name) for name in factor.continuous]
+    return np.column_stack(columns + [table.binary(name) for name in factor.binary])
+
+
+def fit_items(factor: Factor, items: Floats, source: str) -> FactorFit:
+    if len(items) <= 2 * len(factor.items):
+        raise DataError(f"{len(items)} complete rows of {source} are too few for {factor!r}.")
+    for name, column in zip(factor.items, items.T, strict=True):
+        if np.ptp(column) == 0:
+            raise DataError(f"The item '{name}' is constant in {source}. Leave it out.")
+    values, vectors = np.linalg.eigh(np.corrcoef(items.T))
+    if values[0] < 1e-8:
+        names = np.array(factor.items)[np.abs(vectors[:, 0]) > 1e-4]
+        raise DataError(f"The items {listing(names)} determine each other in {source}. Drop one.")
+    return FactorFit(factor, fit_one_factor(items, len(factor.continuous)), items)
 
 
 def factor_lines(summary: dict[str, Any]) -> list[str]:

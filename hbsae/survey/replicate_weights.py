@@ -1,11 +1,11 @@
-"""Replicate weights, drawn or supplied, and the covariances that their estimates give."""
+"""Replicate weights that come with a survey."""
 
 import fnmatch
 from dataclasses import dataclass
 
 import numpy as np
 
-from hbsae.arrays import Floats, Mask, outer, ratio
+from hbsae.arrays import Floats
 from hbsae.errors import DataError, SpecError, check_between, check_choice, counted
 from hbsae.tables.table import Columns, Table, column_names, folded
 
@@ -74,35 +74,3 @@ def supplied_weights(
         "assumes, so the standard errors are probably wrong. Check the survey's documentation."
     )
     return supplied, [note] * (not 1 / slack < spread < slack)
-
-
-def replicate_covariance(
-    estimate: Floats, replicates: Floats, scale: float | None, usable: Mask
-) -> Floats:
-    """(area, k, k) from (replicate, area, k); NaN where not `usable`.
-
-    A replicate that lacks an area is left out for that area only. Each variance uses all the
-    replicates that define it, and an area's correlations use those that define all its indicators,
-    which keeps the matrix positive semi-definite.
-    """
-
-    def deviations(keep: Mask) -> tuple[Floats, Floats]:
-        count = keep.sum(axis=0).astype(float)
-        centre = estimate if scale else ratio(replicates.sum(axis=0, where=keep), count)
-        values = np.where(keep, replicates - centre, 0)
-        # A constant estimate wobbles in its last digits; that is no variance.
-        return values * (np.abs(values).max(axis=0, initial=0) > 1e-12 * np.abs(centre)), count
-
-    defined = ~np.isnan(replicates) & usable
-    own, count = deviations(defined)
-    factor = (
-        scale * ratio(np.full_like(count, len(replicates)), count)
-        if scale
-        else ratio(np.ones_like(count), count - 1)
-    )
-    variance = np.where(count > 1, factor * (own**2).sum(axis=0), np.nan)
-    complete = (defined | ~(variance > 0)).all(axis=-1, keepdims=True)
-    shared, _ = deviations(defined & complete)
-    products = np.einsum("raj,rak->ajk", shared, shared)
-    correlation = np.nan_to_num(ratio(products, outer(np.sqrt((shared**2).sum(axis=0)))))
-    return outer(np.sqrt(variance)) * np.where(np.eye(estimate.shape[1]), 1, correlation)

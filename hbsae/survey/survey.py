@@ -25,7 +25,7 @@ from hbsae.seeds import resolve_seed, stream
 from hbsae.survey.design import TREATMENTS, build_design
 from hbsae.survey.direct import DirectEstimates
 from hbsae.survey.estimation import Sample, estimate_directly
-from hbsae.survey.factor import Factor, FactorFit
+from hbsae.survey.factor import Factor, FactorFit, fit_items, read_items
 from hbsae.survey.raking import Raking
 from hbsae.survey.replicate_weights import supplied_weights
 from hbsae.survey.welfare import bottom_coded, equivalised, score_from_items
@@ -53,10 +53,10 @@ class _Exclusions:
     notes: list[str]
 
     def add(self, rows: Mask, what: str) -> None:
-        rows, table = rows & ~self.rows, self.survey._table
+        rows, table = rows & ~self.rows, self.survey.table
         if not rows.any():
             return
-        areas = self.survey._areas.labels[np.unique(self.survey._groups.codes[rows])]
+        areas = self.survey.areas.labels[np.unique(self.survey._groups.codes[rows])]
         problem = f"In {table.name}, {what} in {table.where(rows)}, in {counted(areas)}."
         if not self.survey._exclude_missing:
             raise DataError(
@@ -150,26 +150,26 @@ class Survey:
         if score is not None and deprivation_items is not None:
             raise SpecError("Give either score or deprivation_items, not both.")
         self._replicates = _replicate_count(replicates, replicate_weights, replicate_method)
-        self._welfare, self._equivalise, self._bottom_code = welfare, equivalise, bottom_code
-        self._score, self._items, self._exclude_missing = score, deprivation_items, exclude_missing
-        self._has_households, self._has_members = household is not None, members is not None
-        self._has_weights = weights is not None or margins is not None
+        self.welfare, self._equivalise, self._bottom_code = welfare, equivalise, bottom_code
+        self.score, self.items, self._exclude_missing = score, deprivation_items, exclude_missing
+        self._has_households, self.has_members = household is not None, members is not None
+        self.has_weights = weights is not None or margins is not None
         clusters = () if cluster is None else column_names("cluster", cluster)
-        self._cluster_ids = tuple(dict.fromkeys([*column_names("area", area), *clusters]))
+        self.cluster_ids = tuple(dict.fromkeys([*column_names("area", area), *clusters]))
 
         totals = [] if margins is None else read_totals(margins)
-        labels = {"area": self._cluster_ids, "strata": strata, "psu": psu, "household": household}
+        labels = {"area": self.cluster_ids, "strata": strata, "psu": psu, "household": household}
         as_written = {c for k, v in labels.items() if v is not None for c in column_names(k, v)}
         as_written |= {column for each in totals for column in each.categories.id_names}
-        table = self._table = read_table(data, "survey", as_written)
+        table = self.table = read_table(data, "survey", as_written)
         codes, areas = group_rows(table, column_names("area", area))
-        self._areas = with_group_columns(areas, table, codes)
+        self.areas = with_group_columns(areas, table, codes)
         self._groups = Groups(codes, len(areas))
 
         excluded = _Exclusions(self, np.zeros(len(table), bool), list(table.notes))
         excluded.notes += dict.fromkeys(note for each in totals for note in each.notes)
-        base, self._members = (self._positive(column, excluded) for column in (weights, members))
-        self._before = np.where(excluded.rows, 0, base * self._members)
+        base, self.members = (self._positive(column, excluded) for column in (weights, members))
+        self._before = np.where(excluded.rows, 0, base * self.members)
         self._supplied, notes = None, excluded.notes
         if replicate_weights is not None:
             self._supplied, notes_on_weights = supplied_weights(
@@ -185,7 +185,7 @@ class Survey:
         # Rows that stand in for households are ranked by content, so their order cannot matter.
         content = codes
         if measured := self._measured:
-            content = pd.factorize(self._table.column(measured), sort=True)[0] + 1
+            content = pd.factorize(self.table.column(measured), sort=True)[0] + 1
         rank = combine(
             codes, content, pd.factorize(self._before, sort=True)[0], np.arange(len(table))
         )
@@ -207,14 +207,14 @@ class Survey:
             notes += self._raking.warnings(self._before, self._weights)
         self._sizes = None
         if domain_sizes is not None:
-            self._sizes = known_sizes(domain_sizes, table, self._areas, codes, self._weights, notes)
-        self._notes = notes + notes_on_design * bootstrapped + self._label_warnings()
-        warn(*self._notes)
+            self._sizes = known_sizes(domain_sizes, table, self.areas, codes, self._weights, notes)
+        self.notes = notes + notes_on_design * bootstrapped + self._label_warnings()
+        warn(*self.notes)
 
     def _positive(self, column: str | None, excluded: _Exclusions) -> Floats:
         if column is None:
-            return np.ones(len(self._table))
-        values = self._table.numbers(column)
+            return np.ones(len(self.table))
+        values = self.table.numbers(column)
         kinds = {"missing": np.isnan(values), "zero": values == 0, "negative": values < 0}
         found = [f"{kind} ({rows.sum():,})" for kind, rows in kinds.items() if rows.any()]
         excluded.add(~(values > 0), f"'{column}' is {' or '.join(found)}")
@@ -222,32 +222,32 @@ class Survey:
 
     def _fit_factor(self, factor: Factor, excluded: Mask) -> FactorFit:
         """Fit it to the complete rows, and add its scores to the table."""
-        table = self._table
+        table = self.table
         if not isinstance(factor, Factor):
             raise SpecError("factor must be made by hbsae.Factor(name, continuous=...).")
         if factor.name in table:
             raise DataError(
                 f"{table.name} has a column '{factor.name}'. Give the factor another name."
             )
-        items = factor._read(table)
+        items = read_items(factor, table)
         if not self._exclude_missing:
             for name, column in zip(factor.items, items.T, strict=True):
                 advice = "Fill it in, or set exclude_missing = true."
                 table.refuse(np.isnan(column), name, "is missing", advice)
         complete, scores = ~np.isnan(items).any(axis=1) & ~excluded, np.full(len(table), np.nan)
-        fit = factor._fit(items[complete], table.name)
+        fit = fit_items(factor, items[complete], table.name)
         scores[complete] = fit.scores()
-        self._table = Table(table.frame.assign(**{factor.name: scores}), table.name)
+        self.table = Table(table.frame.assign(**{factor.name: scores}), table.name)
         return fit
 
     @property
     def _measured(self) -> str | None:
         """The variable that direct estimates describe."""
-        return self._welfare or (self.factor.factor.name if self.factor else None)
+        return self.welfare or (self.factor.factor.name if self.factor else None)
 
     def _label_warnings(self) -> list[str]:
-        table, homes, area, notes = self._table, self._design.household, self._groups.codes, []
-        if self._has_members and homes.max() + 1 < len(table):
+        table, homes, area, notes = self.table, self._design.household, self._groups.codes, []
+        if self.has_members and homes.max() + 1 < len(table):
             raise DataError(
                 f"`members` is for a table of households, but {table.name} has several rows for "
                 "one household. If its rows are people, leave `members` out."
@@ -258,17 +258,17 @@ class Survey:
                 "is because their ids restart in each area, list the area column in `household` "
                 "too."
             )
-        for column in self._areas.id_names:
+        for column in self.areas.id_names:
             if (marked := marked_missing(table, column)).any():
                 notes.append(
                     f"'{column}' is marked as missing in {table.where(marked)}, and that mark is "
                     "taken as an area's id."
                 )
-        return notes + total_warnings(self._areas, table.name)
+        return notes + total_warnings(self.areas, table.name)
 
     def __repr__(self) -> str:
         return (
-            f"Survey of {len(self._table):,} rows in {len(self._areas):,} areas, with "
+            f"Survey of {len(self.table):,} rows in {len(self.areas):,} areas, with "
             f"{len(self._design.stratum):,} units in {self._design.stratum[-1] + 1:,} strata"
         )
 
@@ -298,27 +298,27 @@ class Survey:
         `workers` is a number of cores (all by default) or a Dask `Client`.
         """
         parsed = parse_indicators(indicators)
-        sample = self._sample(
+        sample = self.sample(
             self._measured,
             need_income=any(each.uses_income for each in parsed.values()),
             need_score=any(each.uses_score for each in parsed.values()),
         )
         result = estimate_directly(sample, parsed, resolve_seed(seed), workers, progress)
-        warn(*result.warnings[len(self._notes) :])
+        warn(*result.warnings[len(self.notes) :])
         return result
 
-    def _sample(
+    def sample(
         self, welfare: str | None, *, need_income: bool, need_score: bool, binary: bool = False
     ) -> Sample:
         """The usable rows' measurements. Excluded rows stay in place, with no weight."""
-        table, excluded = self._table, _Exclusions(self, self._weights == 0, list(self._notes))
+        table, excluded = self.table, _Exclusions(self, self._weights == 0, list(self.notes))
         income: Floats = np.zeros(len(table))
         score, factor = (
             None,
             self.factor if self.factor and welfare == self.factor.factor.name else None,
         )
         # Equivalising and bottom coding are for the income, not for other variables of the survey.
-        is_income = need_income and not (binary or factor) and self._welfare in (None, welfare)
+        is_income = need_income and not (binary or factor) and self.welfare in (None, welfare)
         if need_income:
             if welfare is None:
                 raise SpecError("Name the column of incomes in `welfare`.")
@@ -330,10 +330,10 @@ class Survey:
                 what = f"'{welfare}' or the household's composition"
             excluded.add(np.isnan(income), f"{what} is missing")
         if need_score:
-            if self._score is not None:
-                score, what = table.non_negative(self._score, "scores"), f"'{self._score}'"
-            elif self._items is not None:
-                score, what = score_from_items(table, self._items), "a deprivation item"
+            if self.score is not None:
+                score, what = table.non_negative(self.score, "scores"), f"'{self.score}'"
+            elif self.items is not None:
+                score, what = score_from_items(table, self.items), "a deprivation item"
             else:
                 raise SpecError("The indicators need the survey's `score` or `deprivation_items`.")
             excluded.add(np.isnan(score), f"{what} is missing")
@@ -349,7 +349,7 @@ class Survey:
             excluded.notes += notes
         supplied = self._supplied
         return Sample(
-            areas=self._areas,
+            areas=self.areas,
             groups=self._groups,
             design=self._design,
             income=income,
@@ -371,7 +371,7 @@ class Survey:
         if self._supplied is None:
             weights = self._before * self._design.multipliers(stream(seed, "bootstrap", number))
         else:
-            weights = np.where(self._before > 0, self._supplied[number] * self._members, 0)
+            weights = np.where(self._before > 0, self._supplied[number] * self.members, 0)
         if self._raking is None:
             return weights, True
         return self._raking.recalibrate(weights, self._raked_cells)

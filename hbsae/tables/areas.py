@@ -2,6 +2,7 @@
 
 import re
 import unicodedata
+from collections.abc import Iterable
 from dataclasses import dataclass
 from functools import cached_property
 from typing import Any
@@ -87,6 +88,11 @@ class Areas:
                 "area, or list in `area` all the columns that identify one."
             )
         return areas
+
+    @classmethod
+    def named(cls, labels: Iterable[object]) -> "Areas":
+        """With nothing but one column of ids."""
+        return cls(pd.DataFrame({"area": labels}), ("area",))
 
     def __len__(self) -> int:
         return len(self.frame)

@@ -23,7 +23,7 @@ class Boundaries:
 
 def join_boundaries(areas: Areas, source: Any, area: Columns | None) -> Boundaries:
     """`area` names the id columns of `source`. By default they are named as the areas' own are, or
-    are the one column that matches most of them.
+    are the only column in which any of them occurs, unless they are whole numbers.
     """
     frame, name = _read(source)
     frame = frame[~(frame.geometry.isna() | frame.geometry.is_empty)].reset_index(drop=True)
@@ -36,7 +36,7 @@ def join_boundaries(areas: Areas, source: Any, area: Columns | None) -> Boundari
             raise SpecError(
                 f"Areas are identified by {listing(areas.id_names)}. Give as many columns."
             )
-        areas = Areas(pd.DataFrame({"area": areas.labels}), ("area",))
+        areas = Areas.named(areas.labels)
     codes, outlined = group_rows(table, ids)
     position, notes = outlined.match(areas)
     hint = outlined.mismatch(areas, position, name)
@@ -80,7 +80,7 @@ def _read(source: Any) -> tuple[Any, str]:
 def _guessed(areas: Areas, table: Table) -> tuple[str, ...]:
     if all(name in table for name in areas.id_names):
         return areas.id_names
-    labels = Areas(pd.DataFrame({"area": areas.labels}), ("area",))
+    labels = Areas.named(areas.labels)
     matches = {}
     for name in table.frame.columns:
         try:

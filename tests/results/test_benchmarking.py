@@ -54,9 +54,9 @@ def test_a_targets_own_error_is_carried_through(example_fit):
 def test_rates_stay_in_range_and_in_order(result, method, targets):
     names = list(result.estimates()["indicator"].unique())
     targets = {name: value for name, value in targets.items() if name in names}
-    weights = None if result._direct.people is not None else "people"
+    weights = None if result.direct.people is not None else "people"
     adjusted = result.benchmark(targets, method=method, weights=weights)
-    draws = np.concatenate([adjusted._estimate[None], adjusted._draws])
+    draws = np.concatenate([adjusted.summarised(0.95).estimate[None], adjusted.draws])
     draws = draws[:, ~np.isnan(draws).any(axis=(0, 2))]
     assert 0 <= draws.min() <= draws.max() <= 1
     assert (np.diff(draws) >= 0).all()
@@ -131,7 +131,7 @@ def test_a_lookup_is_joined_on_ids():
 
 
 def test_derived_results_are_saved_whole(result, tmp_path):
-    weights = None if result._direct.people is not None else "people"
+    weights = None if result.direct.people is not None else "people"
     derived = result.benchmark({"high": 0.45}, weights=weights).aggregate("zone")
     derived.save(tmp_path / "fit.nc")
     loaded = hbsae.load(tmp_path / "fit.nc")

@@ -1,0 +1,189 @@
+"""Aggregating and benchmarking a result, draw by draw."""
+
+from dataclasses import replace
+from typing import Any, NamedTuple, Protocol
+
+import numpy as np
+
+from hbsae.arrays import Floats, Mask, ratio, sums
+from hbsae.errors import DataError, SpecError, check_choice, counted, listing
+from hbsae.results import benchmarking
+from hbsae.results.base import Origin
+from hbsae.results.grouping import Grouping
+from hbsae.results.layout import Estimates
+from hbsae.results.meaning import Outline
+from hbsae.results.replicates import filled
+from hbsae.seeds import stream
+from hbsae.tables.direct_table import DirectTable
+from hbsae.tables.read import Source
+from hbsae.tables.table import Columns
+from hbsae.tables.targets import Targets, TargetSource, read_targets
+
+_NOT_A_MEAN = (
+    "for a larger area is not the mean of its parts' values. Estimate it there directly, or from a "
+    "census with the population's `groups`."
+)
+
+
+class HasDraws(Protocol):
+    direct: DirectTable
+    origin: Origin
+    method: str
+    draws: Floats
+    in_sample: Mask
+
+    @property
+    def outline(self) -> Outline: ...
+
+    def summarised(self, level: float) -> Estimates: ...
+
+
+class Adjusted(NamedTuple):
+    step: str
+    title: str
+    options: dict[str, Any]
+    notes: list[str]
+    direct: DirectTable
+    estimate: Floats
+    draws: Floats
+    in_sample: Mask
+
+
+def aggregated(source: HasDraws, grouping: Grouping, chosen: list[int] | None) -> Adjusted:
+    names, notes = np.array(source.direct.indicators), []
+    k = np.flatnonzero(source.outline.additive).tolist() if chosen is None else chosen
+    if refused := [j for j in k or range(len(names)) if not source.outline.additive[j]]:
+        raise SpecError(f"The value of {listing(names[refused])} {_NOT_A_MEAN}")
+    if chosen is None and len(k) < len(names):
+        left = listing(np.delete(names, k))
+        notes.append(f"The aggregates leave out {left}, whose value {_NOT_A_MEAN}")
+    estimate = grouping.mean(source.summarised(0.95).estimate[:, k])
+    if (blank := np.isnan(estimate).any(axis=1)).any():
+        notes.append(
+            f"The aggregate is blank for {counted(grouping.groups.labels[blank], 'group')}, where "
+            "some area has no estimate."
+        )
+    in_sample = np.column_stack([sums(grouping.codes, source.in_sample[:, j]) > 0 for j in k])
+    by = list(grouping.groups.id_names)
+    title = f"aggregated to {counted(grouping.groups.labels, most=3)}"
+    direct, draws = grouping.direct(source.direct.only(k)), grouping.mean(source.draws[..., k])
+    if source.method == "direct" and "benchmark" not in source.origin.options:
+        if grouping.replicated is not None and direct.bootstrap is not None:
+            draws = filled(direct.bootstrap)
+        else:
+            notes.append(
+                "The sds of these aggregates take the areas' populations as known. If they are the "
+                "survey's own estimates, make the larger areas its `area` instead."
+            )
+    return Adjusted("aggregate", title, {"by": by}, notes, direct, estimate, draws, in_sample)
+
+
+class Benchmark(NamedTuple):
+    """Targets that have been read and checked, which needs no estimates."""
+
+    grouping: Grouping
+    targets: Targets
+    method: str
+    own_weights: bool  # whether the weights are the result's own populations
+
+    @classmethod
+    def of(
+        cls,
+        outline: Outline,
+        targets: TargetSource,
+        by: Columns | None = None,
+        weights: str | None = None,
+        method: str = "ratio",
+        lookup: Source | None = None,
+    ) -> "Benchmark":
+        grouping = Grouping.of(outline.direct.areas, outline.direct.people, by, weights, lookup)
+        known = read_targets(targets, None if by is None else grouping.groups, outline.direct)
+        _check_targets(outline, grouping, known, method)
+        return cls(grouping, known, method, weights is None)
+
+
+def _check_targets(outline: Outline, grouping: Grouping, targets: Targets, method: str) -> None:
+    direct = outline.direct
+    check_choice("The benchmarking method", method, benchmarking.METHODS)
+    names, labels = direct.indicators, grouping.groups.labels
+    for k in targets.given:
+        if not outline.additive[k]:
+            raise SpecError(f"Remove the target for '{names[k]}'. Its value {_NOT_A_MEAN}")
+        if method == "ratio" and (direct.signed[k] or not (targets.values[:, k] > 0).all()):
+            raise SpecError(
+                f"A ratio needs positive values and targets, which '{names[k]}' lacks. Use method "
+                "= 'difference'."
+            )
+    for chain in ([k for k in family if k in targets.given] for family in outline.nested):
+        if (wrong := (np.diff((targets.values / direct.whole)[:, chain]) < 0).any(axis=1)).any():
+            raise DataError(
+                f"The targets for the nested rates {listing(names[k] for k in chain)} are out of "
+                f"order in {counted(labels[wrong], 'group')}. Correct them."
+            )
+
+
+def benchmarked(source: HasDraws, benchmark: Benchmark) -> Adjusted:
+    grouping, targets, method, own_weights = benchmark
+    if own_weights and source.direct.people is not None:  # a prediction adds any sampled units
+        grouping = replace(grouping, people=source.direct.people)
+    direct, nested = source.direct, source.outline.nested
+    estimate = source.summarised(0.95).estimate
+    if (blank := np.isnan(estimate[:, targets.given]).any(axis=1)).any():
+        raise DataError(
+            f"There is no estimate for {counted(direct.areas.labels[blank])}, so the others cannot "
+            "be made to add up. Use a model, which predicts them."
+        )
+    # The estimates go first, and then each draw. An area without draws keeps its estimate in them.
+    unknown = np.isnan(source.draws) | (
+        (source.summarised(0.95).sd == 0) & ~np.isnan(targets.values[0])
+    )
+    values = np.concatenate([estimate[None], np.where(unknown, estimate, source.draws)])
+    rng, held = stream(source.origin.seed, "targets"), np.zeros(estimate.shape, bool)
+    for g, rows in enumerate(grouping.members()):
+        error = rng.standard_normal((len(values), len(direct.indicators)))
+        error[0] = 0
+        for family in nested:  # which err together
+            error[:, family] = error[:, family[:1]]
+        drawn = targets.values[g] + targets.se[g] * error
+        values[:, rows], at_bound = benchmarking.benchmark(
+            values[:, rows], grouping.shares[rows], drawn, method, direct.whole, nested
+        )
+        held[rows] = at_bound[0] | (at_bound.mean(axis=0) > 0.025)
+    values[1:][unknown] = np.nan
+    notes = [*targets.notes, *_warnings(source, grouping, targets, held)]
+    options = {
+        "method": method,
+        "groups": grouping.groups.labels,
+        "targets": {direct.indicators[k]: targets.values[:, k] for k in targets.given},
+    }
+    about = "benchmark", f"benchmarked by {method}", options, notes
+    direct = replace(direct, people=grouping.people, people_replicates=None)
+    return Adjusted(*about, direct, values[0], values[1:], source.in_sample)
+
+
+def _warnings(source: HasDraws, grouping: Grouping, targets: Targets, held: Mask) -> list[str]:
+    names, labels, notes = source.direct.indicators, grouping.groups.labels, []
+    if others := [name for k, name in enumerate(names) if k not in targets.given]:
+        notes.append(f"Not benchmarked, for lack of a target: {listing(others)}.")
+    if held.any():
+        notes.append(
+            "Benchmarking would take rates out of their range or order in "
+            f"{counted(source.direct.areas.labels[held.any(axis=1)])}. The estimate or part of "
+            "its interval is held at the bound there, and the other areas make up the difference."
+        )
+    estimate = grouping.mean(source.summarised(0.95).estimate)
+    before = Estimates.around(estimate, grouping.mean(source.draws), 0.95)
+    far = np.abs(ratio(targets.values - estimate, np.hypot(before.sd, targets.se))) > 3
+    if far.any():
+        notes.append(
+            f"The target is over three sds from what the estimates add up to in "
+            f"{counted(labels[far.any(axis=1)], 'group')}. Check the model, and that the targets "
+            "have the same definition and units."
+        )
+    lone = (np.bincount(grouping.codes) == 1) & (targets.se[:, targets.given] == 0).any(axis=1)
+    if lone.any():
+        notes.append(
+            f"One area makes up each of {counted(labels[lone], 'group')}, so it gets the target, "
+            "with no uncertainty. If the target is an estimate, give its error as <indicator>_se."
+        )
+    return notes
