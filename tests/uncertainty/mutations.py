@@ -1,0 +1,427 @@
+"""Check that the tests notice a lost source of uncertainty.
+
+    python -m tests.uncertainty.mutations [NAME...]
+
+Each mutation changes one line of the package, in a temporary copy of the project, and names a test
+that must then fail an assertion. Its old text must occur exactly once under hbsae/, in any file.
+"""
+
+import os
+import re
+import shutil
+import subprocess
+import sys
+import tempfile
+from pathlib import Path
+from typing import NamedTuple
+
+ROOT = Path(__file__).parents[2]
+FOLDERS = ("hbsae", "tests", "data", "models")
+
+
+class Mutation(NamedTuple):
+    name: str
+    old: str
+    new: str
+    test: str
+
+
+MUTATIONS = [
+    Mutation(
+        "ell-beta",
+        "s.beta + s.beta_root @",
+        "s.beta + 0 * s.beta_root @",
+        "tests/uncertainty/test_ell_draws.py::test_means_carry_the_error_of_the_coefficients",
+    ),
+    Mutation(
+        "ell-alpha",
+        "self.alpha + self.alpha_root @",
+        "self.alpha + 0 * self.alpha_root @",
+        "tests/uncertainty/test_ell_draws.py::"
+        "test_inequality_carries_the_error_of_the_variance_model",
+    ),
+    Mutation(
+        "ell-cluster-variance",
+        "s.draw_cluster_variance(rng)",
+        "s.cluster_variance",
+        "tests/uncertainty/test_ell_draws.py::"
+        "test_inequality_carries_the_error_of_the_cluster_variance",
+    ),
+    Mutation(
+        "ell-beta-clustering",
+        "np.sqrt(between) * by_cluster.T",
+        "0 * by_cluster.T",
+        "tests/models/unit/test_weighted_and_ell.py::test_stage_one_matches_dense_formulas",
+    ),
+    Mutation(
+        "ell-alpha-scale",
+        "root * np.sqrt(noise)",
+        "root",
+        "tests/uncertainty/test_ell_draws.py::"
+        "test_inequality_carries_the_error_of_the_variance_model",
+    ),
+    Mutation(
+        "ell-cluster-effects",
+        "np.zeros_like(sd), sd,",
+        "np.zeros_like(sd), 0 * sd,",
+        "tests/models/unit/test_weighted_and_ell.py::"
+        "test_stage_two_spreads_as_its_cluster_and_unit_variances_say",
+    ),
+    Mutation(
+        "ell-score-correlations",
+        "Draw(laws, *self.correlations)",
+        "Draw(laws, 0.0, self.correlations[1])",
+        "tests/uncertainty/test_income_and_score.py::"
+        "test_the_two_deprivations_overlap_as_in_the_census[ell]",
+    ),
+    Mutation(
+        "pseudo-eb-size",
+        "groups.total(weights) ** 2 / groups.total(weights**2)",
+        "groups.sizes * 1.0",
+        "tests/uncertainty/test_pseudo_eb.py::test_shrinkage_follows_the_effective_sample_size",
+    ),
+    Mutation(
+        "pseudo-eb-beta-clustering",
+        "fit.area_sd * by_area.T",
+        "0 * by_area.T",
+        "tests/models/unit/test_weighted_and_ell.py::"
+        "test_equal_weights_give_the_unweighted_fit[eb]",
+    ),
+    Mutation(
+        "eblup-g2",
+        "g1 + g2 + 2 * g3,",
+        "g1 + 2 * g3,",
+        "tests/models/test_references.py::test_eblup_matches_sae[reml-reml]",
+    ),
+    Mutation(
+        "eblup-g3",
+        "g2 + 2 * g3,",
+        "g2 + g3,",
+        "tests/models/test_references.py::test_eblup_matches_sae[reml-reml]",
+    ),
+    Mutation(
+        "eblup-bias",
+        "bias * synthetic_weight**2",
+        "0 * synthetic_weight",
+        "tests/models/test_references.py::test_eblup_matches_sae[ml-ml]",
+    ),
+    Mutation(
+        "eblup-effect-scale",
+        "mse=z**2 * ",
+        "mse=",
+        "tests/models/test_eblup.py::test_multipliers_and_unsampled_areas_match_dense_formulas",
+    ),
+    Mutation(
+        "eblup-shared-beta",
+        "shared = (1 - fit.gamma)",
+        "shared = 0 * (1 - fit.gamma)",
+        "tests/results/test_decisions.py::test_the_eblups_areas_share_the_error_of_the_regression",
+    ),
+    Mutation(
+        "area-unsampled-effects",
+        "mean + matvec(root, standard)",
+        "mean",
+        "tests/models/test_brute_force.py::test_posterior_with_every_option[normal-normal]",
+    ),
+    Mutation(
+        "area-covariate-error",
+        "covariance + self.regression.added_covariance(beta[part])",
+        "covariance",
+        "tests/models/test_brute_force.py::test_posterior_with_every_option[multinomial]",
+    ),
+    Mutation(
+        "area-effect-scale-draws",
+        "root = self.effect_scale[:, None, None] * ",
+        "root = np.ones_like(self.effect_scale)[:, None, None] * ",
+        "tests/uncertainty/test_area_effect_scale.py::"
+        "test_the_posterior_with_multipliers_matches_quadrature",
+    ),
+    Mutation(
+        "area-effect-scale-grid",
+        "(self.z * value) ** 2",
+        "value**2",
+        "tests/uncertainty/test_area_effect_scale.py::"
+        "test_the_posterior_with_multipliers_matches_quadrature",
+    ),
+    Mutation(
+        "area-grid-beta",
+        "triangle[i, :-1, -1] + h[cell == i]",
+        "triangle[i, :-1, -1] + 0 * h[cell == i]",
+        "tests/uncertainty/test_area_effect_scale.py::"
+        "test_the_posterior_with_multipliers_matches_quadrature",
+    ),
+    Mutation(
+        "area-grid-sd",
+        "rng.choice(len(sd), count, p=softmax(log_mass))",
+        "np.full(count, log_mass.argmax())",
+        "tests/models/test_references.py::test_milk_matches_quadrature",
+    ),
+    Mutation(
+        "design-effect-from-table",
+        "return direct.n / effect",
+        "return direct.n",
+        "tests/models/test_references.py::test_tuscany_matches_quadrature",
+    ),
+    Mutation(
+        "design-effect-from-survey",
+        "(binomial / variance if binomial > 0 else 1)",
+        "1",
+        "tests/survey/test_bootstrap.py::"
+        "test_person_rows_and_household_rows_agree_and_sizes_count_households",
+    ),
+    Mutation(
+        "kish-size",
+        "ratio(homes.total(weight) ** 2, homes.total(weight**2))",
+        "homes.total((weight > 0) * 1.0)",
+        "tests/survey/test_bootstrap.py::"
+        "test_person_rows_and_household_rows_agree_and_sizes_count_households",
+    ),
+    Mutation(
+        "unit-grid-beta",
+        "+ sd / np.sqrt(precision) *",
+        "+ 0 *",
+        "tests/models/unit/test_references.py::"
+        "test_crops_match_the_exact_posterior_under_the_flat_ratio_prior[gibbs]",
+    ),
+    Mutation(
+        "unit-unsampled-effects",
+        "self._spread(sd, area_sd)",
+        "self._spread(sd, 0.0)",
+        "tests/models/unit/test_prediction.py::"
+        "test_hb_intervals_cover_in_sampled_and_unsampled_areas",
+    ),
+    Mutation(
+        "unit-one-posterior-draw",
+        "np.arange(each) * length // each",
+        "np.zeros(each, int)",
+        "tests/models/unit/test_references.py::"
+        "test_crops_match_the_exact_posterior_under_the_flat_ratio_prior[gibbs]",
+    ),
+    Mutation(
+        "unit-one-minus-gamma",
+        "area_sd * np.sqrt(1 - gamma)",
+        "area_sd * (1 - gamma)",
+        "tests/models/unit/test_references.py::"
+        "test_crops_match_the_exact_posterior_under_the_flat_ratio_prior[gibbs]",
+    ),
+    Mutation(
+        "unit-dic-jacobian",
+        " - 2 * jacobian.sum()",
+        "",
+        "tests/models/unit/test_references.py::"
+        "test_priors_and_criteria_match_dense_quadrature[gibbs-half-normal]",
+    ),
+    Mutation(
+        "area-means-spread",
+        "1 / np.sqrt(np.where(size > 0, size, 1))",
+        "0 * size",
+        "tests/uncertainty/test_unit_predictors.py::"
+        "test_the_mean_of_a_small_population_carries_its_units_errors",
+    ),
+    Mutation(
+        "closed-form-effect-variance",
+        " + (law.effect_sd**2)[cells.effect]",
+        "",
+        "tests/uncertainty/test_unit_predictors.py::"
+        "test_closed_forms_integrate_over_the_unknown_area_effect",
+    ),
+    Mutation(
+        "score-error-correlation",
+        "self._correlated(normals, self.error_correlation)",
+        "normals",
+        "tests/models/unit/test_prediction.py::test_income_and_score_are_generated_together[eb]",
+    ),
+    Mutation(
+        "score-effect-correlation",
+        "np.clip(rho, -1, 1), self",
+        "0.0, self",
+        "tests/uncertainty/test_income_and_score.py::"
+        "test_the_two_deprivations_overlap_as_in_the_census[eb]",
+    ),
+    Mutation(
+        "score-sample-mean-correlation",
+        "self.error_correlation * noise[0] * noise[-1]",
+        "0",
+        "tests/uncertainty/test_income_and_score.py::"
+        "test_the_two_deprivations_overlap_as_in_the_census[eb]",
+    ),
+    Mutation(
+        "score-bootstrap-correlation",
+        "Draw(laws, self.effect_correlation, self.error_correlation)",
+        "Draw(laws)",
+        "tests/uncertainty/test_income_and_score.py::"
+        "test_the_bootstrap_mse_of_a_joint_indicator_is_right",
+    ),
+    Mutation(
+        "bootstrap-refit",
+        "estimate(inputs, response, self.options, near)[0] for response, near in pairs",
+        'type(p)(**vars(p) | {"y_means": inputs.layout.sums(r.transformed).means}) for r, p '
+        "in zip(responses, self.parts)",
+        "tests/models/unit/test_references.py::test_the_crops_spec_and_its_bootstrap_mse",
+    ),
+    Mutation(
+        "bootstrap-box-cox-power",
+        "r.refitted(y, inputs.layout)",
+        "type(r)(r.name, y, r.transform)",
+        "tests/uncertainty/test_bootstrap_mse.py::test_the_box_cox_power_is_estimated_again",
+    ),
+    Mutation(
+        "bootstrap-factor-rescoring",
+        "inputs.factor.rescore(values[0])[None]",
+        "values",
+        "tests/models/unit/test_wellbeing.py::test_the_mse_includes_the_factor_models_error[False]",
+    ),
+    Mutation(
+        "bootstrap-factor-other-differences",
+        "return refitted + change - np.polyval(np.polyfit(own, change, 1), own)",
+        "return refitted",
+        "tests/models/unit/test_wellbeing.py::test_the_mse_includes_the_factor_models_error[False]",
+    ),
+    Mutation(
+        "bootstrap-inner-noise",
+        "squared - excess, squared",
+        "squared, squared",
+        "tests/models/unit/test_prediction.py::"
+        "test_fewer_simulations_inside_the_bootstrap_leave_its_mse_unbiased",
+    ),
+    Mutation(
+        "bootstrap-resampled-covariates",
+        "simulator.census.replicate(rng)",
+        "simulator.census",
+        "tests/uncertainty/test_bootstrap_mse.py::"
+        "test_without_a_census_the_covariates_are_a_sample_too",
+    ),
+    Mutation(
+        "logistic-hb-unsampled-effects",
+        "spread(0, self.sd[index])",
+        "spread(0, 0.0)",
+        "tests/models/unit/test_logistic.py::test_hb_matches_brute_force",
+    ),
+    Mutation(
+        "logistic-eb-unsampled-effects",
+        "sd * points)",
+        "0 * points)",
+        "tests/models/unit/test_logistic.py::"
+        "test_eb_is_the_conditional_mean_at_the_likelihoods_maximum",
+    ),
+    Mutation(
+        "logistic-bootstrap-refit",
+        "*cells.maximise()), values",
+        "self.beta, self.sd), values",
+        "tests/uncertainty/test_bootstrap_mse.py::test_the_logistic_model_is_fitted_again",
+    ),
+    Mutation(
+        "logistic-bootstrap-effects",
+        "zero + self.sd)",
+        "zero)",
+        "tests/models/unit/test_logistic.py::test_the_bootstrap_mse_matches_the_actual_errors",
+    ),
+    Mutation(
+        "rao-wu-rescaling",
+        "times * n / np.maximum(n - 1, 1)",
+        "times",
+        "tests/survey/test_bootstrap.py::test_variance_of_a_total_matches_the_closed_form",
+    ),
+    Mutation(
+        "replicates-not-raked",
+        "self._raking.recalibrate(weights, self._raked_cells)",
+        "weights * self._weights / np.maximum(self._before, 1e-300), True",
+        "tests/survey/test_bootstrap.py::"
+        "test_covariances_and_intervals_match_replicates_recomputed_from_scratch",
+    ),
+    Mutation(
+        "sdr-scale",
+        '"sdr": 4 / count',
+        '"sdr": 1 / count',
+        "tests/uncertainty/test_direct_errors.py::"
+        "test_successive_difference_replicates_match_their_formula",
+    ),
+    Mutation(
+        "constrained-pmse",
+        " + (estimates - mean) ** 2",
+        "",
+        "tests/posterior/test_constrained.py::test_both_moment_conditions_hold[milk-True]",
+    ),
+    Mutation(
+        "benchmark-target-se",
+        "targets.se[g] * error",
+        "0 * error",
+        "tests/results/test_benchmarking.py::test_a_targets_own_error_is_carried_through",
+    ),
+    Mutation(
+        "benchmark-nested-targets",
+        "error[:, family[:1]]",
+        "error[:, family]",
+        "tests/uncertainty/test_direct_errors.py::"
+        "test_close_targets_of_nested_rates_keep_their_own_errors",
+    ),
+    Mutation(
+        "aggregate-covariances",
+        "grouping.mean(source._draws[..., k])",
+        "grouping.mean(np.random.default_rng(0).permuted(source._draws[..., k], axis=0))",
+        "tests/results/test_benchmarking.py::test_estimates_and_every_draw_meet_the_targets[ratio]",
+    ),
+    Mutation(
+        "aggregate-population-error",
+        "replicated=direct.people_replicates",
+        "replicated=None",
+        "tests/uncertainty/test_direct_errors.py::"
+        "test_an_aggregate_carries_the_error_of_the_areas_shares",
+    ),
+    Mutation(
+        "eb-draws-independent",
+        "main.estimate, main.errors, main.sd",
+        "main.estimate, np.random.default_rng(0).permuted(main.errors, axis=0), main.sd",
+        "tests/results/test_benchmarking.py::test_aggregates_equal_the_census_own_groups[unit eb]",
+    ),
+]
+
+
+def run_tests(project, *tests):
+    # Bytecode is dated to the second, so a cached module could hide a mutation.
+    environment = os.environ | {"PYTHONDONTWRITEBYTECODE": "1", "COLUMNS": "400"}
+    command = [sys.executable, "-m", "pytest", "-q", "-rfE", "--tb=no", "--color=no", *tests]
+    return subprocess.run(command, cwd=project, env=environment, capture_output=True, text=True)
+
+
+def outcome(project, mutation):
+    sources = {path: path.read_text("utf-8") for path in (project / "hbsae").rglob("*.py")}
+    matches = [path for path, text in sources.items() for _ in range(text.count(mutation.old))]
+    if len(matches) != 1:
+        return f"STALE: the old text occurs {len(matches)} times"
+    path = matches[0]
+    path.write_text(sources[path].replace(mutation.old, mutation.new), "utf-8")
+    done = run_tests(project, mutation.test)
+    path.write_text(sources[path], "utf-8")
+    if done.returncode == 0:
+        return "SURVIVED"
+    # A new text that only crashes, as after a renaming, says nothing about the test.
+    if re.search(r"^FAILED .* - (assert|AssertionError)", done.stdout, re.MULTILINE):
+        return "caught"
+    reason = re.search(r"^(?:FAILED|ERROR) .*? - (.*)", done.stdout, re.MULTILINE)
+    return f"BROKEN: {reason[1] if reason else f'pytest exited with {done.returncode}'}"
+
+
+def main(names):
+    known = {mutation.name: mutation for mutation in MUTATIONS}
+    if unknown := [name for name in names if name not in known]:
+        return f"No mutation is called {', '.join(unknown)}. There are: {', '.join(known)}."
+    chosen, caught = [known[name] for name in names or known], 0
+    with tempfile.TemporaryDirectory(prefix="hbsae-mutations-") as folder:
+        project = Path(folder)
+        shutil.copy(ROOT / "pyproject.toml", project)
+        for name in FOLDERS:
+            shutil.copytree(ROOT / name, project / name, ignore=shutil.ignore_patterns("*.pyc"))
+        before = run_tests(project, *dict.fromkeys(mutation.test for mutation in chosen))
+        if before.returncode:
+            return f"The tests must pass without a mutation.\n{before.stdout}{before.stderr}"
+        for mutation in chosen:
+            result = outcome(project, mutation)
+            caught += result == "caught"
+            print(f"{mutation.name:{max(map(len, known))}}  {result}", flush=True)  # noqa: T201
+    print(f"{caught} of {len(chosen)} caught")  # noqa: T201
+    return int(caught < len(chosen))
+
+
+if __name__ == "__main__":
+    sys.exit(main(sys.argv[1:]))
