@@ -25,6 +25,10 @@ class SpecError(HbsaeError):
     """An option, a formula or a spec file cannot be used."""
 
 
+class NotAvailable(SpecError):
+    """This kind of result has no such figure or plot."""
+
+
 class HbsaeWarning(UserWarning):
     """Something to know before using a result. Results keep these in `warnings`."""
 

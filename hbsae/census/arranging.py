@@ -116,7 +116,7 @@ class Coder:
         cells = Cells(
             matrices[0],
             matrices[-1] if self.ell else matrices[0][:, :0],
-            effect[first].astype(np.intp),
+            effect[first, None].astype(np.intp),
             records["stratum"][first].astype(np.intp),
             np.ones(len(first)),
         )

@@ -70,16 +70,14 @@ def closed_forms(
 ) -> Piece:
     """The work is done once for each cell. Sampled units that are kept count as they are."""
     cells, kept = units.cells, observed[units.kept[units.keeping]]
-    if predictive.effect_nodes is None:
-        m = predictive.regression(cells) + predictive.effect_mean[cells.effect]
-        s = np.sqrt(predictive.error_sd(cells) ** 2 + (predictive.effect_sd**2)[cells.effect])
+    effects, offset = predictive.effects, predictive.regression(cells)
+    if effects[0].nodes is None:
+        m = offset + cells.total([each.mean for each in effects])
+        s = np.sqrt(predictive.error_sd(cells) ** 2 + cells.total([e.sd**2 for e in effects]))
         expected = list(map(Expectation(predictive.transform, m, s), indicators))
-    else:  # the logistic model's proportion
-        offset, pairs = (
-            predictive.regression(cells),
-            zip(*(a.T for a in predictive.effect_nodes), strict=True),
-        )
-        share = sum(w[cells.effect] * expit(offset + u[cells.effect]) for u, w in pairs)
+    else:  # the logistic model's proportion, with its one kind of effect
+        pairs = zip(*(each.T for each in effects[0].nodes), strict=True)
+        share = sum(cells.total([w]) * expit(offset + cells.total([u])) for u, w in pairs)
         expected = [np.asarray(share)] * len(indicators)
     columns = []
     for indicator, by_cell in zip(indicators, expected, strict=True):

@@ -90,11 +90,9 @@ class Bootstrap:
         """The error and the simulation variance, or None if the refit fails."""
         rng, simulator = stream(self.seed, "parametric bootstrap", index), self.predictor.simulator
         effects = self.model.effects(rng)
-        if self.shares is not None and effects[0].any():
-            centred = effects[0] - self.shares @ effects[0]
-            effects[0] = (
-                centred * self.model.predictives[0].effect_sd / np.sqrt(self.shares @ centred**2)
-            )
+        if self.shares is not None and (of_areas := effects[0][0]).any():
+            centred, sd = of_areas - self.shares @ of_areas, self.model.predictives[0].effects[0].sd
+            effects[0][0] = centred * sd / np.sqrt(self.shares @ centred**2)
         observed, _ = self.model.values(self.sample, effects, simulator.observed, rng)
         simulator = replace(simulator, observed=observed)
         pieces = (

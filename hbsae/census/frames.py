@@ -13,9 +13,9 @@ from hbsae.census.parts import Part, Records, Store, part_of_area
 from hbsae.census.population import Population
 from hbsae.census.subsampling import held
 from hbsae.census.units import Cells, Units
+from hbsae.components.area_sums import area_means
 from hbsae.components.unit_data import UnitData
 from hbsae.errors import DataError, SpecError, counted, listing
-from hbsae.estimators.reml import area_means
 from hbsae.limits import check_memory
 from hbsae.progress import tracked
 from hbsae.tables.areas import Areas
@@ -57,7 +57,7 @@ class Frame:
 def survey_units(data: UnitData, place: Ints) -> Units:
     """The sample as units to generate, in its own order."""
     layout, rows = data.layout, len(data.rows)
-    zero, effect = np.zeros(rows, np.intp), place[layout.groups.codes]
+    zero, effect = np.zeros(rows, np.intp), place[data.area, None]
     cells = Cells(layout.design, data.variance_design.matrix, effect, zero, np.ones(rows))
     weights = data.sample.weights[data.rows]
     return Units(cells, np.arange(rows), weights, zero - 1, (layout.groups,))
@@ -91,7 +91,7 @@ def population_frame(
         raise SpecError("ELL needs `cluster` in both the survey and the population, or in neither.")
     outside = position < 0
     place = np.where(outside, len(areas) + outside.cumsum() - 1, position)
-    survey_area = position[data.layout.groups.codes]
+    survey_area = position[data.area]
     reporting = _reporting(data, population, survey_area)
     coder = Coder(data, population, [each.areas for each in reporting.values()], ell, strata)
     tally = Tally(data, population, survey_area, strata)
@@ -122,7 +122,9 @@ def population_frame(
     for index, units in enumerate(finished):
         parts.append(store.keep(index, units))
         people = people + units.totals
-        effect_stratum.append(units.cells.stratum[np.diff(units.cells.effect, prepend=-1) > 0])
+        effect_stratum.append(
+            units.cells.stratum[np.diff(units.cells.effect[:, 0], prepend=-1) > 0]
+        )
     check, findings = tally.findings()
     notes = [*population.scan.notes, *population.total_notes, *notes, *coder.notes, *findings]
     effects, strata_of = len(areas) + int(outside.sum()), np.concatenate(effect_stratum)
@@ -151,7 +153,7 @@ def _streamed(
     for index in tracked(range(part[-1] + 1), part[-1] + 1, "Sorting", progress):
         units, records = coder.units(store.pop(index), effects)
         tally.add(units, records, exactly=part[-1] == 0)
-        effects = int(units.cells.effect[-1]) + 1
+        effects = int(units.cells.effect[-1, 0]) + 1
         yield units
 
 
@@ -243,7 +245,7 @@ def _area_means(coder: Coder, tally: Tally, kept: Records | None, position: Ints
         records = {name: np.concatenate([column, own[name]]) for name, column in records.items()}
     records = arranged(records, ["group0", "kept"])
     x, area = records["design"], records["group0"]
-    cells = Cells(x, x[:, :0], area, records["stratum"], records["spread"])
+    cells = Cells(x, x[:, :0], area[:, None], records["stratum"], records["spread"])
     tally.add_predictions(x, area)
     return coder.with_cells(records, cells, np.arange(len(x)))
 

@@ -25,17 +25,25 @@ _TASK_VALUES = 10_000_000  # a fraction of a second's work
 
 
 @dataclass(frozen=True, eq=False)
+class RandomEffect:
+    """The distribution of one kind of effect, for each area or cluster that has one."""
+
+    mean: Floats
+    sd: Floats
+    shape: Shape = np.asarray
+    correlation: Floats | float = 0.0  # of a score's effect with that of income
+    nodes: tuple[Floats, Floats] | None = None  # and weights, where it is not normal
+
+
+@dataclass(frozen=True, eq=False)
 class Predictive:
-    """The distribution T(y) = x′β + effect + error, at one value of the parameters."""
+    """The distribution T(y) = x′β + effects + error, at one value of the parameters."""
 
     transform: Transform
     beta: Floats  # (stratum, term)
-    effect_mean: Floats
-    effect_sd: Floats
+    effects: list[RandomEffect]
     unit_sd: float | Callable[[Cells], Floats]
-    effect_shape: Shape = np.asarray
     error_shape: Shape = np.asarray
-    effect_nodes: tuple[Floats, Floats] | None = None  # and weights, where effects are not normal
 
     def regression(self, cells: Cells) -> Floats:
         if len(self.beta) == 1:
@@ -53,7 +61,6 @@ class Draw:
     """The distribution of income and, for joint indicators, the score's with their correlations."""
 
     predictives: list[Predictive]
-    effect_correlation: Floats | float = 0.0
     error_correlation: float = 0.0
 
     def _correlated(self, normals: Floats, rho: Floats | float) -> Floats:
@@ -61,16 +68,17 @@ class Draw:
             normals[1] = rho * normals[0] + np.sqrt(1 - rho**2) * normals[1]
         return normals
 
-    def effects(self, rng: np.random.Generator) -> list[Floats]:
-        shape = len(self.predictives), len(self.predictives[0].effect_sd)
-        normals = self._correlated(rng.standard_normal(shape), self.effect_correlation)
-        return [
-            predictive.effect_mean + predictive.effect_sd * predictive.effect_shape(normal)
-            for predictive, normal in zip(self.predictives, normals, strict=True)
-        ]
+    def effects(self, rng: np.random.Generator) -> list[list[Floats]]:
+        """For each variable, the values of each kind of effect."""
+        kinds = []
+        for same in zip(*(each.effects for each in self.predictives), strict=True):
+            normals = rng.standard_normal((len(same), len(same[0].sd)))
+            pairs = zip(same, self._correlated(normals, same[-1].correlation), strict=True)
+            kinds.append([effect.mean + effect.sd * effect.shape(z) for effect, z in pairs])
+        return list(map(list, zip(*kinds, strict=True)))
 
     def values(
-        self, units: Units, effects: list[Floats], observed: Floats, rng: np.random.Generator
+        self, units: Units, effects: list[list[Floats]], observed: Floats, rng: np.random.Generator
     ) -> tuple[Floats, int]:
         """(variable, unit) values, and how many had no inverse. `observed` is the survey's."""
         cells, beyond, first = units.cells, 0, self.predictives[0]
@@ -86,7 +94,7 @@ class Draw:
             normals = rng.standard_normal((len(self.predictives), len(units)))
         values = self._correlated(normals, self.error_correlation)
         for v, predictive in enumerate(self.predictives):
-            mean = predictive.regression(cells) + effects[v].take(cells.effect, mode="clip")
+            mean = predictive.regression(cells) + cells.total(effects[v])
             sd, t = (
                 predictive.error_sd(cells).astype(values.dtype),
                 predictive.error_shape(values[v]),
@@ -116,7 +124,7 @@ class Simulator:
     observed: Floats  # (variable, survey row)
 
     def population(
-        self, units: Units, draw: Draw, effects: list[Floats], rng: np.random.Generator
+        self, units: Units, draw: Draw, effects: list[list[Floats]], rng: np.random.Generator
     ) -> tuple[Floats, int]:
         """The indicators (row, indicator) of these units in one generated population."""
         values, beyond = draw.values(units, effects, self.observed, rng)

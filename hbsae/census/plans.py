@@ -1,8 +1,9 @@
 """What a fitted unit-level model hands to the census predictors."""
 
+from abc import ABC, abstractmethod
 from collections.abc import Callable
 from dataclasses import dataclass
-from typing import Protocol
+from typing import Any, ClassVar
 
 import numpy as np
 
@@ -22,16 +23,19 @@ class Plan:
     correlations: tuple[float, float] = (0.0, 0.0)  # of income and score: effects, then errors
 
 
-class Fitted(Protocol):
-    @property
-    def by_cluster(self) -> bool:
-        """Whether its effects belong to the population's clusters rather than to its areas."""
+class Fitted(ABC):
+    """A unit-level model's parameters: estimated, or drawn from the posterior."""
 
-    @property
-    def strata(self) -> Areas | None: ...
+    by_cluster: ClassVar[bool] = False  # whether effects belong to clusters rather than to areas
+    strata: Areas | None = None  # that each have their own parameters
 
+    @abstractmethod
     def plan(self, frame: Frame, variables: int) -> Plan:
         """For income alone, or with `variables` = 2 for income and score."""
+
+    @abstractmethod
+    def describe(self) -> Any:
+        """Its `Findings`: the parameters, residuals and checks."""
 
 
 def on_effects(place: Ints, count: int, sampled: Floats | float, others: Floats | float) -> Floats:

@@ -2,6 +2,7 @@
 
 from collections.abc import Iterable, Sequence
 from dataclasses import dataclass, fields
+from functools import reduce
 
 import numpy as np
 
@@ -11,11 +12,11 @@ from hbsae.indicators.distribution import Distribution, Groups, Order
 
 @dataclass(frozen=True, eq=False)
 class Cells:
-    """Units with equal covariates and the same effect share a cell, and the work done for it."""
+    """Units with equal covariates and the same effects share a cell, and the work done for it."""
 
     design: Floats  # (cell, term)
     variance_design: Floats  # (cell, term of ELL's variance model)
-    effect: Ints  # which area's or cluster's effect applies
+    effect: Ints  # (cell, kind of effect): which area's or cluster's effect applies
     stratum: Ints  # which of ELL's models applies
     spread: Floats  # 1; or 1/√N where one unit stands for the mean of N
 
@@ -23,6 +24,11 @@ class Cells:
     def single(self) -> bool:
         """Whether each unit stands for itself."""
         return bool((self.spread == 1).all())
+
+    def total(self, by_kind: Sequence[Floats]) -> Floats:
+        """Each cell's sum over the kinds of effect, each of which has its own index."""
+        pairs = zip(by_kind, self.effect.T, strict=True)
+        return reduce(np.add, (values.take(index, mode="clip") for values, index in pairs))
 
     def take(self, rows: Ints) -> "Cells":
         return Cells(*(getattr(self, field.name)[rows] for field in fields(self)))

@@ -102,11 +102,11 @@ class Analysis:
         """The areas and indicators that the result will have."""
         if not _unit_level(self.spec):
             if self.direct is None:
-                return Outline.of(self.model._observed[0], {})
-            table = self.model._observed[0] if self.model else self.direct.direct
+                return Outline.of(self.model.observed[0], {})
+            table = self.model.observed[0] if self.model else self.direct.direct
             return Outline.of(table, self.direct.origin.requests)
-        indicators, sample = parse_indicators(self.spec.indicators), self.model._data.sample
-        areas = self.population.areas if self.population else self.model._data.areas
+        indicators, sample = parse_indicators(self.spec.indicators), self.model.data.sample
+        areas = self.population.areas if self.population else self.model.data.areas
         people = self.population.people if self.population else np.ones(len(areas))
         blank = np.full((len(areas), len(indicators)), np.nan)
         table = DirectTable.without_errors(areas, sample.units(indicators), blank)

@@ -36,7 +36,7 @@ def compare_specs(
             analyses[name] = analysis = Analysis.prepare(path, workers)
             if analysis.model is None:
                 raise SpecError("There is no [model] to compare.")
-            observed[name] = analysis.model._observed
+            observed[name] = analysis.model.observed
             if unused := [
                 f"[{table}]" for table in _AFTER_THE_FIT if getattr(analysis.spec, table)
             ]:

@@ -1,39 +1,123 @@
-"""The two sources of an area-level model's data: a user's table, or a survey's direct estimates."""
+"""An area-level model's checked data, from a user's table or from a survey's direct estimates."""
 
-from collections.abc import Collection, Sequence
+from dataclasses import dataclass, fields
+from functools import cached_property
+from typing import Any
 
-from hbsae.errors import SpecError, listing
+import numpy as np
+
+from hbsae.arrays import Floats, Mask
+from hbsae.errors import DataError, SpecError, counted, listing
+from hbsae.limits import MAX_JOINT_INDICATORS
 from hbsae.survey.direct import DirectEstimates
+from hbsae.tables.covariates import join_covariates
+from hbsae.tables.design_effect import unit_warnings
+from hbsae.tables.design_matrix import DesignMatrix, check_estimable, design_matrix
 from hbsae.tables.direct_table import DirectColumns, DirectTable, check_ranges, read_direct
-from hbsae.tables.read import Source, read_table
-from hbsae.tables.table import Columns, column_names
+from hbsae.tables.formula import Formula, parse_formulas
+from hbsae.tables.read import read_table
+from hbsae.tables.table import Table, column_names
+
+TABLE_OPTIONS = ("area", "unit", *(each.name for each in fields(DirectColumns)))
 
 
-def direct_from_table(
-    data: Source,
-    indicators: tuple[str, ...],
-    area: Columns | None,
-    unit: str | Sequence[str],
-    columns: DirectColumns,
-    as_written: Collection[str],
-    needs: str,
-) -> tuple[DirectTable, str, list[str]]:
-    """The estimates, their name in messages, and warnings."""
-    if area is None:
-        raise SpecError("Name the table's column of area ids in `area`.")
-    table = read_table(data, "data", {*column_names("area", area), *as_written})
-    direct, notes = read_direct(table, area, indicators, unit, columns, needs)
-    return direct, table.name, notes
+@dataclass(frozen=True, eq=False)
+class AreaData:
+    direct: DirectTable
+    table: Table  # all that is known of the areas
+    name: str  # of the direct estimates, in messages
+    formulas: list[Formula]
+    source: dict[str, Any]  # what a result records of it
+    notes: list[str]
+
+    @property
+    def coords(self) -> dict[str, Any]:
+        names = self.direct.indicators
+        terms = dict.fromkeys(term for design in self.designs for term in design.terms)
+        return {
+            "area": self.direct.areas.labels,
+            "indicator": names,
+            "other_indicator": names,
+            "term": tuple(terms),
+        }
+
+    @cached_property
+    def designs(self) -> list[DesignMatrix]:
+        """One for each indicator."""
+        return [d for f in self.formulas for d in [design_matrix(f, self.table)] * len(f.responses)]
+
+    def multipliers(self, column: str | None) -> Floats:
+        if column is None:
+            return np.ones(len(self.table))
+        values = self.table.numbers(column)
+        advice = "Every area needs a positive effect_scale."
+        self.table.refuse(~(values > 0), column, "is missing or not positive", advice)
+        return values
+
+    def check_enough(self, used: Mask, correlated: bool) -> None:
+        # Beyond the coefficients, a variance needs two areas and a full Σ as many as it has rows.
+        direct, spare = self.direct, max(2, len(self.designs) if correlated else 1)
+        for k, (name, design) in enumerate(zip(direct.indicators, self.designs, strict=True)):
+            rows = used[:, k]
+            if rows.sum() < len(design.terms) + spare:
+                unused = direct.areas.labels[direct.present[:, k] & ~rows]
+                raise DataError(
+                    f"Too few areas: {rows.sum()} have a usable direct estimate of '{name}', and a "
+                    f"model with {len(design.terms)} coefficient(s) needs at least "
+                    f"{len(design.terms) + spare}. "
+                    + f"The sampling errors are unusable in {counted(unused)}. " * bool(len(unused))
+                    + "Add areas, or simplify the model."
+                )
+            check_estimable(design, rows, f"areas with a usable direct estimate of '{name}'")
 
 
-def direct_from_survey(
-    data: DirectEstimates, indicators: tuple[str, ...], table_options: dict[str, object]
-) -> tuple[DirectTable, str, list[str]]:
-    if given := [name for name, value in table_options.items() if value is not None]:
+def read_area_data(given: dict[str, Any], default_unit: str) -> AreaData:
+    """From a model's arguments."""
+    formulas, data = parse_formulas(given["formula"]), given["data"]
+    indicators = tuple(name for each in formulas for name in each.responses)
+    if len(indicators) > MAX_JOINT_INDICATORS:
         raise SpecError(
-            f"Direct estimates from a survey bring their own {listing(given)}. Remove it."
+            f"The formula has {len(indicators):,} indicators, and one model takes at most "
+            f"{MAX_JOINT_INDICATORS}. Fit them in groups."
         )
-    direct, name = data.table_of(indicators), "the survey's table of domain-level columns"
+    area, ids = given["area"], given["covariate_area"]
+    on = () if ids is None else column_names("covariate_area", ids)
+    as_written = {*on, *(column for each in formulas for column in each.factors)}
+    source: dict[str, Any]
+    if isinstance(data, DirectEstimates):
+        direct, notes = _from_survey(data, indicators, given)
+        name, source = "the survey's table of domain-level columns", {"direct": data.origin.options}
+    elif area is None:
+        raise SpecError("Name the table's column of area ids in `area`.")
+    else:
+        table = read_table(data, "data", {*column_names("area", area), *as_written})
+        normal = given["sampling"] == "normal"
+        needs = "any" if given["smooth"] else "covariances" if normal else "variances"
+        unit = default_unit if given["unit"] is None else given["unit"]
+        columns = DirectColumns(*(given[each.name] for each in fields(DirectColumns)))
+        direct, notes = read_direct(table, area, indicators, unit, columns, needs)
+        name, source, notes = table.name, {"unit": direct.units}, notes + unit_warnings(direct)
+    joined = name
+    if given["covariates"] is not None:
+        other = read_table(given["covariates"], "covariates", {*direct.areas.id_names, *as_written})
+        needed = [column for each in formulas for column in each.covariates]
+        needed += [*(given["covariate_variance"] or {}).values(), given["effect_scale"]]
+        areas, more = join_covariates(
+            direct.areas, name, other, on or direct.areas.id_names, needed
+        )
+        direct, notes = direct.extended_to(areas), notes + more
+        joined = f"{name} joined with {other.name}"
+    return AreaData(direct, direct.areas.table(joined), name, formulas, source, notes)
+
+
+def _from_survey(
+    data: DirectEstimates, indicators: tuple[str, ...], given: dict[str, Any]
+) -> tuple[DirectTable, list[str]]:
+    if extra := [name for name in TABLE_OPTIONS if given[name] is not None]:
+        raise SpecError(
+            f"Direct estimates from a survey bring their own {listing(extra)}. Remove it."
+        )
+    direct = data.table_of(indicators)
     if not (direct.variance > 0).any():
         raise SpecError(
             "These direct estimates have no variances, which a model needs. Give the survey "
@@ -44,4 +128,4 @@ def direct_from_survey(
     )
     others = [other for other in data.direct.indicators if other not in indicators]
     note = f"The formula does not name {listing(others)}, so the results leave them out."
-    return direct, name, [note] * bool(others)
+    return direct, [note] * bool(others)

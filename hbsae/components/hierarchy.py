@@ -2,111 +2,78 @@
 
 from collections.abc import Iterator
 from dataclasses import dataclass, replace
-from typing import Any, ClassVar, Protocol
+from typing import Any
 
 import numpy as np
 
-from hbsae.arrays import Floats, Mask, blocks, matvec, outer
-from hbsae.components.links import LINKS, Link
+from hbsae.arrays import Floats, Mask, matvec
+from hbsae.components.effects import AreaEffects, Effect
+from hbsae.components.links import LINKS, Identity, Link
 from hbsae.components.multinomial_sampling import MultinomialSampling
 from hbsae.components.normal_sampling import NormalSampling
 from hbsae.components.regression import Regression
-from hbsae.mcmc.target import Draws
+from hbsae.components.sampling_model import SamplingModel
+from hbsae.mcmc.target import Draws, in_blocks
 from hbsae.results.storage import Stored, get_direct, put_direct
 from hbsae.tables.direct_table import DirectTable
-
-
-class SamplingModel(Protocol):
-    """p(y | θ). Its fields are arrays over areas, listed in `dims`. θ is (..., area, indicator)."""
-
-    name: ClassVar[str]
-    dims: ClassVar[dict[str, str]]
-
-    @property
-    def used(self) -> Mask:
-        """The direct estimates that enter the likelihood."""
-
-    @property
-    def values(self) -> Floats: ...
-
-    def log_likelihood(self, theta: Floats) -> Floats:
-        """By area, with all constants."""
-
-    def curvature(self, theta: Floats) -> tuple[Floats, Floats]:
-        """The score and Fisher's information in θ."""
-
-    def variance(self, theta: Floats) -> Floats:
-        """Of each direct estimate."""
-
-    def discrepancies(self, theta: Floats, rng: np.random.Generator) -> tuple[Floats, Floats]:
-        """Of the data and of a replicate, (draw, 1 + indicator): overall, then by indicator."""
-
-    def in_shares(self, accumulate: Floats) -> tuple[Floats, Floats]:
-        """`classes` and `counts` for the Gibbs kernels, where θ = accumulate ξ for class shares
-        ξ.
-        """
-
-    def observe(self, theta: Any) -> None:
-        """Add the data to the current PyMC model."""
-
 
 SAMPLING_MODELS: dict[str, Any] = {"normal": NormalSampling, "multinomial": MultinomialSampling}
 
 
 @dataclass(frozen=True, eq=False)
 class Hierarchy:
-    """y_i ~ sampling(θ_i), θ_i = link(ζ_i), ζ_i ~ N(B′x_i, z_i² Σ + B′V_iB)."""
+    """y_i ~ sampling(θ_i), θ_i = link(ζ_i), and ζ_i = B′x_i + the sum of the effects.
+
+    Given the `shared` effects, areas are independent, so their own can be integrated out.
+    """
 
     sampling: SamplingModel
     link: Link
     regression: Regression
-    effect_scale: Floats  # z_i
+    area_effects: AreaEffects
+    shared: tuple[Effect, ...] = ()
+
+    @property
+    def effects(self) -> list[Effect]:
+        return [self.area_effects, *self.shared]
 
     @property
     def sampled(self) -> Mask:
         return np.asarray(self.sampling.used.any(axis=1))
 
     def only(self, areas: Mask) -> "Hierarchy":
-        arrays = {name: getattr(self.sampling, name)[areas] for name in self.sampling.dims}
-        regression = replace(
-            self.regression,
-            design=self.regression.design[areas],
-            noise=self.regression.noise[areas],
+        return Hierarchy(
+            self.sampling.only(areas),
+            self.link,
+            self.regression.only(areas),
+            self.area_effects.only(areas),
+            tuple(effect.only(areas) for effect in self.shared),
         )
-        sampling = type(self.sampling)(**arrays)
-        return Hierarchy(sampling, self.link, regression, self.effect_scale[areas])
-
-    # The likelihood in ζ, as hbsae.estimators.conditional needs it.
 
     @property
     def gaussian(self) -> bool:
-        return self.link.linear and isinstance(self.sampling, NormalSampling)
+        return type(self.link) is Identity and type(self.sampling) is NormalSampling
 
     def log_density(self, latent: Floats) -> Floats:
         return self.sampling.log_likelihood(self.link.values(latent))
 
     def curvature(self, latent: Floats) -> tuple[Floats, Floats]:
+        """The score and Fisher's information in ζ."""
         score, information = self.sampling.curvature(self.link.values(latent))
         transposed = self.link.jacobian(latent).swapaxes(-1, -2)
         return matvec(transposed, score), transposed @ information @ transposed.swapaxes(-1, -2)
 
-    def latent_moments(self, draws: Draws) -> Iterator[tuple[Floats, Floats]]:
-        """The mean of ζ and a root of its covariance, by blocks of the pooled hyperparameters."""
-        beta, sd = pooled(draws["beta"]), pooled(draws["area_sd"])
-        correlation = pooled(draws["area_corr"]) if "area_corr" in draws else np.eye(sd.shape[1])
-        sigma = outer(sd) * correlation
-        for part in blocks(len(sd), len(self.effect_scale) * sigma[0].size):
-            if self.regression.noise.size:
-                covariance = self.effect_scale[:, None, None] ** 2 * sigma[part, None]
-                root = np.linalg.cholesky(covariance + self.regression.added_covariance(beta[part]))
+    def given(self, draws: Draws) -> Iterator[tuple["Hierarchy", Floats, Floats]]:
+        """For blocks of pooled draws: the model, the mean of ζ, and a root of its covariance."""
+        regression, z = self.regression, self.area_effects.multiplier[:, None, None]
+        for block in in_blocks(draws, len(z) * regression.included.shape[1] ** 2):
+            sigma = self.area_effects.covariance(block)[:, None]
+            if regression.noise.size:
+                root = np.linalg.cholesky(z**2 * sigma + regression.added_covariance(block["beta"]))
             else:
-                root = self.effect_scale[:, None, None] * np.linalg.cholesky(sigma[part, None])
-            yield self.regression.mean(beta[part]), root
-
-
-def pooled(draws: Floats) -> Floats:
-    """(chain, draw, ...) to (draw, ...)."""
-    return draws.reshape(-1, *draws.shape[2:])
+                root = z * np.linalg.cholesky(sigma)
+            mean = regression.mean(block["beta"]) + sum(each.mean(block) for each in self.effects)
+            yield replace(self, sampling=self.sampling.given(block)), mean, root
 
 
 _REGRESSION_DIMS = {
@@ -129,7 +96,7 @@ def put_hierarchy(stored: Stored, direct: DirectTable, hierarchy: Hierarchy) -> 
         stored.put("constant_data", f"sampling_{name}", dims, getattr(sampling, name))
     for name, dims in _REGRESSION_DIMS.items():
         stored.put("constant_data", name, dims, getattr(regression, name))
-    stored.put("constant_data", "effect_scale", "area", hierarchy.effect_scale)
+    stored.put("constant_data", "effect_scale", "area", hierarchy.area_effects.multiplier)
 
 
 def get_hierarchy(stored: Stored) -> tuple[DirectTable, Hierarchy]:
@@ -141,5 +108,5 @@ def get_hierarchy(stored: Stored) -> tuple[DirectTable, Hierarchy]:
             tuple(stored.meta["terms"]),
             **{name: stored.get("constant_data", name) for name in _REGRESSION_DIMS},
         ),
-        stored.get("constant_data", "effect_scale"),
+        AreaEffects(stored.get("constant_data", "effect_scale")),
     )

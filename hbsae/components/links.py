@@ -1,40 +1,36 @@
 """Links: from the latent values ζ, which are normal, to the area values θ. Both are (..., k)."""
 
+from abc import ABC, abstractmethod
 from dataclasses import dataclass
-from typing import Any, ClassVar, Protocol
+from typing import Any, ClassVar
 
 import numpy as np
 
 from hbsae.arrays import Floats
 
 
-class Link(Protocol):
+@dataclass(frozen=True, eq=False)
+class Link(ABC):
     name: ClassVar[str]
-    linear: ClassVar[bool]
     ordered: ClassVar[bool]
 
-    @property
-    def whole(self) -> Floats:
-        """For each indicator: 1 for fractions, 100 for percentages, NaN for amounts."""
+    whole: Floats  # for each indicator: 1 for fractions, 100 for percentages, NaN for amounts
 
+    @abstractmethod
     def values(self, latent: Floats) -> Floats: ...
 
+    @abstractmethod
     def jacobian(self, latent: Floats) -> Floats:
         """∂θ_j/∂ζ_k."""
 
-    def latent(self, values: Floats) -> Floats: ...
-
-    def graph(self, latent: Any) -> Any:
+    @abstractmethod
+    def build(self, latent: Any) -> Any:
         """`values`, for a PyTensor variable (area, k)."""
 
 
-@dataclass(frozen=True, eq=False)
-class Identity:
-    name: ClassVar[str] = "identity"
-    linear: ClassVar[bool] = True
-    ordered: ClassVar[bool] = False
-
-    whole: Floats
+class Identity(Link):
+    name = "identity"
+    ordered = False
 
     def values(self, latent: Floats) -> Floats:
         return latent
@@ -42,22 +38,15 @@ class Identity:
     def jacobian(self, latent: Floats) -> Floats:
         return np.eye(latent.shape[-1])
 
-    def latent(self, values: Floats) -> Floats:
-        return values
-
-    def graph(self, latent: Any) -> Any:
+    def build(self, latent: Any) -> Any:
         return latent
 
 
-@dataclass(frozen=True, eq=False)
-class LogRatio:
+class LogRatio(Link):
     """ζ_k = log(ξ_k / (1 − θ_K)) for increments ξ_k = θ_k − θ_(k−1); the logit when K = 1."""
 
-    name: ClassVar[str] = "log-ratio"
-    linear: ClassVar[bool] = False
-    ordered: ClassVar[bool] = True
-
-    whole: Floats
+    name = "log-ratio"
+    ordered = True
 
     def _increments(self, latent: Floats) -> Floats:
         top = np.maximum(latent.max(axis=-1, keepdims=True), 0)
@@ -79,7 +68,7 @@ class LogRatio:
         rates = values / self.whole
         return np.log(np.diff(rates, prepend=0) / (1 - rates[..., -1:]))
 
-    def graph(self, latent: Any) -> Any:
+    def build(self, latent: Any) -> Any:
         import pymc as pm
         import pytensor.tensor as pt
 
@@ -88,4 +77,4 @@ class LogRatio:
         return (odds @ accumulate) / (1 + odds.sum(axis=-1, keepdims=True))
 
 
-LINKS: dict[str, type[Identity] | type[LogRatio]] = {"identity": Identity, "log-ratio": LogRatio}
+LINKS: dict[str, type[Link]] = {"identity": Identity, "log-ratio": LogRatio}

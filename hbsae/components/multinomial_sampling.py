@@ -2,12 +2,13 @@
 
 from dataclasses import dataclass
 from functools import cached_property
-from typing import Any, ClassVar
+from typing import Any, ClassVar, Self
 
 import numpy as np
 from scipy.special import gammaln
 
 from hbsae.arrays import Floats, Mask, matvec
+from hbsae.components.sampling_model import SamplingModel
 from hbsae.errors import DataError, SpecError, counted
 from hbsae.tables.design_effect import effective_sizes
 from hbsae.tables.direct_table import DirectTable
@@ -16,7 +17,7 @@ _TINY = 1e-300  # keeps 0 × log 0 at 0 when a class's share underflows
 
 
 @dataclass(frozen=True, eq=False)
-class MultinomialSampling:
+class MultinomialSampling(SamplingModel):
     """K nested rates cut an area's sample into K + 1 classes, with shares ξ̂_ik and true ξ_ik.
 
         log p(y_i | θ_i) = log Γ(n*_i + 1) + Σ_k [n*_i ξ̂_ik log ξ_ik − log Γ(n*_i ξ̂_ik + 1)]
@@ -39,7 +40,7 @@ class MultinomialSampling:
     n_effective: Floats
 
     @classmethod
-    def of(cls, direct: DirectTable) -> tuple["MultinomialSampling", list[str]]:
+    def of(cls, direct: DirectTable) -> tuple[Self, list[str]]:
         if direct.headcounts is False:
             raise SpecError(
                 "The multinomial sampling model is for headcounts: other indicators vary "
@@ -70,7 +71,7 @@ class MultinomialSampling:
         return cls(used, np.where(used, direct.values, 0), whole, size), notes
 
     @cached_property
-    def _classes(self) -> tuple[Floats, Floats]:
+    def classes(self) -> tuple[Floats, Floats]:
         """D (area, class, indicator) and e (area, class), so that the class shares are Dθ + e."""
         areas, count = self.used.shape
         # Row k of `bounds` picks the highest used rate up to k; the last row stands for everyone.
@@ -81,29 +82,33 @@ class MultinomialSampling:
         return np.diff(bounds, axis=1) / self.whole[:, None, :], rest
 
     def _shares(self, theta: Floats) -> Floats:
-        differences, rest = self._classes
+        differences, rest = self.classes
         return np.maximum(matvec(differences, theta) + rest, _TINY)
 
     @cached_property
-    def _counts(self) -> Floats:
+    def counts(self) -> Floats:
         shares = self._shares(self.values)
         return self.n_effective[:, None] * np.where(shares > 1e-15, shares, 0)
 
     @cached_property
     def _constant(self) -> Floats:
-        return gammaln(self.n_effective + 1) - gammaln(self._counts + 1).sum(axis=-1)
+        return gammaln(self.n_effective + 1) - gammaln(self.counts + 1).sum(axis=-1)
 
     def log_likelihood(self, theta: Floats) -> Floats:
-        return self._constant + (self._counts * np.log(self._shares(theta))).sum(axis=-1)
+        return self._constant + (self.counts * np.log(self._shares(theta))).sum(axis=-1)
 
     def curvature(self, theta: Floats) -> tuple[Floats, Floats]:
-        differences = self._classes[0]
+        differences = self.classes[0]
         # The floor only steadies the search for a mode; no density is evaluated with it.
         scaled = differences.swapaxes(-1, -2) / np.maximum(self._shares(theta), 1e-12)[..., None, :]
-        return matvec(scaled, self._counts), self.n_effective[:, None, None] * scaled @ differences
+        return matvec(scaled, self.counts), self.n_effective[:, None, None] * scaled @ differences
 
     def variance(self, theta: Floats) -> Floats:
         return theta * (self.whole - theta) / np.where(self.used, self.n_effective[:, None], 1)
+
+    def replicate(self, theta: Floats, rng: np.random.Generator) -> Floats:
+        shares = _sample_shares(self.n_effective, self._shares(theta), rng)
+        return shares.cumsum(axis=-1)[..., :-1] * self.whole
 
     def discrepancies(self, theta: Floats, rng: np.random.Generator) -> tuple[Floats, Floats]:
         """(y − θ)′ Ψ⁻¹ (y − θ) with Ψ the multinomial covariance at θ is Pearson's χ²."""
@@ -117,30 +122,25 @@ class MultinomialSampling:
             each = self.used * size[:, None] * gap.cumsum(axis=-1)[..., :-1] ** 2 / variance
             return np.column_stack([overall, each.sum(axis=1)])
 
-        rounded = _rounded(self.n_effective)
-        replicate = _draw_counts(rounded, shares, rng) / rounded[:, None]
+        replicate = _sample_shares(self.n_effective, shares, rng)
         return (
             discrepancy(self._shares(self.values), self.n_effective),
-            discrepancy(replicate, rounded * (self.n_effective > 0)),
+            discrepancy(replicate, _rounded(self.n_effective) * (self.n_effective > 0)),
         )
 
-    def in_shares(self, accumulate: Floats) -> tuple[Floats, Floats]:
-        differences, rest = self._classes
-        return np.rint(differences @ accumulate + rest[..., None]), self._counts
-
-    def observe(self, theta: Any) -> None:
-        """Add the class counts y to the PyMC model."""
+    def likelihood(self, theta: Any, areas: str) -> None:
+        """Here y holds the counts of the classes."""
         import pymc as pm
         import pytensor.tensor as pt
 
-        differences, rest = self._classes
+        differences, rest = self.classes
         shares = (pm.Data("differences", differences) * theta[:, None, :]).sum(axis=-1)
 
         def logp(counts: Any, size: Any, shares: Any, constant: Any) -> Any:
             return constant + (counts * pt.log(shares)).sum(axis=-1)
 
         def random(n: Floats, shares: Floats, constant: Floats, rng: Any, size: Any) -> Floats:
-            return _draw_counts(_rounded(n), shares, rng) * (n / _rounded(n))[..., None]
+            return _sample_shares(n, shares, rng) * n[..., None]
 
         pm.CustomDist(
             "y",
@@ -150,7 +150,8 @@ class MultinomialSampling:
             logp=logp,
             random=random,
             signature="(),(c),()->(c)",
-            observed=pm.Data("counts", self._counts),
+            class_name="Multinomial",
+            observed=pm.Data("counts", self.counts),
         )
 
 
@@ -158,5 +159,7 @@ def _rounded(n_effective: Floats) -> Floats:
     return np.maximum(np.rint(n_effective), 1)
 
 
-def _draw_counts(size: Floats, shares: Floats, rng: np.random.Generator) -> Floats:
-    return rng.multinomial(size.astype(int), shares / shares.sum(axis=-1, keepdims=True)) * 1.0
+def _sample_shares(n_effective: Floats, shares: Floats, rng: np.random.Generator) -> Floats:
+    size = _rounded(n_effective)
+    counts = rng.multinomial(size.astype(int), shares / shares.sum(axis=-1, keepdims=True))
+    return counts / size[..., None]

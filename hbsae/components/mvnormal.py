@@ -93,5 +93,6 @@ def rowwise_normal(name: str, mean: Any, covariance: Any, **options: Any) -> Any
         dist=lambda mean, covariance, size: pm.MvNormal.dist(mean, covariance, size=size),
         logp=lambda value, mean, covariance: RowwiseNormalLogp()(value - mean, covariance)[0],
         signature="(k),(k,k)->(k)",
+        class_name="MvNormal",
         **options,
     )

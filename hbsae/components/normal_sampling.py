@@ -2,18 +2,19 @@
 
 from dataclasses import dataclass
 from functools import cached_property
-from typing import Any, ClassVar
+from typing import Any, ClassVar, Self
 
 import numpy as np
 
 from hbsae.arrays import Floats, Mask, diagonal, matvec, outer
+from hbsae.components.sampling_model import SamplingModel
 from hbsae.errors import counted
 from hbsae.tables.covariance import padded, usable
 from hbsae.tables.direct_table import DirectTable
 
 
 @dataclass(frozen=True, eq=False)
-class NormalSampling:
+class NormalSampling(SamplingModel):
     """An unused indicator is held as the value 0 with variance 1, and contributes nothing."""
 
     name: ClassVar[str] = "normal"
@@ -28,7 +29,7 @@ class NormalSampling:
     covariance: Floats
 
     @classmethod
-    def of(cls, direct: DirectTable) -> tuple["NormalSampling", list[str]]:
+    def of(cls, direct: DirectTable) -> tuple[Self, list[str]]:
         used = usable(direct.covariance, direct.present)
         model = cls(used, np.where(used, direct.values, 0), padded(direct.covariance, used))
         unused = direct.present & ~used
@@ -51,12 +52,12 @@ class NormalSampling:
         return np.linalg.cholesky(self.covariance)
 
     @cached_property
-    def _whitener(self) -> Floats:
+    def whitener(self) -> Floats:
         return np.linalg.inv(self._root) * self.used[:, None, :]
 
     @cached_property
     def precision(self) -> Floats:
-        return self._whitener.swapaxes(-1, -2) @ self._whitener
+        return self.whitener.swapaxes(-1, -2) @ self.whitener
 
     @cached_property
     def _constant(self) -> Floats:
@@ -75,19 +76,19 @@ class NormalSampling:
     def variance(self, theta: Floats) -> Floats:
         return diagonal(self.covariance)
 
+    def replicate(self, theta: Floats, rng: np.random.Generator) -> Floats:
+        return theta + matvec(self._root, rng.standard_normal(theta.shape))
+
     def discrepancies(self, theta: Floats, rng: np.random.Generator) -> tuple[Floats, Floats]:
         def discrepancy(residual: Floats) -> Floats:
             each = np.einsum("dak,ak->dk", residual**2, self.used / diagonal(self.covariance))
             return np.column_stack([self._distance(residual).sum(axis=1), each])
 
-        noise = matvec(self._root, rng.standard_normal(theta.shape))
+        noise = self.replicate(np.zeros_like(theta), rng)
         return discrepancy(self.values - theta), discrepancy(noise)
 
-    def in_shares(self, accumulate: Floats) -> tuple[Floats, Floats]:
-        return self._whitener @ (self.values[..., None] - accumulate), np.empty((0, 0))
-
-    def observe(self, theta: Any, uncertainty: Any = None) -> None:
-        """Add y to the PyMC model. With `uncertainty`, θ_i ~ N(theta, that) is integrated out."""
+    def likelihood(self, theta: Any, areas: str, uncertainty: Any = None) -> None:
+        """With `uncertainty`, θ_i ~ N(theta, that) is integrated out."""
         import pymc as pm
 
         from hbsae.components.mvnormal import rowwise_normal
@@ -98,5 +99,5 @@ class NormalSampling:
         if uncertainty is not None:
             covariance = covariance + uncertainty * pm.Data("used_pair", outer(self.used) * 1.0)
         mean = theta * pm.Data("used", self.used * 1.0)
-        observed = pm.Data("direct", self.values, dims=("area", "indicator"))
-        rowwise_normal("y", mean, covariance, observed=observed, dims=("area", "indicator"))
+        observed = pm.Data("direct", self.values, dims=(areas, "indicator"))
+        rowwise_normal("y", mean, covariance, observed=observed, dims=(areas, "indicator"))

@@ -2,16 +2,18 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 
-from hbsae.arrays import Floats
+from hbsae.arrays import Floats, Mask
+from hbsae.components.regression import Regression
 from hbsae.errors import SpecError, check_between, check_choice, listing
+from hbsae.mcmc.target import Draws, auxiliary
 
 # Default scales, in multiples of the spread of the data.
 DEFAULT_SCALES = {"half-normal": 2.5, "uniform": 10.0, "wishart": 1.0}
 COEFFICIENT_SPREADS = 2.5
-LKJ_SHAPE = 2.0
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -78,28 +80,84 @@ class Priors:
         return mean, COEFFICIENT_SPREADS * spread * np.sqrt(rows) * inverse
 
 
-def independent_axes(
-    design: Floats, residual: Floats, prior_root: Floats
-) -> tuple[Floats, Floats, Floats]:
-    """Coordinates g in which coefficients are independent a priori, and nearly so a posteriori.
+@dataclass(frozen=True, eq=False)
+class ScaledPriors:
+    """`Priors` in the numbers that they come to for one data set.
 
-    For β = b + A h with h ~ N(0, I) and data `residual` ≈ N(`design` h, I), returns (axes, mean,
-    sd): β = b + axes (g − mean) with g ~ N(mean, sd²). A posteriori g is near N(0, 0.5²).
+    B (term, indicator) is beta_mean + beta_root h, with h ~ N(0, I).
     """
-    left, singular, right = np.linalg.svd(design, full_matrices=False)
-    mode = singular / (1 + singular**2) * (left.T @ residual)
-    step = 2 / np.sqrt(1 + singular**2)
-    return prior_root @ right.T * step, -mode / step, 1 / step
+
+    asked: Priors
+    terms: tuple[str, ...]
+    indicators: tuple[str, ...]
+    centre: Floats  # of the data on the scale of the regression, by indicator
+    spread: Floats
+    beta_mean: Floats
+    beta_root: Floats  # (term, indicator, coefficient)
+
+    @classmethod
+    def of(
+        cls,
+        asked: Priors,
+        regression: Regression,
+        used: Mask,
+        indicators: tuple[str, ...],
+        centre: Floats,
+        spread: Floats,
+    ) -> "ScaledPriors":
+        """`used` (row, indicator) says which rows of the design have data."""
+        included = regression.included
+        mean, root = np.zeros(included.shape), np.zeros((*included.shape, included.sum()))
+        ends = included.sum(axis=0).cumsum()
+        for k, terms in enumerate(included.T):
+            design, own = (
+                regression.design[np.ix_(used[:, k], terms)],
+                slice(ends[k] - terms.sum(), ends[k]),
+            )
+            mean[terms, k], root[terms, k, own] = asked.coefficients(design, centre[k], spread[k])
+        return cls(asked, regression.terms, indicators, centre, spread, mean, root)
+
+    @property
+    def flat(self) -> bool:
+        return self.asked.area_effects == "flat-ratio"
+
+    @property
+    def unit_scale(self) -> Floats:
+        if self.asked.unit_scale is None:
+            return DEFAULT_SCALES["half-normal"] * self.spread
+        return np.full(len(self.spread), float(self.asked.unit_scale))
+
+    def of_indicator(self, k: int) -> tuple[Floats, Floats]:
+        """The mean and a root of the covariance of one indicator's coefficients."""
+        root = self.beta_root[:, k]
+        return self.beta_mean[:, k], root[:, root.any(axis=0)]
+
+    def warnings(self, draws: Draws) -> list[str]:
+        """Name the coefficients and unit sds that their prior decides, and not the data."""
+        beta, sd, notes = draws["beta"], np.linalg.norm(self.beta_root, axis=-1), []
+        if "unit_sd" in draws and (draws["unit_sd"].mean(axis=0) > 1.5 * self.unit_scale).any():
+            notes.append("The prior holds the unit sd down. Raise unit_scale, or leave it out.")
+        led = (beta.std(axis=0) > sd / 2) | (abs(beta.mean(axis=0) - self.beta_mean) > 3 * sd)
+        names = [
+            f"{self.terms[j]} for {self.indicators[k]}" for j, k in np.argwhere(led & (sd > 0))
+        ]
+        if names:
+            notes.append(
+                f"The coefficient prior dominates the data for {listing(names)}. Check that "
+                "coefficient_sd suits the units, and that every category has informative data."
+            )
+        return notes
 
 
-def coefficient_warnings(
-    beta: Floats, mean: Floats, sd: Floats, terms: Sequence[str], indicators: Sequence[str]
-) -> list[str]:
-    """Name the coefficients (draw, term, indicator) that their prior decides, not the data."""
-    led = (beta.std(axis=0) > sd / 2) | (abs(beta.mean(axis=0) - mean) > 3 * sd)
-    names = [f"{terms[j]} for {indicators[k]}" for j, k in np.argwhere(led & (sd > 0))]
-    note = (
-        f"The coefficient prior dominates the data for {listing(names)}. Check that "
-        "coefficient_sd suits the units, and that every category has informative data."
-    )
-    return [note] * bool(names)
+def coefficients(priors: ScaledPriors) -> Any:
+    """Add the coefficients `beta` (term, indicator) to the current PyMC model."""
+    import pymc as pm
+
+    dims, root, sd = ("term", "indicator"), priors.beta_root, priors.asked.coefficient_sd
+    if priors.flat:
+        return pm.Flat("beta", dims=dims)
+    if sd is not None and root.any(axis=-1).all():
+        return pm.Normal("beta", 0, sd, dims=dims)
+    raw = auxiliary(pm.Normal("beta_raw", shape=root.shape[-1]))
+    deviation = (pm.Data("beta_root", root) * raw).sum(axis=-1)
+    return pm.Deterministic("beta", pm.Data("beta_mean", priors.beta_mean) + deviation, dims=dims)

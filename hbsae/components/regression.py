@@ -1,12 +1,14 @@
 """The regression mean μ_i = B′x_i, and the variance that noisy covariates add to it."""
 
 from collections.abc import Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
+from typing import Any
 
 import numpy as np
 
 from hbsae.arrays import Floats, Mask
 from hbsae.errors import SpecError, suggestion
+from hbsae.mcmc.target import auxiliary
 from hbsae.tables.design_matrix import DesignMatrix
 from hbsae.tables.table import Table
 
@@ -44,6 +46,26 @@ class Regression:
                         "carried through to first order only. That is accurate if its CV is small."
                     )
         return cls(terms, included, matrix, noise), list(dict.fromkeys(notes))
+
+    @classmethod
+    def shared(cls, design: DesignMatrix, indicators: int) -> "Regression":
+        """With the same terms for every indicator, and no covariate measured with error."""
+        rows, terms = design.matrix.shape
+        included = np.ones((terms, indicators), bool)
+        return cls(design.terms, included, design.matrix, np.zeros((rows, 0, terms)))
+
+    def only(self, areas: Mask) -> "Regression":
+        return replace(self, design=self.design[areas], noise=self.noise[areas])
+
+    def covariates(self, rows: str = "area") -> Any:
+        """Add `x` to the current PyMC model: the true values, where some are only estimates."""
+        import pymc as pm
+
+        x = pm.Data("x", self.design, dims=(rows, "term"))
+        for c, noise in enumerate(self.noise.swapaxes(0, 1)):
+            error = auxiliary(pm.Normal(f"covariate_error_{c}", dims=rows))
+            x = x + pm.Data(f"x_error_{c}", noise.copy()) * error[:, None]
+        return x
 
     def mean(self, beta: Floats) -> Floats:
         """(..., term, indicator) to (..., area, indicator)."""

@@ -8,9 +8,10 @@ from typing import Any
 import numpy as np
 
 from hbsae.arrays import Floats, Ints, sums
+from hbsae.components.area_sums import NestedDesign
+from hbsae.components.regression import Regression
 from hbsae.components.transforms import Transform
 from hbsae.errors import DataError, SpecError, counted
-from hbsae.estimators.reml import POWER_RANGE, Layout, box_cox_power
 from hbsae.indicators.distribution import Groups
 from hbsae.survey.estimation import Sample
 from hbsae.survey.factor import FactorFit
@@ -19,8 +20,8 @@ from hbsae.tables.areas import Areas
 from hbsae.tables.categories import combine, first_rows, group_rows, label_codes
 from hbsae.tables.design_matrix import DesignMatrix, check_estimable, design_matrix
 from hbsae.tables.formula import parse_formula, parse_formulas
-from hbsae.tables.read import Source, read_table
-from hbsae.tables.table import Columns, Table, column_names
+from hbsae.tables.read import read_table
+from hbsae.tables.table import Table, column_names
 from hbsae.tables.transfer import attach
 
 CLUSTER_MEAN = "_cluster_mean"
@@ -33,37 +34,15 @@ class Response:
     transform: Transform
     free_power: bool = False
 
-    def refitted(self, values: Floats, layout: Layout) -> "Response":
-        """For other values, with the Box-Cox power estimated if it is free."""
-        transform = self.transform
-        if self.free_power:
-            transform = replace(transform, power=box_cox_power(layout, values, transform))
-        return replace(self, values=values, transform=transform)
-
     @cached_property
     def transformed(self) -> Floats:
         return self.transform.forward(self.values)
 
 
 @dataclass(frozen=True, eq=False)
-class Joins:
+class JoinedTables:
     """Tables of covariates by area and by cluster, to add to both the survey and the census."""
 
-    covariates: Source | None
-    covariate_area: Columns | None
-    cluster_means: Source | None
-
-    def read(self, area: tuple[str, ...]) -> "JoinedTables":
-        on = area if self.covariate_area is None else column_names("area", self.covariate_area)
-        return JoinedTables(
-            on,
-            None if self.covariates is None else read_table(self.covariates, "covariates", on),
-            None if self.cluster_means is None else read_table(self.cluster_means, "cluster_means"),
-        )
-
-
-@dataclass(frozen=True, eq=False)
-class JoinedTables:
     on: tuple[str, ...]
     by_area: Table | None
     by_cluster: Table | None
@@ -97,7 +76,7 @@ class UnitData:
     areas: Areas
     design: DesignMatrix
     variance_design: DesignMatrix
-    layout: Layout
+    layout: NestedDesign
     responses: list[Response]  # the formula's left side, then the score if there is another
 
     @property
@@ -109,10 +88,36 @@ class UnitData:
     def factor(self) -> FactorFit | None:
         return self.sample.factor
 
+    @property
+    def area(self) -> Ints:
+        """Of each record."""
+        return self.layout.groups.codes
+
+    @property
+    def transformed(self) -> Floats:
+        """(record, variable)."""
+        return np.column_stack([each.transformed for each in self.responses])
+
+    @property
+    def regression(self) -> Regression:
+        return Regression.shared(self.design, len(self.responses))
+
+    @property
+    def coords(self) -> dict[str, Any]:
+        names = tuple(each.name for each in self.responses)
+        return {"area": self.areas.labels, "term": self.design.terms, "indicator": names}
+
+    def record_coords(self, more: Areas | None) -> dict[str, Any]:
+        """With the records, and after the survey's areas any `more` that it lacks."""
+        labels = self.areas.labels.tolist()
+        if more is not None:
+            labels += more.labels[self.areas.match(more)[0] < 0].tolist()
+        return self.coords | {"area": labels, "record": self.rows}
+
     def moments(self) -> Floats:
         """A few sums that any change to the data would move, whatever the order of the rows."""
         columns = [*self.layout.design.T, *self.variance_design.matrix.T, self.weights]
-        values = np.column_stack([*columns, *(each.transformed for each in self.responses)])
+        values = np.column_stack([*columns, self.transformed])
         clusters = label_codes(self.table, self.survey.cluster_ids)
         by_cluster = [np.linalg.norm(sums(clusters, column)) for column in values.T]
         return np.append(by_cluster, np.linalg.norm(values * values[:, -1:], axis=0))
@@ -120,7 +125,7 @@ class UnitData:
     @cached_property
     def fingerprint(self) -> str:
         """The same for the same values in the same areas, in any order."""
-        values, codes = self.responses[0].values, self.layout.groups.codes
+        values, codes = self.responses[0].values, self.area
         digest = hashlib.sha256()
         ordered = np.split(values[np.lexsort((values, codes))], self.layout.groups.bounds[1:-1])
         for key, part in sorted(zip(self.areas.keys, ordered, strict=True), key=lambda p: p[0]):
@@ -128,10 +133,8 @@ class UnitData:
         return digest.hexdigest()
 
 
-def prepare(
-    survey: Survey, joins: Joins, options: dict[str, Any], *, binary: bool
-) -> tuple[UnitData, list[str]]:
-    """The data, and the warnings that the survey has not given already."""
+def prepare(survey: Survey, options: dict[str, Any], *, binary: bool) -> tuple[UnitData, list[str]]:
+    """From a model's arguments: its data, and the warnings that the survey has not given."""
     parsed, *others = parse_formulas(options["formula"])
     if others or len(parsed.responses) != 1:
         raise SpecError("A unit-level model has one formula, with one variable on its left.")
@@ -151,7 +154,7 @@ def prepare(
         sample = replace(sample, income=sample.score)
     rows = np.flatnonzero(sample.kept)
     table = Table(survey.table.frame.iloc[rows], survey.table.name)
-    tables = joins.read(survey.areas.id_names)
+    tables = _read_joined(survey.areas.id_names, options)
     table = tables.apply(table, survey.areas.id_names, survey.cluster_ids, notes)
     codes, areas = group_rows(table, survey.areas.id_names)
     design = design_matrix(parsed, table)
@@ -159,7 +162,7 @@ def prepare(
     if options.get("variance_formula") is not None:
         right = str(options["variance_formula"]).rpartition("~")[2]
         variance_design = design_matrix(parse_formula(f"variance ~ {right}"), table)
-    layout = Layout(design.matrix, Groups(codes, len(areas)))
+    layout = NestedDesign(design.matrix, Groups(codes, len(areas)))
     _check_enough_data(design, layout, table)
 
     main = (options.get("transform", "none"), options.get("shift", 0), options.get("power"))
@@ -186,7 +189,17 @@ def prepare(
     return UnitData(survey, sample, rows, table, tables, areas, *arrays), notes
 
 
-def _check_enough_data(design: DesignMatrix, layout: Layout, table: Table) -> None:
+def _read_joined(area: tuple[str, ...], options: dict[str, Any]) -> JoinedTables:
+    by_area, ids, by_cluster = map(options.get, ("covariates", "covariate_area", "cluster_means"))
+    on = area if ids is None else column_names("area", ids)
+    return JoinedTables(
+        on,
+        None if by_area is None else read_table(by_area, "covariates", on),
+        None if by_cluster is None else read_table(by_cluster, "cluster_means"),
+    )
+
+
+def _check_enough_data(design: DesignMatrix, layout: NestedDesign, table: Table) -> None:
     (rows, terms), areas = layout.design.shape, layout.groups.count
     if rows > terms:
         check_estimable(design, np.ones(rows, bool), f"rows of {table.name}")
@@ -211,7 +224,7 @@ def _response(
     shift: float,
     power: float | None,
     table: Table,
-    layout: Layout,
+    layout: NestedDesign,
     notes: list[str],
 ) -> Response:
     if kind == "cloglog":
@@ -234,24 +247,13 @@ def _response(
             "outcome, complete separation), so there is nothing to model at unit level. Check "
             "the formula, or use an area-level model."
         )
-    response = Response(name, y, transform, kind == "box-cox" and power is None).refitted(y, layout)
-    power = response.transform.power
     if kind == "cloglog" and (ends := int(((y == 0) | (y == 1)).sum())):
         notes.append(
             f"{ends:,} values of '{name}' ({ends / len(y):.0%}) are exactly 0 or 1, and are fitted "
             f"as {transform.low:.4g} and {transform.high:.4g}. Generated scores have no such "
             "ties, so if that share is large, fuzzy indices will exceed their direct estimates."
         )
-    if power < 0:
-        notes.append(
-            f"The Box-Cox power is negative ({power:.3g}), so the mean of '{name}' may not exist. "
-            "Means and inequality measures will be unstable; consider the log transform."
-        )
-    if response.free_power and np.abs(np.subtract(POWER_RANGE, power)).min() < 1e-3:
-        notes.append(
-            f"The Box-Cox power stopped at the end of its range, {power:.2g}. Try a shift."
-        )
-    return response
+    return Response(name, y, transform, kind == "box-cox" and power is None)
 
 
 def _round_up(value: float) -> float:

@@ -9,7 +9,7 @@ import scipy
 from scipy.special import expit, log_expit, logsumexp
 
 from hbsae.arrays import Floats, Ints, sums
-from hbsae.estimators.reml import Layout
+from hbsae.components.area_sums import NestedDesign
 from hbsae.tables.categories import combine, first_rows
 
 LARGEST_SD = 20.0
@@ -43,7 +43,7 @@ class Binomials:
     cell: Ints  # of each row
 
     @classmethod
-    def of(cls, layout: Layout, y: Floats) -> "Binomials":
+    def of(cls, layout: NestedDesign, y: Floats) -> "Binomials":
         cell = combine(
             layout.groups.codes, *(pd.factorize(c, sort=True)[0] for c in layout.design.T)
         )

@@ -6,52 +6,40 @@ Throughout, θ = link(μ + R u) with u ~ N(0, I), for `mean` μ (..., area, k) a
 
 from dataclasses import dataclass
 from itertools import product
-from typing import Protocol
 
 import numpy as np
 from scipy.special import logsumexp, ndtri
 
 from hbsae.arrays import Floats, diagonal, matvec, solve
+from hbsae.components.hierarchy import Hierarchy
 
 _NODES_PER_AXIS = {1: 21, 2: 9, 3: 5, 4: 4, 5: 3}
-
-
-class Likelihood(Protocol):
-    """The data's density as a function of the latent values ζ = μ + R u, (..., area, k)."""
-
-    @property
-    def gaussian(self) -> bool: ...
-
-    def log_density(self, latent: Floats) -> Floats: ...
-
-    def curvature(self, latent: Floats) -> tuple[Floats, Floats]:
-        """The score, and Fisher's information."""
 
 
 @dataclass(frozen=True, eq=False)
 class Conditional:
     """u given the data is close to N(mode, precision⁻¹); for a Gaussian likelihood, exactly so."""
 
-    likelihood: Likelihood
+    hierarchy: Hierarchy
     mean: Floats
     root: Floats
     mode: Floats
     precision: Floats
 
     @classmethod
-    def of(cls, likelihood: Likelihood, mean: Floats, root: Floats) -> "Conditional":
+    def of(cls, hierarchy: Hierarchy, mean: Floats, root: Floats) -> "Conditional":
         """Find the mode by Fisher scoring, halving the steps that go downhill."""
 
         def log_posterior(u: Floats) -> Floats:
-            return likelihood.log_density(mean + matvec(root, u)) - (u**2).sum(axis=-1) / 2
+            return hierarchy.log_density(mean + matvec(root, u)) - (u**2).sum(axis=-1) / 2
 
         mode, transposed = np.zeros_like(mean), root.swapaxes(-1, -2)
         for _ in range(50):
-            score, information = likelihood.curvature(mean + matvec(root, mode))
+            score, information = hierarchy.curvature(mean + matvec(root, mode))
             precision = np.eye(mean.shape[-1]) + transposed @ information @ root
             slope = matvec(transposed, score) - mode
             step = solve(precision, slope)
-            if likelihood.gaussian or (step * slope).sum(axis=-1).max() < 1e-3:
+            if hierarchy.gaussian or (step * slope).sum(axis=-1).max() < 1e-3:
                 mode = mode + step
                 break
             here = log_posterior(mode)
@@ -61,7 +49,7 @@ class Conditional:
                     break
                 step[downhill] /= 2
             mode = mode + step
-        return cls(likelihood, mean, root, mode, precision)
+        return cls(hierarchy, mean, root, mode, precision)
 
     def latent(self, standard: Floats | None = None) -> Floats:
         """ζ at the mode, or at a point given in standard units around it."""
@@ -72,7 +60,7 @@ class Conditional:
 
     def data_weight(self) -> Floats:
         """Γ = I − Var(ζ | data) Var(ζ)⁻¹, the weight matrix that the area's own data get."""
-        _, information = self.likelihood.curvature(self.latent())
+        _, information = self.hierarchy.curvature(self.latent())
         variance = self.root @ np.linalg.solve(self.precision, self.root.swapaxes(-1, -2))
         return variance @ information
 
@@ -84,14 +72,14 @@ class Conditional:
         terms = []
         for node, log_weight in zip(*self._rule(), strict=True):
             u = self.mode + spread @ node
-            density = self.likelihood.log_density(centre + latent_spread @ node)
+            density = self.hierarchy.log_density(centre + latent_spread @ node)
             terms.append(log_weight + density + (node @ node - (u**2).sum(axis=-1)) / 2)
         return logsumexp(terms, axis=0) - np.log(diagonal(factor)).sum(axis=-1)
 
     def _rule(self) -> tuple[Floats, Floats]:
         """Nodes and log weights for a standard normal integral."""
         size = self.mode.shape[-1]
-        if self.likelihood.gaussian:
+        if self.hierarchy.gaussian:
             return np.zeros((1, size)), np.zeros(1)
         if size in _NODES_PER_AXIS:
             nodes, weights = np.polynomial.hermite_e.hermegauss(_NODES_PER_AXIS[size])

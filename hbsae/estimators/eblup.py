@@ -6,6 +6,7 @@ import numpy as np
 import scipy
 
 from hbsae.arrays import Floats, Mask
+from hbsae.components.hierarchy import Hierarchy
 
 ESTIMATORS = ("reml", "ml", "moments")
 
@@ -126,3 +127,10 @@ def maximum_log_likelihood(y: Floats, x: Floats, psi: Floats, z: Floats, used: M
     y, x, psi = (y / z)[used], (x / z[:, None])[used], (psi / z**2)[used]
     gls = _Gls.at(_area_variance(y, x, psi, "ml"), y, x, psi)
     return gls.log_likelihood("ml") - float(np.log(2 * np.pi * z[used] ** 2).sum()) / 2
+
+
+def as_arrays(hierarchy: Hierarchy) -> tuple[Floats, Floats, Floats, Floats, Mask]:
+    """y, x, ψ, z, and which areas have data."""
+    y, x = hierarchy.sampling.values, hierarchy.regression.design
+    psi = hierarchy.sampling.variance(y)
+    return y[:, 0], x, psi[:, 0], hierarchy.area_effects.multiplier, hierarchy.sampled

@@ -8,11 +8,11 @@ import scipy
 from scipy.special import expit, ndtr, ndtri
 
 from hbsae.arrays import Floats, Ints
-from hbsae.census.generation import Predictive, Shape
+from hbsae.census.generation import Predictive, RandomEffect, Shape
 from hbsae.census.units import Cells
+from hbsae.components.area_sums import area_means
 from hbsae.components.transforms import Transform
-from hbsae.estimators.reml import area_means
-from hbsae.estimators.unit_checks import shape
+from hbsae.estimators.residuals import shape
 from hbsae.indicators.distribution import Groups
 
 ERRORS = ("normal", "t", "empirical")
@@ -203,7 +203,7 @@ class EllVariable:
     effect_shape: Shape
     error_shape: Shape
 
-    def predictive(self, stratum: Ints, rng: np.random.Generator) -> Predictive:
+    def predictive(self, stratum: Ints, correlation: float, rng: np.random.Generator) -> Predictive:
         """Stage two: one draw of every parameter. `stratum` is that of each census cluster."""
         beta = [s.beta + s.beta_root @ rng.standard_normal(len(s.beta)) for s in self.strata]
         sd = np.sqrt([s.draw_cluster_variance(rng) for s in self.strata])[stratum]
@@ -216,5 +216,5 @@ class EllVariable:
                 sds[rows] = fitted.variance.sd(cells.variance_design[rows], alpha)
             return sds
 
-        shapes = self.effect_shape, self.error_shape
-        return Predictive(self.transform, np.array(beta), np.zeros_like(sd), sd, unit_sd, *shapes)
+        effect = RandomEffect(np.zeros_like(sd), sd, self.effect_shape, correlation)
+        return Predictive(self.transform, np.array(beta), [effect], unit_sd, self.error_shape)

@@ -1,19 +1,19 @@
 """ELL's first stage on a survey: a model for each variable and stratum."""
 
 from dataclasses import dataclass
-from typing import Any, ClassVar
+from typing import Any
 
 import numpy as np
 
 from hbsae.arrays import Floats, Ints
 from hbsae.census.frames import Frame
 from hbsae.census.generation import Draw
-from hbsae.census.plans import Plan
+from hbsae.census.plans import Fitted, Plan
+from hbsae.components.area_sums import area_means
 from hbsae.components.unit_data import UnitData
 from hbsae.errors import DataError
 from hbsae.estimators import ell, mixed
 from hbsae.estimators.findings import Findings
-from hbsae.estimators.reml import area_means
 from hbsae.indicators.distribution import Groups
 from hbsae.seeds import stream
 from hbsae.tables.areas import Areas
@@ -22,20 +22,23 @@ from hbsae.tables.design_matrix import check_estimable
 
 
 @dataclass(frozen=True, eq=False)
-class EllFit:
-    by_cluster: ClassVar[bool] = True
+class EllFit(Fitted):
+    by_cluster = True
 
     variables: list[ell.EllVariable]
     correlations: tuple[float, float]
-    strata: Areas | None
     findings: Findings
+    strata: Areas | None = None
+
+    def describe(self) -> Findings:
+        return self.findings
 
     def plan(self, frame: Frame, variables: int) -> Plan:
+        of_effects, of_errors = self.correlations
+
         def source(index: int, rng: np.random.Generator) -> Draw:
-            predictives = [
-                each.predictive(frame.effect_stratum, rng) for each in self.variables[:variables]
-            ]
-            return Draw(predictives, *self.correlations)
+            chosen, stratum = self.variables[:variables], frame.effect_stratum
+            return Draw([each.predictive(stratum, of_effects, rng) for each in chosen], of_errors)
 
         return Plan(source, correlations=self.correlations)
 
@@ -76,7 +79,7 @@ def fit_ell(data: UnitData, options: dict[str, Any], seed: int) -> EllFit:
     if options["errors"] == "t" and data.responses[0].transform.logarithmic:
         findings.notes.append("With t errors under a log, means do not exist and will be unstable.")
     correlations = mixed.correlations(residuals, Groups(cluster, int(cluster.max()) + 1))
-    return EllFit(variables, correlations, strata, findings)
+    return EllFit(variables, correlations, findings, strata)
 
 
 def _checked_clusters(data: UnitData, rows: Any, codes: Ints, name: object) -> Groups:

@@ -8,10 +8,7 @@ import pandas as pd
 
 from hbsae.arrays import Floats
 from hbsae.components.unit_data import UnitData
-from hbsae.estimators import mixed
-from hbsae.estimators.influence import influence, normal_quantiles
-from hbsae.estimators.reml import shrinkage
-from hbsae.estimators.unit_checks import normality, shape
+from hbsae.estimators.residuals import normal_quantiles, normality, shape
 
 
 @dataclass
@@ -68,42 +65,3 @@ class Findings:
                 f"{skewness:.2f}, excess kurtosis {kurtosis:.2f}), which biases poverty and "
                 "inequality measures. Try another transform or shift."
             )
-
-
-def describe_mixed(fitted: mixed.MixedFit) -> Findings:
-    """Residuals at both levels and the intra-class correlation, averaged over any draws."""
-    data, layout, findings = fitted.data, fitted.data.layout, Findings()
-    for v, (response, part) in enumerate(zip(data.responses, fitted.parts, strict=True)):
-        about, y = {"indicator": response.name}, response.transformed
-        if fitted.estimates:
-            fit = fitted.estimates[v]
-            sds = {"area_sd": fit.area_sd, "unit_sd": fit.unit_sd}
-            findings.add_parameters(about, data.design.terms, fit.beta, fit.beta_root, **sds)
-            findings.add_check(about, "log likelihood", -fit.deviance / 2)
-            findings.note_zero_variance(response.name, fit.area_sd)
-        effect, _, gamma = (each.mean(axis=0) for each in part.conditional(slice(None)))
-        beta, area_sd, unit_sd = (a.mean(axis=0) for a in (part.beta, part.area_sd, part.unit_sd))
-        whitened = fitted.options["robust"] and fitted.options["robust_effects"] == "whitened"
-        if whitened and np.median(gamma) > 0.85:
-            findings.notes.append(
-                "With area samples this informative, whitened robust effects can be less accurate "
-                "than direct estimates. Set robust_effects = 'fellner'."
-            )
-        marginal = y - layout.design @ beta
-        unit = (marginal - effect[layout.groups.codes]) / unit_sd
-        area = (part.y_means - part.x_means @ beta) / np.sqrt(area_sd**2 + unit_sd**2 / part.size)
-        leverage, by_unit, by_area = influence(layout, y, float(area_sd), float(unit_sd))
-        findings.add_check(about, "icc", shrinkage(part.area_sd, part.unit_sd, np.ones(1)).mean())
-        findings.add_check(about, "r squared", 1 - marginal.var() / y.var())
-        findings.add_normality(about, "unit", unit)
-        findings.add_normality(about, "area", area)
-        findings.add_check(about, "largest unit cook's distance", np.nan_to_num(by_unit).max())
-        findings.units[response.name] = {
-            "residual": unit,
-            "leverage": leverage,
-            "cooks_distance": by_unit,
-        }
-        findings.add_areas(
-            data, about, effect=effect, residual=area, direct_weight=gamma, cooks_distance=by_area
-        )
-    return findings

@@ -2,17 +2,20 @@
 
 from dataclasses import dataclass
 from functools import partial
-from typing import Any, ClassVar
+from typing import Any
 
 import numpy as np
 
 from hbsae.arrays import Floats, Ints, ratio
 from hbsae.census.frames import Frame
-from hbsae.census.generation import Draw, Predictive
-from hbsae.census.plans import Plan, on_effects
+from hbsae.census.generation import Draw, Predictive, RandomEffect
+from hbsae.census.plans import Fitted, Plan, on_effects
+from hbsae.components.area_sums import area_means
 from hbsae.components.transforms import Transform
 from hbsae.components.unit_data import Response, UnitData
-from hbsae.estimators.reml import Estimated, area_means, pseudo_eb, shrinkage
+from hbsae.estimators.findings import Findings
+from hbsae.estimators.reml import Estimated, maximise, pseudo_eb, shrinkage, with_power
+from hbsae.estimators.residuals import influence
 from hbsae.estimators.robust import DEFAULT_K, fellner_effects, fit_robustly
 from hbsae.indicators.distribution import Groups
 
@@ -56,7 +59,7 @@ def estimate(
         )
     else:
         sums = layout.sums(y)
-        fit, means = sums.fit(options["estimator"]), sums.means
+        fit, means = maximise(sums, options["estimator"]), sums.means
     if options["weighted"]:
         fit, size, x, means = pseudo_eb(layout, y, data.weights, fit)
     sds = np.array([[fit.area_sd], [fit.unit_sd]])
@@ -105,40 +108,38 @@ class MixedSource:
         return on_effects(self.place, self.count, values, elsewhere)
 
     def __call__(self, index: int, rng: np.random.Generator | None = None) -> Draw:
-        predictives, own, noise = [], [], []
+        means, sds, own, noise = [], [], [], []
         for part in self.parts:
             mean, sd, gamma = part.conditional(index)
             area_sd, unit_sd = float(part.area_sd[index]), float(part.unit_sd[index])
-            mean, sd = self._spread(mean, 0.0), self._spread(sd, area_sd)
-            predictives.append(
-                Predictive(part.transform, part.beta[index, None], mean, sd, unit_sd)
-            )
+            means.append(self._spread(mean, 0.0))
+            sds.append(self._spread(sd, area_sd))
             # The prediction error of u is (1 − γ) u − γ ē, and each term is correlated.
             own.append(self._spread((1 - gamma) * area_sd, area_sd))
             noise.append(self._spread(gamma * unit_sd / np.sqrt(part.size), 0.0))
         covariance = self.effect_correlation * own[0] * own[-1]
         covariance += self.error_correlation * noise[0] * noise[-1]
-        rho = np.nan_to_num(ratio(covariance, predictives[0].effect_sd * predictives[-1].effect_sd))
-        return Draw(predictives, np.clip(rho, -1, 1), self.error_correlation)
+        rho = np.clip(np.nan_to_num(ratio(covariance, sds[0] * sds[-1])), -1, 1)
+        return self._draw(index, means, sds, rho)
 
     def unconditional(self) -> Draw:
         """The fitted model itself, which a bootstrap generates from."""
         zero = np.zeros(self.count)
+        sds = [zero + part.area_sd[0] for part in self.parts]
+        return self._draw(0, [zero] * len(sds), sds, self.effect_correlation)
+
+    def _draw(self, index: int, means: list[Any], sds: list[Any], rho: Floats | float) -> Draw:
+        effects = [RandomEffect(*pair, correlation=rho) for pair in zip(means, sds, strict=True)]
         predictives = [
-            Predictive(
-                part.transform, part.beta, zero, zero + part.area_sd[0], float(part.unit_sd[0])
-            )
-            for part in self.parts
+            Predictive(part.transform, part.beta[index, None], [effect], float(part.unit_sd[index]))
+            for part, effect in zip(self.parts, effects, strict=True)
         ]
-        return Draw(predictives, self.effect_correlation, self.error_correlation)
+        return Draw(predictives, self.error_correlation)
 
 
 @dataclass(frozen=True, eq=False)
-class MixedFit:
+class MixedFit(Fitted):
     """`estimates` is empty if the `parts` are posterior draws."""
-
-    by_cluster: ClassVar[bool] = False
-    strata: ClassVar[None] = None
 
     data: UnitData
     options: dict[str, Any]
@@ -164,8 +165,57 @@ class MixedFit:
         if data.factor is not None:
             values = data.factor.rescore(values[0])[None]
         responses = [
-            r.refitted(y, data.layout) for r, y in zip(data.responses, values, strict=False)
+            with_power(r, y, data.layout) for r, y in zip(data.responses, values, strict=False)
         ]
         pairs = zip(responses, self.estimates, strict=False)
         parts = [estimate(data, response, self.options, near)[0] for response, near in pairs]
         return MixedSource.of(data, responses, parts, place, count)(0), values
+
+    def describe(self) -> Findings:
+        """Residuals at both levels and the intra-class correlation, averaged over any draws."""
+        data, layout, findings = self.data, self.data.layout, Findings()
+        for v, (response, part) in enumerate(zip(data.responses, self.parts, strict=True)):
+            about, y = {"indicator": response.name}, response.transformed
+            if self.estimates:
+                fit = self.estimates[v]
+                sds = {"area_sd": fit.area_sd, "unit_sd": fit.unit_sd}
+                findings.add_parameters(about, data.design.terms, fit.beta, fit.beta_root, **sds)
+                findings.add_check(about, "log likelihood", -fit.deviance / 2)
+                findings.note_zero_variance(response.name, fit.area_sd)
+            effect, _, gamma = (each.mean(axis=0) for each in part.conditional(slice(None)))
+            beta, area_sd, unit_sd = (
+                a.mean(axis=0) for a in (part.beta, part.area_sd, part.unit_sd)
+            )
+            whitened = self.options["robust"] and self.options["robust_effects"] == "whitened"
+            if whitened and np.median(gamma) > 0.85:
+                findings.notes.append(
+                    "With area samples this informative, whitened robust effects can be less "
+                    "accurate than direct estimates. Set robust_effects = 'fellner'."
+                )
+            marginal = y - layout.design @ beta
+            unit = (marginal - effect[layout.groups.codes]) / unit_sd
+            area = (part.y_means - part.x_means @ beta) / np.sqrt(
+                area_sd**2 + unit_sd**2 / part.size
+            )
+            leverage, by_unit, by_area = influence(layout, y, float(area_sd), float(unit_sd))
+            findings.add_check(
+                about, "icc", shrinkage(part.area_sd, part.unit_sd, np.ones(1)).mean()
+            )
+            findings.add_check(about, "r squared", 1 - marginal.var() / y.var())
+            findings.add_normality(about, "unit", unit)
+            findings.add_normality(about, "area", area)
+            findings.add_check(about, "largest unit cook's distance", np.nan_to_num(by_unit).max())
+            findings.units[response.name] = {
+                "residual": unit,
+                "leverage": leverage,
+                "cooks_distance": by_unit,
+            }
+            findings.add_areas(
+                data,
+                about,
+                effect=effect,
+                residual=area,
+                direct_weight=gamma,
+                cooks_distance=by_area,
+            )
+        return findings

@@ -1,53 +1,18 @@
-"""The nested-error likelihood from per-area sums, and the fits that maximise it."""
+"""Maximising the nested-error likelihood: REML, ML, the Box-Cox power, and pseudo-EB."""
 
 from dataclasses import dataclass, replace
-from functools import cached_property
 from typing import Any
 
 import numpy as np
 import scipy
 
-from hbsae.arrays import Floats, Mask, blocks, diagonal, sums
+from hbsae.arrays import Floats, blocks, diagonal
+from hbsae.components.area_sums import NestedDesign, Sums, area_means
 from hbsae.components.transforms import Transform
-from hbsae.indicators.distribution import Groups
+from hbsae.components.unit_data import Response
 
 POWER_RANGE = -1.0, 2.0
 _LOG_RATIOS = np.linspace(-14, 14, 29)
-
-
-def area_means(values: Floats, groups: Groups, weights: Floats | None = None) -> Floats:
-    """(row, ...) to (area, ...)."""
-    weights = np.ones(len(values)) if weights is None else weights
-    columns = values.reshape(len(values), -1).T
-    totals = np.column_stack([sums(groups.codes, weights * c, groups.count) for c in columns])
-    return (totals / groups.total(weights)[:, None]).reshape(groups.count, *values.shape[1:])
-
-
-@dataclass(frozen=True, eq=False)
-class Layout:
-    """All that depends on the covariates alone, and so serves every response and every refit."""
-
-    design: Floats
-    groups: Groups
-
-    @cached_property
-    def means(self) -> Floats:
-        return area_means(self.design, self.groups)
-
-    @cached_property
-    def within(self) -> tuple[Floats, Floats]:
-        """U with orthonormal columns and R, such that UR is the design less its area means."""
-        scale = np.linalg.norm(self.design, axis=0)
-        centred = (self.design - self.means[self.groups.codes]) / scale
-        left, lengths, right = np.linalg.svd(centred, full_matrices=False)
-        varies: Mask = lengths > 1e-11
-        return left[:, varies], lengths[varies, None] * right[varies] * scale
-
-    def sums(self, y: Floats) -> "Sums":
-        means = area_means(y, self.groups)
-        centred, basis = y - means[self.groups.codes], self.within[0]
-        projection = basis.T @ centred
-        return Sums(self, means, projection, float(np.sum((centred - basis @ projection) ** 2)))
 
 
 @dataclass(frozen=True, eq=False)
@@ -59,54 +24,58 @@ class Estimated:
     deviance: float  # −2 log likelihood, restricted for REML
 
 
-@dataclass(frozen=True, eq=False)
-class Sums:
-    """The within-area sum of squared residuals is |projection − Rβ|² + rest."""
+def _profile(sums: Sums, ratio: float | Floats, restricted: bool) -> tuple[Any, Any, Floats]:
+    """The deviance at σu²/σe² = ratio, with the σe² that minimises it, and the QR triangle."""
+    rows, terms = sums.layout.design.shape
+    triangle = np.asarray(np.linalg.qr(sums.whitened(ratio), mode="r"))
+    freedom = rows - terms * restricted
+    variance = (sums.rest + triangle[..., terms, terms] ** 2) / freedom
+    deviance = freedom * (np.log(2 * np.pi * variance) + 1)
+    deviance += np.log1p(sums.layout.groups.sizes * np.asarray(ratio)[..., None]).sum(axis=-1)
+    deviance += restricted * 2 * np.log(np.abs(diagonal(triangle)[..., :terms])).sum(axis=-1)
+    return deviance, variance, triangle
 
-    layout: Layout
-    means: Floats
-    projection: Floats
-    rest: float
 
-    def whitened(self, ratio: float | Floats) -> Floats:
-        """[X y] reduced to a row for each term and area, with errors of variance σe²."""
-        layout, n = self.layout, self.layout.groups.sizes
-        weight = np.sqrt(n / (1 + n * np.asarray(ratio)[..., None]))[..., None]
-        within = np.column_stack([layout.within[1], self.projection])
-        within = np.broadcast_to(within, (*np.shape(ratio), *within.shape))
-        return np.concatenate([within, np.column_stack([layout.means, self.means]) * weight], -2)
+def maximise(sums: Sums, estimator: str) -> Estimated:
+    """REML or ML: a grid on the variance ratio finds the best peak, which is then refined."""
 
-    def _profile(self, ratio: float | Floats, restricted: bool) -> tuple[Any, Any, Floats]:
-        """The deviance at σu²/σe² = ratio, with the σe² that minimises it, and the QR triangle."""
-        rows, terms = self.layout.design.shape
-        triangle = np.asarray(np.linalg.qr(self.whitened(ratio), mode="r"))
-        freedom = rows - terms * restricted
-        variance = (self.rest + triangle[..., terms, terms] ** 2) / freedom
-        deviance = freedom * (np.log(2 * np.pi * variance) + 1)
-        deviance += np.log1p(self.layout.groups.sizes * np.asarray(ratio)[..., None]).sum(axis=-1)
-        deviance += restricted * 2 * np.log(np.abs(diagonal(triangle)[..., :terms])).sum(axis=-1)
-        return deviance, variance, triangle
+    def deviance(log_ratio: float | Floats) -> Any:
+        return _profile(sums, np.exp(log_ratio), estimator == "reml")[0]
 
-    def fit(self, estimator: str) -> Estimated:
-        """REML or ML: a grid on the variance ratio finds the best peak, which is then refined."""
+    parts = blocks(len(_LOG_RATIOS), sums.layout.means.size)
+    start = _LOG_RATIOS[np.concatenate([deviance(_LOG_RATIOS[part]) for part in parts]).argmin()]
+    best = scipy.optimize.minimize_scalar(
+        deviance, bounds=(start - 1, start + 1), options={"xatol": 1e-7}
+    )
+    ratio = np.exp(best.x) if best.fun < deviance(-np.inf) - 1e-9 else 0.0
+    value, variance, triangle = _profile(sums, ratio, estimator == "reml")
+    inverse, sd = np.linalg.inv(triangle[:-1, :-1]), np.sqrt(variance)
+    return Estimated(inverse @ triangle[:-1, -1], inverse * sd, np.sqrt(ratio) * sd, sd, value)
 
-        def deviance(log_ratio: float | Floats) -> Any:
-            return self._profile(np.exp(log_ratio), estimator == "reml")[0]
 
-        parts = blocks(len(_LOG_RATIOS), self.layout.means.size)
-        start = _LOG_RATIOS[
-            np.concatenate([deviance(_LOG_RATIOS[part]) for part in parts]).argmin()
-        ]
-        best = scipy.optimize.minimize_scalar(
-            deviance, bounds=(start - 1, start + 1), options={"xatol": 1e-7}
+def with_power(response: Response, values: Floats, layout: NestedDesign) -> Response:
+    """For these values, with the Box-Cox power estimated if it is free."""
+    transform = response.transform
+    if response.free_power:
+        transform = replace(transform, power=_box_cox_power(layout, values, transform))
+    return replace(response, values=values, transform=transform)
+
+
+def power_warnings(response: Response) -> list[str]:
+    power, notes = response.transform.power, []
+    if power < 0:
+        notes.append(
+            f"The Box-Cox power is negative ({power:.3g}), so the mean of '{response.name}' may "
+            "not exist. Means and inequality measures will be unstable; consider the log transform."
         )
-        ratio = np.exp(best.x) if best.fun < deviance(-np.inf) - 1e-9 else 0.0
-        value, variance, triangle = self._profile(ratio, estimator == "reml")
-        inverse, sd = np.linalg.inv(triangle[:-1, :-1]), np.sqrt(variance)
-        return Estimated(inverse @ triangle[:-1, -1], inverse * sd, np.sqrt(ratio) * sd, sd, value)
+    if response.free_power and np.abs(np.subtract(POWER_RANGE, power)).min() < 1e-3:
+        notes.append(
+            f"The Box-Cox power stopped at the end of its range, {power:.2g}. Try a shift."
+        )
+    return notes
 
 
-def box_cox_power(layout: Layout, y: Floats, transform: Transform) -> float:
+def _box_cox_power(layout: NestedDesign, y: Floats, transform: Transform) -> float:
     """The power that maximises the REML likelihood of the transform scaled to Jacobian 1."""
     log = np.log(transform.admissible(y) + transform.shift)
     # Dividing y by its geometric mean changes only the intercept, if there is one, and saves
@@ -118,7 +87,9 @@ def box_cox_power(layout: Layout, y: Floats, transform: Transform) -> float:
 
     def deviance(power: float) -> float:
         transformed = log if power == 0 else np.expm1(power * log) / power
-        return layout.sums(transformed / np.exp((power - 1) * log.mean())).fit("reml").deviance
+        return maximise(
+            layout.sums(transformed / np.exp((power - 1) * log.mean())), "reml"
+        ).deviance
 
     return float(
         scipy.optimize.minimize_scalar(deviance, bounds=POWER_RANGE, options={"xatol": 1e-5}).x
@@ -126,7 +97,7 @@ def box_cox_power(layout: Layout, y: Floats, transform: Transform) -> float:
 
 
 def pseudo_eb(
-    layout: Layout, y: Floats, weights: Floats, fit: Estimated
+    layout: NestedDesign, y: Floats, weights: Floats, fit: Estimated
 ) -> tuple[Estimated, Floats, Floats, Floats]:
     """You and Rao's (2002) survey-weighted β, at the unweighted fit's variances.
 

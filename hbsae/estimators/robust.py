@@ -10,7 +10,8 @@ import scipy
 from scipy.special import ndtr
 
 from hbsae.arrays import Floats, outer, solve
-from hbsae.estimators.reml import Estimated, Layout, area_means
+from hbsae.components.area_sums import NestedDesign, area_means
+from hbsae.estimators.reml import Estimated
 from hbsae.seeds import stream
 
 DEFAULT_K = 1.345
@@ -55,7 +56,7 @@ def consistency(k: float) -> float:
 
 
 def fit_robustly(
-    layout: Layout, y: Floats, k: float, start: tuple[Floats, float] | None = None
+    layout: NestedDesign, y: Floats, k: float, start: tuple[Floats, float] | None = None
 ) -> tuple[Estimated, Floats]:
     """The fit, and the robust area effects σu² Z′V^−½ ψ(r) / κ."""
     groups, kappa, n = layout.groups, consistency(k), layout.groups.sizes
@@ -96,7 +97,7 @@ def fit_robustly(
     return Estimated(beta, root, np.sqrt(ratio) * sd, sd, np.nan), ratio * sd * sums / kappa
 
 
-def fellner_effects(layout: Layout, y: Floats, k: float, fit: Estimated) -> Floats:
+def fellner_effects(layout: NestedDesign, y: Floats, k: float, fit: Estimated) -> Floats:
     """Each u_d solves Σ_j ψ((y_dj − x_dj′β − u_d)/σe)/σe = ψ(u_d/σu)/σu (Fellner 1986)."""
     groups, residual = layout.groups, y - layout.design @ fit.beta
     effect, step = np.zeros(groups.count), np.abs(residual).max() / 2

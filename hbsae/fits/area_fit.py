@@ -1,5 +1,6 @@
 """The result of a hierarchical Bayes fit of an area-level model."""
 
+from collections.abc import Iterator
 from dataclasses import replace
 from functools import cached_property
 from typing import Any, Self
@@ -9,16 +10,13 @@ import pandas as pd
 from scipy.special import log_ndtr, logsumexp, ndtri_exp
 
 from hbsae.arrays import Floats, blocks, diagonal, matvec
-from hbsae.components.hierarchy import Hierarchy, get_hierarchy, pooled, put_hierarchy
-from hbsae.errors import ConvergenceWarning, DataError, warn
-from hbsae.estimators.area_hb import AreaPosterior, parameters
+from hbsae.components.hierarchy import Hierarchy, get_hierarchy, put_hierarchy
+from hbsae.errors import warn
 from hbsae.estimators.conditional import Conditional
 from hbsae.fits.area_result import AreaResult
-from hbsae.mcmc import criteria
-from hbsae.mcmc.compat import inference_data
-from hbsae.mcmc.diagnostics import Diagnostics
-from hbsae.mcmc.posterior import get_run, put_run
-from hbsae.mcmc.run import Run
+from hbsae.fits.bayesian import Bayesian, alarm
+from hbsae.mcmc.criteria import LOO, PPP, Criteria, dic, loo, ppp
+from hbsae.mcmc.posterior import Posterior, Replicates
 from hbsae.mcmc.target import Draws
 from hbsae.parallel import in_threads
 from hbsae.results.base import Origin
@@ -33,43 +31,38 @@ from hbsae.results.storage import Stored
 from hbsae.seeds import stream
 from hbsae.tables.direct_table import DirectTable
 
-_DIMS = {
-    "theta": "area indicator",
-    "beta": "term indicator",
-    "area_sd": "indicator",
-    "area_corr": "indicator other_indicator",
-}
 _QUADRATURE_DRAWS = 1000  # the draws used where each needs a numerical integral for every area
 _PPP_CELLS = 10_000_000  # beyond this, p-values use fewer draws, but at least 1,500
 _DESCRIPTIVE_CELLS = 1_000_000
 
 
-class AreaFit(AreaResult):
+class AreaFit(Bayesian[PPP], AreaResult):
     """Draws from the posterior of an area-level model, and all that follows from them."""
 
     kind = "area-hb"
     method = "hb"
+    posterior: Posterior
 
-    def __init__(self, origin: Origin, direct: DirectTable, hierarchy: Hierarchy, run: Run) -> None:
+    def __init__(
+        self, origin: Origin, direct: DirectTable, hierarchy: Hierarchy, posterior: Posterior
+    ) -> None:
         super().__init__(origin, direct, hierarchy)
-        self._run = run
-        self.draws = pooled(run.chains.draws["theta"])
+        self.posterior, self.draws = posterior, posterior.draws["theta"]
         self._summaries: dict[float, Estimates] = {}
 
     @classmethod
     def of(
         cls,
-        posterior: AreaPosterior,
-        run: Run,
-        title: str,
-        options: dict[str, Any],
+        origin: Origin,
+        direct: DirectTable,
+        hierarchy: Hierarchy,
+        posterior: Posterior,
         notes: list[str],
     ) -> Self:
-        origin = Origin.now(title, options | {"sampler": run.settings}, notes)
-        fit = cls(origin, posterior.direct, posterior.hierarchy, run)
-        new = [*run.notes, *posterior.prior_warnings(run.chains.draws), *fit._result_warnings()]
-        alarm = [] if fit.converged else [fit.diagnostics.verdict]
-        fit.origin = replace(origin, warnings=(*alarm, *notes, *new))
+        """A new fit, which gives its warnings: the sampler's, then `notes`, then its own."""
+        fit = cls(origin, direct, hierarchy, posterior)
+        new = [*posterior.notes, *notes, *fit._result_warnings()]
+        fit.origin = replace(origin, warnings=(*alarm(posterior), *origin.warnings, *new))
         warn(*new)
         fit.warn_unless_converged()
         return fit
@@ -79,38 +72,18 @@ class AreaFit(AreaResult):
         notes = range_warnings(self.direct, mean, "The estimates", ordered=False)
         if np.isnan(constrained).any():
             notes.append(UNDEFINED)
-        if self._ppp.overall < 0.01:
+        if self.criteria and (p := self.criteria.ppp.overall) < 0.01:
             notes.append(
-                f"The model fits badly (posterior predictive p-value {self._ppp.overall:.3f})."
-                " Look for outlying areas, missing covariates, or understated sampling variances."
+                f"The model fits badly (posterior predictive p-value {p:.3f}). Look for outlying "
+                "areas, missing covariates, or understated sampling variances."
             )
-        ordered = self.hierarchy.link.ordered
-        return notes + constrained_warnings(self.direct, self.draws, constrained, ordered=ordered)
-
-    @property
-    def diagnostics(self) -> Diagnostics:
-        """R-hat, bulk and tail ESS, MCSE and divergences, with the verdict on them."""
-        return self._run.diagnostics
-
-    @property
-    def converged(self) -> bool:
-        return self.diagnostics.converged
-
-    def warn_unless_converged(self) -> None:
-        if not self.converged:
-            warn(self.diagnostics.verdict, category=ConvergenceWarning)
-
-    @cached_property
-    def idata(self) -> Any:
-        """For ArviZ. Area values are posterior["theta"] (chain, draw, area, indicator)."""
-        self.warn_unless_converged()
-        return inference_data({k: v.copy(deep=True) for k, v in self.stored().datasets().items()})
+        return notes + constrained_warnings(
+            self.direct, self.draws, constrained, ordered=self.ordered
+        )
 
     def parameters(self, level: float = 0.95) -> pd.DataFrame:
-        """The coefficients, and the sds and correlations of the area effects."""
-        self.warn_unless_converged()
-        labels, draws = parameters(self.direct, self.hierarchy, self._run.chains.draws)
-        return labels.assign(**vars(Estimates.from_draws(pooled(draws), level)))
+        """The coefficients, and the effects' sds and correlations, with intervals at `level`."""
+        return self.require_posterior("Parameters").parameters(level)
 
     def constrained(self, *, standardize: bool = True, sampled_only: bool = False) -> pd.DataFrame:
         """Ghosh-Maiti estimates, as spread out as the true values, with their posterior MSE.
@@ -119,101 +92,88 @@ class AreaFit(AreaResult):
         `sampled_only` constrains the areas that have data among themselves; others are blank.
         """
         self.warn_unless_converged()
-        rows, ordered = self.hierarchy.sampled | (not sampled_only), self.hierarchy.link.ordered
-        return constrained_table(self.direct, self.draws, rows, standardize, ordered=ordered)
+        rows = self.in_sample.any(axis=1) | (not sampled_only)
+        return constrained_table(self.direct, self.draws, rows, standardize, ordered=self.ordered)
 
-    def dic(self) -> criteria.DIC:
-        """The deviance information criterion, with the area values as its focus."""
-        self.warn_unless_converged()
-        return self._dic
+    def to_arviz(self, *, thin: int = 1) -> Any:
+        """The draws with the groups that `az.loo`, `az.compare` and predictive plots read.
 
-    def ppp(self) -> criteria.PPP:
-        """Posterior predictive p-values of the χ² discrepancy, overall and by indicator."""
-        self.warn_unless_converged()
-        return self._ppp
+        The log likelihood is by area, with its effect integrated out. Each indicator's direct
+        estimates have their replicates. `thin` keeps one draw in so many, to save time and memory.
+        """
+        sampling, labels, sampled = (
+            self.hierarchy.sampling,
+            self.direct.areas.labels,
+            self.hierarchy.sampled,
+        )
 
-    def loo(self) -> criteria.LOO:
-        """Leave-one-area-out cross-validation, with each area's effect integrated out."""
-        self.warn_unless_converged()
-        warn(*self._loo.warnings)
-        return self._loo
+        def replicates(draws: Draws) -> Replicates:
+            rng, data = stream(self.origin.seed, "replicates"), {}
+            again = sampling.given(draws).replicate(draws["theta"], rng)
+            for k, (name, rows) in enumerate(
+                zip(self.direct.indicators, sampling.used.T, strict=True)
+            ):
+                dim = "sampled_area" if (rows == sampled).all() else f"sampled_area_{k}"
+                data[name] = dim, labels[rows], sampling.values[rows, k], again[:, rows, k]
+            return Replicates(labels[sampled], self._log_marginal(draws), data)
+
+        return self.require_posterior("to_arviz").to_arviz(thin, replicates)
 
     @cached_property
     def _constrained(self) -> tuple[Floats, Floats]:
         return constrained_bayes(self.draws)
 
     @cached_property
-    def _dic(self) -> criteria.DIC:
-        return criteria.dic(self.hierarchy.sampling.log_likelihood, self.draws)
+    def criteria(self) -> Criteria | None:
+        sampling, draws, cells = self.hierarchy.sampling, self.posterior.draws, self.draws[0].size
+        step = max(1, min(self.draws.size // _PPP_CELLS, len(self.draws) // 1500))
 
-    @cached_property
-    def _ppp(self) -> criteria.PPP:
-        observed, replicated = self._all_discrepancies
-        return criteria.ppp(observed, replicated, self.direct.indicators)
-
-    def _discrepancies(self) -> Floats:
-        return self._all_discrepancies[..., 0]
-
-    def _chain(self, row: int) -> Floats:
-        """The draws (chain, draw) of a row of the diagnostics."""
-        draws, cells = self._run.chains.draws, self.draws[0].size
-        if row < cells:
-            return draws["theta"].reshape(*draws["theta"].shape[:2], -1)[..., row]
-        return parameters(self.direct, self.hierarchy, draws)[1][..., row - cells]
-
-    @cached_property
-    def _all_discrepancies(self) -> Floats:
-        draws = self.draws[:: max(1, min(self.draws.size // _PPP_CELLS, len(self.draws) // 1500))]
-
-        def pair(part: slice) -> tuple[Floats, Floats]:
+        def discrepancies(part: slice) -> tuple[Floats, Floats]:
+            block = {name: values[::step][part] for name, values in draws.items()}
             rng = stream(self.origin.seed, "ppp", part.start)
-            return self.hierarchy.sampling.discrepancies(draws[part], rng)
+            return sampling.given(block).discrepancies(block["theta"], rng)
 
-        parts = list(blocks(len(draws), 4 * draws[0].size))
-        return np.concatenate(in_threads(pair, parts), axis=1)
+        parts = list(blocks(len(self.draws[::step]), 4 * cells))
+        pairs = np.concatenate(in_threads(discrepancies, parts), axis=1)
+        fit = dic(lambda block: sampling.given(block).log_likelihood(block["theta"]), draws, cells)
+        return Criteria(fit, ppp(pairs[0], pairs[1], self.direct.indicators), pairs[..., 0])
+
+    def _log_marginal(self, draws: Draws) -> Floats:
+        """(draw, sampled area), with the area's effect integrated out."""
+        given = self.hierarchy.only(self.hierarchy.sampled).given(draws)
+        return np.concatenate([Conditional.of(*each).log_marginal() for each in given])
 
     @cached_property
-    def _loo(self) -> criteria.LOO:
-        if len(self.draws) < criteria.LEAST_LOO_DRAWS:
-            raise DataError(criteria.TOO_FEW_DRAWS)
-        sampled = self.hierarchy.sampled
-        hierarchy = self.hierarchy.only(sampled)
-        count = len(self.draws) if hierarchy.gaussian else _QUADRATURE_DRAWS
-        densities = [
-            Conditional.of(hierarchy, mean, root).log_marginal()
-            for mean, root in hierarchy.latent_moments(self._thinned(count))
-        ]
-        return criteria.loo(np.concatenate(densities), self.direct.areas.labels[sampled])
-
-    def _thinned(self, count: int) -> Draws:
-        step = max(1, len(self.draws) // count)
-        return {name: values[:, ::step] for name, values in self._run.chains.draws.items()}
+    def _loo(self) -> LOO | None:
+        step = 1 if self.hierarchy.gaussian else self.posterior.count // _QUADRATURE_DRAWS
+        labels = self.direct.areas.labels[self.hierarchy.sampled]
+        return loo(self._log_marginal(self.posterior.thinned(step)), labels)
 
     def summarised(self, level: float) -> Estimates:
         if level not in self._summaries:
             self._summaries[level] = Estimates.from_draws(self.draws, level)
         return self._summaries[level]
 
+    def _descriptive(self) -> Iterator[tuple[Hierarchy, Floats, Floats]]:
+        """The model given some draws: fewer for many areas, which pin the parameters down."""
+        count = int(np.clip(_DESCRIPTIVE_CELLS // self.draws[0].size, 100, _QUADRATURE_DRAWS))
+        return self.hierarchy.given(self.posterior.thinned(self.posterior.count // count))
+
     def _weights(self) -> tuple[Floats, Floats]:
-        hierarchy, link, synthetic, weights = self.hierarchy, self.hierarchy.link, [], []
-        for mean, root in hierarchy.latent_moments(self._thinned(self._descriptive_draws)):
+        link, synthetic, weights = self.hierarchy.link, [], []
+        for hierarchy, mean, root in self._descriptive():
             conditional = Conditional.of(hierarchy, mean, root)
             jacobian = link.jacobian(conditional.latent())
             weight = jacobian @ conditional.data_weight() @ np.linalg.pinv(jacobian)
-            weights.append(diagonal(weight) * hierarchy.sampling.used)
+            weights.append(diagonal(weight) * self.in_sample)
             synthetic.append(link.values(mean))
         return np.concatenate(synthetic).mean(axis=0), np.concatenate(weights).mean(axis=0)
 
-    @property
-    def _descriptive_draws(self) -> int:
-        """Fewer for many areas, which pin the parameters down."""
-        return int(np.clip(_DESCRIPTIVE_CELLS // self.draws[0].size, 100, _QUADRATURE_DRAWS))
-
     def _residuals(self) -> Floats:
-        hierarchy, rng, scores = self.hierarchy, stream(self.origin.seed, "residuals"), []
-        for mean, root in hierarchy.latent_moments(self._thinned(self._descriptive_draws)):
+        rng, scores = stream(self.origin.seed, "residuals"), []
+        for hierarchy, mean, root in self._descriptive():
             theta, variance = mean, (root**2).sum(axis=-1)
-            if not hierarchy.link.linear:
+            if not hierarchy.gaussian:
                 theta = hierarchy.link.values(mean + matvec(root, rng.standard_normal(mean.shape)))
                 variance = np.zeros(())
             sd = np.sqrt(variance + hierarchy.sampling.variance(theta))
@@ -233,28 +193,21 @@ class AreaFit(AreaResult):
         return None if size is None else float(self.direct.n[size > 0].sum() / size.sum())
 
     def method_figures(self) -> dict[str, Any]:
-        return {
-            **self._run.summary(),
+        own = {
             "design_effect": self._design_effect,
             "smoothing": self.origin.options.get("smoothing"),
-            "dic": self._dic.dic,
-            "p_d": self._dic.p_d,
-            "ppp": self._ppp.overall,
-            "ppp_by_indicator": self._ppp.by_indicator,
         }
+        return super().method_figures() | own
 
     def method_checks(self) -> list[str]:
         effect = self._design_effect
-        return [
-            *self._run.lines(),
-            *([f"Design effect {effect:.2f}"] if effect and np.isfinite(effect) else []),
-            *criteria.lines(self._dic, self._ppp.overall),
-        ]
+        own = [f"Design effect {effect:.2f}"] if effect and np.isfinite(effect) else []
+        return super().method_checks() + own
 
     def _store(self, stored: Stored) -> None:
         put_hierarchy(stored, self.direct, self.hierarchy)
-        put_run(stored, self._run, _DIMS)
+        self.posterior.store(stored)
 
     @classmethod
     def _restore(cls, stored: Stored, origin: Origin) -> Self:
-        return cls(origin, *get_hierarchy(stored), get_run(stored))
+        return cls(origin, *get_hierarchy(stored), Posterior.restore(stored))

@@ -1,18 +1,18 @@
 """Fits of the same data, side by side."""
 
-import warnings
 from collections.abc import Mapping
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
+from hbsae.arrays import Floats
 from hbsae.components.hierarchy import Hierarchy
-from hbsae.errors import DataError, HbsaeWarning, SpecError, about, counted, listing
+from hbsae.errors import DataError, NotAvailable, SpecError, about, counted, listing
 from hbsae.fits.area_result import AreaResult
 from hbsae.fits.prediction import Prediction
 from hbsae.fits.unit_fit import UnitFit
-from hbsae.mcmc.criteria import se_of_sum
+from hbsae.mcmc.criteria import LOO, se_of_sum
 from hbsae.tables.areas import id_key
 from hbsae.tables.direct_table import DirectTable
 
@@ -34,8 +34,9 @@ def compare(fits: Mapping[str, Fit]) -> pd.DataFrame:
         if not isinstance(fit, Fit):
             raise SpecError(f"'{name}' is not a fitted model. Pass the result of model.fit().")
     check_comparable({name: _observed(fit) for name, fit in fits.items()})
-    table = pd.DataFrame([_row(name, fit) for name, fit in fits.items()])
-    pointwise = {name: _pointwise(fit) for name, fit in fits.items() if fit.method == "hb"}
+    rows = {name: _row(name, fit) for name, fit in fits.items()}
+    table = pd.DataFrame([row for row, _ in rows.values()])
+    pointwise = {name: _in_order(loo) for name, (_, loo) in rows.items() if loo}
     if pointwise:
         best = max(pointwise.values(), key=np.sum)
         differences = {name: values - best for name, values in pointwise.items()}
@@ -46,12 +47,13 @@ def compare(fits: Mapping[str, Fit]) -> pd.DataFrame:
     return table
 
 
-def _row(name: str, fit: Any) -> dict[str, Any]:
+def _row(name: str, fit: Any) -> tuple[dict[str, Any], LOO | None]:
     criteria = dict.fromkeys(["dic", "p_d", "elpd_loo", "ppp"], np.nan)
     with about(name):
-        if fit.method == "hb":
-            values = [fit.dic().dic, fit.dic().p_d, fit.loo().elpd_loo, fit.ppp().overall]
-            criteria = dict(zip(criteria, values, strict=True))
+        if found := getattr(fit, "criteria", None):
+            criteria |= {"dic": found.dic.dic, "p_d": found.dic.p_d, "ppp": found.ppp.overall}
+        if loo := loo_if_any(fit):
+            criteria["elpd_loo"] = loo.elpd_loo
         gains = {} if isinstance(fit, UnitFit) else fit.gains().set_index("indicator")
     return {
         "model": name,
@@ -64,7 +66,7 @@ def _row(name: str, fit: Any) -> dict[str, Any]:
         "converged": fit.converged,
         "elpd_diff": np.nan,
         "elpd_diff_se": np.nan,
-    }
+    }, loo
 
 
 def _observed(fit: Fit) -> Observed:
@@ -73,11 +75,16 @@ def _observed(fit: Fit) -> Observed:
     return str((fit if isinstance(fit, UnitFit) else fit.fit).facts["signature"]["observed"])
 
 
-def _pointwise(fit: Any) -> Any:
+def loo_if_any(fit: Any) -> LOO | None:
+    try:
+        return fit.loo() if fit.method == "hb" else None
+    except NotAvailable:
+        return None
+
+
+def _in_order(loo: LOO) -> Floats:
     """Leave-one-out densities in the order of the area ids, so that fits pair up by area."""
-    with warnings.catch_warnings():
-        warnings.simplefilter("ignore", HbsaeWarning)  # its row has given them
-        table = fit.loo().pointwise
+    table = loo.pointwise
     return table["elpd_loo"].to_numpy()[np.argsort([id_key(area) for area in table["area"]])]
 
 

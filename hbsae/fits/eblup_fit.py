@@ -6,10 +6,10 @@ from typing import Any, Self
 import numpy as np
 import pandas as pd
 
-from hbsae.arrays import Floats, Mask
+from hbsae.arrays import Floats
 from hbsae.components.hierarchy import Hierarchy, get_hierarchy, put_hierarchy
 from hbsae.errors import counted, warn
-from hbsae.estimators.eblup import Eblup, eblup, errors
+from hbsae.estimators.eblup import Eblup, as_arrays, eblup, errors
 from hbsae.fits.area_result import AreaResult
 from hbsae.results.base import Origin
 from hbsae.results.layout import Estimates, range_warnings
@@ -22,13 +22,6 @@ _SCALARS = ("area_variance", "area_variance_se")
 _ARRAYS = {"beta": "term", "beta_se": "term"} | dict.fromkeys(
     ["estimate", "mse", "gamma", "uncorrected"], "area"
 )
-
-
-def as_arrays(hierarchy: Hierarchy) -> tuple[Floats, Floats, Floats, Floats, Mask]:
-    """y, x, ψ, z, and which areas have data."""
-    y, x = hierarchy.sampling.values, hierarchy.regression.design
-    psi = hierarchy.sampling.variance(y)
-    return y[:, 0], x, psi[:, 0], hierarchy.effect_scale, hierarchy.sampled
 
 
 class EblupFit(AreaResult):

@@ -2,7 +2,7 @@
 
 from dataclasses import replace
 from functools import cached_property
-from typing import TYPE_CHECKING, Any, Self
+from typing import Any, Self
 
 import numpy as np
 import pandas as pd
@@ -11,9 +11,9 @@ from hbsae.arrays import Floats
 from hbsae.census.frames import AREAS
 from hbsae.census.predictors import Predicted, Reported
 from hbsae.errors import SpecError, suggestion
-from hbsae.mcmc import criteria
+from hbsae.fits.bayesian import Bayesian
 from hbsae.mcmc.compat import inference_data
-from hbsae.mcmc.diagnostics import Diagnostics
+from hbsae.mcmc.criteria import LOO, Criteria, UnitPPP
 from hbsae.results.base import Origin, restore
 from hbsae.results.constrained import constrained_table
 from hbsae.results.layout import Estimates, tails
@@ -21,18 +21,16 @@ from hbsae.results.replicates import filled, from_errors, unknown
 from hbsae.results.result import Result
 from hbsae.results.storage import Stored, frame_to_json, get_direct, put_direct
 
-if TYPE_CHECKING:
-    from hbsae.fits.unit_fit import UnitFit
 
-
-class Prediction(Result):
+class Prediction(Bayesian[UnitPPP], Result):
     """Estimates for a population's areas. `fit` is the fitted model that they come from."""
 
     kind = "unit-prediction"
 
-    def __init__(self, origin: Origin, fit: "UnitFit", predicted: Predicted) -> None:
+    def __init__(self, origin: Origin, fit: Any, predicted: Predicted) -> None:
         super().__init__(origin)
         self.fit, self.method, self._predicted = fit, fit.method, predicted
+        self.posterior = fit.posterior
         self._main = next(iter(predicted.reported.values()))
         self.direct = self._main.direct
         self.in_sample = np.broadcast_to((self.direct.n != 0)[:, None], self._main.sd.shape)
@@ -63,7 +61,7 @@ class Prediction(Result):
         sampled_only: bool = False,
     ) -> pd.DataFrame:
         """Ghosh-Maiti estimates with their posterior MSE, jointly for `indicators` or for all."""
-        self.fit._needs_chains("Constrained Bayes")
+        self.require_posterior("Constrained Bayes")
         assert self._main.draws is not None
         direct = self.direct
         k = direct.positions(indicators)
@@ -73,33 +71,21 @@ class Prediction(Result):
         )
 
     @property
-    def converged(self) -> bool:
-        return self.fit.converged
+    def criteria(self) -> Criteria | None:
+        return self.fit.criteria
 
-    @property
-    def diagnostics(self) -> Diagnostics:
-        return self.fit.diagnostics
-
-    def dic(self) -> criteria.DIC:
-        return self.fit.dic()
-
-    def loo(self) -> criteria.LOO:
+    def loo(self) -> LOO:
         return self.fit.loo()
 
-    def ppp(self) -> criteria.UnitPPP:
-        return self.fit.ppp()
-
     def parameters(self, level: float = 0.95) -> pd.DataFrame:
+        """Those of the fit, with intervals at `level`."""
         return self.fit.parameters(level)
 
     @cached_property
     def idata(self) -> Any:
         """For ArviZ: posterior["theta"] (chain, draw, area, indicator). See also `fit.idata`."""
-        self.fit._needs_chains("idata")
-        return inference_data({"posterior": self.stored().datasets()["posterior"].copy(deep=True)})
-
-    def warn_unless_converged(self) -> None:
-        self.fit.warn_unless_converged()
+        self.require_posterior("idata")
+        return inference_data({"posterior": self.stored().datasets()["posterior"]})
 
     def summarised(self, level: float) -> Estimates:
         main = self._main

@@ -1,59 +1,55 @@
 """A fitted unit-level model, ready to predict."""
 
-from collections.abc import Callable
-from dataclasses import asdict, dataclass, replace
-from functools import cached_property, partial
-from typing import TYPE_CHECKING, Any, Self
+from dataclasses import asdict
+from functools import cached_property
+from typing import Any, Protocol, Self
 
 import numpy as np
 import pandas as pd
 
-from hbsae.arrays import Floats
 from hbsae.census.frames import AREAS
 from hbsae.census.plans import Fitted
 from hbsae.census.population import Population
 from hbsae.census.predictors import Effort, predict
-from hbsae.components.hierarchy import pooled
-from hbsae.errors import ConvergenceWarning, DataError, SpecError, check_choice, check_count, warn
-from hbsae.estimators.influence import normal_quantiles
-from hbsae.estimators.nested_error_hb import DIMS
-from hbsae.estimators.unit_checks import Criteria
+from hbsae.errors import (
+    NotAvailable,
+    SpecError,
+    check_choice,
+    check_count,
+    warn,
+)
+from hbsae.estimators.residuals import normal_quantiles
+from hbsae.estimators.unit_hb import UnitTarget
+from hbsae.fits.bayesian import Bayesian
 from hbsae.fits.prediction import Prediction
 from hbsae.indicators.catalogue import Requests, parse_indicators
-from hbsae.mcmc import criteria
-from hbsae.mcmc.compat import inference_data
-from hbsae.mcmc.diagnostics import Diagnostics
-from hbsae.mcmc.posterior import get_run, put_run
-from hbsae.mcmc.run import Run
+from hbsae.limits import check_stored
+from hbsae.mcmc.criteria import DIC, LOO, Criteria, UnitPPP
+from hbsae.mcmc.posterior import Posterior, Replicates
+from hbsae.mcmc.target import Draws, pooled
 from hbsae.parallel import Workers, check_workers
-from hbsae.results.base import BaseResult, Origin
+from hbsae.results.base import Origin
 from hbsae.results.flags import Flags
 from hbsae.results.layout import Estimates
 from hbsae.results.storage import Stored, frame_to_json
-from hbsae.seeds import resolve_seed
+from hbsae.seeds import resolve_seed, stream
 from hbsae.survey.factor import factor_lines
-
-if TYPE_CHECKING:
-    from hbsae.models.unit_model import UnitModel
 
 METHOD_NAMES = {"hb": "HB", "eb": "EB", "fast-eb": "Fast EB", "ell": "ELL"}
 _SIMULATIONS = {"hb": 1200, "eb": 200, "fast-eb": 200, "ell": 200}
 DEFAULT_BOOTSTRAP = 200
 
 
-@dataclass(frozen=True, eq=False)
-class Sampled:
-    """The part of a fit that only hierarchical Bayes has."""
+class FittedModel(Protocol):
+    """A unit-level model, as a fit needs it."""
 
-    run: Run
-    assess: Callable[[], Criteria]
-
-    @cached_property
-    def criteria(self) -> Criteria:
-        return self.assess()
+    @property
+    def target(self) -> UnitTarget: ...
+    @property
+    def signature(self) -> dict[str, Any]: ...
 
 
-class UnitFit(BaseResult):
+class UnitFit(Bayesian[UnitPPP]):
     """Parameters and checks. Neither it nor its saved file holds any of the survey's records."""
 
     kind = "unit-fit"
@@ -63,12 +59,12 @@ class UnitFit(BaseResult):
         origin: Origin,
         facts: dict[str, Any],
         tables: dict[str, pd.DataFrame],
-        sampled: Sampled | None,
-        live: "tuple[UnitModel, Fitted] | None" = None,
+        posterior: Posterior | None,
+        live: tuple[UnitTarget, Fitted] | None = None,
     ) -> None:
         super().__init__(origin)
         self.method = facts["method"]
-        self.facts, self._tables, self._sampled, self._live = facts, tables, sampled, live
+        self.facts, self._tables, self.posterior, self._live = facts, tables, posterior, live
 
     def predict(
         self,
@@ -80,7 +76,7 @@ class UnitFit(BaseResult):
         seed: int | None = None,
         workers: Workers = None,
         progress: bool = True,
-        model: "UnitModel | None" = None,
+        model: FittedModel | None = None,
     ) -> Prediction:
         """Estimate indicators, by default the mean, for every area of a population.
 
@@ -97,24 +93,27 @@ class UnitFit(BaseResult):
         model
             For a fit that was loaded from a file: the same model, built again on its survey.
         """
-        (model, fitted), options = self._with_model(model), self.origin.options
+        (target, fitted), options = self._with_model(model), self.origin.options
         parsed = parse_indicators(indicators)
         simulations = options["simulations"] if simulations is None else simulations
         bootstrap = options["bootstrap"] if bootstrap is None else bootstrap
         check_effort(simulations, bootstrap)
         check_workers(workers)
         count = simulations or _SIMULATIONS[self.method]
-        if self._sampled:
+        if self.posterior:
             # The same number from each chain, evenly spaced; beyond its length, draws repeat.
-            all_draws = self._sampled.run.chains.draws
+            all_draws = self.posterior.chains.draws
             chains, length = all_draws["beta"].shape[:2]
             each = -(-count // chains)
             draws = {k: v[:, np.arange(each) * length // each] for k, v in all_draws.items()}
-            count, fitted = each * chains, model._fitted(self.method, options["seed"], draws)
+            count, fitted = (
+                each * chains,
+                target.fitted(self.method, options["seed"], pooled(draws)),
+            )
         replicates = DEFAULT_BOOTSTRAP if bootstrap is None else int(bootstrap)
         seed = resolve_seed(options["seed"] if seed is None else seed)
         effort = Effort(seed, int(count), replicates, workers, progress)
-        predicted = predict(model._data, fitted, self.method, options, population, parsed, effort)
+        predicted = predict(target.data, fitted, self.method, options, population, parsed, effort)
         warn(*predicted.notes)
         self.warn_unless_converged()
         options = options | {
@@ -128,18 +127,18 @@ class UnitFit(BaseResult):
         origin = Origin.now(title, options, [*self.warnings, *predicted.notes])
         return Prediction(origin, self, predicted)
 
-    def _with_model(self, model: "UnitModel | None") -> "tuple[UnitModel, Fitted]":
+    def _with_model(self, model: FittedModel | None) -> tuple[UnitTarget, Fitted]:
         if model is None:
             if self._live is None:
-                raise SpecError(
+                raise NotAvailable(
                     "A saved fit holds none of the survey's records. Build the same model again, "
                     "and pass it as model=."
                 )
             return self._live
-        if not _same_model(self.facts["signature"], getattr(model, "_signature", {})):
+        if not _same_model(self.facts["signature"], getattr(model, "signature", {})):
             raise SpecError("That is not the model, or not the survey, that this fit came from.")
-        draws = self._sampled.run.chains.draws if self._sampled else None
-        return model, model._fitted(self.method, self.origin.options["seed"], draws)
+        draws = self.posterior.draws if self.posterior else None
+        return model.target, model.target.fitted(self.method, self.origin.seed, draws)
 
     def parameters(self, level: float = 0.95) -> pd.DataFrame:
         """The coefficients and the two sds, on the transformed scale."""
@@ -147,16 +146,10 @@ class UnitFit(BaseResult):
         return self._parameters(level)
 
     def _parameters(self, level: float) -> pd.DataFrame:
-        if self._sampled is None:
-            table = self._tables["parameters"]
-            values = Estimates.normal(table["estimate"].to_numpy(), table["sd"].to_numpy(), level)
-        else:
-            table, draws = self.diagnostics.table, self._sampled.run.chains.draws
-            table = table.loc[table["quantity"] != "effect", ["quantity", "indicator", "term"]]
-            columns = [pooled(draws[name]) for name in DIMS if name in draws and name != "effect"]
-            values = Estimates.from_draws(
-                np.hstack([c.reshape(len(c), -1) for c in columns]), level
-            )
+        if self.posterior:
+            return self.posterior.parameters(level)
+        table = self._tables["parameters"]
+        values = Estimates.normal(table["estimate"].to_numpy(), table["sd"].to_numpy(), level)
         return table.assign(**vars(values))
 
     def checks(self) -> pd.DataFrame:
@@ -173,73 +166,53 @@ class UnitFit(BaseResult):
         rows = (table["check"] == check) & (table["indicator"] == table["indicator"].iloc[0])
         return float(table.loc[rows, "value"].mean())
 
-    def residuals(self, level: str = "area", model: "UnitModel | None" = None) -> pd.DataFrame:
+    def residuals(self, level: str = "area", model: FittedModel | None = None) -> pd.DataFrame:
         """Standardised residuals by "area" or by "unit", with their influence and Q-Q positions."""
         check_choice("level", level, ("area", "unit"))
         if level == "area":
             return self._tables["areas"].copy()
-        model, fitted = self._with_model(model)
-        data, tables = model._data, []
-        rows = {"row": data.rows, "area": data.areas.labels[data.layout.groups.codes]}
-        for name, columns in model._describe(fitted).units.items():
+        target, fitted = self._with_model(model)
+        data, tables = target.data, []
+        rows = {"row": data.rows, "area": data.areas.labels[data.area]}
+        for name, columns in fitted.describe().units.items():
             quantiles = {"normal_quantile": normal_quantiles(columns["residual"])}
             tables.append(pd.DataFrame(rows | {"indicator": name} | columns | quantiles))
         return pd.concat(tables, ignore_index=True)
 
-    def _discrepancies(self) -> Floats:
-        assert self._sampled is not None
-        return self._sampled.criteria.discrepancies
+    def to_arviz(self, *, thin: int = 1, model: FittedModel | None = None) -> Any:
+        """The draws with the groups that `az.loo`, `az.compare` and predictive plots read.
 
-    def _chain(self, row: int) -> Floats:
-        """The draws (chain, draw) of a row of the diagnostics."""
-        draws = self._needs_chains("A trace").run.chains.draws
-        parts = [draws[name].reshape(*draws[name].shape[:2], -1) for name in DIMS if name in draws]
-        return np.concatenate(parts, axis=-1)[..., row]
+        The log likelihood is by area, with its effect integrated out, and each record has its
+        replicates. `thin` keeps one draw in so many. A loaded fit needs its `model` again.
+        """
+        posterior, target = self.require_posterior("to_arviz"), self._with_model(model)[0]
+        data, response = target.data, target.data.responses[0]
+
+        def replicates(draws: Draws) -> Replicates:
+            check_stored(len(draws["beta"]), len(data.rows), "Raise `thin`.")
+            again = target.replicate(draws, stream(self.origin.seed, "replicates"))
+            records = {response.name: ("record", data.rows, response.values, again)}
+            return Replicates(data.areas.labels, target.log_marginal(draws), records)
+
+        return posterior.to_arviz(thin, replicates)
+
+    @cached_property
+    def _assessed(self) -> tuple[Criteria | None, LOO | None]:
+        return (
+            self._live[0].assess(self.posterior) if self._live and self.posterior else (None, None)
+        )
+
+    @property
+    def criteria(self) -> Criteria | None:
+        return self._assessed[0]
+
+    @property
+    def _loo(self) -> LOO | None:
+        return self._assessed[1]
 
     def estimates(self, level: float = 0.95) -> pd.DataFrame:
         """A unit-level fit has none of its own: they belong to a population."""
         raise SpecError("Estimates need a population: use fit.predict(population).estimates().")
-
-    def _needs_chains(self, what: str) -> Sampled:
-        if self._sampled is None:
-            raise SpecError(f"{what} needs method = 'hb', and this fit is by '{self.method}'.")
-        self.warn_unless_converged()
-        return self._sampled
-
-    @property
-    def converged(self) -> bool:
-        return self._sampled is None or self._sampled.run.diagnostics.converged
-
-    @property
-    def diagnostics(self) -> Diagnostics:
-        """R-hat, ESS and MCSE of the parameters and area effects, and divergences."""
-        return (self._sampled or self._needs_chains("Diagnostics")).run.diagnostics
-
-    def warn_unless_converged(self) -> None:
-        if not self.converged:
-            warn(self.diagnostics.verdict, category=ConvergenceWarning)
-
-    def dic(self) -> criteria.DIC:
-        """On the variable's own scale, so that transforms can be compared."""
-        return self._needs_chains("DIC").criteria.dic
-
-    def ppp(self) -> criteria.UnitPPP:
-        """Posterior predictive p-values of the residuals' area means, skewness and kurtosis."""
-        return self._needs_chains("A posterior predictive p-value").criteria.ppp
-
-    def loo(self) -> criteria.LOO:
-        """Leave-one-area-out cross-validation, with each area's effect integrated out."""
-        loo = self._needs_chains("Leave-one-area-out").criteria.loo
-        if loo is None:
-            raise DataError(criteria.TOO_FEW_DRAWS)
-        warn(*loo.warnings)
-        return loo
-
-    @cached_property
-    def idata(self) -> Any:
-        """For ArviZ: the draws of beta, area_sd, unit_sd and effect."""
-        self._needs_chains("idata")
-        return inference_data({k: v.copy(deep=True) for k, v in self.stored().datasets().items()})
 
     def _shown(self, level: float, flags: Flags | None) -> pd.DataFrame:
         return (
@@ -257,7 +230,7 @@ class UnitFit(BaseResult):
         for stratum, rows in strata:
             sds, beta = rows.set_index("quantity"), rows.query("quantity == 'beta'")
             # Under HB these are posterior means of the variances.
-            squares = sds["estimate"] ** 2 + (sds["sd"] ** 2 if self._sampled else 0)
+            squares = sds["estimate"] ** 2 + (sds["sd"] ** 2 if self.posterior else 0)
             own = {f"{level}_variance": squares.get(f"{level}_sd") for level in ("area", "unit")}
             own["coefficients"] = dict(zip(beta["term"], beta["estimate"], strict=True))
             if stratum is None:
@@ -266,26 +239,11 @@ class UnitFit(BaseResult):
                 figures.setdefault("strata", {})[stratum] = own
         figures |= {"icc": self.icc, "transform": self.facts["transform"]}
         figures |= self.facts["factor"] or {}
-        if sampled := self._sampled:
-            figures |= sampled.run.summary() | {
-                "dic": sampled.criteria.dic.dic,
-                "p_d": sampled.criteria.dic.p_d,
-            }
-            ppp = sampled.criteria.ppp
-            figures |= {
-                "ppp": ppp.overall,
-                "ppp_skewness": ppp.skewness,
-                "ppp_kurtosis": ppp.kurtosis,
-            }
+        figures |= super().method_figures()
         return figures | {"model_checks": self._tables["checks"].to_dict("records")}
 
     def method_checks(self) -> list[str]:
-        transform, lines = self.facts["transform"], []
-        if sampled := self._sampled:
-            lines = [
-                *sampled.run.lines(),
-                *criteria.lines(sampled.criteria.dic, sampled.criteria.ppp.overall),
-            ]
+        transform, lines = self.facts["transform"], super().method_checks()
         if transform["name"] == "box-cox":
             lines.append(f"Box-Cox power {transform['power']:.4f}")
         skewness, kurtosis = map(self._check_value, ("unit skewness", "unit excess kurtosis"))
@@ -297,30 +255,25 @@ class UnitFit(BaseResult):
     def _store(self, stored: Stored) -> None:
         tables = {name: frame_to_json(table) for name, table in self._tables.items()}
         stored.meta |= {"facts": self.facts, "tables": tables}
-        if sampled := self._sampled:
-            put_run(stored, sampled.run, DIMS)
-            stored.coords |= self.facts["coords"]
-            stored.put("constant_data", "discrepancies", "side check", self._discrepancies())
-            loo = sampled.criteria.loo and vars(sampled.criteria.loo) | {
-                "pointwise": frame_to_json(sampled.criteria.loo.pointwise)
-            }
-            stored.meta |= {
-                "dic": asdict(sampled.criteria.dic),
-                "ppp": asdict(sampled.criteria.ppp),
-                "loo": loo,
-            }
+        checks, loo = self._assessed
+        if self.posterior and checks:
+            self.posterior.store(stored)
+            stored.put("constant_data", "discrepancies", "side check", checks.discrepancies)
+            left_out = loo and vars(loo) | {"pointwise": frame_to_json(loo.pointwise)}
+            stored.meta |= {"dic": asdict(checks.dic), "ppp": asdict(checks.ppp), "loo": left_out}
 
     @classmethod
     def _restore(cls, stored: Stored, origin: Origin) -> Self:
-        meta, sampled = stored.meta, None
-        if "dic" in meta:
-            loo = meta["loo"] and criteria.LOO(**meta["loo"])
-            loo = loo and replace(loo, pointwise=pd.DataFrame(meta["loo"]["pointwise"]))
-            dic, ppp = criteria.DIC(**meta["dic"]), criteria.UnitPPP(**meta["ppp"])
-            pairs = stored.get("constant_data", "discrepancies")
-            sampled = Sampled(get_run(stored), partial(Criteria, dic, loo, ppp, pairs))
+        meta = stored.meta
         tables = {name: pd.DataFrame(columns) for name, columns in meta["tables"].items()}
-        return cls(origin, meta["facts"], tables, sampled)
+        fit = cls(
+            origin, meta["facts"], tables, Posterior.restore(stored) if "dic" in meta else None
+        )
+        if fit.posterior:
+            pairs, loo = stored.get("constant_data", "discrepancies"), meta["loo"]
+            loo = loo and LOO(**loo | {"pointwise": pd.DataFrame(loo["pointwise"])})
+            fit._assessed = Criteria(DIC(**meta["dic"]), UnitPPP(**meta["ppp"]), pairs), loo
+        return fit
 
 
 def check_effort(simulations: int | None, bootstrap: int | None) -> None:

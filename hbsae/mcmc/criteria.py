@@ -9,9 +9,10 @@ import pandas as pd
 from numpy.typing import NDArray
 from scipy.special import logsumexp
 
-from hbsae.arrays import Floats, blocks
+from hbsae.arrays import Floats
 from hbsae.errors import counted
 from hbsae.mcmc.compat import psis_loo
+from hbsae.mcmc.target import Draws, in_blocks
 
 MAX_PARETO_K = 0.7
 LEAST_LOO_DRAWS = 100
@@ -71,23 +72,36 @@ class UnitPPP:
     kurtosis: float
 
 
-def lines(criterion: DIC, p_value: float) -> list[str]:
-    return [
-        f"DIC {criterion.dic:.1f}, with {criterion.p_d:.1f} effective parameters",
-        f"Posterior predictive p-value {p_value:.2f}",
-    ]
+@dataclass(frozen=True, eq=False)
+class Criteria:
+    dic: DIC
+    ppp: Any  # a PPP or a UnitPPP
+    discrepancies: Floats  # behind the overall p-value: of the data, and of a replicate, by draw
+
+    def summary(self) -> dict[str, Any]:
+        p_values = {f"ppp_{name}".removesuffix("_overall"): p for name, p in vars(self.ppp).items()}
+        return {"dic": self.dic.dic, "p_d": self.dic.p_d, **p_values}
+
+    def lines(self) -> list[str]:
+        return [
+            f"DIC {self.dic.dic:.1f}, with {self.dic.p_d:.1f} effective parameters",
+            f"Posterior predictive p-value {self.ppp.overall:.2f}",
+        ]
 
 
-def dic(log_likelihood: Callable[[Floats], Floats], draws: Floats) -> DIC:
-    """D = −2 log p(y | θ), p_D = mean D − D(mean θ), DIC = mean D + p_D."""
-    total = sum(log_likelihood(draws[part]).sum() for part in blocks(len(draws), draws[0].size))
-    mean_deviance = float(-2 * total / len(draws))
-    p_d = mean_deviance + 2 * float(log_likelihood(draws.mean(axis=0)).sum())
+def dic(log_likelihood: Callable[[Draws], Floats], draws: Draws, cells_each: int) -> DIC:
+    """D = −2 log p(y | θ), p_D = mean D − D(mean θ), DIC = mean D + p_D, from pooled draws."""
+    totals = [log_likelihood(block).sum(axis=-1) for block in in_blocks(draws, cells_each)]
+    mean_deviance = -2 * float(np.concatenate(totals).mean())
+    means = {name: values.mean(axis=0, keepdims=True) for name, values in draws.items()}
+    p_d = mean_deviance + 2 * float(log_likelihood(means).sum())
     return DIC(mean_deviance + p_d, p_d, mean_deviance)
 
 
-def loo(log_likelihood: Floats, areas: NDArray[Any]) -> LOO:
+def loo(log_likelihood: Floats, areas: NDArray[Any]) -> LOO | None:
     """From (draw, area) log densities with the area's own effect integrated out."""
+    if len(log_likelihood) < LEAST_LOO_DRAWS:
+        return None
     elpd, pareto_k = psis_loo(log_likelihood)
     within_sample = logsumexp(log_likelihood, axis=0) - np.log(len(log_likelihood))
     return LOO(
@@ -96,10 +110,6 @@ def loo(log_likelihood: Floats, areas: NDArray[Any]) -> LOO:
         float((within_sample - elpd).sum()),
         pd.DataFrame({"area": areas, "elpd_loo": elpd, "pareto_k": pareto_k}),
     )
-
-
-def loo_if_possible(log_likelihood: Floats, areas: NDArray[Any]) -> LOO | None:
-    return loo(log_likelihood, areas) if len(log_likelihood) >= LEAST_LOO_DRAWS else None
 
 
 def se_of_sum(values: Floats) -> float:

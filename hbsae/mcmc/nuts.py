@@ -40,7 +40,15 @@ class Nuts:
             centre = _unconstrained_centre(graph)
             self._log_density = _compile_log_density(graph)
             self._constrain = _vectorise(graph)
-        self._keep = graph.keep
+        self._dims = graph.dims
+        labels = {
+            dim: np.array(each) for dim, each in graph.model.coords.items() if each is not None
+        }
+        self._coords = {
+            dim: each
+            for dim, each in labels.items()
+            if each.dtype.kind in "iufU" and each.ndim == 1
+        }
         self._centre = np.concatenate([part.ravel() for part in centre])
         ends = np.cumsum([part.size for part in centre])
         self._layout = [
@@ -63,7 +71,7 @@ class Nuts:
         points = trace["posterior"]["point"].to_numpy()[:, settings.thin - 1 :: settings.thin]
         diverging = trace["sample_stats"]["diverging"].to_numpy()
         divergences = diverging.reshape(settings.chains, settings.kept, -1).sum(axis=-1)
-        return Chains(self._kept(points), divergences)
+        return Chains(self._kept(points), divergences, self._dims, self._coords)
 
     def _evaluate(self, point: Floats) -> tuple[float, Floats]:
         parts = [point[where].reshape(shape) for where, shape in self._layout]
@@ -111,7 +119,7 @@ class Nuts:
         )
         return {
             name: value.reshape(*points.shape[:2], *value.shape[1:])
-            for name, value in zip(self._keep, values, strict=True)
+            for name, value in zip(self._dims, values, strict=True)
         }
 
 
@@ -130,26 +138,35 @@ def _compile_log_density(graph: Graph) -> Callable[[list[Floats]], Any]:
         pytensor.dprint([logp, *values, *shared], file="str", print_type=True),
         *(repr(np.asarray(each.data).tolist()) for each in inputs if isinstance(each, Constant)),
     )
-    if key not in _COMPILED:
+    compiled = None if graph.foreign else _COMPILED.get(key)  # unlike operations may print alike
+    if compiled is None:
+        # Our own parameters cannot leave their range, and checking that they do not takes time.
+        bounds = (
+            "local_check_parameter_to_ninf_switch"
+            if graph.foreign
+            else "local_remove_check_parameter"
+        )
         arguments = [each.type() for each in shared]
         logp = rewrite_graph(
             clone_replace(logp, dict(zip(shared, arguments, strict=True))),
-            include=["local_remove_check_parameter", "canonicalize", "stabilize"],
+            include=[bounds, "canonicalize", "stabilize"],
         )
-        _COMPILED[key] = pytensor.function(
+        compiled = pytensor.function(
             [*values, *arguments],
             [logp, *pt.grad(logp, values)],
             mode="NUMBA",
             on_unused_input="ignore",
         ).vm.jit_fn
-    compiled, data = _COMPILED[key], [np.array(each.get_value(), order="C") for each in shared]
+        if not graph.foreign:
+            _COMPILED[key] = compiled
+    data = [np.array(each.get_value(), order="C") for each in shared]
     return lambda parts: compiled(*parts, *data)
 
 
 def _vectorise(graph: Graph) -> Callable[..., list[Floats]]:
     """From all unconstrained draws to the kept variables. It runs once, so is not compiled."""
     values = graph.model.value_vars
-    outputs = graph.model.replace_rvs_by_values([graph.model[name] for name in graph.keep])
+    outputs = graph.model.replace_rvs_by_values(graph.kept)
     batches = [pt.tensor(dtype="float64", shape=(None, *value.type.shape)) for value in values]
     batched = vectorize_graph(outputs, dict(zip(values, batches, strict=True)))
     return pytensor.function(batches, batched, mode=UNCOMPILED, on_unused_input="ignore")

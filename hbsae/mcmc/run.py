@@ -1,14 +1,15 @@
 """One run: choose an engine, sample, check, and try again if the run length was left to us."""
 
 import time
-from dataclasses import asdict, dataclass, replace
+from dataclasses import replace
 from typing import Any
 
 from hbsae.errors import SpecError, listing
 from hbsae.limits import check_stored
 from hbsae.mcmc.diagnostics import Diagnostics
+from hbsae.mcmc.posterior import Posterior, diagnose, without_wobble
 from hbsae.mcmc.settings import Settings
-from hbsae.mcmc.target import Chains, Conjugate, Sampler, Target
+from hbsae.mcmc.target import Chains, Sampler, Target
 from hbsae.parallel import one_blas_thread
 from hbsae.seeds import stream
 
@@ -16,75 +17,50 @@ _RERUNS = 2
 _MAX_RERUN_CELLS = 3e6  # beyond this, a longer run is thinned rather than stored
 
 
-@dataclass(frozen=True, eq=False)
-class Run:
-    chains: Chains
-    diagnostics: Diagnostics
-    settings: dict[str, Any]  # as run, with nothing left to choose
-    notes: tuple[str, ...] = ()
-
-    def summary(self) -> dict[str, Any]:
-        return {
-            "seed": self.settings["seed"],
-            "engine": self.settings["engine"],
-            "converged": self.diagnostics.converged,
-            "max_rhat": self.diagnostics.max_rhat,
-            "min_ess": self.diagnostics.min_ess,
-            "divergences": self.diagnostics.divergences,
-            "checks": [asdict(check) for check in self.diagnostics.checks],
-            "sampling_cpu_seconds": self.chains.cpu_seconds,
-        }
-
-    def lines(self) -> list[str]:
-        what = "{chains} chains of {draws:,} draws ({engine}, seed {seed})".format(**self.settings)
-        return [what, *repr(self.diagnostics).splitlines()]
-
-
-def _engine(target: Target, settings: Settings) -> str:
-    if settings.engine == "gibbs" and not isinstance(target, Conjugate):
-        raise SpecError("The gibbs engine cannot sample this model. Use engine = 'auto' or 'nuts'.")
+def _sampler(target: Target, settings: Settings) -> tuple[str, Sampler]:
+    """The engine that the settings come to, and its sampler."""
     if settings.engine == "gibbs" and settings.target_accept is not None:
         raise SpecError("target_accept is a setting of NUTS. Remove it, or use engine = 'nuts'.")
-    suits = isinstance(target, Conjugate) and settings.target_accept is None
-    return "gibbs" if suits and settings.engine != "nuts" else "nuts"
-
-
-def _sampler(target: Any, engine: str) -> Sampler:
-    if engine == "gibbs":
-        return target.gibbs()
+    may_be_fast = settings.engine != "nuts" and settings.target_accept is None
+    if may_be_fast and (fast := target.fast_sampler()):
+        return "gibbs", fast
+    if settings.engine == "gibbs":
+        raise SpecError("The gibbs engine cannot sample this model. Use engine = 'auto' or 'nuts'.")
     from hbsae.mcmc.nuts import Nuts  # PyMC takes seconds to import
 
-    return Nuts(target)
+    return "nuts", Nuts(target)
 
 
-def run_chains(target: Target, asked: Settings) -> Run:
-    settings = replace(asked, engine=_engine(target, asked))
-    draws = int(settings.chains) * settings.kept
-    check_stored(
-        draws, target.draw_size, "Lower `draws`; `thin` lengthens chains without storing more."
-    )
+def run_chains(target: Target, asked: Settings) -> Posterior:
+    advice = "Lower `draws`; `thin` lengthens chains without storing more."
+    check_stored(int(asked.chains) * asked.kept, target.draw_size, advice)
     with one_blas_thread():
-        return _until_converged(target, _sampler(target, settings.engine), settings, asked)
+        engine, sampler = _sampler(target, asked)
+        return _until_converged(target, sampler, replace(asked, engine=engine), asked)
 
 
 def sample_once(target: Target, settings: Settings) -> Chains:
     """With no checks and no rerun."""
-    return _completed(target, _sampler(target, _engine(target, settings)), settings)
+    return _completed(target, _sampler(target, settings)[1], settings)
 
 
 def _completed(target: Target, sampler: Sampler, settings: Settings) -> Chains:
     chains = sampler(settings)
-    return replace(chains, draws=target.complete(chains.draws, stream(settings.seed, "complete")))
+    draws = target.complete(chains.draws, stream(settings.seed, "complete"))
+    dims, coords = target.dims | chains.dims, chains.coords | target.coords
+    return Chains(without_wobble(draws), chains.divergences, dims, coords)
 
 
-def _until_converged(target: Target, sampler: Sampler, settings: Settings, asked: Settings) -> Run:
+def _until_converged(
+    target: Target, sampler: Sampler, settings: Settings, asked: Settings
+) -> Posterior:
     cpu_seconds = 0.0
     notes: list[str] = []
     while True:
         began = time.process_time()
         chains = _completed(target, sampler, settings)
         cpu_seconds += time.process_time() - began
-        diagnostics = Diagnostics.of(*target.monitored(chains.draws), int(chains.divergences.sum()))
+        diagnostics = diagnose(chains)
         may_rerun = asked.draws is None and asked.chains > 1 and len(notes) < _RERUNS
         if diagnostics.converged or not may_rerun:
             break
@@ -100,7 +76,7 @@ def _until_converged(target: Target, sampler: Sampler, settings: Settings, asked
         settings = better
         del chains  # so that two runs are never in memory together
     chains = replace(chains, cpu_seconds=cpu_seconds)
-    return Run(chains, diagnostics, _resolved(settings), tuple(notes))
+    return Posterior(chains, diagnostics, _resolved(settings), tuple(notes))
 
 
 def _resolved(settings: Settings) -> dict[str, Any]:

@@ -1,33 +1,67 @@
-"""The seam between models and engines.
+"""The seam between models and samplers.
 
-A model offers a Target. An engine is a function from a Target to a Sampler, which can then be run
-with any settings. Checks, reruns and all that follows see only Chains, whichever engine ran.
+A model offers a Target. A Sampler of it can then be run with any settings. Checks, reruns and all
+that follows see only Chains, whichever sampler ran.
 """
 
-from collections.abc import Callable
-from dataclasses import dataclass
-from typing import Any, Protocol, runtime_checkable
+from abc import ABC, abstractmethod
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass, field
+from typing import Any, ClassVar
 
 import numpy as np
-import pandas as pd
 
-from hbsae.arrays import Floats, Ints
+from hbsae.arrays import Floats, Ints, blocks
 from hbsae.mcmc.settings import Settings
 
 # Chains start up to this far from the centre in each unconstrained coordinate: a factor of 7 in a
 # standard deviation, and about four posterior standard deviations in a coefficient.
 DISPERSION = 2.0
 
-Draws = dict[str, Floats]  # each (chain, draw, ...)
+Draws = dict[str, Floats]  # each (chain, draw, ...), or once `pooled` (draw, ...)
+Dims = dict[str, tuple[str, ...]]  # each variable's dimensions after chain and draw
+
+
+def pooled(draws: Draws) -> Draws:
+    return {name: values.reshape(-1, *values.shape[2:]) for name, values in draws.items()}
+
+
+def in_blocks(draws: Draws, cells_each: int) -> Iterator[Draws]:
+    """Pooled draws, a few at a time."""
+    for part in blocks(len(next(iter(draws.values()))), cells_each):
+        yield {name: values[part] for name, values in draws.items()}
+
+
+def auxiliary(variable: Any) -> Any:
+    """Mark a PyMC variable as a mere step towards another. Any other is kept, checked and saved."""
+    variable.tag.auxiliary = True
+    return variable
 
 
 @dataclass(frozen=True)
 class Graph:
-    """A PyMC model, the point around which chains start, and the variables to keep."""
+    """A PyMC model, and the point around which chains start where that is not PyMC's own."""
 
     model: Any
-    centre: dict[str, Floats]
-    keep: tuple[str, ...]
+    centre: dict[str, Floats] = field(default_factory=dict)
+    foreign: bool = False  # a user's own, which may hold anything
+
+    @property
+    def kept(self) -> list[Any]:
+        unknown = {*self.model.free_RVs, *self.model.deterministics}
+        named = self.model.named_vars.values()
+        return [each for each in named if each in unknown and not hasattr(each.tag, "auxiliary")]
+
+    @property
+    def dims(self) -> Dims:
+        named = self.model.named_vars_to_dims
+        return {
+            each.name: tuple(
+                dim or f"{each.name}_dim_{axis}"
+                for axis, dim in enumerate(named.get(each.name, [None] * each.ndim))
+            )
+            for each in self.kept
+        }
 
 
 @dataclass(frozen=True, eq=False)
@@ -35,34 +69,34 @@ class Chains:
     draws: Draws
     # (chain, draw): divergent transitions since the last kept draw, so thinning hides none.
     divergences: Ints
+    dims: Dims = field(default_factory=dict)
+    coords: dict[str, Any] = field(default_factory=dict)  # the labels along those dimensions
     cpu_seconds: float = 0.0
 
 
 Sampler = Callable[[Settings], Chains]
 
 
-class Target(Protocol):
-    @property
-    def draw_size(self) -> int:
-        """About how many numbers one completed draw holds."""
+class Target(ABC):
+    """A posterior to sample. `dims` and `coords` describe the variables that need no graph."""
 
+    dims: ClassVar[Dims]
+    coords: dict[str, Any]
+
+    @abstractmethod
     def graph(self) -> Graph:
         """The posterior, as NUTS samples it."""
 
+    def fast_sampler(self) -> Sampler | None:
+        """A sampler that needs no PyMC, if one has been written for exactly this model."""
+        return None
+
     def complete(self, draws: Draws, rng: np.random.Generator) -> Draws:
-        """Add what the graph integrates out."""
+        """Add what the samplers integrate out."""
+        return draws
 
-    def monitored(self, draws: Draws) -> tuple[pd.DataFrame, list[Floats]]:
-        """What to check: labels with a boolean column `primary`, and their draws in pieces
-        (chain, draw, label).
-
-        Primary quantities are those that get published, and must reach the higher ESS.
-        """
-
-
-@runtime_checkable
-class Conjugate(Protocol):
-    """A target that the gibbs engine can sample as well."""
-
-    def gibbs(self) -> Sampler:
-        """A sampler of the variables that its graph keeps, which imports no PyMC."""
+    @property
+    def draw_size(self) -> int:
+        """About how many numbers one completed draw holds."""
+        rows = len(self.coords["area"]) + len(self.coords["term"])
+        return rows * len(self.coords["indicator"])

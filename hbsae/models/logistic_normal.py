@@ -1,14 +1,19 @@
 """The multivariate Logistic-Normal model."""
 
 from itertools import combinations
+from typing import TYPE_CHECKING
 
 import numpy as np
 
 from hbsae.arrays import Floats
-from hbsae.components.hierarchy import Hierarchy
+from hbsae.components.links import LogRatio
+from hbsae.components.priors import coefficients
 from hbsae.errors import DataError, SpecError, counted
 from hbsae.models.area_model import AreaModel
 from hbsae.tables.direct_table import DirectTable
+
+if TYPE_CHECKING:
+    import pymc as pm
 
 _TIE = 1e-12  # equal rates may differ by this much after floating-point sums
 
@@ -33,8 +38,23 @@ class LogisticNormal(AreaModel):
     """
 
     _title = "Logistic-Normal"
-    _link = "log-ratio"
+    _link = LogRatio
     _default_unit = "fraction"
+
+    def build(self) -> "pm.Model":
+        """The textbook PyMC model, over all areas. Change it, and pass it to `fit` as `pymc`."""
+        import pymc as pm
+
+        dims = ("area", "indicator")
+        with pm.Model(coords=self.data.coords) as model:
+            x = self.regression.covariates()
+            beta = coefficients(self.priors)
+            u = sum(effect.build(self.priors) for effect in self.effects)  # u_i ~ N(0, z_i² Σ)
+            zeta = pm.Deterministic("zeta", x @ beta + u, dims=dims)
+            # θ_k = (exp ζ_1 + … + exp ζ_k) / (1 + exp ζ_1 + … + exp ζ_K)
+            theta = pm.Deterministic("theta", self.link.build(zeta), dims=dims)
+            self.sampling.observe(theta)  # normal or multinomial, in the areas that have data
+        return model
 
     def _check(self, direct: DirectTable, name: str, sampling: str) -> None:
         if np.isnan(direct.whole).any():
@@ -52,8 +72,8 @@ class LogisticNormal(AreaModel):
                     "model."
                 )
 
-    def _centre_and_spread(self, hierarchy: Hierarchy) -> tuple[Floats, Floats]:
-        sampling, link = hierarchy.sampling, hierarchy.link
+    def _centre_and_spread(self) -> tuple[Floats, Floats]:
+        sampling, link = self.sampling, LogRatio(self.link.whole)
         count = sampling.used.shape[1]
         average = np.mean(sampling.values, axis=0, where=sampling.used)
         whole = link.whole

@@ -3,51 +3,75 @@
 import warnings
 from abc import ABC, abstractmethod
 from collections.abc import Mapping
-from typing import Any, Self
+from typing import TYPE_CHECKING, Any, Generic, Literal, Self, TypeVar, overload
 
+import numpy as np
 import pandas as pd
 
 from hbsae.census.population import Population
-from hbsae.components.priors import Priors
-from hbsae.errors import HbsaeWarning, SpecError
+from hbsae.components.effects import Effect
+from hbsae.components.priors import Priors, ScaledPriors
+from hbsae.errors import HbsaeWarning, SpecError, check_choice
+from hbsae.fits.area_fit import AreaFit
+from hbsae.fits.eblup_fit import EblupFit
 from hbsae.indicators.catalogue import Requests
 from hbsae.mcmc.settings import Settings
 from hbsae.models.sensitivity import sensitivity
-from hbsae.models.stepwise import Selection, select
+from hbsae.models.stepwise import Selection, stepwise
 from hbsae.parallel import Workers
 from hbsae.seeds import resolve_seed
 from hbsae.tables.table import Columns
 
+if TYPE_CHECKING:
+    import pymc as pm
 
-class Model(ABC):
-    _priors: Priors
+FitType = TypeVar("FitType")
 
-    def _remember(self, given: dict[str, Any]) -> None:
-        """Keep the constructor's `locals()`, so that variants of the model can be built."""
-        self._arguments: dict[str, Any] = {
+
+class Model(ABC, Generic[FitType]):
+    """Building a model checks its input, and is quick. `fit` does the work."""
+
+    priors: ScaledPriors
+    effects: list[Effect]
+
+    def __init__(self, given: dict[str, Any]) -> None:
+        """Keep the constructor's `locals()`, which are the one list of a model's options."""
+        self.arguments: dict[str, Any] = {
             name: value.copy() if isinstance(value, pd.DataFrame | list | dict) else value
             for name, value in given.items()
             if name not in ("self", "__class__")
         }
+        if not isinstance(given["priors"], Priors | None):
+            raise SpecError("priors must be made by hbsae.Priors(...).")
+        self.arguments["priors"] = given["priors"] or Priors()
+
+    @abstractmethod
+    def build(self) -> "pm.Model":
+        """The textbook PyMC model."""
 
     def _rebuilt(self, **changes: Any) -> Self:
         with warnings.catch_warnings():
             warnings.simplefilter("ignore", HbsaeWarning)  # given already, and kept in its results
-            return type(self)(**self._arguments | changes)
+            return type(self)(**self.arguments | changes)
 
-    def fit(
+    @overload
+    def fit(self: "Model[AreaFit]", *, method: Literal["eb"], **settings: Any) -> EblupFit: ...  # type: ignore[overload-overlap]
+    @overload
+    def fit(self, *, method: str = "hb", **settings: Any) -> FitType: ...
+
+    def fit(  # type: ignore[misc]
         self,
         *,
         method: str = "hb",
         seed: int | None = None,
-        chains: int = 3,
+        chains: int = Settings.chains,
         draws: int | None = None,
         burn_in: int | None = None,
-        thin: int = 1,
-        engine: str = "auto",
+        thin: int = Settings.thin,
+        engine: str = Settings.engine,
         target_accept: float | None = None,
         progress: bool = True,
-    ) -> Any:
+    ) -> FitType | EblupFit:
         """Fit the model. An area-level fit has estimates; a unit-level fit has `predict`.
 
         Parameters
@@ -94,7 +118,21 @@ class Model(ABC):
             "loo" (−2 elpd_loo) or "dic" from HB fits, whose settings are `sampler`. Or "aic" or
             "bic" from maximum likelihood, for the models that have method "eb".
         """
-        return select(self, direction, criterion, keep, _settings(seed, progress, sampler))
+        check_choice("criterion", criterion, ("loo", "dic", "aic", "bic"))
+        settings = _quiet_settings(seed, sampler)
+        self._check_selectable(criterion)
+
+        def score(formula: str | list[str]) -> tuple[float, bool]:
+            if criterion in ("aic", "bic"):
+                model = self._rebuilt(formula=formula, **self._likelihood_options())
+                log_likelihood, parameters, size = model._maximum_likelihood()
+                penalty = 2 if criterion == "aic" else np.log(size)
+                return -2 * log_likelihood + parameters * penalty, True
+            fit: Any = self._rebuilt(formula=formula).fit(**settings)
+            return (fit.dic().dic if criterion == "dic" else -2 * fit.loo().elpd_loo), fit.converged
+
+        formula, steps = stepwise(self.arguments["formula"], score, direction, keep, progress)
+        return Selection(self._rebuilt(formula=formula), formula, steps)
 
     def sensitivity(
         self,
@@ -113,33 +151,36 @@ class Model(ABC):
         other families. Shifts are in posterior sds, and the row "own, another seed" shows how much
         of them is Monte Carlo error. A unit-level model needs `population`, as for `predict`.
         """
-        settings = _settings(seed, progress, sampler)
+        settings = _quiet_settings(seed, sampler)
 
         def run(prior: Priors, seed: int) -> Any:
-            quiet: dict[str, Any] = settings | {"seed": seed, "progress": False}
-            fit = self._rebuilt(priors=prior).fit(**quiet)
+            reseeded: dict[str, Any] = settings | {"seed": seed}
+            fit: Any = self._rebuilt(priors=prior).fit(**reseeded)
             if hasattr(fit, "predict"):
                 return fit.predict(population, indicators, workers=workers, progress=False)
             if population is not None or indicators is not None:
                 raise SpecError("population and indicators are for unit-level models.")
             return fit
 
-        return sensitivity(self._priors, priors, run, settings["seed"], progress)
+        return sensitivity(self.priors.asked, priors, run, settings["seed"], progress)
 
     @abstractmethod
-    def _fit(self, method: str, settings: Settings) -> Any: ...
+    def _fit(self, method: str, settings: Settings) -> FitType | EblupFit: ...
 
-    @abstractmethod
     def _check_selectable(self, criterion: str) -> None:
         """Refuse a criterion that cannot rank this model's formulas."""
 
+    def _likelihood_options(self) -> dict[str, Any]:
+        """Those under which method "eb" maximises a likelihood that formulas can be compared by."""
+        return {}
+
     @abstractmethod
-    def _maximum_likelihood(self, formula: str | list[str]) -> tuple[float, int, int]:
-        """With another formula: the log likelihood, and the numbers of parameters and of data."""
+    def _maximum_likelihood(self) -> tuple[float, int, int]:
+        """The log likelihood, and the numbers of parameters and of data."""
 
 
-def _settings(seed: int | None, progress: bool, sampler: dict[str, Any]) -> dict[str, Any]:
-    settings = {"seed": resolve_seed(seed), "progress": progress, **sampler}
+def _quiet_settings(seed: int | None, sampler: dict[str, Any]) -> dict[str, Any]:
+    settings = {"seed": resolve_seed(seed), "progress": False, **sampler}
     if unknown := set(sampler) - set(Settings.__dataclass_fields__):
         raise SpecError(f"'{min(unknown)}' is not a setting of the sampler.")
     Settings(**settings)

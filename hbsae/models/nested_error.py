@@ -1,25 +1,26 @@
 """The nested-error model, for survey records and a census."""
 
-from typing import Any
+from typing import TYPE_CHECKING, Any, ClassVar
 
 import numpy as np
 import pandas as pd
 
-from hbsae.census.plans import Fitted
-from hbsae.components.priors import Priors
+from hbsae.arrays import Floats
+from hbsae.census.population import Population
+from hbsae.components.area_sums import NestedDesign
+from hbsae.components.priors import Priors, coefficients
 from hbsae.components.transforms import TRANSFORMS
-from hbsae.components.unit_data import Joins
+from hbsae.components.unit_errors import error_sd
 from hbsae.errors import DataError, SpecError, check_between, check_choice, check_count, check_flag
 from hbsae.estimators.ell import ERRORS
-from hbsae.estimators.ell_strata import EllFit, fit_ell
-from hbsae.estimators.findings import Findings, describe_mixed
-from hbsae.estimators.mixed import MixedFit
-from hbsae.estimators.nested_error_hb import UnitPosterior
-from hbsae.mcmc.target import Draws
+from hbsae.estimators.nested_error_hb import NestedErrorTarget
 from hbsae.models.unit_model import UnitModel
 from hbsae.survey.survey import Survey
 from hbsae.tables.read import Source
 from hbsae.tables.table import Columns
+
+if TYPE_CHECKING:
+    import pymc as pm
 
 
 class NestedError(UnitModel):
@@ -69,9 +70,14 @@ class NestedError(UnitModel):
     """
 
     _title = "Nested-error model"
-    _methods = ("hb", "eb", "fast-eb", "ell")
+    _methods: ClassVar = {
+        "hb": ("priors",),
+        "eb": ("estimator", "bootstrap"),
+        "fast-eb": ("estimator", "bootstrap", "subsample"),
+        "ell": ("errors", "variance_formula", "by_stratum"),
+    }
     _variances = 2
-    _posterior: UnitPosterior
+    _target = NestedErrorTarget
 
     def __init__(
         self,
@@ -97,53 +103,39 @@ class NestedError(UnitModel):
         variance_formula: str | None = None,
         by_stratum: str | None = None,
     ) -> None:
-        self._remember(locals())
-        options: dict[str, Any] = {
-            "formula": formula,
-            "transform": transform,
-            "shift": shift,
-            "power": power,
-            "score_transform": score_transform,
-            "estimator": estimator,
-            "weighted": weighted,
-            "robust": robust,
-            "robust_effects": robust_effects,
-            "simulations": simulations,
-            "bootstrap": bootstrap,
-            "subsample": subsample,
-            "errors": errors,
-            "variance_formula": variance_formula,
-            "by_stratum": by_stratum,
-        }
-        _check_options(options)
-        super().__init__(survey, Joins(covariates, covariate_area, cluster_means), priors, options)
+        _check_options(locals())
+        super().__init__(locals())
         if weighted and not survey.has_weights:
             raise SpecError("weighted = true needs the survey's `weights`.")
-        self._posterior = UnitPosterior(self._data, self._priors)
+        if self.priors.flat:
+            _check_flat_prior(self.priors.asked, self.data.layout)
+
+    def build(self, population: Population | None = None) -> "pm.Model":
+        """The textbook PyMC model of the records, with y on the scale of the transform.
+
+        With a `population`, `u` also has the areas that the survey lacks.
+        """
+        import pymc as pm
+
+        data, dims = self.data, ("record", "indicator")
+        with pm.Model(coords=data.record_coords(population.areas if population else None)) as model:
+            x = data.regression.covariates("record")
+            area = pm.Data("area_index", data.area, dims="record")
+            beta = coefficients(self.priors)
+            sigma_e = error_sd(self.priors)
+            u = sum(effect.build(self.priors)[area] for effect in self.effects)  # u_d ~ N(0, σu²)
+            pm.Normal("y", x @ beta + u, sigma_e, observed=data.transformed, dims=dims)
+        return model
+
+    def _centre_and_spread(self) -> tuple[Floats, Floats]:
+        values = [each.transformed for each in self.data.responses]
+        return np.mean(values, axis=1), np.std(values, axis=1, ddof=1)
 
     def _likelihood_options(self) -> dict[str, Any]:
         options: dict[str, Any] = {"estimator": "ml", "weighted": False, "robust": False}
         options["robust_effects"] = "whitened"
-        transform = self._data.responses[0].transform
+        transform = self.data.responses[0].transform
         return options | ({"power": transform.power} if transform.name == "box-cox" else {})
-
-    def _fitted(self, method: str, seed: int, draws: Draws | None) -> Fitted:
-        data, options = self._data, self._options
-        if method == "ell":
-            return fit_ell(data, options, seed)
-        if draws is not None:
-            return MixedFit(data, options, self._posterior.parts(draws), [])
-        try:
-            return MixedFit.estimated(data, options)
-        except np.linalg.LinAlgError as error:
-            raise DataError(
-                f"Cannot fit the model: {error}. Look for extreme outliers, which a transform may "
-                "tame, and for values that are mostly equal."
-            ) from None
-
-    def _describe(self, fitted: Fitted) -> Findings:
-        assert isinstance(fitted, EllFit | MixedFit)
-        return fitted.findings if isinstance(fitted, EllFit) else describe_mixed(fitted)
 
 
 def _check_options(options: dict[str, Any]) -> None:
@@ -168,3 +160,14 @@ def _check_options(options: dict[str, Any]) -> None:
         check_between("power", options["power"], -5, 5)
         if options["transform"] != "box-cox":
             raise SpecError("power needs transform = 'box-cox'.")
+
+
+def _check_flat_prior(priors: Priors, layout: NestedDesign) -> None:
+    needed = layout.design.shape[1] - len(layout.within[1]) + 3
+    if layout.groups.count < needed:
+        raise DataError(
+            f"The flat-ratio prior gives no proper posterior with {layout.groups.count} areas; "
+            f"this model needs {needed}. Use the default priors."
+        )
+    if priors != Priors(area_effects="flat-ratio"):
+        raise SpecError("The flat-ratio prior takes no scale, unit_scale or coefficient_sd.")

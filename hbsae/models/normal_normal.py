@@ -1,13 +1,19 @@
 """The multivariate Normal-Normal model."""
 
+from typing import TYPE_CHECKING
+
 import numpy as np
 
 from hbsae.arrays import Floats, diagonal
-from hbsae.components.hierarchy import Hierarchy
+from hbsae.components.links import Identity
 from hbsae.components.normal_sampling import NormalSampling
+from hbsae.components.priors import coefficients
 from hbsae.errors import SpecError
 from hbsae.models.area_model import AreaModel
 from hbsae.tables.direct_table import DirectTable
+
+if TYPE_CHECKING:
+    import pymc as pm
 
 
 class NormalNormal(AreaModel):
@@ -28,8 +34,20 @@ class NormalNormal(AreaModel):
     """
 
     _title = "Normal-Normal"
-    _link = "identity"
+    _link = Identity
     _default_unit = "amount"
+
+    def build(self) -> "pm.Model":
+        """The textbook PyMC model, over all areas. Change it, and pass it to `fit` as `pymc`."""
+        import pymc as pm
+
+        with pm.Model(coords=self.data.coords) as model:
+            x = self.regression.covariates()
+            beta = coefficients(self.priors)
+            u = sum(effect.build(self.priors) for effect in self.effects)  # u_i ~ N(0, z_i² Σ)
+            theta = pm.Deterministic("theta", x @ beta + u, dims=("area", "indicator"))
+            self.sampling.observe(theta)  # y_i ~ N(θ_i, Ψ_i), in the areas that have data
+        return model
 
     def _check(self, direct: DirectTable, name: str, sampling: str) -> None:
         if sampling != "normal":
@@ -38,8 +56,8 @@ class NormalNormal(AreaModel):
                 "Logistic-Normal model."
             )
 
-    def _centre_and_spread(self, hierarchy: Hierarchy) -> tuple[Floats, Floats]:
-        sampling = hierarchy.sampling
+    def _centre_and_spread(self) -> tuple[Floats, Floats]:
+        sampling = self.sampling
         assert isinstance(sampling, NormalSampling)
         # The typical standard error keeps the spread positive when all estimates are equal.
         noise = np.nanmedian(np.where(sampling.used, diagonal(sampling.covariance), np.nan), axis=0)

@@ -4,7 +4,7 @@ import warnings
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass
 from functools import cache
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -21,9 +21,6 @@ from hbsae.errors import (
 from hbsae.progress import tracked
 from hbsae.tables.formula import parse_formulas
 from hbsae.tables.table import Columns, column_names
-
-if TYPE_CHECKING:
-    from hbsae.models.model import Model
 
 Term = tuple[int, tuple[str, ...]]  # the position of its formula, and its factors
 Terms = frozenset[Term]
@@ -95,13 +92,16 @@ def _inside(part: Term, whole: Term) -> bool:
     return part[0] == whole[0] and set(part[1]) < set(whole[1])
 
 
-def select(
-    model: "Model", direction: str, criterion: str, keep: Columns, sampler: dict[str, Any]
-) -> Selection:
+def stepwise(
+    candidates: str | Sequence[str],
+    criterion: Callable[[str | list[str]], tuple[float, bool]],
+    direction: str,
+    keep: Columns,
+    progress: bool,
+) -> tuple[str | list[str], pd.DataFrame]:
+    """The chosen formula, and the steps. `criterion` also says whether its fit converged."""
     check_choice("direction", direction, ("both", "forward", "backward"))
-    check_choice("criterion", criterion, ("loo", "dic", "aic", "bic"))
-    model._check_selectable(criterion)
-    scope, doubtful = _Scope(model._arguments["formula"]), list[str]()
+    scope, doubtful = _Scope(candidates), list[str]()
     fixed = scope.named(column_names("keep", keep) if len(keep) else ())
     if not scope.terms:
         raise SpecError("The formula has no covariates. List all the candidates in it.")
@@ -114,7 +114,7 @@ def select(
         with warnings.catch_warnings():
             warnings.simplefilter("ignore", HbsaeWarning)  # the chosen model will give its own
             try:
-                value, converged = _criterion(model, formula, criterion, sampler)
+                value, converged = criterion(formula)
             except HbsaeError:
                 if terms == frozenset(scope.terms):
                     raise
@@ -125,11 +125,10 @@ def select(
     full = frozenset(scope.terms)
     score(full)  # first, so that bad settings are an error and not a skipped formula
     start = fixed if direction == "forward" else full
-    chosen, rows = _walk(scope, start, fixed, direction, score, sampler["progress"])
+    chosen, rows = _walk(scope, start, fixed, direction, score, progress)
     if doubtful:
         warn(f"Some formulas could not be fitted, or did not converge: {listing(doubtful, 3)}.")
-    formula = scope.formula(chosen)
-    return Selection(model._rebuilt(formula=formula), formula, pd.DataFrame(rows))
+    return scope.formula(chosen), pd.DataFrame(rows)
 
 
 def _walk(
@@ -162,14 +161,3 @@ def _walk(
             break
         current = best
     return current, rows
-
-
-def _criterion(
-    model: "Model", formula: str | list[str], criterion: str, sampler: dict[str, Any]
-) -> tuple[float, bool]:
-    if criterion in ("aic", "bic"):
-        log_likelihood, parameters, size = model._maximum_likelihood(formula)
-        return -2 * log_likelihood + parameters * (2 if criterion == "aic" else np.log(size)), True
-    quiet: dict[str, Any] = sampler | {"progress": False}
-    fit = model._rebuilt(formula=formula).fit(**quiet)
-    return (fit.dic().dic if criterion == "dic" else -2 * fit.loo().elpd_loo), fit.converged

@@ -1,149 +1,132 @@
-"""What the unit-level models share: checking their input, and running a fit."""
+"""What the unit-level models share: how their parts are put together, and `fit`."""
 
 from abc import abstractmethod
-from dataclasses import asdict
-from functools import cached_property, partial
-from typing import Any, ClassVar
+from dataclasses import asdict, replace
+from functools import cached_property
+from typing import TYPE_CHECKING, Any, ClassVar
 
+import numpy as np
 import pandas as pd
 
-from hbsae.census.plans import Fitted
-from hbsae.components.priors import Priors
-from hbsae.components.unit_data import Joins, prepare
+from hbsae.arrays import Floats
+from hbsae.components.effects import AreaEffects, review_priors
+from hbsae.components.priors import Priors, ScaledPriors
+from hbsae.components.unit_data import prepare
 from hbsae.errors import SpecError, check_choice, listing, warn
-from hbsae.estimators.findings import Findings
-from hbsae.fits.unit_fit import METHOD_NAMES, Sampled, UnitFit, check_effort
+from hbsae.estimators.reml import power_warnings, with_power
+from hbsae.estimators.unit_hb import UnitTarget
+from hbsae.fits.bayesian import alarm
+from hbsae.fits.unit_fit import METHOD_NAMES, UnitFit, check_effort
 from hbsae.mcmc.compat import quiet_pytensor
 from hbsae.mcmc.run import run_chains
 from hbsae.mcmc.settings import Settings
-from hbsae.mcmc.target import Draws
 from hbsae.models.model import Model
 from hbsae.results.base import Origin, json_ready
-from hbsae.seeds import stream
 from hbsae.survey.survey import Survey
 
-# Options that only some methods use, with their defaults.
-_USED_BY: dict[str, tuple[object, tuple[str, ...]]] = {
-    "estimator": ("reml", ("eb", "fast-eb")),
-    "bootstrap": (None, ("eb", "fast-eb")),
-    "subsample": (None, ("fast-eb",)),
-    "errors": ("normal", ("ell",)),
-    "variance_formula": (None, ("ell",)),
-    "by_stratum": (None, ("ell",)),
-}
+if TYPE_CHECKING:
+    import pymc as pm
+
+_NOT_RECORDED = ("survey", "covariates", "covariate_area", "cluster_means", "priors")
+_EFFORT = ("simulations", "bootstrap")
 
 
-class UnitModel(Model):
+class UnitModel(Model[UnitFit]):
+    """A model of survey records. A subclass names its estimators, and has `build`."""
+
     _title: ClassVar[str]
-    _methods: ClassVar[tuple[str, ...]]
+    _methods: ClassVar[dict[str, tuple[str, ...]]]  # each with the options that only some use
+    _target: ClassVar[type[UnitTarget]]
     _variances: ClassVar[int]
-    _posterior: Any  # a Target that also has assess, prior_warnings and resolved_priors
 
-    def __init__(
-        self,
-        survey: Survey,
-        joins: Joins,
-        priors: Priors | None,
-        options: dict[str, Any],
-        *,
-        binary: bool = False,
-    ) -> None:
-        check_effort(options["simulations"], options["bootstrap"])
-        if not isinstance(survey, Survey):
+    def __init__(self, given: dict[str, Any], *, binary: bool = False) -> None:
+        super().__init__(given)
+        check_effort(*map(given.get, _EFFORT))
+        if not isinstance(survey := given["survey"], Survey):
             raise SpecError("survey must be made by hbsae.Survey(table, area=...).")
-        if not isinstance(priors, Priors | None):
-            raise SpecError("priors must be made by hbsae.Priors(...).")
-        self._options, self._priors = options, priors or Priors()
-        self._data, notes = prepare(survey, joins, options, binary=binary)
+        self._options = {k: v for k, v in self.arguments.items() if k not in _NOT_RECORDED}
+        self._defaults = given["__class__"].__init__.__kwdefaults__ | {"priors": Priors()}
+        data, notes = prepare(survey, self.arguments, binary=binary)
+        responses = [with_power(each, each.values, data.layout) for each in data.responses]
+        notes += [note for each in responses for note in power_warnings(each)]
+        self.data = data = replace(data, responses=responses)
+        everyone, names = np.ones(data.transformed.shape, bool), data.coords["indicator"]
+        scales = everyone, names, *self._centre_and_spread()
+        self.priors = ScaledPriors.of(self.arguments["priors"], data.regression, *scales)
+        self.effects = [area_effects := AreaEffects()]
+        if not self.priors.flat:
+            area_effects.prior(self.priors)  # refuses a `scale` of the wrong length
+        self.target = self._target(data, self.priors, area_effects, self._options, data.coords)
         self._notes = survey.notes + notes
         warn(*notes)
 
     @abstractmethod
-    def _fitted(self, method: str, seed: int, draws: Draws | None) -> Fitted:
-        """The parameters to predict with: those in `draws`, or else estimates."""
-
-    @abstractmethod
-    def _describe(self, fitted: Fitted) -> Findings: ...
+    def _centre_and_spread(self) -> tuple[Floats, Floats]:
+        """Where the regression lies, by variable: the yardstick of the default priors."""
 
     def __repr__(self) -> str:
-        data = self._data
-        response = data.responses[0]
+        data, response = self.data, self.data.responses[0]
         name = response.transform.name
         variable = response.name if name == "none" else f"{name}({response.name})"
-        sample = f"{len(data.rows):,} rows in {len(data.areas):,} areas"
-        return f"{self._title} of {variable}, on {sample}"
+        return (
+            f"{self._title} of {variable}, on {len(data.rows):,} rows in {len(data.areas):,} areas"
+        )
 
     @property
-    def _observed(self) -> str:
-        """Densities of amounts and probabilities of answers are not comparable."""
-        return f"{self._title}: {self._data.fingerprint}"
+    def observed(self) -> str:
+        """A digest of the data. Densities of amounts and chances of answers do not compare."""
+        return f"{self._title}: {self.data.fingerprint}"
 
     @cached_property
-    def _signature(self) -> dict[str, Any]:
+    def signature(self) -> dict[str, Any]:
         """What must agree for a saved fit to belong to this model."""
-        data, effort = self._data, ("simulations", "bootstrap")
-        options = {name: value for name, value in self._options.items() if name not in effort}
-        described = {"observed": self._observed, "options": options, "terms": data.design.terms}
-        return json_ready(described | {"moments": data.moments()})
+        options = {name: value for name, value in self._options.items() if name not in _EFFORT}
+        described = {"observed": self.observed, "options": options, "terms": self.priors.terms}
+        return json_ready(described | {"moments": self.data.moments()})
 
-    def to_pymc(self) -> Any:
-        """A new `pm.Model`, to inspect, draw or extend."""
+    def to_pymc(self) -> "pm.Model":
+        """The model as NUTS samples it, on sums of the records. To read it, use `build`."""
         with quiet_pytensor():
-            return self._posterior.graph().model
+            return self.target.graph().model
 
-    def _check_selectable(self, criterion: str) -> None:
-        """Every criterion suits a unit-level model."""
-
-    def _maximum_likelihood(self, formula: str | list[str]) -> tuple[float, int, int]:
-        model = self._rebuilt(formula=formula, **self._likelihood_options())
-        checks = model._describe(model._fitted("eb", 0, None)).checks
+    def _maximum_likelihood(self) -> tuple[float, int, int]:
+        checks = self.target.fitted("eb", 0, None).describe().checks
         value = next(each["value"] for each in checks if each["check"] == "log likelihood")
-        return value, len(model._data.design.terms) + self._variances, len(model._data.rows)
-
-    def _likelihood_options(self) -> dict[str, Any]:
-        """Those under which method "eb" maximises a likelihood that formulas can be compared by."""
-        return {}
+        return value, len(self.priors.terms) + self._variances, len(self.data.rows)
 
     def _fit(self, method: str, settings: Settings) -> UnitFit:
         check_choice("method", method, self._methods)
-        data, posterior, sampled, kept = self._data, self._posterior, None, None
+        data, posterior, draws = self.data, None, None
         options, notes = self._options | {"seed": settings.seed}, self._method_notes(method)
         if method == "hb":
-            run = run_chains(posterior, settings)
-            kept = run.chains.draws
-            sampled = Sampled(run, partial(posterior.assess, kept, stream(settings.seed, "ppp")))
-            options |= {"priors": posterior.resolved_priors(), "sampler": run.settings}
-            notes += [*run.notes, *posterior.prior_warnings(kept)]
-        fitted = self._fitted(method, settings.seed, kept)
-        findings = self._describe(fitted)
+            posterior = run_chains(self.target, settings)
+            draws, used = posterior.draws, np.ones((len(data.areas), len(data.responses)), bool)
+            priors, on_priors = review_priors(self.priors, self.effects, draws, used)
+            options |= {"priors": priors, "sampler": posterior.settings}
+            notes += [*posterior.notes, *on_priors]
+        fitted = self.target.fitted(method, settings.seed, draws)
+        findings = fitted.describe()
         notes += findings.notes
         facts = {
             "method": method,
-            "signature": self._signature,
+            "signature": self.signature,
             "transform": asdict(data.responses[0].transform),
             "factor": data.factor and data.factor.summary(),
-            "coords": {
-                "area": data.areas.labels,
-                "term": data.design.terms,
-                "indicator": [response.name for response in data.responses],
-            },
         }
         tables = {
             "parameters": pd.DataFrame(findings.parameters),
             "checks": pd.DataFrame(findings.checks),
             "areas": pd.concat(findings.areas, ignore_index=True),
         }
-        diagnostics = sampled and sampled.run.diagnostics
-        alarm = [diagnostics.verdict] if diagnostics and not diagnostics.converged else []
         title = f"{'Robust ' * bool(options.get('robust'))}{METHOD_NAMES[method]}: {self!r}"
-        origin = Origin.now(title, options, alarm + self._notes + notes)
-        fit = UnitFit(origin, json_ready(facts), tables, sampled, (self, fitted))
+        origin = Origin.now(title, options, alarm(posterior) + self._notes + notes)
+        fit = UnitFit(origin, json_ready(facts), tables, posterior, (self.target, fitted))
         warn(*notes)
         fit.warn_unless_converged()
         return fit
 
     def _method_notes(self, method: str) -> list[str]:
-        options = self._options
+        options = self.arguments
         if method == "hb" and options.get("weighted"):
             raise SpecError(
                 "weighted = true is for the EB methods and ELL. Under 'hb', put the variables that "
@@ -151,14 +134,14 @@ class UnitModel(Model):
             )
         if options.get("robust") and not method.endswith("eb"):
             raise SpecError("robust needs method = 'eb' or 'fast-eb'.")
+        others = {name for names in self._methods.values() for name in names} - {
+            *self._methods[method]
+        }
         unused = [
-            name
-            for name, (default, methods) in _USED_BY.items()
-            if options.get(name, default) != default and method not in methods
+            name for name in options if name in others and options[name] != self._defaults[name]
         ]
-        unused += ["priors"] * (method != "hb" and self._priors != Priors())
         notes = [f"method = '{method}' does not use {listing(unused)}."] * bool(unused)
-        if self._data.factor and not method.endswith("eb"):
+        if self.data.factor and not method.endswith("eb"):
             notes.append(
                 "These intervals take the factor's loadings, centre and scale as known, so they "
                 "are somewhat too narrow. method = 'eb' includes the error of estimating them."

@@ -6,14 +6,14 @@ import numpy as np
 import pandas as pd
 
 from hbsae.arrays import Floats
-from hbsae.errors import SpecError, check_choice, check_count, listing, suggestion
-from hbsae.estimators.influence import normal_quantiles
+from hbsae.errors import NotAvailable, SpecError, check_choice, check_count, listing, suggestion
+from hbsae.estimators.residuals import normal_quantiles
 from hbsae.fits.area_result import AreaResult
 from hbsae.fits.prediction import Prediction
 from hbsae.fits.unit_fit import UnitFit
 from hbsae.mcmc.statistics import autocovariance
 from hbsae.report import style
-from hbsae.report.style import BLUE, GREY, Axes, NotAvailable
+from hbsae.report.style import BLUE, GREY, Axes
 from hbsae.results.base import BaseResult
 from hbsae.results.result import Derived
 from hbsae.tables.areas import id_key
@@ -45,7 +45,7 @@ def _chain(result: BaseResult, **wanted: object) -> tuple[Floats, str, pd.Series
     position = table["ess_bulk"].fillna(0).idxmin()
     row = table.loc[position]
     name = f"{row['quantity']}[{listing(row[['area', 'term', 'indicator']].dropna())}]"
-    return fit._chain(position), name, row
+    return fit.posterior.trace(position), name, row
 
 
 def trace(
@@ -98,7 +98,7 @@ def autocorrelation(
 def predictive_check(result: BaseResult, *, ax: Axes | None = None) -> Axes:
     """Each draw's discrepancy for the data and a replicate. p is the share above the line."""
     fit, ax = fitted(result, chains=True), style.axes(ax)
-    pairs = fit._discrepancies()
+    pairs = fit.require_criteria("A predictive check").discrepancies
     observed, replicated = pairs[:, :: -(-pairs.shape[1] // _MOST_POINTS)]
     ax.scatter(observed, replicated, c=BLUE, **style.marks(len(observed)))
     ends = [pairs.min(), pairs.max()]
@@ -115,8 +115,6 @@ def residuals(
     fit = fitted(result)
     if level == "unit" and not isinstance(fit, UnitFit):
         raise NotAvailable("Only a unit-level model has unit residuals.")
-    if level == "unit" and fit._live is None:
-        raise NotAvailable("A saved fit holds none of the survey's records. Fit it again.")
     table = fit.residuals() if level == "area" else fit.residuals("unit")
     names = table["indicator"].unique().tolist()
     check_choice("indicator", name := names[0] if indicator is None else indicator, names)

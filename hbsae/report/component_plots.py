@@ -4,8 +4,9 @@ from typing import Any
 
 import numpy as np
 
+from hbsae.errors import NotAvailable
 from hbsae.report import style
-from hbsae.report.style import BLUE, GREY, Axes, NotAvailable
+from hbsae.report.style import BLUE, GREY, Axes
 from hbsae.results.typology import AreaComparison
 
 

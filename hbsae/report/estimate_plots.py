@@ -4,9 +4,10 @@ import numpy as np
 import pandas as pd
 
 from hbsae.arrays import Floats
+from hbsae.errors import NotAvailable
 from hbsae.fits.area_result import AreaResult
 from hbsae.report import style
-from hbsae.report.style import BLUE, GREY, ORANGE, Axes, NotAvailable
+from hbsae.report.style import BLUE, GREY, ORANGE, Axes
 from hbsae.results.flags import Flags, resolve_flags
 from hbsae.results.layout import direct_estimates
 from hbsae.results.result import Result

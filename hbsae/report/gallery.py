@@ -10,6 +10,7 @@ from typing import Any
 
 import pandas as pd
 
+from hbsae.errors import NotAvailable
 from hbsae.report import check_plots, component_plots, estimate_plots, style
 from hbsae.report.maps import choropleth
 from hbsae.results.flags import Flags
@@ -47,7 +48,7 @@ def pictures(
             figure, image = Figure(size or style.SIZE, layout=size and "constrained"), io.BytesIO()
             try:
                 plot(ax=figure.subplots(gridspec_kw=None if size else _MARGINS))
-            except style.NotAvailable:
+            except NotAvailable:
                 continue
             figure.savefig(image, format="svg", dpi=150, metadata={"Date": None, "Creator": None})
             source = "data:image/svg+xml;base64," + base64.b64encode(image.getvalue()).decode()
@@ -107,7 +108,7 @@ def of_comparison(table: pd.DataFrame) -> list[Picture]:
     def distances(ax: style.Axes) -> None:
         ranked = table.dropna(subset="elpd_diff").sort_values("elpd_diff")
         if len(ranked) < 2:
-            raise style.NotAvailable
+            raise NotAvailable
         ax, rows = style.axes(ax), range(len(ranked))
         ax.errorbar(
             ranked["elpd_diff"], rows, xerr=2 * ranked["elpd_diff_se"], fmt="o", c=style.BLUE

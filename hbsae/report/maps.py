@@ -5,9 +5,9 @@ from typing import Any
 import numpy as np
 
 from hbsae.arrays import Floats
-from hbsae.errors import check_choice, check_count, warn
+from hbsae.errors import NotAvailable, check_choice, check_count, warn
 from hbsae.report import style
-from hbsae.report.style import Axes, NotAvailable
+from hbsae.report.style import Axes
 from hbsae.results.result import Result
 from hbsae.tables.boundaries import Boundaries, join_boundaries
 from hbsae.tables.table import Columns

@@ -14,7 +14,7 @@ import numpy as np
 import pandas as pd
 
 from hbsae.errors import HbsaeWarning, SpecError, warn
-from hbsae.fits.comparison import compare
+from hbsae.fits.comparison import compare, loo_if_any
 from hbsae.report import contents, gallery
 from hbsae.report.verdict import comparison_verdict, verdict
 from hbsae.results.flags import Flags, resolve_flags
@@ -124,7 +124,7 @@ def comparison_page(
     with warnings.catch_warnings():
         warnings.simplefilter("ignore", HbsaeWarning)  # the page lists them
         notes = {
-            name: [*fit.warnings, *(fit.loo().warnings if fit.method == "hb" else ())]
+            name: [*fit.warnings, *(loo.warnings if (loo := loo_if_any(fit)) else ())]
             for name, fit in fits.items()
         }
     return _render(

@@ -7,7 +7,7 @@ import numpy as np
 import pandas as pd
 
 from hbsae.arrays import Floats
-from hbsae.errors import SpecError
+from hbsae.errors import NotAvailable
 from hbsae.results.flags import Flags
 from hbsae.results.result import Result
 
@@ -19,10 +19,6 @@ MARKERS = "os^DvPX"
 SIZE = (6.4, 4.2)
 MOST_NAMED = 60  # areas
 _DENSE = 500
-
-
-class NotAvailable(SpecError):
-    """This kind of result has no such plot."""
 
 
 def axes(ax: Axes | None, size: tuple[float, float] = SIZE) -> Axes:

@@ -59,6 +59,7 @@ class BaseResult(ABC):
     _kinds: ClassVar[dict[str, "type[BaseResult]"]] = {}
 
     def __init_subclass__(cls) -> None:
+        super().__init_subclass__()
         if "kind" in vars(cls):
             BaseResult._kinds[cls.kind] = cls
 

@@ -20,7 +20,7 @@ from hbsae.results.staging import staging
 from hbsae.tables.areas import Areas
 from hbsae.tables.direct_table import DirectTable
 
-FORMAT_VERSION = 1
+FORMAT_VERSION = 2  # 1 is the same, but has no group effects and no fits of users' own models
 
 Group = dict[str, tuple[tuple[str, ...], NDArray[Any]]]  # name: (dimensions, values)
 
@@ -33,8 +33,9 @@ class Stored:
     groups: dict[str, Group] = field(default_factory=dict)
     coords: dict[str, Any] = field(default_factory=dict)
 
-    def put(self, group: str, name: str, dims: str, values: NDArray[Any]) -> None:
-        self.groups.setdefault(group, {})[name] = (tuple(dims.split()), values)
+    def put(self, group: str, name: str, dims: str | tuple[str, ...], values: NDArray[Any]) -> None:
+        dims = tuple(dims.split()) if isinstance(dims, str) else dims
+        self.groups.setdefault(group, {})[name] = (dims, values)
 
     def get(self, group: str, name: str) -> NDArray[Any]:
         return self.groups[group][name][1]
@@ -54,12 +55,8 @@ class Stored:
         self.groups |= {f"{name}_{group}": part.labelled(group) for group in part.groups}
 
     def nested(self, name: str) -> "Stored":
-        groups = {
-            k.removeprefix(f"{name}_"): v
-            for k, v in self.groups.items()
-            if k.startswith(f"{name}_")
-        }
-        return Stored(self.meta[name], groups)
+        own = {k: v for k, v in self.groups.items() if k.startswith(f"{name}_")}
+        return Stored(self.meta[name], {k.removeprefix(f"{name}_"): v for k, v in own.items()})
 
     def labelled(self, group: str) -> Group:
         """A group's arrays, after the labels of their dimensions."""
@@ -70,7 +67,7 @@ class Stored:
     def datasets(self) -> dict[str, Any]:
         import xarray as xr
 
-        return {name: xr.Dataset(self.labelled(name)) for name in self.groups}
+        return {name: xr.Dataset(self.labelled(name)).copy(deep=True) for name in self.groups}
 
 
 class _PatientFile(io.FileIO):
@@ -143,7 +140,7 @@ def read(path: str | os.PathLike[str]) -> Stored:
             version = int(tree.attrs["hbsae_format"])
             if version <= FORMAT_VERSION:
                 groups = {
-                    name: {key: (array.dims, array.to_numpy()) for key, array in node.items()}
+                    name: {key: (a.dims, a.to_numpy()) for key, a in node.variables.items()}
                     for name, node in tree.children.items()
                 }
                 return Stored(json.loads(tree.attrs["hbsae"]), groups)

@@ -43,7 +43,7 @@ def ranks(
     settings = Settings(
         int(rng.integers(2**31)), 1, RANKED, 400, _THIN[engine], engine, progress=False
     )
-    chains = sample(model._posterior, settings)
+    chains = sample(model.target, settings)
     drawn = quantities({name: values[0] for name, values in chains.draws.items()})
     true = quantities({name: np.asarray(value)[None] for name, value in truth.items()})
     return {name: int((drawn[name] < true[name]).sum()) for name in true}, int(

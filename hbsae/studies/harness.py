@@ -19,7 +19,7 @@ from hbsae.tables.areas import id_key
 from hbsae.tables.read import Source
 
 KEYS = ["area", "indicator"]
-Draw = Callable[[int], tuple[Any, pd.DataFrame]]
+Generator = Callable[[int], tuple[Any, pd.DataFrame]]
 Estimator = Callable[[Any, int], Result | pd.DataFrame]
 
 
@@ -120,7 +120,7 @@ def true_values(population: Source, indicators: Requests | None, **columns: Any)
 
 
 def simulate(
-    draw: Draw,
+    draw: Generator,
     estimators: Mapping[str, Estimator],
     *,
     replicates: int,
@@ -158,7 +158,7 @@ def simulate(
 
 
 def _replicate(
-    draw: Draw, estimators: Mapping[str, Estimator], seed: int, replicate: int
+    draw: Generator, estimators: Mapping[str, Estimator], seed: int, replicate: int
 ) -> tuple[pd.DataFrame, dict[str, str]]:
     seeds, tables, refusals = (
         stream(seed, "study", replicate).integers(2**31, size=2).tolist(),

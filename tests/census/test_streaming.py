@@ -112,7 +112,7 @@ def test_single_precision_changes_nothing_beyond_monte_carlo_error():
 def test_only_the_needed_columns_are_read(tmp_path):
     path = tmp_path / "census.csv"
     CENSUS.to_csv(path, index=False)
-    scan, read = (population := hbsae.Population(path, area="area"))._scan, []
+    scan, read = (population := hbsae.Population(path, area="area")).scan, []
     batches = scan.batches
     scan.batches = lambda columns: batches(read.extend(columns) or columns)
     fit = nested_error(SAMPLE).fit(method="eb", seed=1)

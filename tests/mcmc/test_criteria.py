@@ -43,7 +43,7 @@ def test_the_integral_over_an_effect_matches_plain_monte_carlo(size, tolerance):
     table = pd.DataFrame(rates, columns=names).assign(id=range(8), n=15)
     structure = hbsae.LogisticNormal(
         " + ".join(names) + " ~ 1", table, area="id", n_effective="n", sampling="multinomial"
-    )._observed[1]
+    ).observed[1]
     mean = np.full((8, size), -0.2)
     root = np.broadcast_to(np.linalg.cholesky(0.3 * np.eye(size) + 0.2), (8, size, size))
     latent = mean + (rng.normal(size=(100_000, size)) @ root[0].T)[:, None]

@@ -41,7 +41,7 @@ def table():
 
 def moments(fit):
     """The means of every quantity and of its square, and their Monte Carlo errors."""
-    draws = fit._run.chains.draws if hasattr(fit, "_run") else fit._sampled.run.chains.draws
+    draws = fit.posterior.chains.draws
     values = np.concatenate([draws[k].reshape(*draws[k].shape[:2], -1) for k in sorted(draws)], -1)
     values = values[..., values.std(axis=(0, 1)) > 1e-9]
     values = np.concatenate([values, (values - values.mean(axis=(0, 1))) ** 2], axis=-1)

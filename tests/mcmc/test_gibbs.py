@@ -12,7 +12,7 @@ def model(**options):
 
 
 def test_each_setting_has_its_effect(monkeypatch):
-    sampler = model()._posterior.gibbs()
+    sampler = model().target.fast_sampler()
 
     def zeta(**options):
         return sampler(Settings(**{"seed": 1, "draws": 60, "burn_in": 100} | options)).draws["zeta"]
@@ -30,7 +30,7 @@ def test_each_setting_has_its_effect(monkeypatch):
 
 
 def test_starts_are_more_dispersed_than_the_posterior():
-    sampler, rng = model()._posterior.gibbs(), np.random.default_rng(1)
+    sampler, rng = model().target.fast_sampler(), np.random.default_rng(1)
     chains = [sampler.start(rng) for _ in range(300)]
     starts = sampler.parameters(np.array([[np.r_[each.beta, each.phi] for each in chains]]))
     posterior = sampler(Settings(seed=1, draws=1000)).draws

@@ -15,7 +15,7 @@ def model(**priors):
 
 @pytest.fixture(scope="module")
 def nuts():
-    return Nuts(model()._posterior)
+    return Nuts(model().target)
 
 
 def test_each_setting_has_its_effect(nuts):

@@ -8,7 +8,7 @@ from numpy.testing import assert_allclose
 from scipy import stats
 
 import hbsae
-from hbsae.components.effects import AreaEffects
+from hbsae.components.covariance_prior import CovariancePrior
 from hbsae.components.links import LogRatio
 from tests.support import nested_rates
 
@@ -22,7 +22,7 @@ def _uncompiled():
 def prior_draws(prior, correlated, count=1500):
     scale = np.array([1.0, 2.0, 3.0, 4.0])
     with pm.Model(coords={"indicator": range(4), "other_indicator": range(4)}):
-        root, _ = AreaEffects(prior, scale, correlated).graph(scale)
+        root = CovariancePrior("area", prior, scale, correlated).build()
     roots = pm.draw(root, count, random_seed=1)
     assert (np.triu(roots, 1) == 0).all()
     return roots @ roots.swapaxes(1, 2) / np.outer(scale, scale)

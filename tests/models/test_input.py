@@ -102,9 +102,9 @@ def test_singular_covariances_lose_the_later_indicator_and_impossible_ones_fail(
             build(table)
     elif used == 1:
         with pytest.warns(hbsae.HbsaeWarning, match=r"high in 1 area \(a03\).*smooth.*multinomial"):
-            assert list(build(table)._observed[1].sampling.used[3]) == [True, False]
+            assert list(build(table).observed[1].sampling.used[3]) == [True, False]
     else:
-        assert build(table)._observed[1].sampling.used.all()
+        assert build(table).observed[1].sampling.used.all()
 
 
 @pytest.mark.parametrize("zero", [0, 1e-33, np.nan])
@@ -139,7 +139,7 @@ def test_covariate_error_passes_through_scaling_and_interactions():
     expected = pd.get_dummies(table["group"]).mul(
         np.sqrt(table["var_x"]) / table["x"].std(), axis=0
     )
-    assert_allclose(model._observed[1].regression.noise[:, 0], expected, atol=1e-9)
+    assert_allclose(model.observed[1].regression.noise[:, 0], expected, atol=1e-9)
 
 
 def test_sampling_errors_in_the_wrong_unit_are_reported():

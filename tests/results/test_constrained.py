@@ -35,7 +35,7 @@ def test_no_estimates_exist_when_the_means_lie_in_a_plane():
 
 
 def test_rates_that_leave_their_range_or_order_are_named(example_fit):
-    direct = example_fit("thresholds_ln")._direct
+    direct = example_fit("thresholds_ln").direct
     values = np.tile([0.1, 0.2, 0.3], (180, 1))
     values[0, 0], values[1, 1] = -0.01, 0.05
     outside, disordered = range_warnings(direct, values, "They", ordered=True)

@@ -35,9 +35,8 @@ def counting_the_data_four_times(target, settings):
 
 
 def with_a_prior_too_tight(target, settings):
-    return sample_once(
-        replace(target, effects=replace(target.effects, scale=target.effects.scale / 4)), settings
-    )
+    asked = replace(target.priors.asked, scale=target.priors.asked.scale / 4)
+    return sample_once(replace(target, priors=replace(target.priors, asked=asked)), settings)
 
 
 @pytest.mark.parametrize(

@@ -11,7 +11,7 @@ from tests.support import nested_rates, survey, tuscany
 
 def smoothed(builder, formula, table, **options):
     model = builder(formula, table, smooth=True, **options)
-    sampling = model._observed[1].sampling
+    sampling = model.observed[1].sampling
     assert sampling.used.all()
     return sampling.covariance, model._options["smoothing"]
 

@@ -8,7 +8,7 @@ from scipy import stats
 
 import hbsae
 from hbsae.estimators import ell
-from hbsae.estimators.unit_checks import normality
+from hbsae.estimators.residuals import normality
 from tests.support import generated_census, nested_error
 
 CENSUS, SAMPLE = generated_census(areas=60, sampled=60, n=24)

@@ -1,10 +1,11 @@
-"""How far one unit or one area moves the coefficients, with the variances held fixed."""
+"""The shape of residuals, and how far one unit or one area moves the coefficients."""
 
 import numpy as np
-from scipy.special import ndtri
+from scipy.special import chdtrc, ndtr, ndtri
 
 from hbsae.arrays import Floats, ratio
-from hbsae.estimators.reml import Layout, area_means, shrinkage
+from hbsae.components.area_sums import NestedDesign, area_means
+from hbsae.estimators.reml import shrinkage
 
 
 def normal_quantiles(residuals: Floats) -> Floats:
@@ -15,7 +16,7 @@ def normal_quantiles(residuals: Floats) -> Floats:
 
 
 def influence(
-    layout: Layout, y: Floats, area_sd: float, unit_sd: float
+    layout: NestedDesign, y: Floats, area_sd: float, unit_sd: float
 ) -> tuple[Floats, Floats, Floats]:
     """Each unit's leverage and Cook's distance, and each area's Cook's distance.
 
@@ -45,3 +46,29 @@ def influence(
                 np.sum(np.linalg.solve(others, basis[rows].T @ residual[rows]) ** 2) / terms
             )
     return leverage, by_unit, by_area
+
+
+def shape(values: Floats) -> Floats:
+    """Skewness and excess kurtosis along the last axis."""
+    centred = values - values.mean(axis=-1, keepdims=True)
+    squares = centred * centred
+    variance = squares.mean(axis=-1)
+    third, fourth = (squares * centred).mean(axis=-1), (squares * squares).mean(axis=-1)
+    return np.array([third / variance**1.5, fourth / variance**2 - 3])
+
+
+def normality(values: Floats) -> tuple[float, float]:
+    """Shapiro and Francia's W′ with Royston's (1993) p-value; beyond his range, Jarque and Bera's.
+
+    Importing scipy.stats for this would take a seventh of a whole census run.
+    """
+    n = len(values)
+    if n < 5 or np.ptp(values) == 0:
+        return np.nan, np.nan
+    if n > 5000:
+        statistic = float(n * shape(values) ** 2 @ [1 / 6, 1 / 24])
+        return statistic, float(chdtrc(2, statistic))
+    w = np.corrcoef(np.sort(values), ndtri((np.arange(n) + 5 / 8) / (n + 1 / 4)))[0, 1] ** 2
+    u, v = np.log(n), np.log(np.log(n))
+    mean, sd = -1.2725 + 1.0521 * (v - u), 1.0308 - 0.26758 * (v + 2 / u)
+    return float(w), float(ndtr((mean - np.log(max(1 - w, 1e-16))) / sd))

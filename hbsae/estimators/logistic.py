@@ -1,0 +1,104 @@
+"""The logistic mixed model's parameters, estimated or drawn, as the census predictors take them."""
+
+from dataclasses import dataclass, replace
+from functools import partial
+
+import numpy as np
+from scipy.special import expit, logit, ndtr
+
+from hbsae.arrays import Floats, sums
+from hbsae.census.frames import Frame
+from hbsae.census.generation import Draw, Predictive, RandomEffect
+from hbsae.census.plans import Fitted, Plan, on_effects
+from hbsae.components.transforms import Transform
+from hbsae.components.unit_data import UnitData
+from hbsae.estimators.binomial import Binomials
+from hbsae.estimators.findings import Findings
+
+_POSITIVE = Transform("threshold")
+
+
+def _logistic(normal: Floats) -> Floats:
+    return logit(ndtr(normal))
+
+
+def _draw(beta: Floats, effect: RandomEffect) -> Draw:
+    """y is 1 where x′β + u + a logistic error is positive."""
+    return Draw([Predictive(_POSITIVE, beta[None], [effect], 1.0, _logistic)])
+
+
+@dataclass(frozen=True, eq=False)
+class LogisticDraws(Fitted):
+    data: UnitData
+    beta: Floats
+    sd: Floats
+    effect: Floats
+
+    def plan(self, frame: Frame, variables: int) -> Plan:
+        spread = partial(on_effects, frame.place, frame.effects)
+
+        def source(index: int, rng: np.random.Generator) -> Draw:
+            effect = RandomEffect(spread(self.effect[index], 0), spread(0, self.sd[index]))
+            return _draw(self.beta[index], effect)
+
+        return Plan(source)
+
+    def describe(self) -> Findings:
+        effect = self.effect.mean(axis=0), self.effect.std(axis=0)
+        return _with_residuals(Findings(), self.data, self.beta.mean(axis=0), self.sd, *effect)
+
+
+@dataclass(frozen=True, eq=False)
+class LogisticFit(Fitted):
+    data: UnitData
+    cells: Binomials
+    beta: Floats
+    sd: float
+
+    def plan(self, frame: Frame, variables: int) -> Plan:
+        spread, zero = partial(on_effects, frame.place, frame.effects), np.zeros(frame.effects)
+
+        def given(cells: Binomials, beta: Floats, sd: float) -> Draw:
+            integral = cells.integrate(beta, sd)
+            points, weights = np.polynomial.hermite_e.hermegauss(integral.effects.shape[1])
+            nodes = (
+                spread(integral.effects, sd * points),
+                spread(integral.weights, weights / weights.sum()),
+            )
+            return _draw(
+                beta, RandomEffect(spread(integral.mean, 0), spread(integral.sd, sd), nodes=nodes)
+            )
+
+        def refit(values: Floats) -> tuple[Draw, Floats]:
+            cells = replace(self.cells, successes=sums(self.cells.cell, values[0]))
+            return given(cells, *cells.maximise()), values
+
+        draw = given(self.cells, self.beta, self.sd)
+        return Plan(
+            lambda index, rng: draw, _draw(self.beta, RandomEffect(zero, zero + self.sd)), refit
+        )
+
+    def describe(self) -> Findings:
+        data, beta, sd, findings = self.data, self.beta, self.sd, Findings()
+        about, integral = {"indicator": data.responses[0].name}, self.cells.integrate(beta, sd)
+        root = self.cells.beta_root(beta, sd)
+        findings.add_parameters(about, data.design.terms, beta, root, area_sd=sd)
+        findings.add_check(about, "log likelihood", integral.log_likelihood.sum())
+        findings.note_zero_variance(data.responses[0].name, sd)
+        return _with_residuals(findings, data, beta, np.array(sd), integral.mean, integral.sd)
+
+
+def _with_residuals(
+    findings: Findings, data: UnitData, beta: Floats, sd: Floats, effect: Floats, effect_sd: Floats
+) -> Findings:
+    response, about = data.responses[0], {"indicator": data.responses[0].name}
+    findings.add_check(about, "icc", np.mean(sd**2 / (sd**2 + np.pi**2 / 3)))
+    # What the sample explains of an effect's variance is the variance of its prediction.
+    variance = float(np.mean(sd**2))
+    weight = np.maximum(1 - effect_sd**2 / variance, 0) if variance else 0 * effect
+    standardised = effect / np.sqrt(np.where(weight > 0, weight * variance, np.nan))
+    findings.add_normality(about, "area", standardised)
+    findings.add_areas(data, about, effect=effect, residual=standardised, direct_weight=weight)
+    p = expit(data.layout.design @ beta + effect[data.area])
+    findings.units[response.name] = {"residual": (response.values - p) / np.sqrt(p * (1 - p))}
+    return findings

@@ -1,0 +1,95 @@
+"""The verbs of a fit that may have a posterior, at either level."""
+
+from abc import abstractmethod
+from functools import cached_property
+from typing import Any, Generic, TypeVar
+
+from hbsae.errors import ConvergenceWarning, DataError, NotAvailable, warn
+from hbsae.mcmc.compat import inference_data
+from hbsae.mcmc.criteria import DIC, LOO, PPP, TOO_FEW_DRAWS, Criteria, UnitPPP
+from hbsae.mcmc.diagnostics import Diagnostics
+from hbsae.mcmc.posterior import Posterior
+from hbsae.results.base import BaseResult
+
+PValues = TypeVar("PValues", PPP, UnitPPP)
+
+
+class Bayesian(BaseResult, Generic[PValues]):
+    posterior: Posterior | None  # None unless the method is "hb"
+
+    @property
+    @abstractmethod
+    def criteria(self) -> Criteria | None:
+        """DIC and the predictive checks, where there are any."""
+
+    @property
+    def _loo(self) -> LOO | None:
+        return None
+
+    def require_posterior(self, what: str) -> Posterior:
+        """The posterior, or an error that says that `what` needs one."""
+        if self.posterior is None:
+            raise NotAvailable(f"{what} needs method = 'hb', and this fit is by '{self.method}'.")
+        self.warn_unless_converged()
+        return self.posterior
+
+    def require_criteria(self, what: str) -> Criteria:
+        """The criteria, or an error that says why `what` cannot be computed."""
+        self.require_posterior(what)
+        assert self.criteria is not None
+        return self.criteria
+
+    @property
+    def diagnostics(self) -> Diagnostics:
+        """R-hat, bulk and tail ESS, MCSE and divergences, with the verdict on them."""
+        return (self.posterior or self.require_posterior("Diagnostics")).diagnostics
+
+    @property
+    def converged(self) -> bool:
+        return self.posterior is None or self.posterior.diagnostics.converged
+
+    def warn_unless_converged(self) -> None:
+        if not self.converged:
+            warn(self.diagnostics.verdict, category=ConvergenceWarning)
+
+    @cached_property
+    def idata(self) -> Any:
+        """The draws for ArviZ. `to_arviz` adds what its `loo` and predictive plots need."""
+        self.require_posterior("idata")
+        return inference_data(self.stored().datasets())
+
+    def dic(self) -> DIC:
+        """The deviance information criterion. At unit level, transforms can be compared by it."""
+        return self.require_criteria("DIC").dic
+
+    def ppp(self) -> PValues:
+        """Posterior predictive p-values.
+
+        At area level they are of the χ² discrepancy, overall and by indicator. At unit level they
+        are of the residuals' area means, skewness and kurtosis.
+        """
+        return self.require_criteria("A posterior predictive p-value").ppp
+
+    def loo(self) -> LOO:
+        """Leave-one-area-out cross-validation, with each area's effect integrated out."""
+        self.require_posterior("Leave-one-area-out")
+        if (found := self._loo) is None:
+            raise DataError(TOO_FEW_DRAWS)
+        warn(*found.warnings)
+        return found
+
+    def method_figures(self) -> dict[str, Any]:
+        parts = [each.summary() for each in (self.posterior, self.criteria) if each]
+        return {name: value for part in parts for name, value in part.items()}
+
+    def method_checks(self) -> list[str]:
+        return [line for each in (self.posterior, self.criteria) if each for line in each.lines()]
+
+
+def alarm(posterior: Posterior | None) -> list[str]:
+    """The warning that leads all others, if the chains failed."""
+    return (
+        []
+        if posterior is None or posterior.diagnostics.converged
+        else [posterior.diagnostics.verdict]
+    )
