@@ -7,8 +7,7 @@ import tomllib
 from contextlib import suppress
 
 import pytest
-from hypothesis import HealthCheck, given, settings
-from hypothesis import strategies as st
+from hypothesis import HealthCheck, given, settings, strategies as st
 
 import hbsae
 from hbsae.cli.spec import Section

@@ -11,24 +11,17 @@ import pandas as pd
 import hbsae
 from hbsae.census.population import Population
 from hbsae.cli.dashboard import item_models
-from hbsae.cli.spec import Section, Spec, read_spec
+from hbsae.cli.spec import KINDS, Section, Spec, read_spec
 from hbsae.errors import SpecError, check_between, check_choice, listing
 from hbsae.indicators.catalogue import parse_indicators
 from hbsae.models.stepwise import Selection
+from hbsae.models.unit_model import UnitModel
 from hbsae.parallel import Workers
 from hbsae.results.meaning import Outline
 from hbsae.results.result import Result
 from hbsae.seeds import resolve_seed
 from hbsae.survey.direct import DirectEstimates
 from hbsae.tables.direct_table import DirectTable
-
-_KINDS = {
-    "normal-normal": "NormalNormal",
-    "fay-herriot": "FayHerriot",
-    "logistic-normal": "LogisticNormal",
-    "nested-error": "NestedError",
-    "logistic-mixed": "LogisticMixed",
-}
 
 
 @dataclass(frozen=True)
@@ -65,7 +58,7 @@ class Analysis:
         elif spec.data is not None:
             keywords |= _with_data(spec.data)
         if spec.model is not None:
-            model = getattr(hbsae, _KINDS[spec.model.kind])(**keywords)
+            model = KINDS[spec.model.kind](**keywords)
         return cls(spec, inputs, seed, direct, model, population, item_models(spec, keywords))
 
     @property
@@ -139,7 +132,7 @@ def _with_data(section: Section) -> dict[str, Any]:
 
 
 def _unit_level(spec: Spec) -> bool:
-    return spec.model is not None and spec.model.kind in ("nested-error", "logistic-mixed")
+    return spec.model is not None and issubclass(KINDS[spec.model.kind], UnitModel)
 
 
 def _check_tables(spec: Spec, path: Path) -> None:
@@ -151,17 +144,10 @@ def _check_tables(spec: Spec, path: Path) -> None:
             raise SpecError(f"In the spec '{path}': the table [model] is missing.")
         spec.refuse("indicators", "factor", because="on a table of direct estimates")
     if spec.model is None:
-        spec.refuse(
-            "covariates",
-            "population",
-            "priors",
-            "sampler",
-            "select",
-            "sensitivity",
-            because="without a [model]",
-        )
+        unused = "covariates", "population", "priors", "sampler", "select", "sensitivity"
+        spec.refuse(*unused, because="without a [model]")
         return
-    check_choice("[model] kind", spec.model.kind, _KINDS)
+    check_choice("[model] kind", spec.model.kind, KINDS)
     if spec.model.method != "hb":
         spec.refuse("sensitivity", because="on a method without priors")
     if not _unit_level(spec):
@@ -178,7 +164,7 @@ def _model_keywords(spec: Spec) -> dict[str, Any]:
     if spec.model is None:
         return {}
     keywords = spec.model.keywords("kind", "method")
-    accepted = inspect.signature(getattr(hbsae, _KINDS[spec.model.kind])).parameters
+    accepted = inspect.signature(KINDS[spec.model.kind]).parameters
     if foreign := [key for key in keywords if key not in accepted]:
         raise SpecError(
             f"A {spec.model.kind} model has no {listing(foreign)}. Remove from [model]."

@@ -1,22 +1,35 @@
-"""Reading a spec file. Only keys and types are checked here; the Python interface checks values."""
+"""Reading a spec. Its keys and their types come from the Python interface, which checks values."""
 
+import inspect
 import os
 import re
 import tomllib
+from collections.abc import Iterable, Mapping, Sequence
+from functools import reduce
+from operator import or_
 from pathlib import Path
-from typing import Annotated, Any
+from types import UnionType
+from typing import Annotated, Any, Union, get_args, get_origin
 
+import pandas as pd
 from pydantic import (
     AfterValidator,
     BaseModel,
+    BeforeValidator,
     ConfigDict,
     ValidationError,
     ValidationInfo,
+    create_model,
     model_validator,
 )
 
 import hbsae
+from hbsae.components.area_data import TABLE_OPTIONS
 from hbsae.errors import SpecError, suggestion
+from hbsae.mcmc.settings import Settings
+from hbsae.results.result import Result
+from hbsae.tables.direct_table import DirectColumns
+from hbsae.tables.read import Source
 
 
 def _beside_spec(file: str, info: ValidationInfo) -> str:
@@ -56,27 +69,38 @@ class Section(BaseModel):
     @classmethod
     def place(cls) -> str:
         name = re.sub(r"\B([A-Z])", r"_\1", cls.__name__).lower()
-        return "at the top of the file" if cls is Spec else f"in [{name}]"
+        own = {
+            Spec: "at the top of the file",
+            FileTable: "in a file's own table, as in file = { path = ... }",
+        }
+        return own.get(cls, f"in [{name}]")
 
     def keywords(self, *without: str) -> dict[str, Any]:
         return {key: _opened(v) for key, v in self if v is not None and key not in without}
 
 
-class FileTable(Section):
-    """A file with the settings that say how to read it."""
+def _in_toml(hint: Any) -> Any:
+    """The type in a spec of a Python keyword's value, with a path where that takes a table."""
+    origin, parts = get_origin(hint), get_args(hint)
+    if origin is Sequence:
+        return list[_in_toml(parts[0])]  # type: ignore[misc]
+    if origin is Mapping:
+        return dict[str, _in_toml(parts[1])]  # type: ignore[misc]
+    if origin not in (Union, UnionType):
+        return str | int if hint is object else hint
+    paths = [File if pd.DataFrame in parts else PathName] if os.PathLike[str] in parts else []
+    others = set(get_args(Source) if paths else ()) | {type(None)}
+    return reduce(or_, paths + [_in_toml(part) for part in parts if part not in others])
 
-    path: PathName
-    decimal: str | None = None
-    encoding: str | None = None
-    delimiter: str | None = None
-    sheet: str | None = None
 
-    @classmethod
-    def place(cls) -> str:
-        return "in a file's own table, as in file = { path = ... }"
-
-
-File = PathName | FileTable
+def _section(name: str, *callables: Any, without: Iterable[str] = (), **own: Any) -> Any:
+    """A table whose keys are the keywords of `callables`, but for its `own` (type, default)."""
+    keys: dict[str, Any] = {}
+    skipped = {"self", "data", "seed", "progress", "level", *without}
+    for each in (p for one in callables for p in inspect.signature(one).parameters.values()):
+        if each.name not in skipped and each.kind is not each.VAR_KEYWORD:
+            keys[each.name] = _in_toml(each.annotation), ... if each.default is each.empty else None
+    return create_model(name, __base__=Section, **own | keys | own)
 
 
 def _opened(value: Any) -> Any:
@@ -85,177 +109,66 @@ def _opened(value: Any) -> Any:
     return hbsae.File(**value.keywords()) if isinstance(value, FileTable) else value
 
 
-class Data(Section):
-    file: File
-    area: Names
-    n: str | None = None
-    n_effective: str | None = None
-    variance: Names | None = None
-    se: Names | None = None
-    cv_pct: Names | None = None
-    unit: Names | None = None
+def _numbers_only(targets: Any) -> Any:
+    """Name a blank or non-numeric target, which the union would report as a faulty file."""
+    for name, values in (
+        targets.items() if isinstance(targets, dict) and "path" not in targets else ()
+    ):
+        for group, value in values.items() if isinstance(values, dict) else [("", values)]:
+            if isinstance(value, bool) or not isinstance(value, int | float):
+                which = f"{name} {group}".strip()
+                raise ValueError(f"the target {which} must be a number, not {value!r}.")
+    return targets
 
 
-class Survey(Section):
-    file: File
-    area: Names
-    welfare: str | None = None
-    weights: str | None = None
-    members: str | None = None
-    strata: Names | None = None
-    psu: Names | None = None
-    household: Names | None = None
-    self_representing: str | list[str | int] | None = None
-    single_psu: str | None = None
-    replicates: int | None = None
-    replicate_weights: Names | None = None
-    replicate_method: str | float | None = None
-    margins: File | list[File] | dict[str, dict[str, float]] | None = None
-    domain_sizes: ColumnOrPath | FileTable | None = None
-    equivalise: dict[str, str | bool] | None = None
-    bottom_code: float | None = None
-    score: str | None = None
-    deprivation_items: dict[str, list[str]] | None = None
-    cluster: Names | None = None
-    exclude_missing: bool | None = None
+KINDS = {
+    "normal-normal": hbsae.NormalNormal,
+    "fay-herriot": hbsae.FayHerriot,
+    "logistic-normal": hbsae.LogisticNormal,
+    "nested-error": hbsae.NestedError,
+    "logistic-mixed": hbsae.LogisticMixed,
+}
+_IN_OTHER_TABLES = {*TABLE_OPTIONS, "survey", "covariates", "covariate_area", "priors"}
 
+FileTable: Any = _section("FileTable", hbsae.File)
+File: Any = PathName | FileTable
+_FILE: dict[str, Any] = {"file": (File, ...)}
+_Targets = Annotated[
+    float | File | dict[str, float | dict[str, float]], BeforeValidator(_numbers_only)
+]
 
-class Population(Section):
-    file: File
-    area: Names
-    weights: str | None = None
-    size: str | None = None
-    excludes_sample: bool | None = None
-    cluster: Names | None = None
-    groups: str | list[Names] | None = None
-    scratch: PathName | None = None
-
-
-class Factor(Section):
-    name: str
-    continuous: Names | None = None
-    binary: Names | None = None
-    dashboard: bool = False
-
-
-class Covariates(Section):
-    file: File
-    area: Names | None = None
-
-
-class Model(Section):
-    kind: str
-    formula: Names
-    method: str = "hb"
-    estimator: str | None = None
-    correlated: bool | None = None
-    sampling: str | None = None
-    smooth: bool | None = None
-    covariate_variance: dict[str, str] | None = None
-    effect_scale: str | None = None
-    transform: str | None = None
-    shift: float | None = None
-    power: float | None = None
-    score_transform: str | None = None
-    weighted: bool | None = None
-    robust: bool | float | None = None
-    robust_effects: str | None = None
-    simulations: int | None = None
-    bootstrap: int | None = None
-    subsample: int | None = None
-    cluster_means: Names | None = None
-    errors: str | None = None
-    variance_formula: str | None = None
-    by_stratum: str | None = None
-
-
-class Priors(Section):
-    area_effects: str | None = None
-    scale: float | list[float] | None = None
-    coefficient_sd: float | None = None
-    unit_scale: float | None = None
-
-
-class Sampler(Section):
-    chains: int | None = None
-    draws: int | None = None
-    burn_in: int | None = None
-    thin: int | None = None
-    engine: str | None = None
-    target_accept: float | None = None
-
-
-class Flags(Section):
-    caution: float | None = None
-    suppress: float | None = None
-    symmetric: bool | None = None
-
-
-class Benchmark(Section):
-    weights: str | None = None
-    lookup: File | None = None
-    targets: float | File | dict[str, float | dict[str, float]]
-    by: Names | None = None
-    method: str | None = None
-
-    @model_validator(mode="before")
-    @classmethod
-    def _file_or_values(cls, given: Any) -> Any:
-        """Name a blank or non-numeric value, which the union would report as a faulty file."""
-        targets = given.get("targets") if isinstance(given, dict) else None
-        if isinstance(targets, dict) and "path" not in targets:
-            for name, values in targets.items():
-                for group, value in values.items() if isinstance(values, dict) else [("", values)]:
-                    if isinstance(value, bool) or not isinstance(value, int | float):
-                        raise ValueError(
-                            f"the target {f'{name} {group}'.strip()} must be a number, not "
-                            f"{value!r}."
-                        )
-        return given
-
-
-class Aggregate(Section):
-    weights: str | None = None
-    lookup: File | None = None
-    by: Names | None = None
-    indicators: Names | None = None
-
-
-class CompareAreas(Section):
-    weights: str | None = None
-    lookup: File | None = None
-    indicators: list[str] | None = None
-    national: dict[str, float] | None = None
-    constrained: bool | None = None
-    components: int | None = None
-    groups: int | None = None
-
-
-class Ranks(Section):
-    ascending: bool | None = None
-
-
-class Exceedance(Section):
-    value: float | dict[str, float]
-
-
-class Differences(Section):
-    areas: list[str | int] | None = None
-
-
-class Select(Section):
-    direction: str | None = None
-    criterion: str | None = None
-    keep: Names | None = None
-
-
-class Sensitivity(Section):
-    priors: dict[str, Priors] | None = None
-
-
-class Map(Section):
-    file: PathName
-    area: Names | None = None
+Data: Any = _section("Data", DirectColumns, **_FILE, area=(Names, ...), unit=(Names, None))
+Survey: Any = _section(
+    "Survey",
+    hbsae.Survey,
+    without=["factor"],
+    **_FILE,
+    domain_sizes=(ColumnOrPath | FileTable, None),
+)
+Population: Any = _section("Population", hbsae.Population, **_FILE)
+Factor: Any = _section("Factor", hbsae.Factor, dashboard=(bool, False))
+Covariates: Any = _section("Covariates", **_FILE, area=(Names, None))
+Model: Any = _section(
+    "Model",
+    *KINDS.values(),
+    without=_IN_OTHER_TABLES,
+    kind=(str, ...),
+    formula=(Names, ...),
+    method=(str, "hb"),
+    cluster_means=(Names, None),
+)
+Priors: Any = _section("Priors", hbsae.Priors)
+Sampler: Any = _section("Sampler", Settings)
+Flags: Any = _section("Flags", hbsae.Flags)
+Benchmark: Any = _section("Benchmark", Result.benchmark, targets=(_Targets, ...))
+Aggregate: Any = _section("Aggregate", Result.aggregate)
+CompareAreas: Any = _section("CompareAreas", hbsae.compare_areas, without=["area"])
+Ranks: Any = _section("Ranks", Result.ranks)
+Exceedance: Any = _section("Exceedance", Result.exceedance)
+Differences: Any = _section("Differences", Result.differences)
+Select: Any = _section("Select", hbsae.NormalNormal.select)
+Sensitivity: Any = _section("Sensitivity", priors=(dict[str, Priors], None))
+Map: Any = _section("Map", file=(PathName, ...), area=(Names, None))
 
 
 class Spec(Section):
