@@ -100,7 +100,7 @@ def read_area_data(given: dict[str, Any], default_unit: str) -> AreaData:
     joined = name
     if given["covariates"] is not None:
         other = read_table(given["covariates"], "covariates", {*direct.areas.id_names, *as_written})
-        needed = [column for each in formulas for column in each.covariates]
+        needed = [column for each in formulas for column in each.covariates + each.factors]
         needed += [*(given["covariate_variance"] or {}).values(), given["effect_scale"]]
         areas, more = join_covariates(
             direct.areas, name, other, on or direct.areas.id_names, needed

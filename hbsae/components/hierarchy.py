@@ -8,12 +8,14 @@ import numpy as np
 
 from hbsae.arrays import Floats, Mask, matvec
 from hbsae.components.effects import AreaEffects, Effect
+from hbsae.components.group_effects import GroupEffects
 from hbsae.components.links import LINKS, Identity, Link
 from hbsae.components.multinomial_sampling import MultinomialSampling
 from hbsae.components.normal_sampling import NormalSampling
 from hbsae.components.regression import Regression
 from hbsae.components.sampling_model import SamplingModel
 from hbsae.mcmc.target import Draws, in_blocks
+from hbsae.results.base import json_ready
 from hbsae.results.storage import Stored, get_direct, put_direct
 from hbsae.tables.direct_table import DirectTable
 
@@ -90,6 +92,7 @@ def put_hierarchy(stored: Stored, direct: DirectTable, hierarchy: Hierarchy) -> 
         "sampling": sampling.name,
         "link": hierarchy.link.name,
         "terms": regression.terms,
+        "group_effects": [json_ready(vars(effect)) for effect in hierarchy.shared],
     }
     stored.coords["term"] = list(regression.terms)
     for name, dims in sampling.dims.items():
@@ -109,4 +112,8 @@ def get_hierarchy(stored: Stored) -> tuple[DirectTable, Hierarchy]:
             **{name: stored.get("constant_data", name) for name in _REGRESSION_DIMS},
         ),
         AreaEffects(stored.get("constant_data", "effect_scale")),
+        tuple(
+            GroupEffects(**each | {name: np.array(each[name]) for name in ("codes", "included")})
+            for each in stored.meta.get("group_effects", ())
+        ),
     )

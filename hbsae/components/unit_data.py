@@ -138,6 +138,10 @@ def prepare(survey: Survey, options: dict[str, Any], *, binary: bool) -> tuple[U
     parsed, *others = parse_formulas(options["formula"])
     if others or len(parsed.responses) != 1:
         raise SpecError("A unit-level model has one formula, with one variable on its left.")
+    if parsed.groups:
+        raise SpecError(
+            "(1 | group) is for area-level models. This one adds its area effects by itself."
+        )
     (name,) = parsed.responses
     is_score = not binary and (name == survey.score or (name == "score" and bool(survey.items)))
     of_factor = survey.factor is not None and name in (

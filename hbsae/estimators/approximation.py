@@ -80,14 +80,21 @@ def independent_axes(
     return prior_root @ right.T * step, -mode / step, 1 / step
 
 
-def rotated_coefficients(prior_mean: Floats, axes: Floats, mean: Floats, sd: Floats) -> Any:
-    """B (term, indicator) in the current PyMC model, from its `independent_axes`."""
+def rotated_coefficients(
+    prior_mean: Floats, axes: Floats, mean: Floats, sd: Floats, shift: Any = 0
+) -> Any:
+    """B (term, indicator) in the current PyMC model, from its `independent_axes`.
+
+    The sampler moves their coordinates plus `shift`, which leaves the prior as it is.
+    """
     import pymc as pm
 
-    rotated = pm.Normal("beta_rotated", pm.Data("prior_mean", mean), pm.Data("prior_sd", sd))
+    rotated = pm.Normal(
+        "beta_rotated", pm.Data("prior_mean", mean) + shift, pm.Data("prior_sd", sd)
+    )
     axes = axes.reshape(*prior_mean.shape, -1)
     origin = pm.Data("beta_origin", prior_mean - axes @ mean)
-    beta = origin + (pm.Data("beta_axes", axes) * auxiliary(rotated)).sum(axis=-1)
+    beta = origin + (pm.Data("beta_axes", axes) * (auxiliary(rotated) - shift)).sum(axis=-1)
     return pm.Deterministic("beta", beta, dims=("term", "indicator"))
 
 

@@ -45,10 +45,17 @@ class AreaTarget(Target):
         axes = rough.coefficient_axes(hierarchy, priors)
         start = prior.start(rough.sd) | {"beta_rotated": np.zeros(len(axes[1]))}
         with pm.Model(coords=self.coords | {"area": self.coords["area"][sampled]}) as model:
-            beta, root = rotated_coefficients(priors.beta_mean, *axes), prior.build()
-            mean = pm.Data("x", regression.design, dims=("area", "term")) @ beta
-            for effect in hierarchy.shared:
-                mean += effect.build(priors)
+            shared: Any = sum(effect.build(priors) for effect in hierarchy.shared)
+            shift = 0
+            if hierarchy.shared:  # what the covariates could explain of them is a ridge for NUTS
+                columns = np.tensordot(
+                    regression.design, axes[0].reshape(priors.beta_root.shape), 1
+                )
+                shift = (
+                    pm.Data("projection", np.linalg.pinv(np.vstack(list(columns)))) @ shared.ravel()
+                )
+            beta, root = rotated_coefficients(priors.beta_mean, *axes, shift), prior.build()
+            mean = pm.Data("x", regression.design, dims=("area", "term")) @ beta + shared
             scale = pm.Data("effect_scale", hierarchy.area_effects.multiplier, dims="area")
             noises = enumerate(regression.noise.swapaxes(0, 1))
             loadings = [pm.Data(f"x_error_{c}", noise.copy()) @ beta for c, noise in noises]

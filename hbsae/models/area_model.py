@@ -10,6 +10,7 @@ import numpy as np
 from hbsae.arrays import Floats
 from hbsae.components.area_data import read_area_data
 from hbsae.components.effects import AreaEffects, review_priors
+from hbsae.components.group_effects import group_effects
 from hbsae.components.hierarchy import SAMPLING_MODELS, Hierarchy
 from hbsae.components.links import Link
 from hbsae.components.priors import Priors, ScaledPriors
@@ -84,7 +85,8 @@ class AreaModel(Model[AreaFit]):
         own.check_enough(used, correlated)
         typical = float(np.median(z[used.any(axis=1)]))
         area_effects = AreaEffects(z, correlated and len(direct.indicators) > 1, typical)
-        self._hierarchy = Hierarchy(self.sampling, self.link, self.regression, area_effects)
+        shared = group_effects(own, used, correlated)
+        self._hierarchy = Hierarchy(self.sampling, self.link, self.regression, area_effects, shared)
         self.effects = self._hierarchy.effects
         scales = direct.indicators, *self._centre_and_spread()
         self.priors = ScaledPriors.of(self.arguments["priors"], self.regression, used, *scales)
@@ -161,8 +163,9 @@ class AreaModel(Model[AreaFit]):
                 "method = 'eb' is the Fay-Herriot EBLUP, for the Normal-Normal model of one "
                 "indicator. Fit one indicator at a time with that model, or use method = 'hb'."
             )
-        if method == "eb" and self.regression.noise.size:
-            raise SpecError("method = 'eb' cannot allow for covariate_variance. Use method = 'hb'.")
+        if method == "eb" and (self.regression.noise.size or self._hierarchy.shared):
+            what = "(1 | group)" if self._hierarchy.shared else "covariate_variance"
+            raise SpecError(f"method = 'eb' cannot allow for {what}. Use method = 'hb'.")
 
 
 def _check_arguments(given: dict[str, Any]) -> None:

@@ -20,6 +20,7 @@ TRANSFORMS = ("C", "I", "scale", "center", *ELEMENTWISE, "poly", "bs")
 _SIZE_KEYWORDS = {"poly": "degree", "bs": "df"}
 _OPERATORS = (ast.Add, ast.Sub, ast.Mult, ast.Div, ast.Pow)
 _COMPARISONS = (ast.Eq, ast.NotEq, ast.Lt, ast.LtE, ast.Gt, ast.GtE)
+_GROUP_TERM = re.compile(r"(?:^|\+)\s*\(\s*1\s*\|\s*([\w.]+(?:\s*:\s*[\w.]+)*)\s*\)\s*(?=[-+]|$)")
 _MAX_POWER = 10
 _MAX_EXPANSION = 50_000  # products that the parser may form before it removes repeats
 
@@ -34,6 +35,7 @@ class Formula:
     aliases: dict[str, str] = field(default_factory=dict)
     # How each variable is used: "bare", "factor", "compared" or "number".
     uses: dict[str, set[str]] = field(default_factory=dict)
+    groups: tuple[tuple[str, ...], ...] = ()  # the columns of each term (1 | a) or (1 | a:b)
 
     def column(self, variable: str) -> str:
         return self.aliases.get(variable, variable)
@@ -44,8 +46,9 @@ class Formula:
 
     @property
     def factors(self) -> list[str]:
-        """Columns in C(), whose codes must be read as written: 1.10 is not 1.1."""
-        return [self.column(variable) for variable, uses in self.uses.items() if "factor" in uses]
+        """Columns in C() or (1 | …), whose codes must be read as written: 1.10 is not 1.1."""
+        in_c = [self.column(variable) for variable, uses in self.uses.items() if "factor" in uses]
+        return in_c + [name for group in self.groups for name in group]
 
     def term_factors(self) -> list[tuple[str, ...]]:
         """The factors of each term but the intercept, written so that they parse again."""
@@ -61,13 +64,18 @@ class Formula:
         return [tuple(map(written, term.factors)) for term in self.terms if str(term) != "1"]
 
     def rewritten(self, terms: Sequence[tuple[str, ...]]) -> str:
-        """With only these of its terms."""
-        left = " + ".join(name if name.isidentifier() else f"`{name}`" for name in self.responses)
+        """With only these of its terms, and all its group effects."""
+        left = " + ".join(map(_quoted, self.responses))
+        groups = "".join(f" + (1 | {':'.join(map(_quoted, each))})" for each in self.groups)
         start = [] if any(str(term) == "1" for term in self.terms) else ["0"]
-        return f"{left} ~ {' + '.join([*start, *map(':'.join, terms)]) or 1}"
+        return f"{left} ~ {' + '.join([*start, *map(':'.join, terms)]) or 1}{groups}"
 
     def restore_names(self, text: str) -> str:
         return re.sub(r"_quoted\d+_", lambda match: self.column(match[0]), text)
+
+
+def _quoted(name: str) -> str:
+    return name if name.isidentifier() else f"`{name}`"
 
 
 def parse_formulas(formula: str | Sequence[str]) -> list[Formula]:
@@ -104,8 +112,7 @@ def parse_formula(text: str) -> Formula:
     if not all(re.fullmatch(r"[\w.]+", name) for name in names):
         _refuse(formula, "its left side must be names joined by +. Put odd names in `backticks`")
     formula.responses = tuple(map(formula.column, names))
-    if "|" in right:
-        _refuse(formula, "'|' is not supported. The model adds the area effects by itself")
+    right = _without_groups(formula, right)
     if any(float(p) > _MAX_POWER for p in re.findall(r"(?:\*\*|\^)[\s(]*(\d+)", right)):
         _refuse(formula, f"powers above {_MAX_POWER} are not supported")
     if re.search(r"(?<![\w.)])\.(?![\w.])", right):
@@ -133,6 +140,20 @@ def parse_formula(text: str) -> Formula:
         elif factor.eval_method.value == "python":
             _screen_term(formula, factor.expr)
     return formula
+
+
+def _without_groups(formula: Formula, right: str) -> str:
+    """Take the terms (1 | group) out of the right side, and put them in `formula.groups`."""
+    terms = [re.split(r"\s*:\s*", term) for term in _GROUP_TERM.findall(right)]
+    formula.groups = tuple(dict.fromkeys(tuple(map(formula.column, term)) for term in terms))
+    bracketed = any(
+        right.count("(", 0, m.start()) > right.count(")", 0, m.start())
+        for m in _GROUP_TERM.finditer(right)
+    )
+    rest = _GROUP_TERM.sub("", right).strip()
+    if "|" in rest or bracketed:
+        _refuse(formula, "'|' can only add an effect for each group: + (1 | a), or + (1 | a:b)")
+    return f"1 {rest}" if terms and rest[:1] in ("", "+", "-") else rest
 
 
 def _expansion(node: Any) -> float:

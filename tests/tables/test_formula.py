@@ -78,7 +78,7 @@ def test_no_other_code_runs(tmp_path, term):
     [
         ("y", "indicators ~ covariates"),
         ("log(y) ~ x", "left side"),
-        ("y ~ x + (1 | area)", "adds the area effects by itself"),
+        ("y ~ (x | area)", "can only add an effect for each group"),
         ("y ~ (x", "Cannot use the formula"),
         ("y ~ x + x^2", r"I\(x\*\*2\)"),
         ("y ~ log(x + 1)**2", r"I\(x\*\*2\)"),

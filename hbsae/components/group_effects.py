@@ -1,0 +1,101 @@
+"""The effects that a formula's (1 | group) adds to an area-level model."""
+
+import re
+from dataclasses import dataclass, replace
+from typing import Any, Self
+
+import numpy as np
+
+from hbsae.arrays import Floats, Ints, Mask, sums
+from hbsae.components.area_data import AreaData
+from hbsae.components.covariance_prior import CovariancePrior
+from hbsae.components.effects import Effect
+from hbsae.components.priors import ScaledPriors
+from hbsae.errors import DataError
+from hbsae.mcmc.target import Draws, auxiliary
+from hbsae.tables.categories import group_rows
+from hbsae.tables.design_matrix import present_column
+
+
+@dataclass(frozen=True, eq=False)
+class GroupEffects(Effect):
+    """v_g ~ N(0, Σ_v) for each group g, shared by its areas. Σ_v has the same prior as Σ.
+
+    Its variables are u_<name>, <name>_sd and <name>_corr.
+    """
+
+    name: str
+    levels: list[str]
+    codes: Ints  # each area's group
+    included: Mask  # the indicators whose formula has it
+    correlated: bool
+
+    def _prior(self, priors: ScaledPriors) -> CovariancePrior:
+        scale = priors.asked.area_scale(priors.spread)[self.included]
+        dim = "indicator" if self.included.all() else f"{self.name}_indicator"
+        correlated = self.correlated and len(scale) > 1
+        return CovariancePrior(self.name, priors.asked.area_effects, scale, correlated, dim)
+
+    def build(self, priors: ScaledPriors) -> Any:
+        import pymc as pm
+
+        model, prior, groups = pm.modelcontext(None), self._prior(priors), f"{self.name}_level"
+        names = np.array(priors.indicators)[self.included].tolist()
+        model.add_coords({groups: self.levels, prior.dim: names, f"other_{prior.dim}": names})
+        root = prior.build()
+        raw = auxiliary(pm.Normal(f"u_{self.name}_raw", dims=(groups, prior.dim)))
+        v = pm.Deterministic(f"u_{self.name}", raw @ root.T, dims=(groups, prior.dim))
+        return v[pm.Data(f"{self.name}_index", self.codes, dims="area")] @ self._placement
+
+    @property
+    def _placement(self) -> Floats:
+        """From its own indicators to all."""
+        return np.eye(len(self.included))[self.included]
+
+    def mean(self, draws: Draws) -> Floats:
+        return draws[f"u_{self.name}"][:, self.codes] @ self._placement
+
+    def only(self, areas: Mask) -> Self:
+        return replace(self, codes=self.codes[areas])
+
+    def prior_warnings(self, priors: ScaledPriors, draws: Draws, used: Mask) -> list[str]:
+        counts = [len(np.unique(self.codes[rows])) for rows in used.T[self.included]]
+        names = np.array(priors.indicators)[self.included].tolist()
+        return self._prior(priors).warnings(draws, np.array(counts), names)
+
+
+def group_effects(data: AreaData, used: Mask, correlated: bool) -> tuple[GroupEffects, ...]:
+    """One for each (1 | group) of any formula. `used` says where there are data."""
+    effects: dict[str, GroupEffects] = {}
+    for columns in dict.fromkeys(group for each in data.formulas for group in each.groups):
+        for column in columns:
+            present_column(data.table, column)
+        codes, groups = group_rows(data.table, columns)
+        included = np.array([columns in design.formula.groups for design in data.designs])
+        for k in np.flatnonzero(included).tolist():
+            _check_identified(
+                ":".join(columns), codes[used[:, k]], data.designs[k].matrix[used[:, k]]
+            )
+        name = re.sub(r"\W", "_", "_".join(columns))
+        while name in ("area", "unit", "raw", *effects):  # whose variables have these names
+            name += "_group"
+        effects[name] = GroupEffects(
+            name, list(map(str, groups.labels)), codes, included, correlated
+        )
+    return tuple(effects.values())
+
+
+def _check_identified(name: str, codes: Ints, design: Floats) -> None:
+    sizes = np.bincount(codes)
+    if sizes.max() == 1:
+        raise DataError(
+            f"No group of (1 | {name}) has two areas with data, so its effects cannot be told from "
+            "the area effects, which the model adds by itself. Remove it, or use larger groups."
+        )
+    # A group's indicator column lies in the span of the design if it keeps its length there.
+    projected = sum(sums(codes, column) ** 2 for column in np.linalg.qr(design)[0].T)
+    if np.allclose(projected, sizes, rtol=1e-8):
+        raise DataError(
+            f"The formula's other terms already give each group of (1 | {name}) its own level, or "
+            "only one group has data. Remove the group effect, or those terms."
+        )
