@@ -123,7 +123,7 @@ class NestedErrorTarget(UnitTarget):
     def complete(self, draws: Draws, rng: np.random.Generator) -> Draws:
         effects = [rng.normal(*p.conditional(slice(None))[:2]) for p in self._parts(pooled(draws))]
         effect = np.stack(effects, axis=-1).reshape(*draws["beta"].shape[:2], -1, len(effects))
-        return {name: draws.get(name, effect) for name in self.dims}
+        return draws | {"effect": effect}
 
     def fitted(self, method: str, seed: int, draws: Draws | None) -> Fitted:
         if method == "ell":

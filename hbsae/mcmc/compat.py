@@ -5,12 +5,19 @@ import warnings
 from collections.abc import Iterator
 from contextlib import contextmanager
 from types import ModuleType
-from typing import Any
+from typing import TYPE_CHECKING, Any, TypeAlias
 
 import numpy as np
 
 from hbsae.arrays import Floats
 from hbsae.caches import stand_in_home
+
+if TYPE_CHECKING:
+    from pymc import Model
+
+    PymcModel: TypeAlias = Model
+else:  # PyMC takes seconds to import
+    PymcModel = Any
 
 # PyTensor's pure-Python mode. Its default mode would call a C compiler on one stack, and Numba on
 # the other, for functions that run once.

@@ -47,7 +47,8 @@ def sample_once(target: Target, settings: Settings) -> Chains:
 def _completed(target: Target, sampler: Sampler, settings: Settings) -> Chains:
     chains = sampler(settings)
     draws = target.complete(chains.draws, stream(settings.seed, "complete"))
-    dims, coords = target.dims | chains.dims, chains.coords | target.coords
+    draws = {name: draws[name] for name in (*target.dims, *draws) if name in draws}  # known first
+    dims, coords = chains.dims | target.dims, chains.coords | target.coords
     return Chains(without_wobble(draws), chains.divergences, dims, coords)
 
 

@@ -50,7 +50,9 @@ class Graph:
     def kept(self) -> list[Any]:
         unknown = {*self.model.free_RVs, *self.model.deterministics}
         named = self.model.named_vars.values()
-        return [each for each in named if each in unknown and not hasattr(each.tag, "auxiliary")]
+        hidden = {each for each in unknown if hasattr(each.tag, "auxiliary")}
+        hidden -= {self.model["theta"]} if self.foreign else set()
+        return [each for each in named if each in unknown - hidden]
 
     @property
     def dims(self) -> Dims:

@@ -3,7 +3,7 @@
 from abc import abstractmethod
 from collections.abc import Mapping, Sequence
 from dataclasses import replace
-from typing import TYPE_CHECKING, Any, ClassVar, Self
+from typing import Any, ClassVar, Self
 
 import numpy as np
 
@@ -18,9 +18,11 @@ from hbsae.components.regression import Regression
 from hbsae.errors import SpecError, about, check_choice, check_flag, listing, warn
 from hbsae.estimators.area_hb import AreaTarget
 from hbsae.estimators.eblup import ESTIMATORS, as_arrays, maximum_log_likelihood
+from hbsae.estimators.foreign import ForeignTarget
 from hbsae.fits.area_fit import AreaFit
 from hbsae.fits.eblup_fit import EblupFit
-from hbsae.mcmc.compat import quiet_pytensor
+from hbsae.fits.foreign_fit import ForeignFit
+from hbsae.mcmc.compat import PymcModel, quiet_pytensor
 from hbsae.mcmc.run import run_chains
 from hbsae.mcmc.settings import Settings
 from hbsae.models.model import Model
@@ -31,9 +33,6 @@ from hbsae.tables.direct_table import DirectTable
 from hbsae.tables.formula import parse_formulas
 from hbsae.tables.read import Source
 from hbsae.tables.table import Columns
-
-if TYPE_CHECKING:
-    import pymc as pm
 
 _RECORDED = ("formula", "correlated", "sampling", "smooth", "effect_scale")
 
@@ -112,7 +111,7 @@ class AreaModel(Model[AreaFit]):
             f"({self._hierarchy.sampled.sum():,} with data), {self.sampling.name} sampling model"
         )
 
-    def to_pymc(self, *, marginal: bool = True) -> "pm.Model":
+    def to_pymc(self, *, marginal: bool = True) -> PymcModel:
         """The model as NUTS samples it: over the areas with data, in coordinates that mix well.
 
         To read or to change the model, use `build`. Here the Normal-Normal model has θ integrated
@@ -135,6 +134,15 @@ class AreaModel(Model[AreaFit]):
         options = self._options | {"priors": priors, "sampler": posterior.settings}
         origin = Origin.now(repr(self), options, self._notes)
         return AreaFit.of(origin, *self.observed, posterior, notes)
+
+    def _fit_pymc(self, model: PymcModel, settings: Settings) -> AreaFit:
+        target = ForeignTarget.of(model, self.data.direct)
+        own = {"same_sampling": target.observes(self.sampling), "variables": list(model.named_vars)}
+        posterior = run_chains(target, settings)
+        options = self._options | {"pymc": own, "sampler": posterior.settings}
+        names, areas = listing(self.priors.indicators), len(self.data.table)
+        title = f"Your own PyMC model of {names} in {areas:,} areas"
+        return ForeignFit.of(Origin.now(title, options, self._notes), *self.observed, posterior, [])
 
     def _rebuilt(self, **changes: Any) -> Self:
         formulas = parse_formulas(changes.get("formula", self.arguments["formula"]))

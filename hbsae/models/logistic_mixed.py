@@ -1,6 +1,6 @@
 """The logistic mixed model, for a yes-or-no outcome in survey records."""
 
-from typing import TYPE_CHECKING, ClassVar
+from typing import ClassVar
 
 import numpy as np
 import pandas as pd
@@ -12,13 +12,11 @@ from hbsae.components.priors import Priors, coefficients
 from hbsae.errors import DataError, SpecError, listing
 from hbsae.estimators.binomial import Binomials
 from hbsae.estimators.logistic_hb import LogisticTarget
+from hbsae.mcmc.compat import PymcModel
 from hbsae.models.unit_model import UnitModel
 from hbsae.survey.survey import Survey
 from hbsae.tables.read import Source
 from hbsae.tables.table import Columns
-
-if TYPE_CHECKING:
-    import pymc as pm
 
 
 class LogisticMixed(UnitModel):
@@ -67,7 +65,7 @@ class LogisticMixed(UnitModel):
                 "are infinite. Merge that category with another, or drop the term."
             )
 
-    def build(self, population: Population | None = None) -> "pm.Model":
+    def build(self, population: Population | None = None) -> PymcModel:
         """The textbook PyMC model of the records.
 
         With a `population`, `u` also has the areas that the survey lacks.

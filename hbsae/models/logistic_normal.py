@@ -1,7 +1,6 @@
 """The multivariate Logistic-Normal model."""
 
 from itertools import combinations
-from typing import TYPE_CHECKING
 
 import numpy as np
 
@@ -9,11 +8,9 @@ from hbsae.arrays import Floats
 from hbsae.components.links import LogRatio
 from hbsae.components.priors import coefficients
 from hbsae.errors import DataError, SpecError, counted
+from hbsae.mcmc.compat import PymcModel
 from hbsae.models.area_model import AreaModel
 from hbsae.tables.direct_table import DirectTable
-
-if TYPE_CHECKING:
-    import pymc as pm
 
 _TIE = 1e-12  # equal rates may differ by this much after floating-point sums
 
@@ -41,7 +38,7 @@ class LogisticNormal(AreaModel):
     _link = LogRatio
     _default_unit = "fraction"
 
-    def build(self) -> "pm.Model":
+    def build(self) -> PymcModel:
         """The textbook PyMC model, over all areas. Change it, and pass it to `fit` as `pymc`."""
         import pymc as pm
 

@@ -3,7 +3,7 @@
 import warnings
 from abc import ABC, abstractmethod
 from collections.abc import Mapping
-from typing import TYPE_CHECKING, Any, Generic, Literal, Self, TypeVar, overload
+from typing import Any, Generic, Literal, Self, TypeVar, overload
 
 import numpy as np
 import pandas as pd
@@ -15,15 +15,13 @@ from hbsae.errors import HbsaeWarning, SpecError, check_choice
 from hbsae.fits.area_fit import AreaFit
 from hbsae.fits.eblup_fit import EblupFit
 from hbsae.indicators.catalogue import Requests
+from hbsae.mcmc.compat import PymcModel
 from hbsae.mcmc.settings import Settings
 from hbsae.models.sensitivity import sensitivity
 from hbsae.models.stepwise import Selection, stepwise
 from hbsae.parallel import Workers
 from hbsae.seeds import resolve_seed
 from hbsae.tables.table import Columns
-
-if TYPE_CHECKING:
-    import pymc as pm
 
 FitType = TypeVar("FitType")
 
@@ -46,7 +44,7 @@ class Model(ABC, Generic[FitType]):
         self.arguments["priors"] = given["priors"] or Priors()
 
     @abstractmethod
-    def build(self) -> "pm.Model":
+    def build(self) -> PymcModel:
         """The textbook PyMC model."""
 
     def _rebuilt(self, **changes: Any) -> Self:
@@ -63,6 +61,7 @@ class Model(ABC, Generic[FitType]):
         self,
         *,
         method: str = "hb",
+        pymc: PymcModel | None = None,
         seed: int | None = None,
         chains: int = Settings.chains,
         draws: int | None = None,
@@ -79,6 +78,10 @@ class Model(ABC, Generic[FitType]):
         method
             "hb" for hierarchical Bayes. "eb" runs no chains, and at area level is the Fay-Herriot
             EBLUP. The nested-error model also has "fast-eb" and "ell".
+        pymc
+            For an area-level model: a `pm.Model` to sample by NUTS in place of this one, such as
+            `build()` with another prior or observation. It needs `theta` with dims ("area",
+            "indicator") for all areas. The fit names what it cannot compute for such a model.
         seed
             The same seed gives the same numbers. Without one, the fit records the seed it drew.
         chains, draws, burn_in, thin
@@ -95,7 +98,12 @@ class Model(ABC, Generic[FitType]):
         settings = Settings(
             resolve_seed(seed), chains, draws, burn_in, thin, engine, target_accept, progress
         )
-        return self._fit(method, settings)
+        # The other samplers are written for our own `build`, and would ignore a subclass's.
+        if pymc is None and type(self).build.__module__.partition(".")[0] != "hbsae":
+            pymc = self.build()
+        if pymc is not None and method != "hb":
+            raise SpecError(f"A PyMC model of your own needs method = 'hb', not {method!r}.")
+        return self._fit(method, settings) if pymc is None else self._fit_pymc(pymc, settings)
 
     def select(
         self,
@@ -166,6 +174,12 @@ class Model(ABC, Generic[FitType]):
 
     @abstractmethod
     def _fit(self, method: str, settings: Settings) -> FitType | EblupFit: ...
+
+    def _fit_pymc(self, model: PymcModel, settings: Settings) -> FitType:
+        raise SpecError(
+            "Only an area-level model can fit a PyMC model of your own, because predicting a "
+            "census needs to know the model. Sample it with pm.sample instead."
+        )
 
     def _check_selectable(self, criterion: str) -> None:
         """Refuse a criterion that cannot rank this model's formulas."""

@@ -1,6 +1,6 @@
 """The nested-error model, for survey records and a census."""
 
-from typing import TYPE_CHECKING, Any, ClassVar
+from typing import Any, ClassVar
 
 import numpy as np
 import pandas as pd
@@ -14,13 +14,11 @@ from hbsae.components.unit_errors import error_sd
 from hbsae.errors import DataError, SpecError, check_between, check_choice, check_count, check_flag
 from hbsae.estimators.ell import ERRORS
 from hbsae.estimators.nested_error_hb import NestedErrorTarget
+from hbsae.mcmc.compat import PymcModel
 from hbsae.models.unit_model import UnitModel
 from hbsae.survey.survey import Survey
 from hbsae.tables.read import Source
 from hbsae.tables.table import Columns
-
-if TYPE_CHECKING:
-    import pymc as pm
 
 
 class NestedError(UnitModel):
@@ -110,7 +108,7 @@ class NestedError(UnitModel):
         if self.priors.flat:
             _check_flat_prior(self.priors.asked, self.data.layout)
 
-    def build(self, population: Population | None = None) -> "pm.Model":
+    def build(self, population: Population | None = None) -> PymcModel:
         """The textbook PyMC model of the records, with y on the scale of the transform.
 
         With a `population`, `u` also has the areas that the survey lacks.

@@ -1,7 +1,5 @@
 """The multivariate Normal-Normal model."""
 
-from typing import TYPE_CHECKING
-
 import numpy as np
 
 from hbsae.arrays import Floats, diagonal
@@ -9,11 +7,9 @@ from hbsae.components.links import Identity
 from hbsae.components.normal_sampling import NormalSampling
 from hbsae.components.priors import coefficients
 from hbsae.errors import SpecError
+from hbsae.mcmc.compat import PymcModel
 from hbsae.models.area_model import AreaModel
 from hbsae.tables.direct_table import DirectTable
-
-if TYPE_CHECKING:
-    import pymc as pm
 
 
 class NormalNormal(AreaModel):
@@ -37,7 +33,7 @@ class NormalNormal(AreaModel):
     _link = Identity
     _default_unit = "amount"
 
-    def build(self) -> "pm.Model":
+    def build(self) -> PymcModel:
         """The textbook PyMC model, over all areas. Change it, and pass it to `fit` as `pymc`."""
         import pymc as pm
 

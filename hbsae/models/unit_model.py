@@ -3,7 +3,7 @@
 from abc import abstractmethod
 from dataclasses import asdict, replace
 from functools import cached_property
-from typing import TYPE_CHECKING, Any, ClassVar
+from typing import Any, ClassVar
 
 import numpy as np
 import pandas as pd
@@ -17,15 +17,12 @@ from hbsae.estimators.reml import power_warnings, with_power
 from hbsae.estimators.unit_hb import UnitTarget
 from hbsae.fits.bayesian import alarm
 from hbsae.fits.unit_fit import METHOD_NAMES, UnitFit, check_effort
-from hbsae.mcmc.compat import quiet_pytensor
+from hbsae.mcmc.compat import PymcModel, quiet_pytensor
 from hbsae.mcmc.run import run_chains
 from hbsae.mcmc.settings import Settings
 from hbsae.models.model import Model
 from hbsae.results.base import Origin, json_ready
 from hbsae.survey.survey import Survey
-
-if TYPE_CHECKING:
-    import pymc as pm
 
 _NOT_RECORDED = ("survey", "covariates", "covariate_area", "cluster_means", "priors")
 _EFFORT = ("simulations", "bootstrap")
@@ -84,7 +81,7 @@ class UnitModel(Model[UnitFit]):
         described = {"observed": self.observed, "options": options, "terms": self.priors.terms}
         return json_ready(described | {"moments": self.data.moments()})
 
-    def to_pymc(self) -> "pm.Model":
+    def to_pymc(self) -> PymcModel:
         """The model as NUTS samples it, on sums of the records. To read it, use `build`."""
         with quiet_pytensor():
             return self.target.graph().model

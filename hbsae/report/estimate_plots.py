@@ -1,5 +1,7 @@
 """Plots of the estimates, and of what a model changed."""
 
+from contextlib import suppress
+
 import numpy as np
 import pandas as pd
 
@@ -92,7 +94,8 @@ def shrinkage(result: Result, indicator: str | None = None, *, ax: Axes | None =
     (table, k), ax = _paired(result, indicator), style.axes(ax)
     stages = {"Direct": table["direct"], "Model": table["estimate"]}
     if isinstance(result, AreaResult):
-        stages["Regression alone"] = result.synthetic[0][table.index, k]
+        with suppress(NotAvailable):
+            stages["Regression alone"] = result.synthetic[0][table.index, k]
     heights = np.column_stack(list(stages.values()))
     paths = np.stack(np.broadcast_arrays(np.arange(len(stages)), heights), axis=-1)
     faint = {"alpha": min(0.8, 12 / len(table) ** 0.75), "rasterized": len(table) > 500}

@@ -7,6 +7,7 @@ from dataclasses import dataclass
 import numpy as np
 import pandas as pd
 
+from hbsae.errors import listing
 from hbsae.results.flags import Flags, flag
 from hbsae.results.result import Result
 
@@ -33,6 +34,9 @@ def verdict(result: Result, flags: Flags, warnings: Sequence[str]) -> Verdict:
         doubts += p < _POOR_FIT
         finding = "finds that the model misses the data" if p < _POOR_FIT else "finds no misfit"
         points.append(f"{test} {finding} (p {'< 0.01' if p < _POOR_FIT else f'= {p:.2f}'}).")
+    if lacking := summary.get("not_computed"):
+        doubts += "ppp" not in summary
+        points.append(f"For your own PyMC model, these were not computed: {listing(lacking)}.")
     if blank := int(table["sd"].isna().sum()):
         doubts += 1
         points.append(f"{blank:,} of the {len(table):,} estimates have no measure of uncertainty.")

@@ -1,0 +1,83 @@
+"""The result of sampling a user's own PyMC model."""
+
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+
+from hbsae.arrays import Floats
+from hbsae.components.hierarchy import Hierarchy
+from hbsae.errors import NotAvailable, listing
+from hbsae.fits.area_fit import AreaFit
+from hbsae.mcmc.criteria import Criteria
+from hbsae.mcmc.posterior import Posterior
+from hbsae.mcmc.target import Draws
+from hbsae.results.base import Origin
+from hbsae.tables.direct_table import DirectTable
+
+_UNKNOWN_EFFECTS = (
+    "cannot be computed for your own PyMC model: that needs the distribution of the area effects, "
+    "which hbsae knows for its own models only."
+)
+_UNKNOWN_SAMPLING = (
+    "cannot be computed for your own PyMC model, because it does not give the direct estimates "
+    "the {} sampling model with their known errors."
+)
+
+
+class ForeignFit(AreaFit):
+    """All that follows from θ alone works as usual. DIC and the p-values also need the model to
+    have kept the sampling model, which is recorded in the option `same_sampling`.
+    """
+
+    kind = "area-pymc"
+
+    def __init__(
+        self, origin: Origin, direct: DirectTable, hierarchy: Hierarchy, posterior: Posterior
+    ) -> None:
+        super().__init__(origin, direct, hierarchy, posterior)
+        self._same_sampling = origin.options["pymc"]["same_sampling"]
+        if not self._same_sampling:
+            self.in_sample = direct.present
+
+    @property
+    def ordered(self) -> bool:
+        return super().ordered and bool((np.diff(self.draws / self.direct.whole) >= 0).all())
+
+    @cached_property
+    def criteria(self) -> Criteria | None:
+        return super().criteria if self._same_sampling else None
+
+    def require_criteria(self, what: str) -> Criteria:
+        if not self._same_sampling:
+            raise NotAvailable(f"{what} {_UNKNOWN_SAMPLING.format(self.hierarchy.sampling.name)}")
+        return super().require_criteria(what)
+
+    def to_arviz(self, *, thin: int = 1) -> Any:
+        raise NotAvailable(
+            f"The log likelihood by area {_UNKNOWN_EFFECTS} PyMC's compute_log_likelihood and "
+            "sample_posterior_predictive serve any model that pm.sample has sampled."
+        )
+
+    def _log_marginal(self, draws: Draws) -> Floats:
+        raise NotAvailable(f"Leave-one-area-out {_UNKNOWN_EFFECTS}")
+
+    def _weights(self) -> tuple[Floats, Floats]:
+        raise NotAvailable(f"Shrinkage {_UNKNOWN_EFFECTS}")
+
+    def _residuals(self) -> Floats:
+        raise NotAvailable(f"Residuals {_UNKNOWN_EFFECTS}")
+
+    @property
+    def _lacking(self) -> list[str]:
+        criteria = [] if self._same_sampling else ["DIC", "posterior predictive p-values"]
+        return [*criteria, "leave-one-area-out", "shrinkage", "residuals"]
+
+    def method_figures(self) -> dict[str, Any]:
+        return super().method_figures() | {"not_computed": self._lacking}
+
+    def method_checks(self) -> list[str]:
+        return [
+            *super().method_checks(),
+            f"Not computed for your own model: {listing(self._lacking)}",
+        ]

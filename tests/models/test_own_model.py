@@ -1,0 +1,145 @@
+"""fit(pymc=...): a user's own PyMC model gives an ordinary fit."""
+
+import numpy as np
+import pymc as pm
+import pytest
+from numpy.testing import assert_allclose
+from pandas.testing import assert_frame_equal
+from scipy import stats
+
+import hbsae
+from tests.support import generated_census, grid_of, milk, nested_error, with_mcse
+
+SHORT = {"seed": 1, "draws": 1000, "burn_in": 400}
+Y, SE = milk()["estimate"].to_numpy(), milk()["se"].to_numpy()
+
+
+def model(cls=hbsae.FayHerriot):
+    return cls("estimate ~ 1", milk(), area="area", se="se", n="n")
+
+
+def known_prior(order=slice(None), areas=None, likelihood=pm.Normal, **more):
+    """θ_i ~ N(1, 0.2²), whose posterior is known exactly under normal sampling."""
+    with pm.Model(coords={"area": milk()["area"][order] if areas is None else areas}) as own:
+        theta = pm.Normal("theta", 1, 0.2, dims="area")
+        pm.Deterministic("average", theta.mean())
+        pm.Deterministic("doubled", 2 * theta, dims="area")
+        if areas is None:
+            likelihood("y", mu=theta, sigma=SE[order], observed=Y[order], **more)
+    return own
+
+
+@pytest.fixture(scope="module")
+def shuffled():
+    return model().fit(pymc=known_prior(np.random.default_rng(1).permutation(43)), **SHORT)
+
+
+def test_areas_are_joined_on_their_ids(shuffled):
+    weight, ours = 0.04 / (0.04 + SE**2), with_mcse(shuffled)
+    assert shuffled.converged
+    assert np.abs((ours["estimate"] - (1 + weight * (Y - 1))) / ours["mcse"]).max() < 4
+    draws = shuffled.idata["posterior"]
+    assert_allclose(draws["doubled"], 2 * draws["theta"][..., 0])
+    assert shuffled.parameters()["quantity"].tolist() == ["average"]
+
+
+def test_dic_is_computed_where_the_sampling_model_was_kept(shuffled):
+    weight = 0.04 / (0.04 + SE**2)
+    at_mean = -2 * stats.norm(1 + weight * (Y - 1), SE).logpdf(Y).sum()
+    # The deviance has a posterior sd below 10, so its mean over 3,000 draws is good to 0.2.
+    assert shuffled.dic().p_d == pytest.approx(weight.sum(), abs=0.8)
+    assert shuffled.dic().dic == pytest.approx(at_mean + 2 * weight.sum(), abs=1.6)
+
+
+def test_the_ordinary_verbs(shuffled, tmp_path):
+    (tmp_path / "map.geojson").write_text(grid_of(range(1, 44)))
+    assert shuffled.constrained()["constrained"].std() > shuffled.estimates()["estimate"].std()
+    assert sorted(shuffled.ranks()["rank"]) == list(range(1, 44))
+    benchmarked = shuffled.benchmark({"estimate": 1.0}, weights="n").estimates()
+    assert np.average(benchmarked["estimate"], weights=milk()["n"]) == pytest.approx(1)
+    hbsae.write_report(shuffled, tmp_path / "a.html", boundaries=tmp_path / "map.geojson")
+    hbsae.write_excel(shuffled, tmp_path / "a.xlsx")
+    assert "not computed: leave-one-area-out" in (tmp_path / "a.html").read_text(encoding="utf-8")
+    shuffled.save(tmp_path / "fit.nc")
+    loaded = hbsae.load(tmp_path / "fit.nc")
+    assert loaded.summary() == shuffled.summary()
+    assert_frame_equal(loaded.parameters(), shuffled.parameters())
+
+
+@pytest.mark.parametrize("verb", ["loo", "shrinkage", "residuals", "to_arviz"])
+def test_what_needs_the_effects_says_so(shuffled, verb):
+    with pytest.raises(hbsae.SpecError, match="cannot be computed for your own PyMC model"):
+        getattr(shuffled, verb)()
+    assert "Not computed for your own model" in repr(shuffled)
+
+
+def test_another_sampling_model_has_no_dic(shuffled, tmp_path):
+    heavy = model().fit(pymc=known_prior(likelihood=pm.StudentT, nu=4), **SHORT)
+    for verb in (heavy.dic, heavy.ppp):
+        with pytest.raises(hbsae.SpecError, match="does not give the direct estimates the normal"):
+            verb()
+    assert "dic" not in heavy.summary()
+    fits = {"ours": model().fit(seed=1), "kept": shuffled, "heavy": heavy}
+    table = hbsae.compare(fits)
+    assert table["dic"].notna().tolist() == [True, True, False]
+    assert table["elpd_loo"].notna().tolist() == [True, False, False]
+    hbsae.write_report(fits, tmp_path / "comparison.html")
+    hbsae.write_report(heavy, tmp_path / "heavy.html")
+    assert "with care" in (tmp_path / "heavy.html").read_text(encoding="utf-8")
+
+
+@pytest.mark.slow
+def test_an_added_observation_reweights_the_posterior():
+    plain = model().fit(seed=1, draws=20_000).idata["posterior"]["theta"].mean("area").to_numpy()
+    weights = stats.norm(plain.ravel(), 0.02).pdf(1.0)
+    with model().build() as own:
+        average = pm.Deterministic("average", own["theta"].mean())
+        pm.Normal("larger_survey", average, 0.02, observed=1.0)
+    fit = model().fit(pymc=own, **SHORT)
+    ours = fit.parameters().set_index("quantity").loc["average", "estimate"]
+    error = fit.diagnostics.table.set_index("quantity").loc["average", "mcse"]
+    assert ours == pytest.approx(np.average(plain.ravel(), weights=weights), abs=4 * error)
+    assert ours - plain.mean() > 20 * error
+
+
+def test_a_subclass_that_rewrites_build_is_sampled_as_written():
+    class Known(hbsae.FayHerriot):
+        def build(self):
+            return known_prior()
+
+    assert model(Known).fit(**SHORT).parameters()["quantity"].tolist() == ["average"]
+
+
+def without_theta():
+    with pm.Model(coords={"area": milk()["area"]}) as own:
+        pm.Normal("mu", dims="area")
+    return own
+
+
+def with_a_switch():
+    with known_prior() as own:
+        pm.Bernoulli("switch", 0.5)
+    return own
+
+
+@pytest.mark.parametrize(
+    ("own", "options", "message"),
+    [
+        (lambda: "model", {}, "must be a pm.Model"),
+        (without_theta, {}, "a variable 'theta'"),
+        (with_a_switch, {}, "discrete variables switch"),
+        (lambda: known_prior(areas=range(43)), {}, r"no row .* for 1 area \(43\)"),
+        (lambda: known_prior(areas=range(1, 45)), {}, r"1 area \(44\) more than the data"),
+        (known_prior, {"method": "eb"}, "needs method = 'hb'"),
+        (known_prior, {"engine": "gibbs"}, "gibbs engine cannot"),
+    ],
+)
+def test_models_that_cannot_be_used(own, options, message):
+    with pytest.raises(hbsae.HbsaeError, match=message):
+        model().fit(pymc=own(), **options)
+
+
+def test_a_unit_level_model_refuses():
+    unit = nested_error(generated_census()[1])
+    with pytest.raises(hbsae.SpecError, match="Only an area-level model"):
+        unit.fit(pymc=unit.build())
