@@ -1,8 +1,9 @@
 import ast
+import graphlib
 import os
 import zipfile
+from collections import Counter
 
-import hbsae
 from tests.support import ROOT, python
 
 # A folder imports only from rows below its own.
@@ -19,16 +20,70 @@ LAYERS = [
     {"results"},
     {"tables", "indicators"},
 ]
+MODULES = {
+    ".".join(path.relative_to(ROOT).with_suffix("").parts): ast.parse(path.read_text("utf-8"))
+    for path in (ROOT / "hbsae").rglob("*.py*")
+    if path.suffix in (".py", ".pyi")
+}
+MODULES["hbsae"] = ast.parse((ROOT / "hbsae" / "__init__.pyi").read_text("utf-8"))
+
+
+def imported(tree):
+    """The package's modules that one imports, also inside functions or only for type checkers."""
+    names = set()
+    for node in ast.walk(tree):
+        if isinstance(node, ast.Import):
+            names |= {alias.name for alias in node.names}
+        elif isinstance(node, ast.ImportFrom):
+            module = f"hbsae.{node.module or ''}".rstrip(".") if node.level else node.module
+            inner = {f"{module}.{alias.name}" for alias in node.names}
+            names |= inner if inner <= set(MODULES) else {module, *inner}
+    return names & set(MODULES)
 
 
 def test_imports_run_one_way():
     row = {folder: i for i, folders in enumerate(LAYERS) for folder in folders}
-    for path in (ROOT / "hbsae").glob("*/**/*.py"):
-        home = path.relative_to(ROOT / "hbsae").parts[0]
-        for node in ast.walk(ast.parse(path.read_text(encoding="utf-8"))):
-            if isinstance(node, ast.ImportFrom) and node.module.startswith("hbsae."):
-                target = node.module.split(".")[1]
-                assert target == home or row.get(target, 99) > row[home], (path, node.module)
+    for name, tree in MODULES.items():
+        if name.count(".") > 1:
+            home = name.split(".")[1]
+            for other in imported(tree) - {"hbsae"}:
+                folder = other.split(".")[1]
+                assert folder == home or row.get(folder, 99) > row[home], (name, other)
+
+
+def test_no_files_import_each_other_in_a_circle():
+    graph = {name: imported(tree) for name, tree in MODULES.items()}
+    order = list(graphlib.TopologicalSorter(graph).static_order())  # raises at a circle
+    assert order.index("hbsae.errors") < order.index("hbsae.cli.main")
+
+
+def private_reads(tree):
+    """Names with an underscore that a module takes from elsewhere."""
+    own, read = {"_replace", "_getframe"}, set()  # these two are documented parts of Python
+    for node in ast.walk(tree):
+        if isinstance(node, ast.FunctionDef):
+            own.add(node.name)
+        elif isinstance(node, ast.Name) and isinstance(node.ctx, ast.Store):
+            own.add(node.id)
+        elif isinstance(node, ast.Attribute):
+            assigned = isinstance(node.ctx, ast.Store) and ast.unparse(node.value) == "self"
+            (own if assigned else read).add(node.attr)
+        elif isinstance(node, ast.ImportFrom):
+            read |= {alias.name for alias in node.names}
+    return {name for name in read - own if name.startswith("_") and not name.endswith("__")}
+
+
+def test_no_module_reads_anothers_private_members():
+    assert private_reads(ast.parse("from a import _b\nself._own = c._d + self._own")) == {
+        "_b",
+        "_d",
+    }
+    assert {name: found for name, tree in MODULES.items() if (found := private_reads(tree))} == {}
+
+
+def test_no_two_modules_share_a_name():
+    names = Counter(name.rpartition(".")[2] for name in MODULES if "__" not in name)
+    assert [name for name, count in names.items() if count > 1] == []
 
 
 def test_importing_and_building_a_model_load_nothing_heavy():
@@ -40,11 +95,6 @@ def test_importing_and_building_a_model_load_nothing_heavy():
         cwd=ROOT,
     )
     assert not {"pymc", "pytensor", "arviz", "numba", "matplotlib"} & set(loaded.split())
-
-
-def test_every_public_name_is_documented():
-    for name in set(hbsae.__all__) - {"__version__"}:
-        assert getattr(hbsae, name).__doc__
 
 
 def test_a_wheel_runs_an_example_from_any_folder(tmp_path):

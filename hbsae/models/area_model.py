@@ -18,7 +18,7 @@ from hbsae.components.regression import Regression
 from hbsae.errors import SpecError, about, check_choice, check_flag, listing, warn
 from hbsae.estimators.area_hb import AreaTarget
 from hbsae.estimators.eblup import ESTIMATORS, as_arrays, maximum_log_likelihood
-from hbsae.estimators.foreign import ForeignTarget
+from hbsae.estimators.foreign_hb import ForeignTarget
 from hbsae.fits.area_fit import AreaFit
 from hbsae.fits.eblup_fit import EblupFit
 from hbsae.fits.foreign_fit import ForeignFit

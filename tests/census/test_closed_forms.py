@@ -3,10 +3,12 @@ import pytest
 from numpy.testing import assert_allclose
 from scipy import stats
 
-from hbsae.census.closed_form import Expectation, has_closed_form
+from hbsae.census.closed_form import Expectation, closed_forms, has_closed_form
+from hbsae.census.generation import Draw, Predictive, RandomEffect
+from hbsae.census.units import Cells, Units
 from hbsae.components.transforms import Transform
-from hbsae.indicators.catalogue import People, parse_indicators
-from hbsae.indicators.distribution import Distribution
+from hbsae.indicators.catalogue import Indicator, People, parse_indicators
+from hbsae.indicators.distribution import Distribution, Groups
 
 TRANSFORMS = [
     Transform("none"),
@@ -48,3 +50,24 @@ def test_the_rules_at_the_ends():
     assert_allclose(
         Transform.for_values(scores, "cloglog", 0, 0).admissible(scores), [0.1, 0.2, 0.6, 0.8]
     )
+
+
+def test_effects_of_several_kinds_add_up_each_by_its_own_index():
+    """Two areas of two clusters, against the log-normal's mean, simulated and in closed form."""
+    index, zero = np.array([[0, 0], [0, 1], [1, 2], [1, 3]]), np.zeros(4, int)
+    cells = Cells(np.ones((4, 1)), np.ones((4, 0)), index, zero, np.ones(4))
+    units = Units(cells, np.arange(4), np.ones(4), zero - 1, (Groups(np.arange(4), 4),))
+    areas = RandomEffect(np.array([0.0, 1.0]), np.array([0.1, 0.4]))
+    clusters = RandomEffect(np.array([0.0, 0.2, 0.4, 0.6]), np.full(4, 0.3))
+    predictive = Predictive(Transform("log"), np.ones((1, 1)), [areas, clusters], 0.2)
+    variance = np.array([0.01, 0.01, 0.16, 0.16]) + 0.09 + 0.04
+    expected = np.exp(np.array([1.0, 1.2, 2.4, 2.6]) + variance / 2)
+
+    exact = closed_forms([Indicator("mean")], predictive, np.empty(0), units).values[:, 0]
+    assert exact == pytest.approx(expected)
+    draw, rng = Draw([predictive]), np.random.default_rng(1)
+    y = np.vstack(
+        [draw.values(units, draw.effects(rng), np.empty((1, 0)), rng)[0] for _ in range(4000)]
+    )
+    assert (np.abs(y.mean(axis=0) - expected) < 4 * y.std(axis=0) / np.sqrt(len(y))).all()
+    assert np.cov(np.log(y).T)[2, 1:] == pytest.approx([0, 0.29, 0.16], abs=0.025)

@@ -1,10 +1,15 @@
-"""The PyMC graph defines each model, and the gibbs engine must reach the same posterior."""
+"""`build()` defines each model. The fast samplers and `to_pymc` must reach the same posterior."""
+
+from typing import ClassVar
 
 import numpy as np
 import pytest
 
 import hbsae
+from hbsae.mcmc.run import run_chains
+from hbsae.mcmc.settings import Settings
 from hbsae.mcmc.statistics import chain_statistics
+from hbsae.mcmc.target import Graph, Target
 from tests.support import generated_census, nested_error, nested_rates
 
 PRIORS = {
@@ -32,6 +37,9 @@ CASES = [
 ]
 
 
+GRAPHS = [pytest.param("build", marks=pytest.mark.slow), "to_pymc"]
+
+
 def table():
     """One area lacks the lower rate, one the higher, and one both."""
     rates = nested_rates(24)
@@ -39,41 +47,78 @@ def table():
     return rates
 
 
-def moments(fit):
+class AsBuilt(Target):
+    """A model's `build()`, with nothing integrated out or preconditioned."""
+
+    dims: ClassVar = {}
+
+    def __init__(self, model):
+        self.coords, self._built = model.data.coords, model.build()
+
+    def graph(self):
+        return Graph(self._built)
+
+    def complete(self, draws, rng):
+        return draws | {"effect": draws["u"]}
+
+
+def moments(posterior, names):
     """The means of every quantity and of its square, and their Monte Carlo errors."""
-    draws = fit.posterior.chains.draws
-    values = np.concatenate([draws[k].reshape(*draws[k].shape[:2], -1) for k in sorted(draws)], -1)
+    draws = posterior.chains.draws
+    values = np.concatenate([draws[k].reshape(*draws[k].shape[:2], -1) for k in names], -1)
     values = values[..., values.std(axis=(0, 1)) > 1e-9]
     values = np.concatenate([values, (values - values.mean(axis=(0, 1))) ** 2], axis=-1)
     return values.mean(axis=(0, 1)), chain_statistics(values)["mcse"]
 
 
-def assert_same_posterior(model):
-    gibbs = model.fit(seed=1, draws=6000)
-    nuts = model.fit(seed=1, engine="nuts", draws=1500, burn_in=500, target_accept=0.95)
-    assert (gibbs.summary()["engine"], nuts.summary()["engine"]) == ("gibbs", "nuts")
-    (ours, our_error), (theirs, their_error) = moments(gibbs), moments(nuts)
+def assert_same_posterior(model, graph, engine="gibbs"):
+    fast = model.fit(seed=1, draws=6000 if engine == "gibbs" else 1500).posterior
+    careful = Settings(seed=1, engine="nuts", draws=1500, burn_in=500, target_accept=0.95)
+    nuts = run_chains(AsBuilt(model) if graph == "build" else model.target, careful)
+    assert (fast.settings["engine"], nuts.settings["engine"]) == (engine, "nuts")
+    names = list(fast.chains.draws)
+    (ours, our_error), (theirs, their_error) = moments(fast, names), moments(nuts, names)
     z = (ours - theirs) / np.hypot(our_error, their_error)
-    # Some 1,500 comparisons are made in this file: 4.5 errors is a 1% chance of one false alarm.
+    # Some 3,500 comparisons are made in this file: 4.5 errors is a 2% chance of one false alarm.
     assert np.abs(z).max() < 4.5
     assert np.mean(z**2) < 2
 
 
 @pytest.mark.slow
 @pytest.mark.parametrize(("kind", "prior", "options"), CASES)
-def test_several_indicators(kind, prior, options):
+@pytest.mark.parametrize("graph", GRAPHS)
+def test_several_indicators(kind, prior, options, graph):
     build, own = MODELS[kind]
     options = options | own | {"area": "id", "n": "n", "effect_scale": "z", "priors": PRIORS[prior]}
-    assert_same_posterior(build(["low ~ x", "high ~ x + C(group)"], table(), **options))
+    assert_same_posterior(build(["low ~ x", "high ~ x + C(group)"], table(), **options), graph)
 
 
 @pytest.mark.parametrize("prior", PRIORS)
-def test_the_grid_for_one_indicator(prior):
+@pytest.mark.parametrize("graph", GRAPHS)
+def test_the_grid_for_one_indicator(prior, graph):
     options = {"area": "id", "effect_scale": "z", "priors": PRIORS[prior]}
-    assert_same_posterior(hbsae.FayHerriot("low ~ x", table(), **options))
+    assert_same_posterior(hbsae.FayHerriot("low ~ x", table(), **options), graph)
 
 
 @pytest.mark.parametrize("prior", [*PRIORS, "flat-ratio"])
-def test_the_grid_for_the_nested_error_model(prior):
+@pytest.mark.parametrize("graph", GRAPHS)
+def test_the_grid_for_the_nested_error_model(prior, graph):
     priors = PRIORS.get(prior, hbsae.Priors(area_effects="flat-ratio"))
-    assert_same_posterior(nested_error(generated_census(areas=14, sampled=12)[1], priors=priors))
+    assert_same_posterior(
+        nested_error(generated_census(areas=14, sampled=12)[1], priors=priors), graph
+    )
+
+
+@pytest.mark.slow
+def test_the_preconditioned_logistic_mixed_model():
+    sample = generated_census(areas=14, sampled=12)[1].assign(rich=lambda rows: rows["y"] > 22)
+    model = hbsae.LogisticMixed("rich ~ x", hbsae.Survey(sample, area="area", replicates=0))
+    assert_same_posterior(model, "build", engine="nuts")
+
+
+@pytest.mark.slow
+def test_preconditioned_group_effects():
+    options = {"area": "id", "n": "n", "sampling": "multinomial", "priors": hbsae.Priors(scale=0.5)}
+    rates = table().assign(region=np.arange(24) // 4)
+    model = hbsae.LogisticNormal(["low ~ x", "high ~ x + (1 | region)"], rates, **options)
+    assert_same_posterior(model, "build", engine="nuts")

@@ -22,6 +22,7 @@ from tests.support import ROOT, cli
 HERE = Path(__file__).parent
 EXAMPLES = sorted(path.stem for path in (ROOT / "models").glob("*.toml"))
 _PINNED_ROWS = 25
+_SLOW = ("groups", "own-model")  # they need NUTS, and have the members of "normal"
 
 
 def arguments(function):
@@ -41,7 +42,7 @@ def members(owner):
 def returned_objects():
     with warnings.catch_warnings():
         warnings.simplefilter("ignore")
-        made = {name: make() for name, make in results().items()}
+        made = {name: make() for name, make in results().items() if name not in _SLOW}
         fit = made["normal"]
         more = {"unit-fit": made["unit-hb"].fit, "diagnostics": fit.diagnostics, "loo": fit.loo()}
         return made | more | {"dic": fit.dic(), "ppp": fit.ppp()}

@@ -34,6 +34,8 @@ def results():
         "normal": lambda: hbsae.NormalNormal("low + high ~ x", table, area="id").fit(**short),
         "multinomial": lambda: rates.fit(**short),
         "benchmarked": lambda: rates.fit(**short).benchmark({"high": 0.4}, weights="n"),
+        "groups": lambda: hbsae.FayHerriot("high ~ (1 | group)", table, area="id").fit(**short),
+        "own-model": lambda: rates.fit(pymc=rates.build(), **short),
         "eblup": lambda: hbsae.FayHerriot("high ~ x", table, area=["group", "id"]).fit(method="eb"),
     }
 
