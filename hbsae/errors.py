@@ -7,7 +7,7 @@ import numbers
 import sys
 import warnings
 from collections.abc import Collection, Iterable, Iterator
-from contextlib import contextmanager
+from contextlib import AbstractContextManager, contextmanager
 from typing import Any
 
 _INSIDE = ("hbsae.", "contextlib", "functools")
@@ -57,6 +57,11 @@ def about(name: str) -> Iterator[None]:
             raise type(error)(f"{name}: {error}") from None
     for message, category in dict.fromkeys((str(w.message), w.category) for w in caught):
         warn(f"{name}: {message}", category=category)
+
+
+def quietly() -> AbstractContextManager[Any]:
+    """Silence hbsae's warnings, where the user gets them in another way."""
+    return warnings.catch_warnings(action="ignore", category=HbsaeWarning)
 
 
 def listing(items: Iterable[object], most: int = 10) -> str:

@@ -120,15 +120,9 @@ class Bootstrap:
     def mse(self, replicates: int, workers: Workers, show: bool) -> tuple[Floats, Floats]:
         """The MSE (row, indicator), and the errors of the replicates whose refit did not fail."""
         parts = run_tasks(self._batch, batches(replicates), workers, "Bootstrap MSE", show)
-        shape = (
-            -1,
-            2,
-            self.predictor.simulator.census.rows,
-            len(self.predictor.simulator.indicators),
-        )
-        errors, variances = np.reshape([each for part in parts for each in part], shape).swapaxes(
-            0, 1
-        )
+        simulator, results = self.predictor.simulator, [each for part in parts for each in part]
+        shape = -1, 2, simulator.census.rows, len(simulator.indicators)
+        errors, variances = np.reshape(results, shape).swapaxes(0, 1)
         squared, variance = (mean_and_variance(each)[0] for each in (errors**2, variances))
         # A mean of L simulations carries variance/L of noise, and the replicates used a smaller L.
         excess = np.nan_to_num(variance) * (1 / self._inner - 1 / self.predictor.simulations)

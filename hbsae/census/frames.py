@@ -77,7 +77,6 @@ def population_frame(
     data: UnitData,
     population: Population,
     store: Store,
-    *,
     ell: bool,
     strata: Areas | None,
     finite: bool,

@@ -36,16 +36,7 @@ class Reported:
     estimate: Floats
     sd: Floats
     draws: Floats | None
-    errors: Floats | None  # of the EB methods' bootstrap replicates
-
-
-@dataclass(frozen=True)
-class Effort:
-    seed: int
-    simulations: int
-    bootstrap: int
-    workers: Workers
-    progress: bool
+    errors: Floats | None = None  # of the EB methods' bootstrap replicates
 
 
 @dataclass
@@ -56,223 +47,194 @@ class Predicted:
     notes: list[str] = field(default_factory=list)
 
 
-def predict(
-    data: UnitData,
-    fitted: Fitted,
-    method: str,
-    options: dict[str, Any],
-    population: Population | None,
-    indicators: dict[str, Indicator],
-    effort: Effort,
-) -> Predicted:
-    _check_request(data, method, population, indicators)
-    if population is None:
-        return _predict(
-            data, fitted, method, options, None, frames.survey_frame(data), indicators, effort
-        )
-    rows = int(population.sizes.sum())
-    _check_size(data, method, population, indicators, effort)
-    with store_for(rows, population.scratch, shared=is_cluster(effort.workers)) as store:
-        frame = frames.population_frame(
-            data,
-            population,
-            store,
-            ell=fitted.by_cluster,
-            strata=fitted.strata,
+@dataclass(frozen=True, eq=False)
+class Predictor:
+    """One call of `predict`. `options` are the fit's, with that call's own seed and effort."""
+
+    data: UnitData
+    fitted: Fitted
+    method: str
+    options: dict[str, Any]
+    population: Population | None
+    indicators: dict[str, Indicator]
+    workers: Workers
+    progress: bool
+    result: Predicted = field(default_factory=Predicted)
+
+    def run(self) -> Predicted:
+        population = self.population
+        self._check_request()
+        if population is None:
+            return self._predict(frames.survey_frame(self.data))
+        self._check_size(population)
+        rows, shared = int(population.sizes.sum()), is_cluster(self.workers)
+        with store_for(rows, population.scratch, shared=shared) as store:
             # Putting the sampled values back would put their outliers back too.
-            finite=not options.get("robust"),
-            progress=effort.progress,
+            finite = not self.options.get("robust")
+            ell, strata = self.fitted.by_cluster, self.fitted.strata
+            frame = frames.population_frame(
+                self.data, population, store, ell, strata, finite, self.progress
+            )
+            return self._predict(frame)
+
+    def _needs_everyone(self, grouped: bool) -> bool:
+        jointly = (
+            each.national or (grouped and not each.additive) for each in self.indicators.values()
         )
-        return _predict(data, fitted, method, options, population, frame, indicators, effort)
+        return self.method != "fast-eb" and any(jointly)
 
-
-def _needs_everyone(indicators: dict[str, Indicator], grouped: bool) -> bool:
-    return any(each.national or (grouped and not each.additive) for each in indicators.values())
-
-
-def _check_size(
-    data: UnitData,
-    method: str,
-    population: Population,
-    indicators: dict[str, Indicator],
-    effort: Effort,
-) -> None:
-    grouped, rows = bool(population.grouping_ids), int(population.sizes.sum())
-    cells = len(indicators) * (len(population.areas) + grouped * len(population.combinations))
-    check_stored(effort.simulations, cells, "Lower `simulations`.")
-    check_stored(effort.bootstrap * method.endswith("eb"), 2 * cells, "Lower `bootstrap`.")
-    if method != "fast-eb" and _needs_everyone(indicators, grouped):
-        each_row = 16.0 * (len(data.design.terms) + 8) + 120 * cores(effort.workers)
-        check_memory(
-            rows * each_row,
-            f"Generating all {rows:,.0f} units at once, as relative lines, fuzzy indices, and "
-            "inequality within `groups` require,",
-            "Use method = 'fast-eb', or give an absolute `line` and leave out the others.",
+    def _check_size(self, population: Population) -> None:
+        grouped, rows = bool(population.grouping_ids), int(population.sizes.sum())
+        cells = len(self.indicators) * (
+            len(population.areas) + grouped * len(population.combinations)
         )
+        check_stored(self.options["simulations"], cells, "Lower `simulations`.")
+        check_stored(self.options["bootstrap"] or 0, 2 * cells, "Lower `bootstrap`.")
+        if self._needs_everyone(grouped):
+            each_row = 16.0 * (len(self.data.design.terms) + 8) + 120 * cores(self.workers)
+            check_memory(
+                rows * each_row,
+                f"Generating all {rows:,.0f} units at once, as relative lines, fuzzy indices, and "
+                "inequality within `groups` require,",
+                "Use method = 'fast-eb', or give an absolute `line` and leave out the others.",
+            )
 
-
-def _predict(
-    data: UnitData,
-    fitted: Fitted,
-    method: str,
-    options: dict[str, Any],
-    population: Population | None,
-    frame: frames.Frame,
-    indicators: dict[str, Indicator],
-    effort: Effort,
-) -> Predicted:
-    result = Predicted(covariate_check=frame.covariate_check, notes=list(frame.notes))
-    direct = {
-        name: _direct(data, each, indicators, effort) for name, each in frame.reporting.items()
-    }
-
-    count = len(data.responses) if any(each.uses_score for each in indicators.values()) else 1
-    responses = data.responses[:count]
-    observed = np.array([response.values for response in responses])
-    census = _census(data, frame, method, population, options.get("subsample"))
-    if method != "fast-eb" and _needs_everyone(indicators, len(frame.reporting) > 1):
-        census = census.whole()
-    simulator, draws, errors = Simulator(census, indicators, observed), None, None
-    plan = fitted.plan(frame, count)
-    if count == 2:
-        result.figures["score_correlations"] = dict(
-            zip(("area", "unit"), plan.correlations, strict=True)
-        )
-
-    simulated: Simulated | None
-    if method in ("hb", "ell"):
-        simulated = simulator.run(
-            plan.source, effort.seed, effort.simulations, effort.workers, effort.progress
-        )
-        draws = simulated.values
-        estimate, sd = mean_and_variance(draws)[0], _sd(draws)
-    else:
-        predictor = EmpiricalBest(simulator, method == "eb", effort.simulations)
-        estimate, _, simulated = predictor.predict(
-            plan.source(0, stream(effort.seed, "estimates")),
-            effort.seed,
-            effort.workers,
-            effort.progress,
-        )
-        mse, errors = _mse(data, frame, predictor, plan, effort, result)
-        sd = np.sqrt(mse) + 0 * estimate
-    if simulated is not None:
-        _describe(simulated, responses[0].transform.name, frame, result)
-    ends = np.cumsum([len(each.areas) for each in direct.values()])
-    for (name, table), end in zip(direct.items(), ends, strict=True):
-        rows = slice(end - len(table.areas), end)
-        drawn, erred = (None if each is None else each[:, rows] for each in (draws, errors))
-        table = replace(table, people=frame.people[rows], people_replicates=None)
-        result.reported[name] = Reported(table, estimate[rows], sd[rows], drawn, erred)
-    return result
-
-
-def _sd(draws: Floats) -> Floats:
-    mean = mean_and_variance(draws)[0]
-    return np.sqrt(mean_and_variance((draws - mean) ** 2)[0])
-
-
-def _check_request(
-    data: UnitData, method: str, population: Population | None, indicators: dict[str, Indicator]
-) -> None:
-    if population is None and method != "fast-eb":
-        raise SpecError("Prediction needs a population. Only method = 'fast-eb' can do without.")
-    if not isinstance(population, Population | None):
-        raise SpecError("population must be made by hbsae.Population(table, area=...).")
-    scored = [name for name, each in indicators.items() if each.uses_score]
-    if scored and data.sample.score is None:
-        raise SpecError(f"{listing(scored)} needs the survey's `score` or `deprivation_items`.")
-    needs_income = [n for n, i in indicators.items() if i.alpha is not None and i.uses_income]
-    if needs_income and data.sample.income is data.sample.score:
-        raise SpecError(
-            f"{listing(needs_income)} needs incomes. Model those, and the score follows."
-        )
-    if data.sample.unit == "fraction" and (
-        {each.kind for each in indicators.values()} != {"mean"}
-        or (population and population.of_means)
-    ):
-        raise SpecError(
-            "The logistic model predicts the mean, which is the proportion, from a population with "
-            "a row for each unit. Leave out other indicators, and `size`."
-        )
-    if population is not None and population.of_means:
-        linear = data.responses[0].transform.name == "none"
-        if (
-            not linear
-            or method not in ("hb", "eb")
-            or {i.kind for i in indicators.values()} != {"mean"}
-        ):
+    def _check_request(self) -> None:
+        sample, population, indicators = self.data.sample, self.population, self.indicators
+        if population is None and self.method != "fast-eb":
+            raise SpecError(
+                "Prediction needs a population. Only method = 'fast-eb' can do without."
+            )
+        if not isinstance(population, Population | None):
+            raise SpecError("population must be made by hbsae.Population(table, area=...).")
+        scored = [name for name, each in indicators.items() if each.uses_score]
+        if scored and sample.score is None:
+            raise SpecError(f"{listing(scored)} needs the survey's `score` or `deprivation_items`.")
+        of_income = [n for n, i in indicators.items() if i.alpha is not None and i.uses_income]
+        if of_income and sample.income is sample.score:
+            raise SpecError(
+                f"{listing(of_income)} needs incomes. Model those, and the score follows."
+            )
+        only_means = {each.kind for each in indicators.values()} == {"mean"}
+        of_means = population is not None and population.of_means
+        if sample.unit == "fraction" and (of_means or not only_means):
+            raise SpecError(
+                "The logistic model predicts the mean, which is the proportion, from a population "
+                "with a row for each unit. Leave out other indicators, and `size`."
+            )
+        linear = self.data.responses[0].transform.name == "none"
+        if of_means and not (linear and only_means and self.method in ("hb", "eb")):
             raise SpecError(
                 "A population of area means gives only the mean of an untransformed variable, by "
                 "method 'hb' or 'eb'. Anything else needs a row for each unit."
             )
 
+    def _predict(self, frame: frames.Frame) -> Predicted:
+        data, result, seed = self.data, self.result, self.options["seed"]
+        result.covariate_check, result.notes = frame.covariate_check, list(frame.notes)
+        direct = {name: self._direct(each) for name, each in frame.reporting.items()}
+        count = len(data.responses) if any(i.uses_score for i in self.indicators.values()) else 1
+        observed = np.array([response.values for response in data.responses[:count]])
+        simulator = Simulator(self._census(frame), self.indicators, observed)
+        plan, simulations = self.fitted.plan(frame, count), self.options["simulations"]
+        if count == 2:
+            of_effects, of_errors = plan.correlations
+            result.figures["score_correlations"] = {"area": of_effects, "unit": of_errors}
+        simulated: Simulated | None
+        if self.method in ("hb", "ell"):
+            simulated = simulator.run(plan.source, seed, simulations, self.workers, self.progress)
+            draws, errors = simulated.values, None
+            estimate = mean_and_variance(draws)[0]
+            mse = mean_and_variance((draws - estimate) ** 2)[0]
+        else:
+            best, draws = EmpiricalBest(simulator, self.method == "eb", simulations), None
+            draw = plan.source(0, stream(seed, "estimates"))
+            estimate, _, simulated = best.predict(draw, seed, self.workers, self.progress)
+            mse, errors = self._mse(frame, best, plan)
+        if simulated is not None:
+            _describe(simulated, data.responses[0].transform.name, frame, result)
+        sd, ends = np.sqrt(mse) + 0 * estimate, np.cumsum([len(t.areas) for t in direct.values()])
+        for (name, table), end in zip(direct.items(), ends, strict=True):
+            rows = slice(end - len(table.areas), end)
+            drawn, erred = (None if each is None else each[:, rows] for each in (draws, errors))
+            table = replace(table, people=frame.people[rows], people_replicates=None)
+            result.reported[name] = Reported(table, estimate[rows], sd[rows], drawn, erred)
+        return result
 
-def _census(
-    data: UnitData,
-    frame: frames.Frame,
-    method: str,
-    population: Population | None,
-    size: int | None,
-) -> Census:
-    if method != "fast-eb":
-        return Census(frame.parts, len(frame.people))
-    sampled = np.zeros(frame.effects, int)
-    sampled[frame.place] = data.layout.groups.sizes
-    sampled = sampled[: len(frame.areas)]
-    sizes = np.maximum(sampled, SUBSAMPLE_FLOOR) if size is None else np.full_like(sampled, size)
-    return (Resample if population is None else Subsample)(frame.parts, len(frame.people), sizes)
+    def _census(self, frame: frames.Frame) -> Census:
+        if self.method != "fast-eb":
+            census = Census(frame.parts, len(frame.people))
+            return census.whole() if self._needs_everyone(len(frame.reporting) > 1) else census
+        sampled = np.zeros(frame.effects, int)
+        sampled[frame.place] = self.data.layout.groups.sizes
+        sampled, size = sampled[: len(frame.areas)], self.options.get("subsample")
+        sizes = (
+            np.maximum(sampled, SUBSAMPLE_FLOOR) if size is None else np.full_like(sampled, size)
+        )
+        kind = Resample if self.population is None else Subsample
+        return kind(frame.parts, len(frame.people), sizes)
 
+    def _for_bootstrap(self, census: Census) -> Census:
+        """Fast EB's bootstrap needs a true value from everyone, which is what fast EB avoids."""
+        if not isinstance(census, Subsample):
+            return census
+        if (everyone := sum(part.size for part in census.parts)) <= parts.HELD_ROWS:
+            return census.whole()
+        sizes = np.maximum(_BOOTSTRAP_POPULATION, 20 * census.sizes)
+        needed = 250.0 * min(sizes.sum(), everyone) * cores(self.workers)
+        check_memory(needed, "The bootstrap", "Set bootstrap = 0.")
+        self.result.notes.append(
+            f"The bootstrap lets {_BOOTSTRAP_POPULATION:,} or more units of each area stand in for "
+            "this large census, so the sds are slightly too large."
+        )
+        return census.reduced(sizes, stream(self.options["seed"], "stand-in"))
 
-def _for_bootstrap(
-    simulator: Simulator, frame: frames.Frame, effort: Effort, notes: list[str]
-) -> Simulator:
-    """Fast EB's bootstrap needs a true value from everyone, which is what fast EB avoids."""
-    census = simulator.census
-    if not isinstance(census, Subsample):
-        return simulator
-    if sum(part.size for part in census.parts) <= parts.HELD_ROWS:
-        return replace(simulator, census=census.whole())
-    sizes = np.maximum(_BOOTSTRAP_POPULATION, 20 * census.sizes)
-    rows = min(sizes.sum(), sum(part.size for part in census.parts))
-    check_memory(250.0 * rows * cores(effort.workers), "The bootstrap", "Set bootstrap = 0.")
-    notes.append(
-        f"The bootstrap lets {_BOOTSTRAP_POPULATION:,} or more units of each area stand in for "
-        "this large census, so the sds are slightly too large."
-    )
-    return replace(simulator, census=census.reduced(sizes, stream(effort.seed, "stand-in")))
-
-
-def _mse(
-    data: UnitData,
-    frame: frames.Frame,
-    predictor: EmpiricalBest,
-    plan: Plan,
-    effort: Effort,
-    result: Predicted,
-) -> tuple[Floats, Floats | None]:
-    mse, errors, failed = np.array(np.nan), None, 0
-    if effort.bootstrap == 0:
-        result.notes.append("bootstrap = 0, so these estimates have no sd, CV or interval.")
-    else:
+    def _mse(
+        self, frame: frames.Frame, best: EmpiricalBest, plan: Plan
+    ) -> tuple[Floats, Floats | None]:
+        replicates, result, shares = self.options["bootstrap"], self.result, None
+        result.figures["failed_refits"] = 0
+        if replicates == 0:
+            result.notes.append("bootstrap = 0, so these estimates have no sd, CV or interval.")
+            return np.array(np.nan), None
         assert plan.model is not None
         assert plan.refit is not None
-        sample, shares = frames.survey_units(data, frame.place), None
-        if data.factor is not None:
+        if self.data.factor is not None:
             sizes = frame.people[: len(frame.areas)]
             sizes = sizes if len(sizes) == frame.effects else np.ones(frame.effects)
             shares = sizes / sizes.sum()
-        simulator = _for_bootstrap(predictor.simulator, frame, effort, result.notes)
-        predictor = replace(predictor, simulator=simulator)
-        bootstrap = Bootstrap(predictor, plan.model, sample, plan.refit, effort.seed, shares)
-        mse, errors = bootstrap.mse(effort.bootstrap, effort.workers, effort.progress)
-        failed = effort.bootstrap - len(errors)
-    if failed:
-        result.notes.append(
-            f"{failed} of {effort.bootstrap} bootstrap refits failed, and are left out of the MSE."
+        simulator = replace(best.simulator, census=self._for_bootstrap(best.simulator.census))
+        best, sample = (
+            replace(best, simulator=simulator),
+            frames.survey_units(self.data, frame.place),
         )
-    result.figures["failed_refits"] = failed
-    return mse, errors if failed < effort.bootstrap else None
+        bootstrap = Bootstrap(best, plan.model, sample, plan.refit, self.options["seed"], shares)
+        mse, errors = bootstrap.mse(replicates, self.workers, self.progress)
+        if failed := replicates - len(errors):
+            result.figures["failed_refits"] = failed
+            note = f"{failed} of {replicates} bootstrap refits failed, and are left out of the MSE."
+            result.notes.append(note)
+        return mse, errors if len(errors) else None
+
+    def _direct(self, reporting: frames.Reporting) -> DirectTable:
+        """The survey's own estimates for the groups, blank where it has no rows."""
+        sample, rows, count = self.data.sample, self.data.rows, len(reporting.areas)
+        codes = np.full(len(sample.weights), count)  # an extra group takes all the other rows
+        if reporting.survey_codes is not None:
+            codes[rows] = np.where(reporting.survey_codes < 0, count, reporting.survey_codes)
+        sizes = None
+        if sample.known_sizes is not None:  # those of the survey's areas, added up where they nest
+            pairs = np.unique(np.column_stack([sample.groups.codes, codes])[rows], axis=0)
+            if len(pairs) == len(np.unique(pairs[:, 0])):
+                sizes = Groups(pairs[:, 1], count + 1).total(sample.known_sizes[pairs[:, 0]])
+        padded = replace(reporting.areas, frame=reporting.areas.frame.iloc[[*range(count), 0]])
+        sample = replace(sample, areas=padded, groups=Groups(codes, count + 1), known_sizes=sizes)
+        effort = self.options["seed"], self.workers, self.progress
+        table = estimate_directly(sample, self.indicators, *effort).direct
+        n = table.n[:count] + (np.nan if reporting.survey_codes is None else 0)
+        arrays = {k: getattr(table, k)[:count] for k in ("values", "covariance", "n_effective")}
+        replicates = None if table.bootstrap is None else table.bootstrap[:, :count]
+        return replace(table, areas=reporting.areas, n=n, bootstrap=replicates, **arrays)
 
 
 def _describe(simulated: Simulated, transform: str, frame: frames.Frame, result: Predicted) -> None:
@@ -295,37 +257,3 @@ def _describe(simulated: Simulated, transform: str, frame: frames.Frame, result:
             "for a group that fast EB's subsample misses. Their estimates use the other "
             "populations."
         )
-
-
-def _direct(
-    data: UnitData, reporting: frames.Reporting, indicators: dict[str, Indicator], effort: Effort
-) -> DirectTable:
-    """The survey's own estimates for the groups, blank where it has no rows."""
-    sample, count = data.sample, len(reporting.areas)
-    codes = np.full(len(sample.weights), count)  # an extra group takes all the other rows
-    if reporting.survey_codes is not None:
-        codes[data.rows] = np.where(reporting.survey_codes < 0, count, reporting.survey_codes)
-    sizes = None
-    if sample.known_sizes is not None:  # those of the survey's areas, added up where they nest
-        own, inside = sample.groups.codes[data.rows], codes[data.rows]
-        pairs = np.unique(np.column_stack([own, inside]), axis=0)
-        if len(pairs) == len(np.unique(own)):
-            sizes = Groups(pairs[:, 1], count + 1).total(sample.known_sizes[pairs[:, 0]])
-    padded = reporting.areas.frame.iloc[[*range(count), 0]]
-    regrouped = replace(
-        sample,
-        areas=replace(reporting.areas, frame=padded),
-        groups=Groups(codes, count + 1),
-        known_sizes=sizes,
-    )
-    table = estimate_directly(
-        regrouped, indicators, effort.seed, effort.workers, effort.progress
-    ).direct
-    unknown = np.nan if reporting.survey_codes is None else 0
-    arrays = {
-        name: getattr(table, name)[:count] for name in ("values", "covariance", "n_effective")
-    }
-    replicates = None if table.bootstrap is None else table.bootstrap[:, :count]
-    return replace(
-        table, areas=reporting.areas, n=table.n[:count] + unknown, bootstrap=replicates, **arrays
-    )

@@ -1,11 +1,10 @@
 """`[factor] dashboard = true`: a model for each item."""
 
-import warnings
 from typing import Any
 
 import hbsae
 from hbsae.cli.spec import Spec
-from hbsae.errors import HbsaeWarning, SpecError, about
+from hbsae.errors import SpecError, about, quietly
 
 _SHARED = ("covariates", "covariate_area", "cluster_means")
 
@@ -26,8 +25,7 @@ def item_models(spec: Spec, keywords: dict[str, Any]) -> dict[str, Any]:
     survey, models = keywords["survey"], {}
     factor, shared = survey.factor.factor, {k: v for k, v in keywords.items() if k in _SHARED}
     for item in factor.items:
-        with about(item), warnings.catch_warnings():
-            warnings.simplefilter("ignore", HbsaeWarning)  # the factor's model has given them
+        with about(item), quietly():  # the factor's model has given them
             build = hbsae.LogisticMixed if item in factor.binary else hbsae.NestedError
             models[item] = build(f"`{item}` ~ {right}", survey, **shared)
     return models

@@ -4,8 +4,9 @@ import io
 import shlex
 import sys
 import warnings
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from contextlib import closing, contextmanager
+from functools import partial
 from pathlib import Path
 from typing import Annotated, Any
 
@@ -87,6 +88,14 @@ def _announce(what: object) -> None:
         )
 
 
+def _fit(command: Callable[..., tuple[str, bool]], workers: int | None, at: str | None) -> None:
+    with _reporting(), _pool(workers, at) as pool:
+        text, converged = command(pool, _announce)
+        print(text)
+    if not converged:
+        raise typer.Exit(NOT_CONVERGED)
+
+
 @app.command()
 def run(
     spec: Annotated[Path, typer.Argument(help="The analysis, as a TOML file.")],
@@ -98,11 +107,7 @@ def run(
     """Run one analysis, and write its estimates, summary, saved fit, report and workbook."""
     from hbsae.cli.running import run_spec
 
-    with _reporting(), _pool(workers, scheduler) as pool:
-        text, converged = run_spec(spec, out, not no_report, pool, _announce)
-        print(text)
-    if not converged:
-        raise typer.Exit(NOT_CONVERGED)
+    _fit(partial(run_spec, spec, out, not no_report), workers, scheduler)
 
 
 @app.command()
@@ -116,11 +121,7 @@ def compare(
     """Fit several models of the same data, and write comparison.csv and a report."""
     from hbsae.cli.comparing import compare_specs
 
-    with _reporting(), _pool(workers, scheduler) as pool:
-        text, converged = compare_specs(specs, out, not no_report, pool, _announce)
-        print(text)
-    if not converged:
-        raise typer.Exit(NOT_CONVERGED)
+    _fit(partial(compare_specs, specs, out, not no_report), workers, scheduler)
 
 
 @app.command()

@@ -13,7 +13,7 @@ import pandas as pd
 import hbsae
 from hbsae.cli import outputs
 from hbsae.cli.analysis import Analysis
-from hbsae.errors import HbsaeWarning, about, warn
+from hbsae.errors import HbsaeWarning, about, quietly, warn
 from hbsae.parallel import Workers
 from hbsae.results import decisions
 from hbsae.results.adjustments import Benchmark, benchmarked
@@ -115,7 +115,7 @@ def _outcome(
     analysis: Analysis, benchmark: Benchmark | None, flags: Flags, workers: Workers
 ) -> Outcome:
     spec, level, fit = analysis.spec, analysis.spec.level, analysis.fit(workers)
-    result = Derived.of(fit, benchmarked(fit, benchmark)) if benchmark else fit
+    result = Derived(fit, *benchmarked(fit, benchmark)) if benchmark else fit
     outcome = Outcome(result, {"estimates.csv": result.estimates(level, flags=flags)})
     tables = outcome.tables
     if analysis.direct is not None:
@@ -162,7 +162,6 @@ def _fit_dashboard(analysis: Analysis, factor: Result, workers: Workers) -> Dash
     for name, model in analysis.items.items():
         with about(name):
             fit = model.fit(method=factor.method, seed=analysis.seed, **settings)
-            with warnings.catch_warnings():
-                warnings.simplefilter("ignore", HbsaeWarning)  # as for the factor's prediction
+            with quietly():  # as for the factor's prediction
                 items[name] = fit.predict(analysis.population, bootstrap=0, workers=workers)
     return dashboard(items, factor=factor) if items else None

@@ -69,11 +69,9 @@ class Section(BaseModel):
     @classmethod
     def place(cls) -> str:
         name = re.sub(r"\B([A-Z])", r"_\1", cls.__name__).lower()
-        own = {
-            Spec: "at the top of the file",
-            FileTable: "in a file's own table, as in file = { path = ... }",
-        }
-        return own.get(cls, f"in [{name}]")
+        if cls is FileTable:
+            return "in a file's own table, as in file = { path = ... }"
+        return "at the top of the file" if cls is Spec else f"in [{name}]"
 
     def keywords(self, *without: str) -> dict[str, Any]:
         return {key: _opened(v) for key, v in self if v is not None and key not in without}
@@ -111,9 +109,8 @@ def _opened(value: Any) -> Any:
 
 def _numbers_only(targets: Any) -> Any:
     """Name a blank or non-numeric target, which the union would report as a faulty file."""
-    for name, values in (
-        targets.items() if isinstance(targets, dict) and "path" not in targets else ()
-    ):
+    inline = isinstance(targets, dict) and "path" not in targets
+    for name, values in targets.items() if inline else ():
         for group, value in values.items() if isinstance(values, dict) else [("", values)]:
             if isinstance(value, bool) or not isinstance(value, int | float):
                 which = f"{name} {group}".strip()

@@ -57,12 +57,10 @@ class AreaEffects(Effect):
     def build(self, priors: ScaledPriors) -> Any:
         import pymc as pm
 
-        model, root, dims = pm.modelcontext(None), self.root(priors), ("area", "indicator")
+        root, dims = self.root(priors), ("area", "indicator")
         raw = auxiliary(pm.Normal("u_raw", dims=dims))
-        z = pm.Data(
-            "effect_scale", np.broadcast_to(self.multiplier, len(model.coords["area"])), dims="area"
-        )
-        return pm.Deterministic("u", z[:, None] * (raw @ root.T), dims=dims)
+        z = pm.Data("effect_scale", self.multiplier[:, None]) if (self.multiplier != 1).any() else 1
+        return pm.Deterministic("u", z * (raw @ root.T), dims=dims)
 
     def covariance(self, draws: Draws) -> Floats:
         """Σ (draw, indicator, indicator)."""

@@ -95,21 +95,18 @@ def put_hierarchy(stored: Stored, direct: DirectTable, hierarchy: Hierarchy) -> 
         "group_effects": [json_ready(vars(effect)) for effect in hierarchy.shared],
     }
     stored.coords["term"] = list(regression.terms)
-    for name, dims in sampling.dims.items():
-        stored.put("constant_data", f"sampling_{name}", dims, getattr(sampling, name))
-    for name, dims in _REGRESSION_DIMS.items():
-        stored.put("constant_data", name, dims, getattr(regression, name))
+    stored.put_fields("constant_data", sampling, sampling.dims, "sampling_")
+    stored.put_fields("constant_data", regression, _REGRESSION_DIMS)
     stored.put("constant_data", "effect_scale", "area", hierarchy.area_effects.multiplier)
 
 
 def get_hierarchy(stored: Stored) -> tuple[DirectTable, Hierarchy]:
     direct, sampling = get_direct(stored), SAMPLING_MODELS[stored.meta["sampling"]]
     return direct, Hierarchy(
-        sampling(**{n: stored.get("constant_data", f"sampling_{n}") for n in sampling.dims}),
+        sampling(**stored.get_fields("constant_data", sampling.dims, "sampling_")),
         LINKS[stored.meta["link"]](direct.whole),
         Regression(
-            tuple(stored.meta["terms"]),
-            **{name: stored.get("constant_data", name) for name in _REGRESSION_DIMS},
+            tuple(stored.meta["terms"]), **stored.get_fields("constant_data", _REGRESSION_DIMS)
         ),
         AreaEffects(stored.get("constant_data", "effect_scale")),
         tuple(

@@ -121,11 +121,5 @@ def _sparse_design(regression: Regression, axes: Floats, owner: np.ndarray) -> S
     values, noise = regression.design @ axes, regression.noise @ axes
     area, column = np.nonzero((values != 0) | (noise != 0).any(axis=1))
     # Unsigned indices spare the kernels a check for negative ones.
-    indices = (each.astype(np.uint32) for each in (area, column, owner[column]))
-    return SparseDesign(
-        next(indices),
-        next(indices),
-        next(indices),
-        values[area, column],
-        noise[area, :, column].T.copy(),
-    )
+    i, j, k = (each.astype(np.uint32) for each in (area, column, owner[column]))
+    return SparseDesign(i, j, k, values[area, column], noise[area, :, column].T.copy())

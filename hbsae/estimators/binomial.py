@@ -108,9 +108,8 @@ class Binomials:
         integral = self.integrate(inverse @ x[:-1], x[-1])
         effects = integral.effects[self.area]
         p = expit((basis @ x[:-1])[:, None] + effects)
-        residual = (self.successes[:, None] - self.trials[:, None] * p) * integral.weights[
-            self.area
-        ]
+        weights = integral.weights[self.area]
+        residual = (self.successes[:, None] - self.trials[:, None] * p) * weights
         gradient = np.append(basis.T @ residual.sum(axis=1), np.sum(residual * effects) / x[-1])
         trials = float(self.trials.sum())
         return -float(integral.log_likelihood.sum()) / trials, -gradient / trials
@@ -131,15 +130,8 @@ class Binomials:
         inverse = self._basis[1]
         x = np.append(np.linalg.solve(inverse, beta), max(sd, 1e-4))
         free = len(x) - (sd == 0)
-        hessian = (
-            np.array(
-                [
-                    self._objective(x + h)[1] - self._objective(x - h)[1]
-                    for h in 1e-5 * np.eye(len(x))[:free]
-                ]
-            )[:, :free]
-            * self.trials.sum()
-            / 2e-5
-        )
+        steps = 1e-5 * np.eye(len(x))[:free]
+        changes = np.array([self._objective(x + h)[1] - self._objective(x - h)[1] for h in steps])
+        hessian = changes[:, :free] * self.trials.sum() / 2e-5
         covariance = np.linalg.inv((hessian + hessian.T) / 2)[: len(beta), : len(beta)]
         return inverse @ np.linalg.cholesky(covariance)

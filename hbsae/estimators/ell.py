@@ -12,6 +12,7 @@ from hbsae.census.generation import Predictive, RandomEffect, Shape
 from hbsae.census.units import Cells
 from hbsae.components.area_sums import area_means
 from hbsae.components.transforms import Transform
+from hbsae.estimators.reml import weighted_gls
 from hbsae.estimators.residuals import shape
 from hbsae.indicators.distribution import Groups
 
@@ -139,17 +140,11 @@ def _gls(
     x: Floats, y: Floats, clusters: Groups, w: Floats, sd: Floats, between: float
 ) -> tuple[Floats, Floats]:
     """GLS, weighted as in Huang and Hidiroglou (2003), and a root of its variance."""
-    precision, codes = w / sd**2, clusters.codes
+    precision = w / sd**2
     working = between * clusters.total(w) / clusters.total(w**2)
     gamma = working / (working + 1 / clusters.total(precision))
-    scale = np.linalg.norm(x, axis=0)
-    x = x / scale
-    instruments = precision[:, None] * (
-        x - (gamma[:, None] * area_means(x, clusters, precision))[codes]
-    )
-    operator = np.linalg.solve(instruments.T @ x, instruments.T) / scale[:, None]
-    by_cluster = area_means(operator.T, clusters) * clusters.sizes[:, None]
-    return operator @ y, _root(np.hstack([operator * sd, np.sqrt(between) * by_cluster.T]))
+    operator, by_cluster = weighted_gls(x, clusters, precision, gamma)
+    return operator @ y, _root(np.hstack([operator * sd, np.sqrt(between) * by_cluster]))
 
 
 def _breusch_pagan(residual: Floats, clusters: Groups) -> tuple[float, float]:

@@ -49,10 +49,8 @@ class OneVariance:
         edges = np.linspace(ends[0], ends[1], 3 * _FINE)
         sd = np.exp((edges[1:] + edges[:-1]) / 2)
         log_mass, triangle = self._table(sd)
-        cell, h = (
-            rng.choice(len(sd), count, p=softmax(log_mass)),
-            rng.normal(size=(count, self.x.shape[1])),
-        )
+        cell = rng.choice(len(sd), count, p=softmax(log_mass))
+        h = rng.normal(size=(count, self.x.shape[1]))
         for i in np.unique(cell):
             h[cell == i] = solve(triangle[i, :-1, :-1], triangle[i, :-1, -1] + h[cell == i])
         return h, sd[cell]
@@ -97,9 +95,8 @@ class TwoVariances:
         unit_sd = np.exp(table.log_sd[i, j] + table.step[i] * rng.uniform(-0.5, 0.5, count))
         singular, sd = table.singular[i], unit_sd[:, None]
         precision = singular**2 + (not self.flat) * sd**2
-        h = singular * table.target[i] / precision + sd / np.sqrt(precision) * rng.normal(
-            size=singular.shape
-        )
+        standard = rng.normal(size=singular.shape)
+        h = singular * table.target[i] / precision + sd / np.sqrt(precision) * standard
         beta = self.mean + matvec(table.axes[i], h) @ self.root.T
         return beta, np.exp(table.log_ratio[i] / 2) * unit_sd, unit_sd
 
@@ -112,10 +109,8 @@ class _Slices:
         triangle = np.array([np.linalg.qr(model.whitened(np.exp(x)), mode="r") for x in log_ratio])
         x, y = triangle[:, :-1, :-1], triangle[:, :-1, -1]
         left, self.singular, right = np.linalg.svd(x @ model.root)
-        self.axes, self.target = (
-            right.swapaxes(1, 2),
-            matvec(left.swapaxes(1, 2), y - x @ model.mean),
-        )
+        self.axes = right.swapaxes(1, 2)
+        self.target = matvec(left.swapaxes(1, 2), y - x @ model.mean)
         self._squares = model.rest + triangle[:, -1, -1] ** 2
         # The widest range runs from far below the best fit's σe to above that of the prior mean.
         squares = np.column_stack([self._squares, self._squares + (self.target**2).sum(axis=1)])

@@ -10,6 +10,7 @@ from hbsae.arrays import Floats, blocks, diagonal
 from hbsae.components.area_sums import NestedDesign, Sums, area_means
 from hbsae.components.transforms import Transform
 from hbsae.components.unit_data import Response
+from hbsae.indicators.distribution import Groups
 
 POWER_RANGE = -1.0, 2.0
 _LOG_RATIOS = np.linspace(-14, 14, 29)
@@ -107,13 +108,25 @@ def pseudo_eb(
     size = groups.total(weights) ** 2 / groups.total(weights**2)
     x_means, y_means = area_means(x, groups, weights), area_means(y, groups, weights)
     gamma = shrinkage(fit.area_sd, fit.unit_sd, size)
-    instruments = weights[:, None] * (x - (gamma[:, None] * x_means)[groups.codes])
-    operator = np.linalg.solve(instruments.T @ x, instruments.T)
-    by_area = area_means(operator.T, groups) * groups.sizes[:, None]
-    root = np.hstack([fit.unit_sd * operator, fit.area_sd * by_area.T])
+    operator, by_area = weighted_gls(x, groups, weights, gamma)
+    root = np.hstack([fit.unit_sd * operator, fit.area_sd * by_area])
     return replace(fit, beta=operator @ y, beta_root=root), size, x_means, y_means
 
 
 def shrinkage(area_sd: Floats | float, unit_sd: Floats | float, size: Floats) -> Floats:
     """γ = σu² / (σu² + σe²/n)."""
     return area_sd**2 / (area_sd**2 + unit_sd**2 / size)
+
+
+def weighted_gls(
+    x: Floats, groups: Groups, weights: Floats, gamma: Floats
+) -> tuple[Floats, Floats]:
+    """The matrix (term, row) that turns y into β, and its sums by group.
+
+    Each row is weighted, and has the share γ of its group's weighted mean taken off.
+    """
+    scale = np.linalg.norm(x, axis=0)
+    centred = x - (gamma[:, None] * area_means(x, groups, weights))[groups.codes]
+    instruments = weights[:, None] * centred / scale
+    operator = np.linalg.solve(instruments.T @ (x / scale), instruments.T) / scale[:, None]
+    return operator, area_means(operator.T, groups).T * groups.sizes

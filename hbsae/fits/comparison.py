@@ -37,14 +37,9 @@ def compare(fits: Mapping[str, Fit]) -> pd.DataFrame:
     rows = {name: _row(name, fit) for name, fit in fits.items()}
     table = pd.DataFrame([row for row, _ in rows.values()])
     pointwise = {name: _in_order(loo) for name, (_, loo) in rows.items() if loo}
-    if pointwise:
-        best = max(pointwise.values(), key=np.sum)
-        differences = {name: values - best for name, values in pointwise.items()}
-        table["elpd_diff"] = table["model"].map({n: d.sum() for n, d in differences.items()})
-        table["elpd_diff_se"] = table["model"].map(
-            {n: se_of_sum(d) for n, d in differences.items()}
-        )
-    return table
+    best = max(pointwise.values(), key=np.sum, default=0.0)
+    gaps = [pointwise[name] - best if name in pointwise else np.full(2, np.nan) for name in fits]
+    return table.assign(elpd_diff=list(map(np.sum, gaps)), elpd_diff_se=list(map(se_of_sum, gaps)))
 
 
 def _row(name: str, fit: Any) -> tuple[dict[str, Any], LOO | None]:
@@ -55,18 +50,8 @@ def _row(name: str, fit: Any) -> tuple[dict[str, Any], LOO | None]:
         if loo := loo_if_any(fit):
             criteria["elpd_loo"] = loo.elpd_loo
         gains = {} if isinstance(fit, UnitFit) else fit.gains().set_index("indicator")
-    return {
-        "model": name,
-        **criteria,
-        **{
-            f"{gain}_{i}": value
-            for gain in ("acvr", "arwci")
-            for i, value in gains.get(gain, {}).items()
-        },
-        "converged": fit.converged,
-        "elpd_diff": np.nan,
-        "elpd_diff_se": np.nan,
-    }, loo
+    gained = {f"{g}_{i}": v for g in ("acvr", "arwci") for i, v in gains.get(g, {}).items()}
+    return {"model": name, **criteria, **gained, "converged": fit.converged}, loo
 
 
 def _observed(fit: Fit) -> Observed:
@@ -104,11 +89,8 @@ def _difference(one: Observed, other: Observed) -> str | None:
     if isinstance(one, str) or isinstance(other, str):
         if isinstance(one, str) != isinstance(other, str):
             return "one models areas and the other units"
-        return (
-            None
-            if one == other
-            else "their surveys differ in values or areas, or only one outcome is binary"
-        )
+        unlike = "their surveys differ in values or areas, or only one outcome is binary"
+        return None if one == other else unlike
     (direct, hierarchy), (other_direct, other_hierarchy) = one, other
     sampling, other_sampling = hierarchy.sampling, other_hierarchy.sampling
     if sampling.name != other_sampling.name:

@@ -107,11 +107,10 @@ class EblupFit(AreaResult):
     def _store(self, stored: Stored) -> None:
         put_hierarchy(stored, self.direct, self.hierarchy)
         stored.meta |= {name: getattr(self._fit, name) for name in _SCALARS}
-        for name, dims in _ARRAYS.items():
-            stored.put("predictions", name, dims, getattr(self._fit, name))
+        stored.put_fields("predictions", self._fit, _ARRAYS)
 
     @classmethod
     def _restore(cls, stored: Stored, origin: Origin) -> Self:
         fields = {name: stored.meta[name] for name in _SCALARS}
-        fields |= {name: stored.get("predictions", name) for name in _ARRAYS}
+        fields |= stored.get_fields("predictions", _ARRAYS)
         return cls(origin, *get_hierarchy(stored), Eblup(**fields))

@@ -21,6 +21,12 @@ from hbsae.results.replicates import filled, from_errors, unknown
 from hbsae.results.result import Result
 from hbsae.results.storage import Stored, frame_to_json, get_direct, put_direct
 
+_ARRAYS = {
+    "estimate": "area indicator",
+    "sd": "area indicator",
+    "errors": "bootstrap area indicator",
+}
+
 
 class Prediction(Bayesian[UnitPPP], Result):
     """Estimates for a population's areas. `fit` is the fitted model that they come from."""
@@ -131,10 +137,7 @@ class Prediction(Bayesian[UnitPPP], Result):
         for i, reported in enumerate(predicted.reported.values()):
             part = stored if i == 0 else Stored()
             put_direct(part, reported.direct)
-            part.put("predictions", "estimate", "area indicator", reported.estimate)
-            part.put("predictions", "sd", "area indicator", reported.sd)
-            if reported.errors is not None:
-                part.put("predictions", "errors", "bootstrap area indicator", reported.errors)
+            part.put_fields("predictions", reported, _ARRAYS)
             if reported.draws is not None:
                 part.put_draws(reported.draws, chains)
             if i > 0:
@@ -146,9 +149,7 @@ class Prediction(Bayesian[UnitPPP], Result):
         for i, name in enumerate(meta["groupings"]):
             part = stored if i == 0 else stored.nested(f"grouping{i}")
             draws = part.get_draws() if "posterior" in part.groups else None
-            own = {key: values for key, (_, values) in part.groups["predictions"].items()}
-            reported[name] = Reported(
-                get_direct(part), own["estimate"], own["sd"], draws, own.get("errors")
-            )
+            own = part.get_fields("predictions", _ARRAYS)
+            reported[name] = Reported(get_direct(part), draws=draws, **own)
         predicted = Predicted(reported, pd.DataFrame(meta["covariate_check"]), meta["figures"])
         return cls(origin, restore(stored.nested("fit")), predicted)

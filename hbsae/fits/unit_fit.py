@@ -10,7 +10,7 @@ import pandas as pd
 from hbsae.census.frames import AREAS
 from hbsae.census.plans import Fitted
 from hbsae.census.population import Population
-from hbsae.census.predictors import Effort, predict
+from hbsae.census.predictors import Predictor
 from hbsae.errors import (
     NotAvailable,
     SpecError,
@@ -111,17 +111,16 @@ class UnitFit(Bayesian[UnitPPP]):
                 target.fitted(self.method, options["seed"], pooled(draws)),
             )
         replicates = DEFAULT_BOOTSTRAP if bootstrap is None else int(bootstrap)
-        seed = resolve_seed(options["seed"] if seed is None else seed)
-        effort = Effort(seed, int(count), replicates, workers, progress)
-        predicted = predict(target.data, fitted, self.method, options, population, parsed, effort)
-        warn(*predicted.notes)
-        self.warn_unless_converged()
         options = options | {
-            "seed": seed,
-            "simulations": count,
+            "seed": resolve_seed(options["seed"] if seed is None else seed),
+            "simulations": int(count),
             "bootstrap": replicates if self.method.endswith("eb") else None,
             "indicators": {name: each.options for name, each in parsed.items()},
         }
+        request = self.method, options, population, parsed, workers, progress
+        predicted = Predictor(target.data, fitted, *request).run()
+        warn(*predicted.notes)
+        self.warn_unless_converged()
         areas = len(predicted.reported[AREAS].direct.areas)
         title = f"{self.origin.title}, predicted for {areas:,} areas"
         origin = Origin.now(title, options, [*self.warnings, *predicted.notes])
@@ -215,12 +214,8 @@ class UnitFit(Bayesian[UnitPPP]):
         raise SpecError("Estimates need a population: use fit.predict(population).estimates().")
 
     def _shown(self, level: float, flags: Flags | None) -> pd.DataFrame:
-        return (
-            self._parameters(level)
-            .map(lambda v: f"{v:.5g}" if isinstance(v, float) else v)
-            .replace("nan", "")
-            .fillna("")
-        )
+        texts = self._parameters(level).map(lambda v: f"{v:.5g}" if isinstance(v, float) else v)
+        return texts.replace("nan", "").fillna("")
 
     def method_figures(self) -> dict[str, Any]:
         table = self._parameters(0.95)

@@ -48,8 +48,7 @@ def _quiet_arviz() -> Iterator[Any]:
     arviz, disabled = import_arviz(), logging.root.manager.disable
     logging.disable(logging.WARNING)
     try:
-        with warnings.catch_warnings(), np.errstate(all="ignore"):
-            warnings.simplefilter("ignore")
+        with warnings.catch_warnings(action="ignore"), np.errstate(all="ignore"):
             yield arviz
     finally:
         logging.disable(disabled)

@@ -141,11 +141,9 @@ def _compile_log_density(graph: Graph) -> Callable[[list[Floats]], Any]:
     compiled = None if graph.foreign else _COMPILED.get(key)  # unlike operations may print alike
     if compiled is None:
         # Our own parameters cannot leave their range, and checking that they do not takes time.
-        bounds = (
-            "local_check_parameter_to_ninf_switch"
-            if graph.foreign
-            else "local_remove_check_parameter"
-        )
+        bounds = "local_remove_check_parameter"
+        if graph.foreign:
+            bounds = "local_check_parameter_to_ninf_switch"
         arguments = [each.type() for each in shared]
         logp = rewrite_graph(
             clone_replace(logp, dict(zip(shared, arguments, strict=True))),

@@ -1,6 +1,5 @@
 """The verbs that every model has."""
 
-import warnings
 from abc import ABC, abstractmethod
 from collections.abc import Mapping
 from typing import Any, Generic, Literal, Self, TypeVar, overload
@@ -11,7 +10,7 @@ import pandas as pd
 from hbsae.census.population import Population
 from hbsae.components.effects import Effect
 from hbsae.components.priors import Priors, ScaledPriors
-from hbsae.errors import HbsaeWarning, SpecError, check_choice
+from hbsae.errors import SpecError, check_choice, quietly
 from hbsae.fits.area_fit import AreaFit
 from hbsae.fits.eblup_fit import EblupFit
 from hbsae.indicators.catalogue import Requests
@@ -48,8 +47,7 @@ class Model(ABC, Generic[FitType]):
         """The textbook PyMC model."""
 
     def _rebuilt(self, **changes: Any) -> Self:
-        with warnings.catch_warnings():
-            warnings.simplefilter("ignore", HbsaeWarning)  # given already, and kept in its results
+        with quietly():  # given already, and kept in its results
             return type(self)(**self.arguments | changes)
 
     @overload

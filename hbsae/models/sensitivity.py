@@ -1,6 +1,5 @@
 """How much the estimates depend on the priors."""
 
-import warnings
 from collections.abc import Callable, Mapping
 from dataclasses import replace
 from typing import Any
@@ -10,7 +9,7 @@ import pandas as pd
 
 from hbsae.arrays import ratio
 from hbsae.components.priors import DEFAULT_SCALES, Priors
-from hbsae.errors import HbsaeWarning, SpecError, about, listing, warn
+from hbsae.errors import SpecError, about, listing, quietly, warn
 from hbsae.progress import tracked
 
 OWN, RESEEDED = "own", "own, another seed"
@@ -39,10 +38,9 @@ def sensitivity(
     named = isinstance(priors, Mapping) and all(isinstance(p, Priors) for p in priors.values())
     if priors is not None and not (named and priors and not {OWN, RESEEDED} & set(priors)):
         raise SpecError("priors must name some alternatives: {'wide': hbsae.Priors(scale=10)}.")
-    with warnings.catch_warnings():
-        warnings.simplefilter("ignore", HbsaeWarning)  # a fit of the model gives them
+    with quietly():  # a fit of the model gives them
         base = run(own, seed)
-        priors = priors or alternatives(own, base.summary()["options"]["priors"]["scale"])
+        priors = priors or alternatives(own, base.origin.options.get("priors", {}).get("scale"))
         runs = [(RESEEDED, own, seed + 1), *((name, p, seed) for name, p in priors.items())]
         rows = _rows(OWN, base, base)
         for name, prior, its_seed in tracked(runs, len(runs), "Priors", progress):

@@ -1,6 +1,5 @@
 """Choosing covariates by forward and backward steps."""
 
-import warnings
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass
 from functools import cache
@@ -11,10 +10,10 @@ import pandas as pd
 
 from hbsae.errors import (
     HbsaeError,
-    HbsaeWarning,
     SpecError,
     check_choice,
     listing,
+    quietly,
     suggestion,
     warn,
 )
@@ -111,8 +110,7 @@ def stepwise(
         formula = scope.formula(terms)
         if not terms and "~ 0" in str(formula):
             return np.inf
-        with warnings.catch_warnings():
-            warnings.simplefilter("ignore", HbsaeWarning)  # the chosen model will give its own
+        with quietly():  # the chosen model will give its own
             try:
                 value, converged = criterion(formula)
             except HbsaeError:
@@ -125,10 +123,10 @@ def stepwise(
     full = frozenset(scope.terms)
     score(full)  # first, so that bad settings are an error and not a skipped formula
     start = fixed if direction == "forward" else full
-    chosen, rows = _walk(scope, start, fixed, direction, score, progress)
+    chosen, steps = _walk(scope, start, fixed, direction, score, progress)
     if doubtful:
         warn(f"Some formulas could not be fitted, or did not converge: {listing(doubtful, 3)}.")
-    return scope.formula(chosen), pd.DataFrame(rows)
+    return scope.formula(chosen), steps
 
 
 def _walk(
@@ -138,21 +136,15 @@ def _walk(
     direction: str,
     score: Callable[[Terms], float],
     progress: bool,
-) -> tuple[Terms, list[dict[str, Any]]]:
-    def row(step: int, change: str, terms: Terms, chosen: bool) -> dict[str, Any]:
+) -> tuple[Terms, pd.DataFrame]:
+    def row(step: int, change: str, terms: Terms, chosen: bool) -> tuple[Any, ...]:
         formula = scope.formula(terms)
         text = formula if isinstance(formula, str) else "; ".join(formula)
-        return {
-            "step": step,
-            "change": change,
-            "formula": text,
-            "criterion": score(terms),
-            "chosen": chosen,
-        }
+        return step, change, text, score(terms), chosen
 
     rows = [row(0, "start", current, True)]
     while moves := list(scope.moves(current, fixed, direction)):
-        step = rows[-1]["step"] + 1
+        step = rows[-1][0] + 1
         scores = list(tracked((score(t) for _, t in moves), len(moves), f"Step {step}", progress))
         best = moves[int(np.argmin(scores))][1]
         better = min(scores) < score(current)
@@ -160,4 +152,4 @@ def _walk(
         if not better:
             break
         current = best
-    return current, rows
+    return current, pd.DataFrame(rows, columns=["step", "change", "formula", "criterion", "chosen"])

@@ -62,15 +62,8 @@ def trace(
     ax, step = style.axes(ax), -(-draws.shape[1] // (2 * _MOST_POINTS))
     for c, chain in enumerate(draws):
         colour, kept = style.COLOURS[c % len(style.COLOURS)], np.arange(0, len(chain), step)
-        ax.plot(
-            kept,
-            chain[kept],
-            color=colour,
-            lw=0.5,
-            alpha=0.7,
-            label=f"chain {c + 1}",
-            rasterized=True,
-        )
+        look = {"color": colour, "lw": 0.5, "alpha": 0.7, "rasterized": True}
+        ax.plot(kept, chain[kept], label=f"chain {c + 1}", **look)
     style.legend(ax)
     title = f"Trace: R-hat {row['rhat']:.3f}, bulk ESS {row['ess_bulk']:,.0f}"
     return style.label(ax, style.titled(result, title), "Draw", name)

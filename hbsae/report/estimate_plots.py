@@ -68,11 +68,8 @@ def direct_vs_model(
 ) -> Axes:
     """Direct against model estimates, with the bias regression. Shrinkage makes it steep."""
     (table, _), ax = _paired(result, indicator), style.axes(ax)
-    x, y, name = (
-        table["estimate"].to_numpy(),
-        table["direct"].to_numpy(),
-        table["indicator"].iloc[0],
-    )
+    x, y = table[["estimate", "direct"]].to_numpy().T
+    name = table["indicator"].iloc[0]
     ax.scatter(x, y, c=BLUE, **style.marks(len(x)))
     ends = np.array([x.min(), x.max()])
     ax.plot(ends, ends, color=GREY, lw=1, label="equal")
@@ -118,10 +115,8 @@ def cv(
     if result.direct.signed[k]:
         raise NotAvailable(f"'{table['indicator'][0]}' can be negative, so it has no CV.")
     direct = direct_estimates(result.direct, 0.95).cv_pct[:, k]
-    ax, flags = (
-        _against_size(result, table, table["cv_pct"], direct, "CV, %", ax),
-        resolve_flags(flags),
-    )
+    flags = resolve_flags(flags)
+    ax = _against_size(result, table, table["cv_pct"], direct, "CV, %", ax)
     for limit, line, name in ((flags.caution, ":", "caution"), (flags.suppress, "--", "suppress")):
         ax.axhline(limit, color=GREY, ls=line, lw=1, label=f"{name} above")
     if ax.dataLim.ymax > 200:  # an estimate near zero would flatten all the rest

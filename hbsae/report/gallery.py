@@ -42,8 +42,10 @@ def pictures(
     found = []
     # Text stays text, so that the browser finds letters that matplotlib's own font lacks.
     settings = {"svg.fonttype": "none", "svg.hashsalt": "hbsae"}
-    with matplotlib.style.context(["default", settings]), warnings.catch_warnings():
-        warnings.simplefilter("ignore")  # of missing letters, and the result's own, shown apart
+    with (
+        matplotlib.style.context(["default", settings]),
+        warnings.catch_warnings(action="ignore"),
+    ):  # of missing letters, and the result's own, shown apart
         for caption, plot in plots.items():
             figure, image = Figure(size or style.SIZE, layout=size and "constrained"), io.BytesIO()
             try:
@@ -94,14 +96,11 @@ def of_checks(result: Result) -> list[Picture]:
 
 
 def of_groups(comparison: AreaComparison) -> list[Picture]:
-    return pictures(
-        {
-            "The variance that each component explains.": partial(
-                component_plots.scree, comparison
-            ),
-            "Ward's groups, refined by k-means.": partial(component_plots.clusters, comparison),
-        }
-    )
+    plots: dict[str, Callable[..., Any]] = {
+        "The variance that each component explains.": component_plots.scree,
+        "Ward's groups, refined by k-means.": component_plots.clusters,
+    }
+    return pictures({caption: partial(plot, comparison) for caption, plot in plots.items()})
 
 
 def of_comparison(table: pd.DataFrame) -> list[Picture]:

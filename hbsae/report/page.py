@@ -3,7 +3,6 @@
 import math
 import numbers
 import os
-import warnings
 from collections.abc import Mapping
 from dataclasses import dataclass
 from importlib import resources
@@ -13,7 +12,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from hbsae.errors import HbsaeWarning, SpecError, warn
+from hbsae.errors import SpecError, quietly, warn
 from hbsae.fits.comparison import compare, loo_if_any
 from hbsae.report import contents, gallery
 from hbsae.report.verdict import comparison_verdict, verdict
@@ -89,8 +88,7 @@ def result_page(
 ) -> str:
     names = result.direct.indicators
     drawn = names[: gallery.MOST_INDICATORS]
-    with warnings.catch_warnings():
-        warnings.simplefilter("ignore", HbsaeWarning)  # the page lists them
+    with quietly():  # the page lists them
         estimates = result.estimates(level, flags=flags)
         shown = estimates.loc[:, :"flag"].drop(columns="in_sample")
         shown = shown.join(estimates.filter(["unbenchmarked"]))
@@ -121,8 +119,7 @@ def comparison_page(
     summaries: Mapping[str, Mapping[str, Any]] | None = None,
 ) -> str:
     summaries = summaries or {name: fit.summary() for name, fit in fits.items()}
-    with warnings.catch_warnings():
-        warnings.simplefilter("ignore", HbsaeWarning)  # the page lists them
+    with quietly():  # the page lists them
         notes = {
             name: [*fit.warnings, *(loo.warnings if (loo := loo_if_any(fit)) else ())]
             for name, fit in fits.items()

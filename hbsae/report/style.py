@@ -65,21 +65,15 @@ def name_points(ax: Axes, x: Floats, y: Floats, names: Sequence[object]) -> None
     """Name each point in turn, unless its name would run into an earlier one."""
     (left, right), (bottom, top), taken = ax.get_xlim(), ax.get_ylim(), list[tuple[float, ...]]()
     for a, b, name in zip(x, y, map(shown, names), strict=True):
-        u, v, width = (
-            (a - left) / (right - left),
-            (b - bottom) / (top - bottom),
-            0.013 * len(name) + 0.02,
-        )
+        u, v = (a - left) / (right - left), (b - bottom) / (top - bottom)
+        width = 0.013 * len(name) + 0.02
         side = -1 if u + width > 1 else 1
         start, end = sorted((u, u + side * width))
         if not any(abs(v - w) < 0.04 and start < e and s < end for s, e, w in taken):
             taken.append((start, end, v))
-            place = {
-                "xytext": (4 * side, 2),
-                "textcoords": "offset points",
-                "ha": "left" if side > 0 else "right",
-            }
-            ax.annotate(name, (a, b), fontsize="x-small", parse_math=False, **place)
+            place = {"xytext": (4 * side, 2), "textcoords": "offset points"}
+            align = "left" if side > 0 else "right"
+            ax.annotate(name, (a, b), fontsize="x-small", parse_math=False, ha=align, **place)
 
 
 def rows_of(

@@ -5,14 +5,13 @@ import math
 import numbers
 import os
 import re
-import warnings
 from collections.abc import Mapping
 from pathlib import Path
 from typing import Any
 
 import pandas as pd
 
-from hbsae.errors import HbsaeWarning, SpecError
+from hbsae.errors import SpecError, quietly
 from hbsae.report import contents
 from hbsae.report.verdict import verdict
 from hbsae.results.flags import NOT_CONVERGED, Flags, resolve_flags
@@ -53,8 +52,7 @@ def workbook(
     import xlsxwriter
 
     output = io.BytesIO()
-    with xlsxwriter.Workbook(output, {"in_memory": True}) as raw, warnings.catch_warnings():
-        warnings.simplefilter("ignore", HbsaeWarning)  # the notes list them
+    with xlsxwriter.Workbook(output, {"in_memory": True}) as raw, quietly():  # the notes list them
         book, estimates = _Book(raw), result.estimates(level, flags=flags)
         book.data_sheet("Estimates", estimates)
         model, row = book.sheet("Model"), 0

@@ -6,7 +6,7 @@ from typing import Any, NamedTuple, Protocol
 import numpy as np
 
 from hbsae.arrays import Floats, Mask, ratio, sums
-from hbsae.errors import DataError, SpecError, check_choice, counted, listing
+from hbsae.errors import DataError, SpecError, check_choice, counted, listing, warn
 from hbsae.results import benchmarking
 from hbsae.results.base import Origin
 from hbsae.results.grouping import Grouping
@@ -38,15 +38,15 @@ class HasDraws(Protocol):
     def summarised(self, level: float) -> Estimates: ...
 
 
-class Adjusted(NamedTuple):
-    step: str
-    title: str
-    options: dict[str, Any]
-    notes: list[str]
-    direct: DirectTable
-    estimate: Floats
-    draws: Floats
-    in_sample: Mask
+Adjusted = tuple[Origin, DirectTable, Floats, Floats, Mask]  # the estimates, draws and in_sample
+
+
+def _origin(
+    source: HasDraws, step: str, title: str, own: dict[str, Any], notes: list[str]
+) -> Origin:
+    warn(*notes)
+    options = source.origin.options | {"derived": step, step: own}
+    return Origin.now(f"{source.origin.title}, {title}", options, [*source.origin.warnings, *notes])
 
 
 def aggregated(source: HasDraws, grouping: Grouping, chosen: list[int] | None) -> Adjusted:
@@ -75,7 +75,13 @@ def aggregated(source: HasDraws, grouping: Grouping, chosen: list[int] | None) -
                 "The sds of these aggregates take the areas' populations as known. If they are the "
                 "survey's own estimates, make the larger areas its `area` instead."
             )
-    return Adjusted("aggregate", title, {"by": by}, notes, direct, estimate, draws, in_sample)
+    return (
+        _origin(source, "aggregate", title, {"by": by}, notes),
+        direct,
+        estimate,
+        draws,
+        in_sample,
+    )
 
 
 class Benchmark(NamedTuple):
@@ -156,9 +162,9 @@ def benchmarked(source: HasDraws, benchmark: Benchmark) -> Adjusted:
         "groups": grouping.groups.labels,
         "targets": {direct.indicators[k]: targets.values[:, k] for k in targets.given},
     }
-    about = "benchmark", f"benchmarked by {method}", options, notes
+    origin = _origin(source, "benchmark", f"benchmarked by {method}", options, notes)
     direct = replace(direct, people=grouping.people, people_replicates=None)
-    return Adjusted(*about, direct, values[0], values[1:], source.in_sample)
+    return origin, direct, values[0], values[1:], source.in_sample
 
 
 def _warnings(source: HasDraws, grouping: Grouping, targets: Targets, held: Mask) -> list[str]:

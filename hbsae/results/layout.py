@@ -66,16 +66,9 @@ def direct_estimates(direct: DirectTable, level: float) -> Estimates:
 def long_table(areas: Areas, indicators: tuple[str, ...], **columns: object) -> pd.DataFrame:
     """A row for each area and indicator, from arrays that broadcast to (area, indicator)."""
     shape = (len(areas), len(indicators))
-    table = pd.DataFrame(
-        {
-            "area": np.repeat(areas.labels, shape[1]),
-            "indicator": list(indicators) * shape[0],
-            **{
-                name: np.broadcast_to(np.asarray(values), shape).flatten()
-                for name, values in columns.items()
-            },
-        }
-    )
+    labels = {"area": np.repeat(areas.labels, shape[1]), "indicator": list(indicators) * shape[0]}
+    flat = {name: np.broadcast_to(np.asarray(a), shape).flatten() for name, a in columns.items()}
+    table = pd.DataFrame(labels | flat)
     if len(areas.id_names) > 1:
         for name, ids in areas.ids.items():
             while name in table:

@@ -48,11 +48,8 @@ def replicate_covariance(
 
     defined = ~np.isnan(replicates) & usable
     own, count = deviations(defined)
-    factor = (
-        scale * ratio(np.full_like(count, len(replicates)), count)
-        if scale
-        else ratio(np.ones_like(count), count - 1)
-    )
+    ones = np.ones_like(count)
+    factor = scale * ratio(len(replicates) * ones, count) if scale else ratio(ones, count - 1)
     variance = np.where(count > 1, factor * (own**2).sum(axis=0), np.nan)
     complete = (defined | ~(variance > 0)).all(axis=-1, keepdims=True)
     shared, _ = deviations(defined & complete)

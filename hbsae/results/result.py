@@ -10,9 +10,9 @@ import numpy as np
 import pandas as pd
 
 from hbsae.arrays import Floats, Mask
-from hbsae.errors import SpecError, check_flag, warn
+from hbsae.errors import SpecError, check_flag
 from hbsae.results import decisions, gains, meaning
-from hbsae.results.adjustments import Adjusted, Benchmark, aggregated, benchmarked
+from hbsae.results.adjustments import Benchmark, aggregated, benchmarked
 from hbsae.results.agreement import goodness_of_fit
 from hbsae.results.base import BaseResult, Origin, restore
 from hbsae.results.flags import NOT_CONVERGED, Flags, flag, resolve_flags
@@ -108,7 +108,7 @@ class Result(BaseResult):
         grouping = Grouping.of(direct.areas, direct.people, by, weights, lookup)
         if weights is None:
             grouping = replace(grouping, replicated=direct.people_replicates)
-        return Derived.of(self, aggregated(self, grouping, chosen))
+        return Derived(self, *aggregated(self, grouping, chosen))
 
     def benchmark(
         self,
@@ -134,7 +134,7 @@ class Result(BaseResult):
         """
         self.warn_unless_converged()
         benchmark = Benchmark.of(self.outline, targets, by, weights, method, lookup)
-        return Derived.of(self, benchmarked(self, benchmark))
+        return Derived(self, *benchmarked(self, benchmark))
 
     @abstractmethod
     def summarised(self, level: float) -> Estimates:
@@ -181,15 +181,11 @@ class Result(BaseResult):
         table = self._table(level, flags)[_SHOWN]
         digits = dict.fromkeys(["estimate", "sd", "lower", "upper", "direct"], decimals(table))
         digits |= {"cv_pct": np.ones(len(table), int), "n": np.zeros(len(table), int)}
-        return table.assign(
-            **{
-                name: [
-                    "" if pd.isna(value) else f"{value:.{d}f}"
-                    for value, d in zip(table[name], places, strict=True)
-                ]
-                for name, places in digits.items()
-            }
-        )
+        texts = {}
+        for name, places in digits.items():
+            pairs = zip(table[name], places, strict=True)
+            texts[name] = ["" if pd.isna(value) else f"{value:.{d}f}" for value, d in pairs]
+        return table.assign(**texts)
 
 
 class Derived(Result):
@@ -199,8 +195,8 @@ class Derived(Result):
 
     def __init__(
         self,
-        origin: Origin,
         source: Result,
+        origin: Origin,
         direct: DirectTable,
         estimate: Floats,
         draws: Floats,
@@ -212,14 +208,6 @@ class Derived(Result):
         self.in_sample = in_sample
         constant = np.ptp(draws, axis=0) <= 1e-11 * np.abs(estimate)  # but for rounding
         draws[:, constant] = estimate[constant]
-
-    @classmethod
-    def of(cls, source: Result, new: Adjusted) -> Self:
-        warn(*new.notes)
-        options = source.origin.options | {"derived": new.step, new.step: new.options}
-        title, notes = f"{source.origin.title}, {new.title}", [*source.warnings, *new.notes]
-        origin = Origin.now(title, options, notes)
-        return cls(origin, source, new.direct, new.estimate, new.draws, new.in_sample)
 
     @property
     def converged(self) -> bool:
@@ -268,4 +256,4 @@ class Derived(Result):
         source = restore(stored.nested("source"))
         estimate = stored.get("predictions", "estimate")
         in_sample = stored.get("constant_data", "in_sample").astype(bool)
-        return cls(origin, source, get_direct(stored), estimate, stored.get_draws(), in_sample)
+        return cls(source, origin, get_direct(stored), estimate, stored.get_draws(), in_sample)

@@ -7,6 +7,7 @@ layout changes, raise FORMAT_VERSION and migrate older files in `read`.
 import io
 import json
 import os
+from collections.abc import Iterable
 from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any
@@ -39,6 +40,17 @@ class Stored:
 
     def get(self, group: str, name: str) -> NDArray[Any]:
         return self.groups[group][name][1]
+
+    def put_fields(
+        self, group: str, source: object, dims: dict[str, str], prefix: str = ""
+    ) -> None:
+        """The attributes of `source` that are named in `dims`, unless they are None."""
+        for name, own in dims.items():
+            if (values := getattr(source, name)) is not None:
+                self.put(group, prefix + name, own, values)
+
+    def get_fields(self, group: str, names: Iterable[str], prefix: str = "") -> dict[str, Any]:
+        return {n: self.get(group, prefix + n) for n in names if prefix + n in self.groups[group]}
 
     def put_draws(self, draws: NDArray[Any], chains: int) -> None:
         theta = draws.reshape(chains, -1, *draws.shape[1:])
@@ -200,18 +212,9 @@ def get_areas(stored: Stored) -> Areas:
 
 def put_direct(stored: Stored, direct: DirectTable) -> None:
     put_areas(stored, direct.areas, direct.indicators, direct.units)
-    for name, dims in _DIRECT_ARRAYS.items():
-        if getattr(direct, name) is not None:
-            stored.put("observed_data", f"direct_{name}", dims, getattr(direct, name))
+    stored.put_fields("observed_data", direct, _DIRECT_ARRAYS, "direct_")
 
 
 def get_direct(stored: Stored) -> DirectTable:
-    group = stored.groups["observed_data"]
-    arrays: dict[str, Any] = {name.removeprefix("direct_"): a for name, (_, a) in group.items()}
-    meta = stored.meta
-    return DirectTable(
-        get_areas(stored),
-        tuple(meta["indicators"]),
-        tuple(meta["units"]),
-        **{name: arrays[name] for name in _DIRECT_ARRAYS if name in arrays},
-    )
+    labels = get_areas(stored), tuple(stored.meta["indicators"]), tuple(stored.meta["units"])
+    return DirectTable(*labels, **stored.get_fields("observed_data", _DIRECT_ARRAYS, "direct_"))

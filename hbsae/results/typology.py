@@ -119,23 +119,14 @@ def compare_areas(
     )
     known = ~certain.any(axis=1)
     titles = [f"pc{j + 1}" for j in range(vectors.shape[1])]
-    return AreaComparison(
-        indices,
-        pd.DataFrame(
-            {
-                "component": np.arange(1, len(names) + 1),
-                "eigenvalue": eigenvalues,
-                "share": eigenvalues / len(names),
-            }
-        ),
-        pd.DataFrame(vectors, index=list(names), columns=titles),
-        pd.DataFrame({"area": labels, **dict(zip(titles, scores[0].T, strict=True))}).assign(
-            ward=ward + 1,
-            group=group + 1,
-            probability=np.where(known, same / len(draws), np.nan),
-        ),
-        float(1 - np.sum((scores[0] - means[group]) ** 2) / np.sum(scores[0] ** 2)),
-    )
+    spectrum = pd.DataFrame({"component": np.arange(1, len(names) + 1), "eigenvalue": eigenvalues})
+    spectrum["share"] = eigenvalues / len(names)
+    loadings = pd.DataFrame(vectors, index=list(names), columns=titles)
+    members = pd.DataFrame({"area": labels, **dict(zip(titles, scores[0].T, strict=True))})
+    probability = np.where(known, same / len(draws), np.nan)
+    members = members.assign(ward=ward + 1, group=group + 1, probability=probability)
+    r_squared = float(1 - np.sum((scores[0] - means[group]) ** 2) / np.sum(scores[0] ** 2))
+    return AreaComparison(indices, spectrum, loadings, members, r_squared)
 
 
 def principal_components(standardised: Floats) -> tuple[Floats, Floats]:

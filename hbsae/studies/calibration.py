@@ -4,7 +4,6 @@ If parameters are drawn from the prior and data from the model, the rank of each
 independent posterior draws is uniform. A biased, too wide or too narrow sampler breaks that.
 """
 
-import warnings
 from collections.abc import Callable, Sequence
 from functools import partial
 
@@ -13,7 +12,7 @@ import pandas as pd
 from scipy.special import chdtrc
 
 from hbsae.arrays import Floats, Ints
-from hbsae.errors import DataError, HbsaeWarning, SpecError, check_choice, check_count
+from hbsae.errors import DataError, SpecError, check_choice, check_count, quietly
 from hbsae.mcmc.run import sample_once
 from hbsae.mcmc.settings import Settings
 from hbsae.mcmc.target import Chains, Target
@@ -32,8 +31,7 @@ def ranks(
 ) -> tuple[dict[str, int], int]:
     """The rank of each true value, and the number of divergences."""
     rng = stream(seed, "calibration", replicate)
-    with warnings.catch_warnings():
-        warnings.simplefilter("ignore", HbsaeWarning)
+    with quietly():
         while True:
             try:
                 model, truth, quantities = case(rng)

@@ -44,10 +44,8 @@ def _effects(family: str, count: int, rng: np.random.Generator) -> tuple[Floats,
 
 def _area_level(kind: str, family: str, count: int, rng: np.random.Generator) -> Any:
     """The last area has no sample, and the second lacks its first indicator."""
-    beta, (sd, correlation) = (
-        rng.normal(0, COEFFICIENT_SD, (2, count)),
-        _effects(family, count, rng),
-    )
+    beta = rng.normal(0, COEFFICIENT_SD, (2, count))
+    sd, correlation = _effects(family, count, rng)
     effects = rng.standard_normal((AREAS, count)) @ np.linalg.cholesky(correlation).T * sd
     theta = beta[0] + np.outer(_X, beta[1]) + effects
     psi = np.where(np.eye(count), 1, 0.5) * (2 if kind == "normal" else 0.02) / _N[:, None, None]
@@ -79,11 +77,8 @@ def _area_level(kind: str, family: str, count: int, rng: np.random.Generator) ->
         # Depends on the data, and so catches a sampler that ignores them (Modrák and others 2023).
         return found | {"misfit": np.nansum(_N[:, None] * (y - draws["theta"]) ** 2, axis=(1, 2))}
 
-    return (
-        model,
-        {"beta": beta, "area_sd": sd, "area_corr": correlation, "theta": theta},
-        quantities,
-    )
+    truth = {"beta": beta, "area_sd": sd, "area_corr": correlation, "theta": theta}
+    return model, truth, quantities
 
 
 def _unit_level(binary: bool, family: str, rng: np.random.Generator) -> Any:

@@ -1,6 +1,5 @@
 """Repeating an analysis on generated samples, and scoring it against the truth."""
 
-import warnings
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass
 from functools import partial
@@ -9,7 +8,15 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from hbsae.errors import DataError, HbsaeError, HbsaeWarning, SpecError, check_count, listing, warn
+from hbsae.errors import (
+    DataError,
+    HbsaeError,
+    SpecError,
+    check_count,
+    listing,
+    quietly,
+    warn,
+)
 from hbsae.indicators.catalogue import Requests
 from hbsae.parallel import Workers, run_tasks
 from hbsae.results.result import Result
@@ -19,7 +26,8 @@ from hbsae.tables.areas import id_key
 from hbsae.tables.read import Source
 
 KEYS = ["area", "indicator"]
-Generator = Callable[[int], tuple[Any, pd.DataFrame]]
+_ONE_RUN = ["estimator", "indicator", "replicate"]
+SampleMaker = Callable[[int], tuple[Any, pd.DataFrame]]
 Estimator = Callable[[Any, int], Result | pd.DataFrame]
 
 
@@ -43,19 +51,13 @@ class Study:
         """
         by = ["estimator"] if pooled else ["estimator", "indicator"]
         table = _scores(self.records, by).set_index(by)
-        spread = self.records.groupby(["estimator", "indicator", "replicate"])["truth"].var()
+        spread = self.records.groupby(_ONE_RUN)["truth"].var()
         table["rmse_in_sd"] = table["rmse"] / np.sqrt(spread.groupby(by).mean())
-        ranks = self._ranks().set_index(["estimator", "indicator", "replicate"])[
-            ["rank", "true_rank"]
-        ]
+        ranks = self._ranks().set_index(_ONE_RUN)[["rank", "true_rank"]]
         within = ranks.groupby(level=[0, 1, 2])
         standard = (ranks - within.transform("mean")) / within.transform("std", ddof=0)
-        each = (
-            (standard["rank"] * standard["true_rank"])
-            .groupby([*by, "replicate"])
-            .mean()
-            .groupby(by)
-        )
+        products = standard["rank"] * standard["true_rank"]
+        each = products.groupby([*by, "replicate"]).mean().groupby(by)
         table["rank_correlation"], table["rank_correlation_mcse"] = each.mean(), each.sem()
         runs = self.records.groupby([*by, "replicate"])[["refused", "not_converged"]].any()
         return table.join(self._ratios(by)).join(runs.groupby(by).sum()).reset_index()
@@ -63,9 +65,7 @@ class Study:
     def _ranks(self) -> pd.DataFrame:
         """Among the areas that have an estimate; 1 is the lowest."""
         records = self.records.assign(truth=lambda t: t["truth"].where(t["estimate"].notna()))
-        ranks = records.groupby(["estimator", "indicator", "replicate"])[
-            ["estimate", "truth"]
-        ].rank()
+        ranks = records.groupby(_ONE_RUN)[["estimate", "truth"]].rank()
         labels = records[["estimator", "indicator", "area", "replicate"]]
         return labels.assign(rank=ranks["estimate"], true_rank=ranks["truth"])
 
@@ -120,7 +120,7 @@ def true_values(population: Source, indicators: Requests | None, **columns: Any)
 
 
 def simulate(
-    draw: Generator,
+    draw: SampleMaker,
     estimators: Mapping[str, Estimator],
     *,
     replicates: int,
@@ -150,23 +150,16 @@ def simulate(
     # An estimator is scored on the indicators that it reports, or on all if it reports none.
     reported = records["estimate"].notna()
     ever = reported.groupby([records["estimator"], records["indicator"]]).transform("any")
-    return Study(
-        records[ever | ~reported.groupby(records["estimator"]).transform("any")].reset_index(
-            drop=True
-        )
-    )
+    silent = ~reported.groupby(records["estimator"]).transform("any")
+    return Study(records[ever | silent].reset_index(drop=True))
 
 
 def _replicate(
-    draw: Generator, estimators: Mapping[str, Estimator], seed: int, replicate: int
+    draw: SampleMaker, estimators: Mapping[str, Estimator], seed: int, replicate: int
 ) -> tuple[pd.DataFrame, dict[str, str]]:
-    seeds, tables, refusals = (
-        stream(seed, "study", replicate).integers(2**31, size=2).tolist(),
-        [],
-        {},
-    )
-    with warnings.catch_warnings():
-        warnings.simplefilter("ignore", HbsaeWarning)  # what matters in them is counted
+    seeds = stream(seed, "study", replicate).integers(2**31, size=2).tolist()
+    tables, refusals = [], {}
+    with quietly():  # what matters in them is counted
         sample, truth = draw(seeds[0])
         index = _index(truth, "truth", "The truth")
         for name, estimator in estimators.items():
@@ -196,12 +189,8 @@ def _replicate(
 def _index(table: pd.DataFrame, value: str, what: str) -> pd.Index:
     if not isinstance(table, pd.DataFrame) or not {*KEYS, value} <= set(table.columns):
         raise SpecError(f"{what} must be a data frame with the columns {listing([*KEYS, value])}.")
-    index = pd.Index(
-        [
-            f"{id_key(a)}\n{i}"
-            for a, i in zip(table["area"].tolist(), table["indicator"].tolist(), strict=True)
-        ]
-    )
+    pairs = zip(table["area"].tolist(), table["indicator"].tolist(), strict=True)
+    index = pd.Index([f"{id_key(area)}\n{indicator}" for area, indicator in pairs])
     if index.has_duplicates:
         raise DataError(f"{what} has several rows for one area and indicator. Keep one.")
     return index

@@ -27,6 +27,11 @@ from hbsae.tables.areas import Areas
 from hbsae.tables.design_effect import design_effect_sums
 from hbsae.tables.direct_table import DirectTable
 
+_REPLICATED = {
+    "estimate": "area_or_nation indicator",
+    "replicates": "replicate area_or_nation indicator",
+}
+
 
 @dataclass(frozen=True, eq=False)
 class Replicated:
@@ -163,28 +168,15 @@ class DirectEstimates(Result):
     def _store(self, stored: Stored) -> None:
         put_areas(stored, self._areas, tuple(self._units), tuple(self._units.values()))
         stored.meta |= {"replicate_scale": self._replicated.scale, "alphas": self._alphas}
-        whole = self._replicated
-        stored.put("predictions", "estimate", "area_or_nation indicator", whole.estimate)
-        stored.put(
-            "predictions", "replicates", "replicate area_or_nation indicator", whole.replicates
-        )
+        stored.put_fields("predictions", self._replicated, _REPLICATED)
         stored.put("constant_data", "households", "area", self._households)
         stored.put("constant_data", "kish", "area", self._kish)
         stored.put("constant_data", "people", "sample_or_replicate area", self._people)
 
     @classmethod
     def _restore(cls, stored: Stored, origin: Origin) -> Self:
-        meta, arrays = (
-            stored.meta,
-            (stored.get("predictions", n) for n in ("estimate", "replicates")),
-        )
-        return cls(
-            origin,
-            get_areas(stored),
-            dict(zip(meta["indicators"], meta["units"], strict=True)),
-            Replicated(next(arrays), next(arrays), meta["replicate_scale"]),
-            stored.get("constant_data", "households"),
-            stored.get("constant_data", "kish"),
-            stored.get("constant_data", "people"),
-            meta["alphas"],
-        )
+        meta, arrays = stored.meta, stored.get_fields("predictions", _REPLICATED)
+        units = dict(zip(meta["indicators"], meta["units"], strict=True))
+        replicated = Replicated(**arrays, scale=meta["replicate_scale"])
+        sizes = stored.get_fields("constant_data", ("households", "kish", "people"))
+        return cls(origin, get_areas(stored), units, replicated, **sizes, alphas=meta["alphas"])

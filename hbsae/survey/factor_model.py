@@ -44,9 +44,8 @@ class OneFactor:
 
     def _split(self, items: Floats) -> tuple[Floats, Floats]:
         count = len(self.uniquenesses)
-        return (items[:, :count] - self.centre) / self.scale - self.intercepts[:count], items[
-            :, count:
-        ]
+        standardised = (items[:, :count] - self.centre) / self.scale
+        return standardised - self.intercepts[:count], items[:, count:]
 
     def _posterior(self, items: Floats) -> tuple[Floats, Floats, Floats]:
         """Nodes (unit, node) for f, their posterior weights, and each unit's log likelihood.

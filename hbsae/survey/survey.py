@@ -172,12 +172,9 @@ class Survey:
         self._before = np.where(excluded.rows, 0, base * self.members)
         self._supplied, notes = None, excluded.notes
         if replicate_weights is not None:
+            main = np.where(excluded.rows, 0, base)
             self._supplied, notes_on_weights = supplied_weights(
-                table,
-                replicate_weights,
-                replicate_method,
-                np.where(excluded.rows, 0, base),
-                weights,
+                table, replicate_weights, replicate_method, main, weights
             )
             notes += notes_on_weights
         self.factor = None if factor is None else self._fit_factor(factor, excluded.rows)
@@ -313,10 +310,8 @@ class Survey:
         """The usable rows' measurements. Excluded rows stay in place, with no weight."""
         table, excluded = self.table, _Exclusions(self, self._weights == 0, list(self.notes))
         income: Floats = np.zeros(len(table))
-        score, factor = (
-            None,
-            self.factor if self.factor and welfare == self.factor.factor.name else None,
-        )
+        factor = self.factor if self.factor and welfare == self.factor.factor.name else None
+        score = None
         # Equivalising and bottom coding are for the income, not for other variables of the survey.
         is_income = need_income and not (binary or factor) and self.welfare in (None, welfare)
         if need_income:

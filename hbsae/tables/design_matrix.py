@@ -120,8 +120,7 @@ def _evaluate(formula: Formula, terms: Any, variables: pd.DataFrame) -> Any:
     # Missing values were refused before, and undefined results are refused after.
     options = {} if hasattr(terms, "na_action") else {"na_action": "ignore"}
     try:
-        with np.errstate(all="ignore"), warnings.catch_warnings():
-            warnings.simplefilter("ignore")
+        with np.errstate(all="ignore"), warnings.catch_warnings(action="ignore"):
             # formulaic would only warn, and encode an unseen category as the reference level.
             warnings.simplefilter("error", DataMismatchWarning)
             return terms.get_model_matrix(variables, context={}, **options)

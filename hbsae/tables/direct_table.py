@@ -3,6 +3,7 @@
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from itertools import combinations
+from typing import Any
 
 import numpy as np
 
@@ -83,25 +84,15 @@ class DirectTable:
     def extended_to(self, areas: Areas) -> "DirectTable":
         """For `areas`, which are our own followed by unsampled ones."""
 
-        def pad(array: Floats, fill: float = np.nan) -> Floats:
-            widths = [(0, len(areas) - len(array))] + [(0, 0)] * (array.ndim - 1)
+        def pad(name: str, axis: int = 0, fill: float = np.nan) -> Any:
+            if (array := getattr(self, name)) is None:
+                return None
+            widths = [(0, (len(areas) - len(self.areas)) * (i == axis)) for i in range(array.ndim)]
             return np.pad(array, widths, constant_values=fill)
 
-        return replace(
-            self,
-            areas=areas,
-            values=pad(self.values),
-            covariance=pad(self.covariance),
-            n=pad(self.n, 0),
-            n_effective=pad(self.n_effective),
-            people=None if self.people is None else pad(self.people),
-            people_replicates=None
-            if self.people_replicates is None
-            else pad(self.people_replicates.T).T,
-            bootstrap=None
-            if self.bootstrap is None
-            else pad(self.bootstrap.swapaxes(0, 1)).swapaxes(0, 1),
-        )
+        arrays = {name: pad(name) for name in ("values", "covariance", "n_effective", "people")}
+        arrays |= {name: pad(name, axis=1) for name in ("bootstrap", "people_replicates")}
+        return replace(self, areas=areas, n=pad("n", fill=0), **arrays)
 
 
 @dataclass(frozen=True)
