@@ -14,15 +14,45 @@ _INSIDE = ("hbsae.", "contextlib", "functools")
 
 
 class HbsaeError(ValueError):
-    """Input that hbsae refuses. The message says what is wrong, where, and what to do."""
+    """Input that hbsae refuses. The message says what is wrong, where, and what to do.
+
+    Examples
+    --------
+    >>> import hbsae
+    >>> try:
+    ...     hbsae.Flags(caution=-1)
+    ... except hbsae.HbsaeError as error:
+    ...     print(error)
+    caution must be a number above 0, not -1.
+    """
 
 
 class DataError(HbsaeError):
-    """A table or a saved fit cannot be used."""
+    """A table or a saved fit cannot be used.
+
+    Examples
+    --------
+    >>> import hbsae
+    >>> try:
+    ...     hbsae.load("nothing.nc")
+    ... except hbsae.DataError as error:
+    ...     print(error)
+    There is no file 'nothing.nc'. Check the path.
+    """
 
 
 class SpecError(HbsaeError):
-    """An option, a formula or a spec file cannot be used."""
+    """An option, a formula or a spec file cannot be used.
+
+    Examples
+    --------
+    >>> import hbsae
+    >>> try:
+    ...     hbsae.Priors(area_effects="unifrom")
+    ... except hbsae.SpecError as error:
+    ...     print(error)
+    area_effects cannot be 'unifrom'. Did you mean 'uniform'?
+    """
 
 
 class NotAvailable(SpecError):
@@ -30,11 +60,30 @@ class NotAvailable(SpecError):
 
 
 class HbsaeWarning(UserWarning):
-    """Something to know before using a result. Results keep these in `warnings`."""
+    """Something to know before using a result. Results keep these in `warnings`.
+
+    Examples
+    --------
+    >>> import hbsae
+    >>> import warnings
+    >>> with warnings.catch_warnings():  # to stop at the first one
+    ...     warnings.simplefilter("error", hbsae.HbsaeWarning)
+    ...     model = hbsae.FayHerriot("estimate ~ 1", "data/milk.csv", area="area", se="se")
+    """
 
 
 class ConvergenceWarning(HbsaeWarning):
-    """The chains failed their checks, so the numbers at hand cannot be trusted."""
+    """The chains failed their checks, so the numbers at hand cannot be trusted.
+
+    Examples
+    --------
+    >>> import hbsae
+    >>> milk = {"data": "data/milk.csv", "area": "area", "se": "se", "n": "n"}
+    >>> model = hbsae.FayHerriot("estimate ~ C(major_area)", **milk)
+    >>> fit = model.fit(seed=1, draws=50)  # too few, so it warns
+    >>> fit.converged, fit.warnings[0][:27]
+    (False, 'The chains did NOT converge')
+    """
 
 
 def warn(*messages: str, category: type[Warning] = HbsaeWarning) -> None:

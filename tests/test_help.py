@@ -49,7 +49,7 @@ def test_each_method_of_a_result_is_explained():
         for name in methods(result)
         if not inspect.getdoc(getattr(result, name)) or unexplained(getattr(result, name))
     }
-    assert lacking == set()
+    assert sorted(lacking) == []
 
 
 @pytest.mark.parametrize("name", PUBLIC | VERBS)

@@ -41,6 +41,13 @@ class Population:
     scratch
         Where a census of over two million rows is kept while predicting; by default the system's
         temporary folder. On a cluster, every machine must see it under this path.
+
+    Examples
+    --------
+    >>> import hbsae
+    >>> census = "data/mapping_generated_census.csv.gz"  # generated; from `hbsae example mapping`
+    >>> hbsae.Population(census, area="district", weights="members", groups="province")
+    Population of 59,568 in 60 areas
     """
 
     def __init__(
@@ -106,7 +113,7 @@ class Population:
         return f"Population of {self.people.sum():,.0f} in {len(self.areas):,} areas"
 
     def cluster_means(self, columns: Columns) -> pd.DataFrame:
-        """The mean of each column over the rows of each cluster, as <column>_cluster_mean.
+        """The mean of each of `columns` over the rows of each cluster, as <column>_cluster_mean.
 
         Pass it to `NestedError` as `cluster_means`, to explain part of the location effects.
         """

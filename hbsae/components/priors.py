@@ -35,6 +35,16 @@ class Priors:
         Zellner's, centred and scaled on the data, and unaffected by how covariates are coded.
     unit_scale
         For unit-level models: σe ~ |N(0, unit_scale²)|. By default it follows the data too.
+
+    Examples
+    --------
+    >>> import hbsae
+    >>> flat = hbsae.Priors(area_effects="uniform", scale=10, coefficient_sd=100)
+    >>> model = hbsae.FayHerriot("estimate ~ 1", "data/milk.csv", area="area", se="se", priors=flat)
+    >>> model.fit(seed=1).parameters()[["quantity", "estimate"]].round(1)
+      quantity  estimate
+    0     beta       0.9
+    1  area_sd       0.2
     """
 
     area_effects: str = "half-normal"
@@ -54,7 +64,7 @@ class Priors:
                 check_between(name, getattr(self, name), 0)
 
     def area_scale(self, spread: Floats) -> Floats:
-        """The scale for each indicator."""
+        """The scale for each indicator, given the `spread` of its data."""
         if self.scale is None:
             return DEFAULT_SCALES[self.area_effects] * spread
         if isinstance(self.scale, tuple) and len(self.scale) != len(spread):
@@ -68,7 +78,7 @@ class Priors:
         """b and A such that β ~ N(b, AA′), for a response near `centre` give or take `spread`.
 
         By default AA′ = (2.5 spread)² m (X′X)⁻¹ for m rows, and Xb is as near `centre` as the
-        design allows. What it does not allow, in a model without an intercept, widens the prior.
+        `design` allows. What it does not allow, in a model without an intercept, widens the prior.
         """
         rows, terms = design.shape
         if self.coefficient_sd is not None:

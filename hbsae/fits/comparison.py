@@ -27,6 +27,22 @@ def compare(fits: Mapping[str, Fit]) -> pd.DataFrame:
     `elpd_diff` is the distance to the best `elpd_loo`, and `elpd_diff_se` its standard error. A
     fit without chains has gains only. Fits of different data or sampling models are refused,
     because their criteria are densities of different things.
+
+    Parameters
+    ----------
+    fits
+        The fitted models by name.
+
+    Examples
+    --------
+    >>> import hbsae
+    >>> milk = {"data": "data/milk.csv", "area": "area", "se": "se", "n": "n"}
+    >>> model = hbsae.FayHerriot("estimate ~ C(major_area)", **milk)
+    >>> fit = model.fit(seed=1)
+    >>> flat = hbsae.FayHerriot("estimate ~ 1", **milk).fit(seed=1)
+    >>> table = hbsae.compare({"major areas": fit, "no covariate": flat})
+    >>> table.loc[table["elpd_loo"].idxmax(), "model"]
+    'major areas'
     """
     if not isinstance(fits, Mapping) or not fits:
         raise SpecError("compare takes fits by name, as in compare({'M-NN': one, 'M-LN': other}).")

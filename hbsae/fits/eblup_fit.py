@@ -61,7 +61,7 @@ class EblupFit(AreaResult):
         return self._fit.area_variance
 
     def parameters(self, level: float = 0.95) -> pd.DataFrame:
-        """The coefficients and the area variance, with asymptotic standard errors."""
+        """The coefficients and the area variance, with asymptotic intervals at `level`."""
         fit, terms = self._fit, self.hierarchy.regression.terms
         values = Estimates.normal(
             np.append(fit.beta, fit.area_variance),

@@ -11,7 +11,23 @@ from hbsae.survey import direct  # noqa: F401
 
 
 def load(path: str | os.PathLike[str]) -> Any:
-    """Restore a result from the file that its `save` wrote. No formula or code is evaluated."""
+    """Restore a result from the file that its `save` wrote. No formula or code is evaluated.
+
+    Parameters
+    ----------
+    path
+        That file, which any release of hbsae up to this one may have written.
+
+    Examples
+    --------
+    >>> import hbsae
+    >>> milk = {"data": "data/milk.csv", "area": "area", "se": "se", "n": "n"}
+    >>> model = hbsae.FayHerriot("estimate ~ C(major_area)", **milk)
+    >>> fit = model.fit(method="eb")
+    >>> fit.save("fit.nc")
+    >>> hbsae.load("fit.nc").estimates().equals(fit.estimates())
+    True
+    """
     stored = storage.read(path)
     try:
         return restore(stored)

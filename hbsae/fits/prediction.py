@@ -47,7 +47,7 @@ class Prediction(Bayesian[UnitPPP], Result):
         return tuple(self._predicted.reported)[1:]
 
     def by(self, grouping: str) -> "Prediction":
-        """The result for one of the population's `groups`, from the same generated populations."""
+        """The result for a `grouping` among the population's `groups`, from the same draws."""
         if grouping not in self.groupings:
             hint = suggestion(grouping, self.groupings) if self.groupings else ""
             raise SpecError(f"'{grouping}' is not among the population's `groups`. {hint}".strip())
@@ -66,7 +66,11 @@ class Prediction(Bayesian[UnitPPP], Result):
         standardize: bool = True,
         sampled_only: bool = False,
     ) -> pd.DataFrame:
-        """Ghosh-Maiti estimates with their posterior MSE, jointly for `indicators` or for all."""
+        """Ghosh-Maiti estimates with their posterior MSE, jointly for `indicators` or for all.
+
+        `standardize=False` gives the published formula, whose result depends on units.
+        `sampled_only` constrains the areas that have data among themselves; others are blank.
+        """
         self.require_posterior("Constrained Bayes")
         assert self._main.draws is not None
         direct = self.direct

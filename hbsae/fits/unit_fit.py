@@ -90,6 +90,8 @@ class UnitFit(Bayesian[UnitPPP]):
             To override the model's and the fit's own.
         workers
             A number of cores (all by default), or a Dask `Client`. It does not change the results.
+        progress
+            Show a progress bar in a terminal or a notebook.
         model
             For a fit that was loaded from a file: the same model, built again on its survey.
         """
@@ -140,7 +142,7 @@ class UnitFit(Bayesian[UnitPPP]):
         return model.target, model.target.fitted(self.method, self.origin.seed, draws)
 
     def parameters(self, level: float = 0.95) -> pd.DataFrame:
-        """The coefficients and the two sds, on the transformed scale."""
+        """The coefficients and the two sds, on the transformed scale, with intervals at `level`."""
         self.warn_unless_converged()
         return self._parameters(level)
 
@@ -166,7 +168,10 @@ class UnitFit(Bayesian[UnitPPP]):
         return float(table.loc[rows, "value"].mean())
 
     def residuals(self, level: str = "area", model: FittedModel | None = None) -> pd.DataFrame:
-        """Standardised residuals by "area" or by "unit", with their influence and Q-Q positions."""
+        """Standardised residuals, with their influence and Q-Q positions.
+
+        `level` is "area" or "unit". For units, a loaded fit needs its `model` again.
+        """
         check_choice("level", level, ("area", "unit"))
         if level == "area":
             return self._tables["areas"].copy()
@@ -210,7 +215,7 @@ class UnitFit(Bayesian[UnitPPP]):
         return self._assessed[1]
 
     def estimates(self, level: float = 0.95) -> pd.DataFrame:
-        """A unit-level fit has none of its own: they belong to a population."""
+        """A unit-level fit has none at any `level`: they belong to a population."""
         raise SpecError("Estimates need a population: use fit.predict(population).estimates().")
 
     def _shown(self, level: float, flags: Flags | None) -> pd.DataFrame:

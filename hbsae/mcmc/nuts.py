@@ -40,15 +40,7 @@ class Nuts:
             centre = _unconstrained_centre(graph)
             self._log_density = _compile_log_density(graph)
             self._constrain = _vectorise(graph)
-        self._dims = graph.dims
-        labels = {
-            dim: np.array(each) for dim, each in graph.model.coords.items() if each is not None
-        }
-        self._coords = {
-            dim: each
-            for dim, each in labels.items()
-            if each.dtype.kind in "iufU" and each.ndim == 1
-        }
+        self._dims, self._coords = graph.dims, graph.coords
         self._centre = np.concatenate([part.ravel() for part in centre])
         ends = np.cumsum([part.size for part in centre])
         self._layout = [

@@ -7,6 +7,7 @@ that follows see only Chains, whichever sampler ran.
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass, field
+from numbers import Real
 from typing import Any, ClassVar
 
 import numpy as np
@@ -53,6 +54,12 @@ class Graph:
         hidden = {each for each in unknown if hasattr(each.tag, "auxiliary")}
         hidden -= {self.model["theta"]} if self.foreign else set()
         return [each for each in named if each in unknown - hidden]
+
+    @property
+    def coords(self) -> dict[str, Any]:
+        """Labels that are neither numbers nor texts become texts, which a file can hold."""
+        given = {dim: each for dim, each in self.model.coords.items() if each is not None}
+        return {dim: [x if isinstance(x, Real) else str(x) for x in given[dim]] for dim in given}
 
     @property
     def dims(self) -> Dims:

@@ -27,8 +27,34 @@ class LogisticMixed(UnitModel):
     Logits have no units, so by default σu ~ |N(0, 2.5²)|; see `Priors`. method="eb" fits by maximum
     likelihood with 25 adaptive quadrature nodes, and predicts the exact conditional mean.
 
-    The formula's left side is a column of 0 and 1, or of true and false. The other arguments are as
-    for `NestedError`.
+    Parameters
+    ----------
+    formula
+        "employed ~ age + C(education)". Its left side is a column of 0 and 1, or of true and false.
+    survey
+        A `Survey`. Its weights serve the direct estimates only.
+    covariates, covariate_area
+        A table of covariates by area, and its id columns, to add to survey and population alike.
+    cluster_means
+        The same by cluster: the result of `Population.cluster_means`.
+    priors
+        For method "hb": a `Priors`.
+    simulations
+        For method "hb": how many populations to generate, 1,200 by default.
+    bootstrap
+        For method "eb": the replicates of the MSE, 200 by default, or 0 for none.
+
+    Examples
+    --------
+    >>> import hbsae
+    >>> # Generated data, which `hbsae example mapping` writes.
+    >>> survey = hbsae.Survey("data/mapping_generated_survey.csv", area="district")
+    >>> census = hbsae.Population("data/mapping_generated_census.csv.gz", area="district")
+    >>> fit = hbsae.LogisticMixed("employed ~ education", survey).fit(method="eb", seed=1)
+    >>> fit.predict(census, bootstrap=20).estimates().head(2)[["area", "estimate"]].round(2)
+       area  estimate
+    0     1      0.57
+    1     2      0.54
     """
 
     _title = "Logistic mixed model"

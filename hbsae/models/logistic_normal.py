@@ -18,20 +18,69 @@ _TIE = 1e-12  # equal rates may differ by this much after floating-point sums
 class LogisticNormal(AreaModel):
     """The model for nested poverty rates of Fabrizi, Ferrante and Pacei (2008, IARIW).
 
-    The formula lists K rates from the lowest threshold to the highest. With their increments
-    ξ_ik = θ_ik − θ_i(k−1),
+    For K rates θ_i1 < … < θ_iK in area i, with the increments ξ_ik = θ_ik − θ_i(k−1),
 
-        ζ_ik = log(ξ_ik / (1 − θ_iK)),    ζ_i ~ N(B′x_i, z_i² Σ + B′V_iB),
+        ζ_ik = log(ξ_ik / (1 − θ_iK)),    ζ_i = B′x_i + u_i,    u_i ~ N(0, z_i² Σ),
 
-    so that every draw has 0 < θ_i1 < … < θ_iK < 1. With K = 1 this is the logit model. (The paper
-    prints this map in the opposite direction.) Σ, z_i and V_i are as in `NormalNormal`.
+    so that every draw is in order and inside (0, 1). With K = 1 this is the logit model. (The paper
+    prints this map in the opposite direction.) Group effects, and covariates with a sampling
+    covariance V_i, enter as in `NormalNormal`.
 
-    The sampling model is the paper's y_i ~ N(θ_i, Ψ_i), or with sampling="multinomial" a
-    multinomial at the effective sample size, which needs no special case for zeros and ties.
+    The direct estimates are y_i ~ N(θ_i, Ψ_i), as in the paper, or multinomial at the effective
+    sample size, which needs no special case for zeros and ties.
 
-    Log-ratios have no units, so by default each area sd is |N(0, 2.5²)|; see `Priors`.
+    Log-ratios have no units, so by default each effect's sd is |N(0, 2.5²)|. Correlations are
+    LKJ(2), and the coefficients have Zellner's prior; see `Priors`.
 
-    The arguments are those of `AreaModel.__init__`; `unit` is "fraction" by default.
+    Parameters
+    ----------
+    formula
+        "low + high ~ x + (1 | region)", with the rates from the lowest threshold to the highest.
+        A list of formulas gives each indicator its own covariates.
+    data
+        A data frame or a path, with a row for each area. A blank estimate is predicted.
+        Or the result of `Survey.direct`, which needs none of the next seven arguments.
+    area
+        The column, or columns, of area ids.
+    variance, se, cv_pct
+        At most one of these: the column of sampling errors, or a list in the formula's order.
+        With none of them, the columns var_<a> and cov_<a>_<b> hold each area's matrix Ψ_i.
+    n, n_effective
+        Columns of sample sizes, and of sample sizes divided by the design effect.
+    unit
+        "fraction" (the default) or "percent", once or for each rate.
+    covariates, covariate_area
+        A second table, and its id columns if they are not called as in `area`. Areas that only it
+        has are predicted as unsampled.
+    correlated
+        Whether an effect is correlated between indicators: a full Σ, or else a diagonal one.
+    sampling
+        The model of the direct estimates: "normal" or "multinomial".
+    smooth
+        Replace Ψ_i by a generalised covariance function of the sample size.
+    covariate_variance
+        {covariate: column of its sampling variances}, for covariates that are estimates: V_i.
+    effect_scale
+        A column of known positive multipliers z_i of the area effects.
+    priors
+        A `Priors`, in place of the defaults above.
+    estimator
+        Only the Normal-Normal model uses it, for its EBLUP.
+
+    Examples
+    --------
+    >>> import hbsae
+    >>> model = hbsae.LogisticNormal(
+    ...     "hcr_direct ~ 1",
+    ...     "data/tuscany_municipalities.csv",  # `hbsae example tuscany` writes it
+    ...     area="municipality",
+    ...     cv_pct="hcr_direct_cv_pct",
+    ...     n="n",
+    ...     sampling="multinomial",
+    ... )
+    >>> model.fit(seed=1).estimates().head(1)[["area", "direct", "estimate"]].round(1)
+        area  direct  estimate
+    0  Siena     0.0       0.1
     """
 
     _title = "Logistic-Normal"

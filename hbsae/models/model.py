@@ -92,6 +92,15 @@ class Model(ABC, Generic[FitType]):
             NUTS's acceptance rate, 0.9 by default. Higher is slower and has fewer divergences.
         progress
             Show a progress bar in a terminal or a notebook.
+
+        Examples
+        --------
+        >>> import hbsae
+        >>> milk = {"data": "data/milk.csv", "area": "area", "se": "se", "n": "n"}
+        >>> model = hbsae.FayHerriot("estimate ~ C(major_area)", **milk)
+        >>> fit = model.fit(seed=1)
+        >>> fit.converged
+        True
         """
         settings = Settings(
             resolve_seed(seed), chains, draws, burn_in, thin, engine, target_accept, progress
@@ -119,10 +128,22 @@ class Model(ABC, Generic[FitType]):
         ----------
         direction
             "backward" drops terms from the whole formula, and "both" may also put them back.
-            "forward" starts from `keep`, the terms that always stay.
+            "forward" starts from `keep`.
         criterion
             "loo" (−2 elpd_loo) or "dic" from HB fits, whose settings are `sampler`. Or "aic" or
             "bic" from maximum likelihood, for the models that have method "eb".
+        keep
+            The terms that always stay. Group effects stay in any case.
+        seed, progress, sampler
+            As for `fit`. `sampler` stands for its other keywords.
+
+        Examples
+        --------
+        >>> import hbsae
+        >>> milk = {"data": "data/milk.csv", "area": "area", "se": "se", "n": "n"}
+        >>> model = hbsae.FayHerriot("estimate ~ C(major_area)", **milk)
+        >>> model.select(criterion="bic").formula
+        'estimate ~ C(major_area)'
         """
         check_choice("criterion", criterion, ("loo", "dic", "aic", "bic"))
         settings = _quiet_settings(seed, sampler)
@@ -155,7 +176,25 @@ class Model(ABC, Generic[FitType]):
 
         By default these are the model's own prior at a quarter and four times its scale, and the
         other families. Shifts are in posterior sds, and the row "own, another seed" shows how much
-        of them is Monte Carlo error. A unit-level model needs `population`, as for `predict`.
+        of them is Monte Carlo error.
+
+        Parameters
+        ----------
+        priors
+            The alternatives, as {name: Priors}.
+        population, indicators, workers
+            For a unit-level model, as for `predict`.
+        seed, progress, sampler
+            As for `fit`. `sampler` stands for its other keywords.
+
+        Examples
+        --------
+        >>> import hbsae
+        >>> milk = {"data": "data/milk.csv", "area": "area", "se": "se", "n": "n"}
+        >>> model = hbsae.FayHerriot("estimate ~ C(major_area)", **milk)
+        >>> table = model.sensitivity({"wide": hbsae.Priors(scale=10)}, seed=1)
+        >>> table["prior"].tolist()
+        ['own', 'own, another seed', 'wide']
         """
         settings = _quiet_settings(seed, sampler)
 

@@ -65,6 +65,17 @@ class NestedError(UnitModel):
     errors, variance_formula, by_stratum
         For ELL: "normal", "t" or "empirical"; the covariates of the error variance (by default the
         formula's, or "1" for none); and a column whose groups each get their own model.
+
+    Examples
+    --------
+    >>> import hbsae
+    >>> survey = hbsae.Survey("data/crops.csv", area="county")  # from `hbsae example crops`
+    >>> counties = hbsae.Population("data/crops_counties.csv", area="county", size="n_segments")
+    >>> fit = hbsae.NestedError("corn_ha ~ corn_px + soy_px", survey).fit(method="eb", seed=1)
+    >>> fit.predict(counties).estimates().head(2)[["area", "estimate"]].round(1)
+       area  estimate
+    0     1     122.6
+    1     2     123.5
     """
 
     _title = "Nested-error model"

@@ -15,18 +15,63 @@ from hbsae.tables.direct_table import DirectTable
 class NormalNormal(AreaModel):
     """The area-level model of Fabrizi, Ferrante and Pacei (2008, Review of Income and Wealth).
 
-    For K indicators in area i, with the sampling covariance Ψ_i known,
+    For K indicators in area i, with direct estimates y_i and their known covariance Ψ_i,
 
-        y_i ~ N(θ_i, Ψ_i),    θ_i ~ N(B′x_i, z_i² Σ + B′V_iB).
+        y_i ~ N(θ_i, Ψ_i),    θ_i = B′x_i + u_i,    u_i ~ N(0, z_i² Σ).
 
-    Σ is full or diagonal. z_i is `effect_scale` (else 1), and V_i is the covariance of covariates
-    measured with error (else 0). With K = 1 this is the model of Fay and Herriot (1979).
+    With K = 1 this is the model of Fay and Herriot (1979). Each (1 | group) in the formula adds an
+    effect v_g ~ N(0, Σ_v) that the group's areas share. Covariates that are estimates have true
+    values x_i that are normal around them, with a known covariance V_i.
 
-    Unlike the paper, the default priors follow the data's units: with s the standard deviation of
-    an indicator's direct estimates, its area sd is |N(0, (2.5 s)²)|; see `Priors`. The sampler runs
-    on y_i ~ N(B′x_i, Ψ_i + z_i² Σ + B′V_iB), which has no funnel, and θ is then drawn exactly.
+    Unlike the paper's, the default priors follow the data's units. With s the standard deviation of
+    an indicator's direct estimates, each effect's sd is |N(0, (2.5 s)²)|, correlations are LKJ(2),
+    and the coefficients have Zellner's prior; see `Priors`.
 
-    The arguments are those of `AreaModel.__init__`; `unit` is "amount" by default.
+    Parameters
+    ----------
+    formula
+        "a + b ~ x + C(kind) + (1 | region)", with the indicators on the left.
+        A list of formulas gives each indicator its own covariates.
+    data
+        A data frame or a path, with a row for each area. A blank estimate is predicted.
+        Or the result of `Survey.direct`, which needs none of the next seven arguments.
+    area
+        The column, or columns, of area ids.
+    variance, se, cv_pct
+        At most one of these: the column of sampling errors, or a list in the formula's order.
+        With none of them, the columns var_<a> and cov_<a>_<b> hold each area's matrix Ψ_i.
+    n, n_effective
+        Columns of sample sizes, and of sample sizes divided by the design effect.
+    unit
+        "amount" (the default), "fraction", "percent" or "signed" (which has no CV), once or for
+        each indicator.
+    covariates, covariate_area
+        A second table, and its id columns if they are not called as in `area`. Areas that only it
+        has are predicted as unsampled.
+    correlated
+        Whether an effect is correlated between indicators: a full Σ, or else a diagonal one.
+    sampling
+        The model of the direct estimates, which here is always "normal".
+    smooth
+        Replace Ψ_i by a generalised covariance function of the sample size.
+    covariate_variance
+        {covariate: column of its sampling variances}, for covariates that are estimates: V_i.
+    effect_scale
+        A column of known positive multipliers z_i of the area effects.
+    priors
+        A `Priors`, in place of the defaults above.
+    estimator
+        "reml", "ml" or "moments": how `fit(method="eb")` estimates the area variance.
+
+    Examples
+    --------
+    >>> import hbsae
+    >>> table = "data/regions_generated.csv"  # generated; `hbsae example regions_nn` writes it
+    >>> model = hbsae.NormalNormal("pci + gini ~ unemployment", table, area="region")
+    >>> model.fit(seed=1).estimates().head(2)[["area", "indicator", "estimate", "sd"]].round()
+           area indicator  estimate   sd
+    0  Piemonte       pci      24.0  1.0
+    1  Piemonte      gini      24.0  2.0
     """
 
     _title = "Normal-Normal"

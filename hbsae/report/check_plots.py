@@ -57,7 +57,25 @@ def trace(
     term: str | None = None,
     ax: Axes | None = None,
 ) -> Axes:
-    """The chains of a row of `diagnostics.table`: of those that match, the one that mixes worst."""
+    """The chains of a row of `diagnostics.table`: of those that match, the one that mixes worst.
+
+    Parameters
+    ----------
+    result
+        A fit, or a result that comes from one.
+    quantity, area, indicator, term
+        Labels in `diagnostics.table` that a row must match.
+    ax
+        The matplotlib axes to draw on, which are returned. By default new ones.
+
+    Examples
+    --------
+    >>> import hbsae
+    >>> milk = {"data": "data/milk.csv", "area": "area", "se": "se", "n": "n"}
+    >>> model = hbsae.FayHerriot("estimate ~ C(major_area)", **milk)
+    >>> fit = model.fit(seed=1)
+    >>> ax = hbsae.plot.trace(fit, "area_sd")
+    """
     draws, name, row = _chain(result, quantity=quantity, area=area, indicator=indicator, term=term)
     ax, step = style.axes(ax), -(-draws.shape[1] // (2 * _MOST_POINTS))
     for c, chain in enumerate(draws):
@@ -79,7 +97,27 @@ def autocorrelation(
     lags: int = 40,
     ax: Axes | None = None,
 ) -> Axes:
-    """Of the same draws as `trace`, averaged over the chains."""
+    """Of the same draws as `trace`, averaged over the chains.
+
+    Parameters
+    ----------
+    result
+        A fit, or a result that comes from one.
+    quantity, area, indicator, term
+        Labels in `diagnostics.table` that a row must match.
+    lags
+        How many to show.
+    ax
+        The matplotlib axes to draw on, which are returned. By default new ones.
+
+    Examples
+    --------
+    >>> import hbsae
+    >>> milk = {"data": "data/milk.csv", "area": "area", "se": "se", "n": "n"}
+    >>> model = hbsae.FayHerriot("estimate ~ C(major_area)", **milk)
+    >>> fit = model.fit(seed=1)
+    >>> ax = hbsae.plot.autocorrelation(fit, "theta", area=7)
+    """
     check_count("lags", lags, 1)
     draws, name, _ = _chain(result, quantity=quantity, area=area, indicator=indicator, term=term)
     ax, covariance = style.axes(ax), autocovariance(draws[None])[0, : lags + 1]
@@ -89,7 +127,23 @@ def autocorrelation(
 
 
 def predictive_check(result: BaseResult, *, ax: Axes | None = None) -> Axes:
-    """Each draw's discrepancy for the data and a replicate. p is the share above the line."""
+    """Each draw's discrepancy for the data and a replicate. p is the share above the line.
+
+    Parameters
+    ----------
+    result
+        A fit, or a result that comes from one.
+    ax
+        The matplotlib axes to draw on, which are returned. By default new ones.
+
+    Examples
+    --------
+    >>> import hbsae
+    >>> milk = {"data": "data/milk.csv", "area": "area", "se": "se", "n": "n"}
+    >>> model = hbsae.FayHerriot("estimate ~ C(major_area)", **milk)
+    >>> fit = model.fit(seed=1)
+    >>> ax = hbsae.plot.predictive_check(fit)
+    """
     fit, ax = fitted(result, chains=True), style.axes(ax)
     pairs = fit.require_criteria("A predictive check").discrepancies
     observed, replicated = pairs[:, :: -(-pairs.shape[1] // _MOST_POINTS)]
@@ -103,7 +157,27 @@ def predictive_check(result: BaseResult, *, ax: Axes | None = None) -> Axes:
 def residuals(
     result: BaseResult, indicator: str | None = None, *, level: str = "area", ax: Axes | None = None
 ) -> Axes:
-    """A normal Q-Q plot of standardised residuals, by "area" or, at unit level, by "unit"."""
+    """A normal Q-Q plot of standardised residuals, by "area" or, at unit level, by "unit".
+
+    Parameters
+    ----------
+    result
+        A fit, or a result that comes from one.
+    indicator
+        The first by default.
+    level
+        "area" or "unit".
+    ax
+        The matplotlib axes to draw on, which are returned. By default new ones.
+
+    Examples
+    --------
+    >>> import hbsae
+    >>> milk = {"data": "data/milk.csv", "area": "area", "se": "se", "n": "n"}
+    >>> model = hbsae.FayHerriot("estimate ~ C(major_area)", **milk)
+    >>> fit = model.fit(method="eb")
+    >>> ax = hbsae.plot.residuals(fit)
+    """
     check_choice("level", level, ("area", "unit"))
     fit = fitted(result)
     if level == "unit" and not isinstance(fit, UnitFit):

@@ -11,7 +11,22 @@ from hbsae.results.typology import AreaComparison
 
 
 def scree(result: Any, *, ax: Axes | None = None) -> Axes:
-    """The eigenvalues of `compare_areas`, of a fitted `Factor`, or of a result that has one."""
+    """The eigenvalues of `compare_areas`, of a fitted `Factor`, or of a result that has one.
+
+    Parameters
+    ----------
+    result
+        One of those three.
+    ax
+        The matplotlib axes to draw on, which are returned. By default new ones.
+
+    Examples
+    --------
+    >>> import hbsae
+    >>> indicators = ["pci", "rpt", "arpr_regional", "arpr_national", "gini"]
+    >>> regions = hbsae.compare_areas("data/italy_regions.csv", indicators, area="region")
+    >>> ax = hbsae.plot.scree(regions)
+    """
     if isinstance(result, AreaComparison):
         values = result.components["eigenvalue"].tolist()
     elif not hasattr(result, "summary") or (values := result.summary().get("eigenvalues")) is None:
@@ -29,7 +44,22 @@ def scree(result: Any, *, ax: Axes | None = None) -> Axes:
 
 
 def clusters(comparison: AreaComparison, *, ax: Axes | None = None) -> Axes:
-    """The groups of `compare_areas` on its first two components, named where there is room."""
+    """The groups of `compare_areas` on its first two components, named where there is room.
+
+    Parameters
+    ----------
+    comparison
+        The result of `compare_areas`.
+    ax
+        The matplotlib axes to draw on, which are returned. By default new ones.
+
+    Examples
+    --------
+    >>> import hbsae
+    >>> indicators = ["pci", "rpt", "arpr_regional", "arpr_national", "gini"]
+    >>> regions = hbsae.compare_areas("data/italy_regions.csv", indicators, area="region")
+    >>> ax = hbsae.plot.clusters(regions)
+    """
     if not isinstance(comparison, AreaComparison):
         raise NotAvailable("A cluster plot needs the result of compare_areas.")
     ax, table = style.axes(ax), comparison.groups

@@ -23,7 +23,27 @@ def ranked_size(areas: int) -> tuple[float, float]:
 def ranked(
     result: Result, indicator: str | None = None, *, level: float = 0.95, ax: Axes | None = None
 ) -> Axes:
-    """Every area's estimate and interval, highest at the top. Up to 60 areas are named."""
+    """Every area's estimate and interval, highest at the top. Up to 60 areas are named.
+
+    Parameters
+    ----------
+    result
+        Any result with estimates.
+    indicator
+        The first by default.
+    level
+        Of the intervals.
+    ax
+        The matplotlib axes to draw on, which are returned. By default new ones.
+
+    Examples
+    --------
+    >>> import hbsae
+    >>> milk = {"data": "data/milk.csv", "area": "area", "se": "se", "n": "n"}
+    >>> model = hbsae.FayHerriot("estimate ~ C(major_area)", **milk)
+    >>> fit = model.fit(method="eb")
+    >>> ax = hbsae.plot.ranked(fit, level=0.9)
+    """
     from matplotlib.colors import to_rgb
 
     table, _ = style.rows_of(result, indicator, level)
@@ -66,7 +86,25 @@ def _paired(result: Result, indicator: str | None) -> tuple[pd.DataFrame, int]:
 def direct_vs_model(
     result: Result, indicator: str | None = None, *, ax: Axes | None = None
 ) -> Axes:
-    """Direct against model estimates, with the bias regression. Shrinkage makes it steep."""
+    """Direct against model estimates, with the bias regression. Shrinkage makes it steep.
+
+    Parameters
+    ----------
+    result
+        Any result with estimates.
+    indicator
+        The first by default.
+    ax
+        The matplotlib axes to draw on, which are returned. By default new ones.
+
+    Examples
+    --------
+    >>> import hbsae
+    >>> milk = {"data": "data/milk.csv", "area": "area", "se": "se", "n": "n"}
+    >>> model = hbsae.FayHerriot("estimate ~ C(major_area)", **milk)
+    >>> fit = model.fit(method="eb")
+    >>> ax = hbsae.plot.direct_vs_model(fit)
+    """
     (table, _), ax = _paired(result, indicator), style.axes(ax)
     x, y = table[["estimate", "direct"]].to_numpy().T
     name = table["indicator"].iloc[0]
@@ -85,7 +123,25 @@ def direct_vs_model(
 
 
 def shrinkage(result: Result, indicator: str | None = None, *, ax: Axes | None = None) -> Axes:
-    """A line for each area, from its direct estimate to the model's, and on to the regression's."""
+    """A line for each area, from its direct estimate to the model's, and on to the regression's.
+
+    Parameters
+    ----------
+    result
+        Any result with estimates.
+    indicator
+        The first by default.
+    ax
+        The matplotlib axes to draw on, which are returned. By default new ones.
+
+    Examples
+    --------
+    >>> import hbsae
+    >>> milk = {"data": "data/milk.csv", "area": "area", "se": "se", "n": "n"}
+    >>> model = hbsae.FayHerriot("estimate ~ C(major_area)", **milk)
+    >>> fit = model.fit(method="eb")
+    >>> ax = hbsae.plot.shrinkage(fit)
+    """
     from matplotlib.collections import LineCollection
 
     (table, k), ax = _paired(result, indicator), style.axes(ax)
@@ -110,7 +166,27 @@ def cv(
     flags: Flags | None = None,
     ax: Axes | None = None,
 ) -> Axes:
-    """The model's and the direct CVs against sample size, with the flags' limits."""
+    """The model's and the direct CVs against sample size, with the flags' limits.
+
+    Parameters
+    ----------
+    result
+        Any result with estimates.
+    indicator
+        The first by default.
+    flags
+        A `Flags` with other limits.
+    ax
+        The matplotlib axes to draw on, which are returned. By default new ones.
+
+    Examples
+    --------
+    >>> import hbsae
+    >>> milk = {"data": "data/milk.csv", "area": "area", "se": "se", "n": "n"}
+    >>> model = hbsae.FayHerriot("estimate ~ C(major_area)", **milk)
+    >>> fit = model.fit(method="eb")
+    >>> ax = hbsae.plot.cv(fit)
+    """
     table, k = style.rows_of(result, indicator)
     if result.direct.signed[k]:
         raise NotAvailable(f"'{table['indicator'][0]}' can be negative, so it has no CV.")
@@ -131,7 +207,27 @@ def cv(
 def interval_width(
     result: Result, indicator: str | None = None, *, level: float = 0.95, ax: Axes | None = None
 ) -> Axes:
-    """The widths of the model's and the direct intervals against sample size."""
+    """The widths of the model's and the direct intervals against sample size.
+
+    Parameters
+    ----------
+    result
+        Any result with estimates.
+    indicator
+        The first by default.
+    level
+        Of the intervals.
+    ax
+        The matplotlib axes to draw on, which are returned. By default new ones.
+
+    Examples
+    --------
+    >>> import hbsae
+    >>> milk = {"data": "data/milk.csv", "area": "area", "se": "se", "n": "n"}
+    >>> model = hbsae.FayHerriot("estimate ~ C(major_area)", **milk)
+    >>> fit = model.fit(method="eb")
+    >>> ax = hbsae.plot.interval_width(fit)
+    """
     table, k = style.rows_of(result, indicator, level)
     direct = direct_estimates(result.direct, level)
     widths = table["upper"] - table["lower"], (direct.upper - direct.lower)[:, k]

@@ -32,10 +32,31 @@ def choropleth(
     classes: int = 6,
     ax: Axes | None = None,
 ) -> Axes:
-    """A map of the estimates, or with column="cv_pct" or "sd" of their uncertainty.
+    """A map of the estimates or of their uncertainty. It needs the `maps` extra.
 
-    `boundaries` is a GeoJSON file, a shapefile or a GeoDataFrame, and `area` its id column. Areas
-    that only one side has are named in a warning. Each of the `classes` holds equally many areas.
+    Areas that only the result or only the boundaries have are named in a warning.
+
+    Parameters
+    ----------
+    result
+        Any result with estimates.
+    boundaries, area
+        A GeoJSON file, a shapefile or a GeoDataFrame, and its id column.
+    indicator
+        The first by default.
+    column
+        "estimate", "direct", "sd", "cv_pct", "lower" or "upper".
+    classes
+        How many colours, each for equally many areas.
+    ax
+        The matplotlib axes to draw on, which are returned. By default new ones.
+
+    Examples
+    --------
+    >>> import hbsae
+    >>> records = "data/mapping_generated_survey.csv"  # generated, as are the boundaries
+    >>> direct = hbsae.Survey(records, area="district", welfare="income").direct(seed=1)
+    >>> ax = hbsae.plot.choropleth(direct, "data/mapping_generated_districts.geojson")
     """
     check_choice("column", column, _COLUMNS)
     check_count("classes", classes, 2)

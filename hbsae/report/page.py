@@ -57,6 +57,18 @@ def write_report(
         For maps, as in `plot.choropleth`.
     tables, area_comparison
         More to show: data frames by heading, and the result of `compare_areas`.
+    path
+        The file to write.
+    title, level, flags
+        The page's heading, the level of its intervals, and a `Flags` with other limits.
+
+    Examples
+    --------
+    >>> import hbsae
+    >>> milk = {"data": "data/milk.csv", "area": "area", "se": "se", "n": "n"}
+    >>> model = hbsae.FayHerriot("estimate ~ C(major_area)", **milk)
+    >>> fit = model.fit(method="eb")
+    >>> hbsae.write_report(fit, "report.html", title="Milk", tables={"Ranks": fit.ranks()})
     """
     if isinstance(result, Mapping):
         if any(each is not None for each in (flags, boundaries, area, tables, area_comparison)):

@@ -33,7 +33,27 @@ def write_excel(
     flags: Flags | None = None,
     tables: Mapping[str, pd.DataFrame] | None = None,
 ) -> None:
-    """Write a workbook with the sheets Estimates, Model and Notes, and one for each of `tables`."""
+    """Write a workbook with the sheets Estimates, Model and Notes, and one for each of `tables`.
+
+    Parameters
+    ----------
+    result
+        Any result with estimates.
+    path
+        The file to write.
+    title, level, flags
+        The heading of the notes, the level of the intervals, and a `Flags` with other limits.
+    tables
+        More data frames, by the name of their sheet.
+
+    Examples
+    --------
+    >>> import hbsae
+    >>> milk = {"data": "data/milk.csv", "area": "area", "se": "se", "n": "n"}
+    >>> model = hbsae.FayHerriot("estimate ~ C(major_area)", **milk)
+    >>> fit = model.fit(method="eb")
+    >>> hbsae.write_excel(fit, "estimates.xlsx", tables={"Ranks": fit.ranks()})
+    """
     contents.check_result(result, tables)
     result.warn_unless_converged()
     summary = result.summary() | {"title": title}

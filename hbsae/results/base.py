@@ -91,11 +91,14 @@ class BaseResult(ABC):
         )
 
     def save(self, path: str | os.PathLike[str]) -> None:
-        """Write a NetCDF file that `hbsae.load` restores."""
+        """Write a NetCDF file to `path`, which `hbsae.load` restores."""
         storage.write(self.stored(), path)
 
     def text(self, level: float = 0.95, rows: int | None = 20, flags: Flags | None = None) -> str:
-        """The main table (`rows` of it, or all) and the checks, laid out for a terminal."""
+        """The main table (`rows` of it, or all) and the checks, laid out for a terminal.
+
+        `level` and `flags` are as for `estimates`.
+        """
         table = self._shown(level, flags).to_string(index=False, max_rows=rows)
         alarm = [] if self.converged else [textwrap.fill(self.warnings[0], 100)]
         return "\n\n".join([self.origin.title, *alarm, table, self._checks()])
@@ -115,6 +118,7 @@ class BaseResult(ABC):
         )
 
     def stored(self) -> Stored:
+        """Taken apart into what a file holds."""
         stored = Stored({"kind": self.kind, "origin": asdict(self.origin)})
         self._store(stored)
         return stored

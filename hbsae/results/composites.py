@@ -49,6 +49,27 @@ def dashboard(
 
     `simple` is their standardised average, and `weighted` uses `loadings`, which by default are
     those of the `factor` result. An item with a negative loading is reversed in both.
+
+    Parameters
+    ----------
+    items
+        The results by name, each of one indicator.
+    factor
+        The result for a latent factor, to set beside the composites.
+    loadings
+        A weight for each item, by name.
+
+    Examples
+    --------
+    >>> import hbsae
+    >>> records = "data/wellbeing_generated_survey.csv"  # generated; from `hbsae example wellbeing`
+    >>> surveys = {x: hbsae.Survey(records, area="area", welfare=x) for x in ("income", "rooms")}
+    >>> items = {name: survey.direct(seed=1) for name, survey in surveys.items()}
+    >>> board = hbsae.dashboard(items, loadings={"income": 0.8, "rooms": 0.6})
+    >>> board.table.head(2)[["area", "simple", "weighted"]].round(2)
+       area  simple  weighted
+    0     1    1.47      1.55
+    1     2   -0.60     -0.56
     """
     if not isinstance(items, Mapping) or len(items) < 2:
         raise SpecError("dashboard takes at least two results by name: {'income': one, ...}.")

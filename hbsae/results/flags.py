@@ -22,6 +22,16 @@ class Flags:
         The CVs, in percent, above which an estimate gets that flag in place of "publish".
     symmetric
         Judge a rate p by sd ÷ min(p, 1 − p), so that it and its complement get the same flag.
+
+    Examples
+    --------
+    >>> import hbsae
+    >>> milk = {"data": "data/milk.csv", "area": "area", "se": "se", "n": "n"}
+    >>> model = hbsae.FayHerriot("estimate ~ C(major_area)", **milk)
+    >>> fit = model.fit(method="eb")
+    >>> strict = hbsae.Flags(caution=10, suppress=20)
+    >>> fit.estimates(flags=strict)["flag"].value_counts().to_dict()
+    {'caution': 27, 'publish': 16}
     """
 
     caution: float = 16.5

@@ -37,14 +37,18 @@ class Result(BaseResult):
     draws: Floats
 
     def estimates(self, level: float = 0.95, *, flags: Flags | None = None) -> pd.DataFrame:
-        """A row for each area and indicator, with equal-tailed intervals at `level`."""
+        """A row for each area and indicator, with equal-tailed intervals at `level`.
+
+        `flags` is a `Flags`, for other limits on what is fit to publish.
+        """
         self.warn_unless_converged()
         return self._table(level, flags)
 
     def gains(self, by: str | None = None, level: float = 0.95) -> pd.DataFrame:
         """ACVR, ARWCI and the variance reduction in percent, by indicator.
 
-        `by` names a column of the areas' table, to give them for each of its groups.
+        `by` names a column of the areas' table, to give them for each of its groups. ARWCI
+        compares intervals at `level`.
         """
         self._needs_model("Gains")
         if by is None and level == 0.95:
@@ -62,7 +66,7 @@ class Result(BaseResult):
     def ranks(self, level: float = 0.95, *, ascending: bool = False) -> pd.DataFrame:
         """The `rank` of each estimate, and the mean and interval of the true value's rank.
 
-        Rank 1 is the highest value, unless `ascending`.
+        Rank 1 is the highest value, unless `ascending`. The interval is at `level`.
         """
         check_flag("ascending", ascending)
         self.warn_unless_converged()
@@ -76,7 +80,10 @@ class Result(BaseResult):
     def differences(
         self, areas: Sequence[object] | None = None, level: float = 0.95
     ) -> pd.DataFrame:
-        """`area` minus `other` for every pair of `areas`, with the chance that it is positive."""
+        """`area` minus `other` for every pair of `areas`, with the chance that it is positive.
+
+        Its interval is at `level`.
+        """
         self.warn_unless_converged()
         rows = decisions.chosen_areas(self.direct, areas)
         return decisions.differences(self.direct, self.summarised(level), self.draws, rows, level)
@@ -129,8 +136,8 @@ class Result(BaseResult):
         method
             "ratio" multiplies a group's estimates by one factor, and "difference" adds one amount.
             Rates stay in their range, and nested ones in order.
-
-        The other arguments are as for `aggregate`.
+        by, weights, lookup
+            As for `aggregate`.
         """
         self.warn_unless_converged()
         benchmark = Benchmark.of(self.outline, targets, by, weights, method, lookup)
@@ -138,7 +145,7 @@ class Result(BaseResult):
 
     @abstractmethod
     def summarised(self, level: float) -> Estimates:
-        """The estimates, sds and intervals, as arrays (area, indicator)."""
+        """The estimates, sds and intervals at `level`, as arrays (area, indicator)."""
 
     def _more_columns(self) -> dict[str, Floats]:
         return {}

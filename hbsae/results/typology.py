@@ -81,6 +81,18 @@ def compare_areas(
     constrained
         For an HB result: use constrained Bayes estimates, as the paper does, and not the posterior
         means, which understate how much areas differ.
+    components, groups
+        How many components to keep, and how many groups to form.
+    level
+        Of the intervals of the indices.
+
+    Examples
+    --------
+    >>> import hbsae
+    >>> indicators = ["pci", "rpt", "arpr_regional", "arpr_national", "gini"]
+    >>> regions = hbsae.compare_areas("data/italy_regions.csv", indicators, area="region")
+    >>> regions.components["share"].head(2).round(2).tolist()
+    [0.77, 0.13]
     """
     check_count("components", components, 1)
     check_count("groups", groups, 2)

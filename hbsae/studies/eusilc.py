@@ -177,7 +177,22 @@ _MEASURES: dict[str, Any] = {
 
 
 def generate_eusilc(seed: int = 1, households: int = 800_000) -> GeneratedEusilc:
-    """Generate a population like Italy's in EU-SILC 2005, scaled down to about `households`."""
+    """Generate a population like Italy's in EU-SILC 2005, scaled down to about `households`.
+
+    Parameters
+    ----------
+    seed
+        The same seed gives the same population.
+    households
+        At least 100,000.
+
+    Examples
+    --------
+    >>> import hbsae
+    >>> population = hbsae.generate_eusilc(seed=1, households=100_000)
+    >>> len(population.sample(seed=1)) > 0
+    True
+    """
     check_count("seed", seed, 0)
     check_count("households", households, 100_000)
     rng = stream(seed, "eusilc population")

@@ -138,6 +138,27 @@ def simulate(
     estimators
         By name, functions of that sample and a seed. Each returns a result, or a data frame with
         `area`, `indicator`, `estimate` and optionally `lower` and `upper`.
+    replicates
+        How many samples to draw.
+    seed, workers, progress
+        The study's seed, a number of cores or a Dask `Client`, and whether to show a bar.
+
+    Examples
+    --------
+    >>> import hbsae
+    >>> import numpy as np
+    >>> import pandas as pd
+    >>> def draw(seed):
+    ...     rng = np.random.default_rng(seed)
+    ...     theta = rng.normal(size=30)
+    ...     truth = pd.DataFrame({"area": range(30), "indicator": "y", "truth": theta})
+    ...     return truth.assign(y=rng.normal(theta), se=1.0), truth
+    >>> def eblup(sample, seed):
+    ...     return hbsae.FayHerriot("y ~ 1", sample, area="area", se="se").fit(method="eb")
+    >>> study = hbsae.simulate(draw, {"eblup": eblup}, replicates=20, seed=1)
+    >>> study.overall()[["estimator", "rmse"]].round(1)
+      estimator  rmse
+    0     eblup   0.7
     """
     check_count("replicates", replicates, 2)
     if not isinstance(estimators, Mapping) or not estimators:

@@ -80,7 +80,7 @@ class DirectEstimates(Result):
         self.in_sample = self.direct.present
 
     def table_of(self, indicators: Sequence[str]) -> DirectTable:
-        """The areas' estimates of some indicators, with the effective sizes that suit those."""
+        """The areas' estimates of some `indicators`, with the effective sizes that suit those."""
         names = list(self._units)
         for name in indicators:
             if name not in names:
@@ -143,7 +143,7 @@ class DirectEstimates(Result):
         return pd.concat([ids, *numbers], axis=1)
 
     def national(self, level: float = 0.95) -> pd.DataFrame:
-        """Each indicator for the whole population. Its means are always Hájek's."""
+        """Each indicator for the nation, with its interval at `level`. Means are Hájek's."""
         part = self._replicated.part(slice(-1, None), slice(None))
         sd = np.sqrt(diagonal(part.covariance()))
         values = replicate_estimates(part.estimate, sd, part.bootstrap, level)

@@ -21,12 +21,27 @@ _LIBRARY = 100_000
 class Factor:
     """The one-factor model of Moretti, Shlomo and Sakshaug, for a latent wellbeing f ~ N(0, 1).
 
-        continuous item:  y_k = μ_k + λ_k f + e_k,        binary item:  logit P(y_k = 1) = μ_k + λ_k
-        f.
+        continuous item:  y_k = μ_k + λ_k f + e_k,
+        binary item:      logit P(y_k = 1) = μ_k + λ_k f.
 
     It is fitted by maximum likelihood, without weights. A unit's score is its posterior mean of f,
     which for continuous items is the regression score. The sign makes the first item's loading
     positive; continuous items come first. Pass it to `Survey`, and name it in a formula.
+
+    Parameters
+    ----------
+    name
+        What a formula calls its scores.
+    continuous, binary
+        The columns of its items, at least three in all.
+
+    Examples
+    --------
+    >>> import hbsae
+    >>> factor = hbsae.Factor("wellbeing", continuous=["income", "floor_space", "rooms"])
+    >>> records = "data/wellbeing_generated_survey.csv"  # generated; from `hbsae example wellbeing`
+    >>> factor.fit(records).loadings.round(2).to_dict()
+    {'income': 0.74, 'floor_space': 0.67, 'rooms': 0.76}
     """
 
     def __init__(self, name: str, *, continuous: Columns = (), binary: Columns = ()) -> None:
@@ -46,7 +61,7 @@ class Factor:
         return f"Factor '{self.name}' of {listing(self.items)}"
 
     def fit(self, data: Source) -> "FactorFit":
-        """Fit it to a table on its own, to look at loadings and fit before any small areas."""
+        """Fit it to a table, `data`, to look at loadings and fit before any small areas."""
         table = read_table(data, "data")
         warn(*table.notes)
         for name, column in zip(self.items, read_items(self, table).T, strict=True):
@@ -78,7 +93,7 @@ class FactorFit:
         return fit_indices(self._model, self._items)
 
     def scores(self, data: Source | None = None) -> Floats:
-        """For the rows that it was fitted to, or another table's; NaN where an item is missing."""
+        """For the rows that it was fitted to, or those of `data`; NaN where an item is missing."""
         items = self._items if data is None else read_items(self.factor, read_table(data, "data"))
         return np.where(
             np.isnan(items).any(axis=1), np.nan, self._model.scores(np.nan_to_num(items))

@@ -115,6 +115,17 @@ class Survey:
         The column of enumeration areas, nested in the areas, for ELL and cluster means.
     exclude_missing
         Leave out rows whose weight or income is unusable, rather than refuse them.
+
+    Examples
+    --------
+    >>> import hbsae
+    >>> records = "data/mapping_generated_survey.csv"  # generated; from `hbsae example mapping`
+    >>> survey = hbsae.Survey(records, area="province", welfare="income", weights="weight")
+    >>> direct = survey.direct({"gini": "gini"}, seed=1)
+    >>> direct.estimates().head(2)[["area", "estimate", "sd"]].round(2)
+      area  estimate    sd
+    0    A      0.31  0.01
+    1    B      0.33  0.02
     """
 
     def __init__(
@@ -292,7 +303,8 @@ class Survey:
 
         `indicators` maps names to a kind ("gini"), to a kind with options ({"kind": "headcount",
         "median_share": 0.6}), or to a function(values, weights). By default it is the mean.
-        `workers` is a number of cores (all by default) or a Dask `Client`.
+        `workers` is a number of cores (all by default) or a Dask `Client`. The same `seed` gives
+        the same replicates, and `progress` shows a bar.
         """
         parsed = parse_indicators(indicators)
         sample = self.sample(
@@ -307,7 +319,10 @@ class Survey:
     def sample(
         self, welfare: str | None, *, need_income: bool, need_score: bool, binary: bool = False
     ) -> Sample:
-        """The usable rows' measurements. Excluded rows stay in place, with no weight."""
+        """For the models: the measurements of `welfare`, as `binary` or as amounts.
+
+        Rows that lack what `need_income` and `need_score` ask for stay in place, with no weight.
+        """
         table, excluded = self.table, _Exclusions(self, self._weights == 0, list(self.notes))
         income: Floats = np.zeros(len(table))
         factor = self.factor if self.factor and welfare == self.factor.factor.name else None

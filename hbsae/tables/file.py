@@ -13,6 +13,8 @@ class File:
 
     Parameters
     ----------
+    path
+        Where the file is.
     decimal
         "." or ",". The other one is then the thousands separator.
     encoding
@@ -21,6 +23,13 @@ class File:
         The character between cells. By default a comma, semicolon, tab or bar is detected.
     sheet
         The name of a workbook's sheet.
+
+    Examples
+    --------
+    >>> import hbsae
+    >>> table = hbsae.File("data/milk.csv", delimiter=",", decimal=".", encoding="utf-8")
+    >>> hbsae.FayHerriot("estimate ~ 1", table, area="area", se="se")
+    Normal-Normal model of estimate in 43 areas (43 with data), normal sampling model
     """
 
     path: str | os.PathLike[str]
