@@ -4,7 +4,7 @@ PYTHON ?= python3
 VENV ?= .venv
 BIN := $(VENV)/bin
 
-.PHONY: demo test test-slow lint bench notebooks
+.PHONY: demo test test-slow mutations lint bench notebooks
 
 demo: $(VENV)/.installed
 	$(BIN)/hbsae run models/tuscany.toml --out results/tuscany
@@ -14,6 +14,10 @@ test: $(VENV)/.installed
 
 test-slow: $(VENV)/.installed
 	$(BIN)/python -m pytest -n 2 --dist worksteal -m slow
+
+# Breaks the statistical code in many small ways, and checks that the tests notice each.
+mutations: $(VENV)/.installed
+	$(BIN)/python -m tests.uncertainty.mutations
 
 # Runs the notebooks, and stores their outputs in them.
 notebooks: $(VENV)/.installed

@@ -1,9 +1,12 @@
 """The manual's code runs, its links lead somewhere, and its spec reference is complete."""
 
+import inspect
 import re
+import textwrap
 
 import pytest
 
+import hbsae
 from hbsae.cli.spec import Section
 from hbsae.results.base import BaseResult
 from tests.support import ROOT
@@ -15,7 +18,14 @@ def code(page):
     return re.findall(r"```python\n(.*?)```", page.read_text(encoding="utf-8"), re.DOTALL)
 
 
-@pytest.mark.parametrize("page", [page for page in PAGES if code(page)], ids=lambda page: page.name)
+WITH_CODE = [
+    pytest.param(page, id=page.name, marks=[pytest.mark.slow] * (page.name == "pymc.md"))
+    for page in PAGES
+    if code(page)
+]
+
+
+@pytest.mark.parametrize("page", WITH_CODE)
 def test_code_runs_and_its_fits_converge(page, tmp_path, monkeypatch):
     (tmp_path / "data").symlink_to(ROOT / "data")
     monkeypatch.chdir(tmp_path)
@@ -36,3 +46,10 @@ def test_every_spec_key_is_described():
     text = (ROOT / "docs" / "specs.md").read_text(encoding="utf-8")
     for section in Section.__subclasses__():
         assert [key for key in section.model_fields if not re.search(rf"`\[?{key}\]?`", text)] == []
+
+
+def test_the_model_that_is_quoted_is_the_real_one():
+    quoted = re.search(
+        r"```text\n(.*?)```", (ROOT / "docs" / "pymc.md").read_text("utf-8"), re.DOTALL
+    )
+    assert textwrap.indent(quoted[1], 8 * " ") in inspect.getsource(hbsae.NormalNormal.build)
