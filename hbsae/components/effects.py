@@ -59,7 +59,7 @@ class AreaEffects(Effect):
 
         root, dims = self.root(priors), ("area", "indicator")
         raw = auxiliary(pm.Normal("u_raw", dims=dims))
-        z = pm.Data("effect_scale", self.multiplier[:, None]) if (self.multiplier != 1).any() else 1
+        z = pm.Data("effect_scale", self.multiplier)[:, None] if (self.multiplier != 1).any() else 1
         return pm.Deterministic("u", z * (raw @ root.T), dims=dims)
 
     def covariance(self, draws: Draws) -> Floats:

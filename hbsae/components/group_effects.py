@@ -16,6 +16,8 @@ from hbsae.mcmc.target import Draws, auxiliary
 from hbsae.tables.categories import group_rows
 from hbsae.tables.design_matrix import present_column
 
+_TAKEN = ("area", "unit", "raw", "effect", "prior", "other")  # by other variables' names
+
 
 @dataclass(frozen=True, eq=False)
 class GroupEffects(Effect):
@@ -77,7 +79,7 @@ def group_effects(data: AreaData, used: Mask, correlated: bool) -> tuple[GroupEf
                 ":".join(columns), codes[used[:, k]], data.designs[k].matrix[used[:, k]]
             )
         name = re.sub(r"\W", "_", "_".join(columns))
-        while name in ("area", "unit", "raw", *effects):  # whose variables have these names
+        while name in (*_TAKEN, *effects):
             name += "_group"
         effects[name] = GroupEffects(
             name, list(map(str, groups.labels)), codes, included, correlated

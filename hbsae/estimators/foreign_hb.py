@@ -15,6 +15,7 @@ from hbsae.seeds import stream
 from hbsae.tables.areas import Areas
 from hbsae.tables.direct_table import DirectTable
 
+_OUR_DIMENSIONS = ("chain", "draw", "area", "indicator")
 _PROBES = 4  # points at which its likelihood is compared with the sampling model's
 
 
@@ -46,9 +47,19 @@ class ForeignTarget(Target):
                 f"NUTS cannot sample the discrete variables {listing(discrete)}. Sum them out, for "
                 "example with pm.Mixture."
             )
+        if taken := [name for name in unknown if name in _OUR_DIMENSIONS]:
+            raise SpecError(f"The name '{taken[0]}' is that of a dimension. Rename that variable.")
+        _check_shapes(Graph(model, foreign=True))
         coords: dict[str, Any] = {"area": direct.areas.labels, "indicator": direct.indicators}
-        positions = {dim: _positions(model, dim, coords[dim]) for dim in dims}
-        if "indicator" in dims and model.coords.get("other_indicator") == model.coords["indicator"]:
+        positions = {
+            dim: _positions(model, dim, coords[dim])
+            for dim in coords
+            if dim in {*dims, *model.coords}
+        }
+        if (
+            "indicator" in positions
+            and model.coords.get("other_indicator") == model.coords["indicator"]
+        ):
             coords["other_indicator"] = direct.indicators
             positions["other_indicator"] = positions["indicator"]
         return cls(model, coords, positions)
@@ -65,6 +76,11 @@ class ForeignTarget(Target):
         """In our order of areas and indicators."""
         dims = self.graph().dims
         ordered = {name: self._ordered(values, dims[name]) for name, values in draws.items()}
+        for name in [n for n in ordered if n != "theta" and not np.isfinite(ordered[n]).all()]:
+            warn(
+                f"The variable '{name}' is undefined or infinite in some draws, so it is left out."
+            )
+            del ordered[name]
         return ordered | {"theta": ordered["theta"].reshape(*ordered["theta"].shape[:3], -1)}
 
     def _ordered(self, values: Floats, dims: tuple[str, ...]) -> Floats:
@@ -97,8 +113,27 @@ class ForeignTarget(Target):
                 values = self._ordered(values, model.named_vars_to_dims["theta"])
                 ours = sampling.log_likelihood(values.reshape(sampling.used.shape)).sum()
             gaps.append([ours, *(each - ours for each in (*theirs, sum(theirs)))])
-        changes = np.ptp(np.nan_to_num(gaps, posinf=np.nan, neginf=np.nan, nan=np.nan), axis=0)
+        changes = np.ptp(np.where(np.isfinite(gaps), gaps, np.nan), axis=0)
         return bool((changes[1:] < 1e-8 * changes[0]).any())
+
+
+def _check_shapes(graph: Graph) -> None:
+    """PyMC lets a Deterministic have more or fewer values than its dimensions have labels."""
+    import pytensor
+
+    model = graph.model
+    with quiet_pytensor(), pytensor.config.change_flags(mode=UNCOMPILED), np.errstate(all="ignore"):
+        outputs = model.replace_rvs_by_values(graph.kept)
+        evaluate = model.compile_fn(outputs, inputs=model.value_vars, on_unused_input="ignore")
+        values = evaluate(model.initial_point(0))
+    for (name, dims), value in zip(graph.dims.items(), values, strict=True):
+        sizes = zip(dims, value.shape, strict=False)
+        labelled = tuple(len(graph.coords[d]) if d in graph.coords else size for d, size in sizes)
+        if value.shape != labelled or value.ndim != len(dims):
+            raise SpecError(
+                f"'{name}' has the shape {value.shape}, which does not fit the labels of its dims "
+                f"{dims}. Give it a value for each, unsampled areas included."
+            )
 
 
 def _positions(model: Any, dim: str, labels: Iterable[object]) -> Ints:

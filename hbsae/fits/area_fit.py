@@ -83,7 +83,7 @@ class AreaFit(Bayesian[PPP], AreaResult):
 
     def parameters(self, level: float = 0.95) -> pd.DataFrame:
         """The coefficients, and the effects' sds and correlations, with intervals at `level`."""
-        return self.require_posterior("Parameters").parameters(level)
+        return self.require_posterior("Parameters").parameters(level).infer_objects()
 
     def constrained(self, *, standardize: bool = True, sampled_only: bool = False) -> pd.DataFrame:
         """Ghosh-Maiti estimates, as spread out as the true values, with their posterior MSE.

@@ -42,7 +42,9 @@ class AreaResult(Result):
         return outline._replace(nested=[everything]) if self.ordered else outline
 
     def shrinkage(self) -> pd.DataFrame:
-        """Each estimate between its `direct` and `synthetic` (regression only) counterparts.
+        """Each estimate between its `direct` and `synthetic` counterparts.
+
+        The synthetic estimate is the regression's, with any group effects but not the area's own.
 
         `direct_weight` is γ = σ²/(σ² + ψ), or its matrix counterpart's diagonal: 1 means that the
         area's own sample decides, and 0 that the regression does. With several indicators it can
@@ -60,7 +62,7 @@ class AreaResult(Result):
         )
 
     def residuals(self) -> pd.DataFrame:
-        """How far each direct estimate lies from what the regression predicts, in normal scores.
+        """How far each direct estimate lies from its synthetic one, in normal scores.
 
         With the area effect and the sampling error allowed for, they should be near N(0, 1).
         """

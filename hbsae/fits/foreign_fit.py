@@ -19,9 +19,10 @@ _UNKNOWN_EFFECTS = (
     "cannot be computed for your own PyMC model: that needs the distribution of the area effects, "
     "which hbsae knows for its own models only."
 )
-_UNKNOWN_SAMPLING = (
-    "cannot be computed for your own PyMC model, because it does not give the direct estimates "
-    "the {} sampling model with their known errors."
+OTHER_SAMPLING = (
+    "Your PyMC model does not give the direct estimates the {} sampling model with their known "
+    "errors, so DIC and p-values cannot be computed. If you did not mean that, check that it "
+    "observes them, and in the order of its labels."
 )
 
 
@@ -50,7 +51,7 @@ class ForeignFit(AreaFit):
 
     def require_criteria(self, what: str) -> Criteria:
         if not self._same_sampling:
-            raise NotAvailable(f"{what} {_UNKNOWN_SAMPLING.format(self.hierarchy.sampling.name)}")
+            raise NotAvailable(OTHER_SAMPLING.format(self.hierarchy.sampling.name))
         return super().require_criteria(what)
 
     def to_arviz(self, *, thin: int = 1) -> Any:

@@ -17,11 +17,12 @@ from filelock import FileLock
 from nutpie.compiled_pyfunc import from_pyfunc
 from pymc.initial_point import make_initial_point_fn
 from pytensor.compile import SharedVariable
+from pytensor.gradient import NullTypeGradError
 from pytensor.graph import Constant, clone_replace, graph_inputs, rewrite_graph
 from pytensor.graph.replace import vectorize_graph
 
 from hbsae.arrays import Floats
-from hbsae.errors import DataError
+from hbsae.errors import DataError, SpecError
 from hbsae.limits import check_memory
 from hbsae.mcmc.compat import UNCOMPILED, quiet_pytensor
 from hbsae.mcmc.settings import Settings
@@ -110,7 +111,7 @@ class Nuts:
             *(flat[:, where].reshape(-1, *shape) for where, shape in self._layout)
         )
         return {
-            name: value.reshape(*points.shape[:2], *value.shape[1:])
+            name: np.asarray(value, float).reshape(*points.shape[:2], *value.shape[1:])
             for name, value in zip(self._dims, values, strict=True)
         }
 
@@ -143,7 +144,7 @@ def _compile_log_density(graph: Graph) -> Callable[[list[Floats]], Any]:
         )
         compiled = pytensor.function(
             [*values, *arguments],
-            [logp, *pt.grad(logp, values)],
+            [logp, *_gradient(logp, values)],
             mode="NUMBA",
             on_unused_input="ignore",
         ).vm.jit_fn
@@ -153,10 +154,23 @@ def _compile_log_density(graph: Graph) -> Callable[[list[Floats]], Any]:
     return lambda parts: compiled(*parts, *data)
 
 
+def _gradient(logp: Any, values: list[Any]) -> list[Any]:
+    try:
+        return pt.grad(logp, values)
+    except (NotImplementedError, NullTypeGradError) as error:
+        raise SpecError(
+            f"NUTS needs the model's gradient, which PyMC cannot give: {error}. Write that part "
+            "with the functions of pm.math."
+        ) from None
+
+
 def _vectorise(graph: Graph) -> Callable[..., list[Floats]]:
     """From all unconstrained draws to the kept variables. It runs once, so is not compiled."""
     values = graph.model.value_vars
     outputs = graph.model.replace_rvs_by_values(graph.kept)
     batches = [pt.tensor(dtype="float64", shape=(None, *value.type.shape)) for value in values]
     batched = vectorize_graph(outputs, dict(zip(values, batches, strict=True)))
+    for i, output in enumerate(outputs):
+        if batched[i].ndim == output.ndim:  # a constant
+            batched[i] = pt.repeat(batched[i][None], batches[0].shape[0], axis=0)
     return pytensor.function(batches, batched, mode=UNCOMPILED, on_unused_input="ignore")

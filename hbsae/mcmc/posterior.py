@@ -63,7 +63,7 @@ def _labels(chains: Chains, name: str) -> pd.DataFrame:
     terms = []
     for dim, index in zip(chains.dims[name], np.unravel_index(entries, shape or 1), strict=False):
         labels = np.asarray(chains.coords.get(dim, range(index.max(initial=0) + 1)), object)[index]
-        column = dim.rpartition("_")[2]
+        column = "indicator" if dim.endswith("_indicator") else dim.removeprefix("sampled_")
         if column in ("area", "indicator") and table[column].isna().all():
             table[column] = labels
         else:

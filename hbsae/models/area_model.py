@@ -21,7 +21,7 @@ from hbsae.estimators.eblup import ESTIMATORS, as_arrays, maximum_log_likelihood
 from hbsae.estimators.foreign_hb import ForeignTarget
 from hbsae.fits.area_fit import AreaFit
 from hbsae.fits.eblup_fit import EblupFit
-from hbsae.fits.foreign_fit import ForeignFit
+from hbsae.fits.foreign_fit import OTHER_SAMPLING, ForeignFit
 from hbsae.mcmc.compat import PymcModel, quiet_pytensor
 from hbsae.mcmc.run import run_chains
 from hbsae.mcmc.settings import Settings
@@ -142,7 +142,10 @@ class AreaModel(Model[AreaFit]):
         options = self._options | {"pymc": own, "sampler": posterior.settings}
         names, areas = listing(self.priors.indicators), len(self.data.table)
         title = f"Your own PyMC model of {names} in {areas:,} areas"
-        return ForeignFit.of(Origin.now(title, options, self._notes), *self.observed, posterior, [])
+        notes = [] if own["same_sampling"] else [OTHER_SAMPLING.format(self.sampling.name)]
+        return ForeignFit.of(
+            Origin.now(title, options, self._notes), *self.observed, posterior, notes
+        )
 
     def _rebuilt(self, **changes: Any) -> Self:
         formulas = parse_formulas(changes.get("formula", self.arguments["formula"]))

@@ -35,7 +35,6 @@ def verdict(result: Result, flags: Flags, warnings: Sequence[str]) -> Verdict:
         finding = "finds that the model misses the data" if p < _POOR_FIT else "finds no misfit"
         points.append(f"{test} {finding} (p {'< 0.01' if p < _POOR_FIT else f'= {p:.2f}'}).")
     if lacking := summary.get("not_computed"):
-        doubts += "ppp" not in summary
         points.append(f"For your own PyMC model, these were not computed: {listing(lacking)}.")
     if blank := int(table["sd"].isna().sum()):
         doubts += 1

@@ -50,7 +50,7 @@ def table():
 class AsBuilt(Target):
     """A model's `build()`, with nothing integrated out or preconditioned."""
 
-    dims: ClassVar = {}
+    dims: ClassVar = {"effect": ("area", "indicator")}
 
     def __init__(self, model):
         self.coords, self._built = model.data.coords, model.build()

@@ -29,7 +29,9 @@ def at_a_point(built, *names):
 def test_normal_normal():
     table = nested_rates()
     table.loc[1, "low"] = table.loc[2, "low"] = table.loc[2, "high"] = np.nan
-    built = hbsae.NormalNormal("low + high ~ x + (1 | group)", table, area="id").build()
+    built = hbsae.NormalNormal(
+        "low + high ~ x + (1 | group)", table, area="id", effect_scale="z"
+    ).build()
     assert built.named_vars_to_dims["theta"] == ("area", "indicator")
     assert built.coords["area"] == tuple(table["id"])
     density, beta, u, v, theta = at_a_point(built, "beta", "u", "u_group", "theta")

@@ -2,6 +2,8 @@
 
 import numpy as np
 import pandas as pd
+import pymc as pm
+import pytensor
 import pytest
 from numpy.testing import assert_allclose
 from pandas.testing import assert_frame_equal
@@ -61,6 +63,13 @@ def test_the_posterior_is_the_exact_one(fit):
     assert np.abs((ours["estimate"] - mean) / ours["mcse"]).max() < 4
     assert_allclose(ours["sd"], sd, rtol=4 / np.sqrt(2 * fit.diagnostics.min_ess))
     assert sd[-1] > 1.5 * sd[0]  # an unsampled region is less certain than an unsampled area
+
+
+def test_the_change_of_variables_leaves_the_stated_prior():
+    graph = model(priors=hbsae.Priors(scale=1, coefficient_sd=0.1)).to_pymc()
+    with pytensor.config.change_flags(mode="FAST_COMPILE", cxx=""):
+        beta = pm.draw(graph["beta"], 400, random_seed=1)
+    assert stats.kstest(beta.ravel(), stats.norm(0, 0.1).cdf).pvalue > 0.001
 
 
 def test_leaving_an_area_out_matches_refitting_without_it(fit):
@@ -159,3 +168,11 @@ def test_only_the_indicators_that_name_a_group_get_its_effect():
     built = hbsae.LogisticNormal(formulas, nested_rates(), area="id").build()
     assert built.named_vars_to_dims["u_group"] == ("group_level", "group_indicator")
     assert built.coords["group_indicator"] == ("high",)
+
+
+@pytest.mark.parametrize("name", ["effect", "prior", "raw", "other", "term", "a b/c"])
+def test_a_group_may_have_any_name(name):
+    table = nested_rates().rename(columns={"group": name})
+    grouped = hbsae.NormalNormal(["low ~ x", f"high ~ x + (1 | `{name}`)"], table, area="id")
+    for graph in (grouped.build(), grouped.to_pymc()):
+        assert len([each for each in graph.free_RVs if each.name.endswith("_sd")]) == 2

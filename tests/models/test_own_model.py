@@ -2,6 +2,8 @@
 
 import numpy as np
 import pymc as pm
+import pytensor
+import pytensor.tensor as pt
 import pytest
 from numpy.testing import assert_allclose
 from pandas.testing import assert_frame_equal
@@ -74,7 +76,8 @@ def test_what_needs_the_effects_says_so(shuffled, verb):
 
 
 def test_another_sampling_model_has_no_dic(shuffled, tmp_path):
-    heavy = model().fit(pymc=known_prior(likelihood=pm.StudentT, nu=4), **SHORT)
+    with pytest.warns(hbsae.HbsaeWarning, match="If you did not mean that"):
+        heavy = model().fit(pymc=known_prior(likelihood=pm.StudentT, nu=4), **SHORT)
     for verb in (heavy.dic, heavy.ppp):
         with pytest.raises(hbsae.SpecError, match="does not give the direct estimates the normal"):
             verb()
@@ -85,7 +88,7 @@ def test_another_sampling_model_has_no_dic(shuffled, tmp_path):
     assert table["elpd_loo"].notna().tolist() == [True, False, False]
     hbsae.write_report(fits, tmp_path / "comparison.html")
     hbsae.write_report(heavy, tmp_path / "heavy.html")
-    assert "with care" in (tmp_path / "heavy.html").read_text(encoding="utf-8")
+    assert "Read the warnings" in (tmp_path / "heavy.html").read_text(encoding="utf-8")
 
 
 @pytest.mark.slow
@@ -110,6 +113,36 @@ def test_a_subclass_that_rewrites_build_is_sampled_as_written():
     assert model(Known).fit(**SHORT).parameters()["quantity"].tolist() == ["average"]
 
 
+def test_variables_of_every_sort(tmp_path):
+    with known_prior() as own:
+        own.add_coord("major_area", [1, 2])
+        pm.Deterministic("first_two", own["theta"][:2], dims="major_area")
+        pm.Deterministic("high", own["average"] > 0.96)
+        pm.Deterministic("constant", pm.math.ones(3))
+        pm.Deterministic("undefined", pm.math.log(own["theta"] - 0.7), dims="area")
+    with pytest.warns(hbsae.HbsaeWarning, match="'undefined' is undefined"):
+        model().fit(pymc=own, **SHORT).save(tmp_path / "fit.nc")
+    fit = hbsae.load(tmp_path / "fit.nc")
+    table, draws = fit.parameters().set_index("quantity"), fit.idata["posterior"]
+    assert fit.converged
+    assert table.index.tolist() == ["average", "first_two", "first_two", "high"]
+    assert table.loc["high", "estimate"] == pytest.approx(float((draws["average"] > 0.96).mean()))
+    assert draws["constant"].shape == (3, 1000, 3)
+
+
+def with_one(name, variable):
+    with known_prior() as own:
+        pm.Deterministic(name, variable(own["theta"]), dims="area")
+    return own
+
+
+def without_a_gradient():
+    with known_prior() as own:
+        square = pytensor.wrap_py([pt.dscalar], [pt.dscalar])(lambda x: np.asarray(x**2))
+        pm.Potential("penalty", -square(own["average"]))
+    return own
+
+
 def without_theta():
     with pm.Model(coords={"area": milk()["area"]}) as own:
         pm.Normal("mu", dims="area")
@@ -127,6 +160,9 @@ def with_a_switch():
     [
         (lambda: "model", {}, "must be a pm.Model"),
         (without_theta, {}, "a variable 'theta'"),
+        (lambda: with_one("short", lambda theta: theta[:40]), {}, r"'short' has the shape \(40,\)"),
+        (lambda: with_one("indicator", lambda theta: theta), {}, "Rename that variable"),
+        (without_a_gradient, {}, "needs the model's gradient"),
         (with_a_switch, {}, "discrete variables switch"),
         (lambda: known_prior(areas=range(43)), {}, r"no row .* for 1 area \(43\)"),
         (lambda: known_prior(areas=range(1, 45)), {}, r"1 area \(44\) more than the data"),

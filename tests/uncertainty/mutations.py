@@ -49,8 +49,8 @@ MUTATIONS = [
     ),
     Mutation(
         "ell-beta-clustering",
-        "np.sqrt(between) * by_cluster.T",
-        "0 * by_cluster.T",
+        "np.sqrt(between) * by_cluster",
+        "0 * by_cluster",
         "tests/models/unit/test_weighted_and_ell.py::test_stage_one_matches_dense_formulas",
     ),
     Mutation(
@@ -69,8 +69,8 @@ MUTATIONS = [
     ),
     Mutation(
         "ell-score-correlations",
-        "Draw(laws, *self.correlations)",
-        "Draw(laws, 0.0, self.correlations[1])",
+        "each.predictive(stratum, of_effects, rng)",
+        "each.predictive(stratum, 0.0, rng)",
         "tests/uncertainty/test_income_and_score.py::"
         "test_the_two_deprivations_overlap_as_in_the_census[ell]",
     ),
@@ -82,8 +82,8 @@ MUTATIONS = [
     ),
     Mutation(
         "pseudo-eb-beta-clustering",
-        "fit.area_sd * by_area.T",
-        "0 * by_area.T",
+        "fit.area_sd * by_area",
+        "0 * by_area",
         "tests/models/unit/test_weighted_and_ell.py::"
         "test_equal_weights_give_the_unweighted_fit[eb]",
     ),
@@ -125,14 +125,14 @@ MUTATIONS = [
     ),
     Mutation(
         "area-covariate-error",
-        "covariance + self.regression.added_covariance(beta[part])",
-        "covariance",
+        ' + regression.added_covariance(block["beta"])',
+        "",
         "tests/models/test_brute_force.py::test_posterior_with_every_option[multinomial]",
     ),
     Mutation(
         "area-effect-scale-draws",
-        "root = self.effect_scale[:, None, None] * ",
-        "root = np.ones_like(self.effect_scale)[:, None, None] * ",
+        "root = z * np.linalg",
+        "root = np.ones_like(z) * np.linalg",
         "tests/uncertainty/test_area_effect_scale.py::"
         "test_the_posterior_with_multipliers_matches_quadrature",
     ),
@@ -206,7 +206,7 @@ MUTATIONS = [
     ),
     Mutation(
         "unit-dic-jacobian",
-        " - 2 * jacobian.sum()",
+        " - 2 * jacobian",
         "",
         "tests/models/unit/test_references.py::"
         "test_priors_and_criteria_match_dense_quadrature[gibbs-half-normal]",
@@ -220,7 +220,7 @@ MUTATIONS = [
     ),
     Mutation(
         "closed-form-effect-variance",
-        " + (law.effect_sd**2)[cells.effect]",
+        " + cells.total([e.sd**2 for e in effects])",
         "",
         "tests/uncertainty/test_unit_predictors.py::"
         "test_closed_forms_integrate_over_the_unknown_area_effect",
@@ -233,8 +233,8 @@ MUTATIONS = [
     ),
     Mutation(
         "score-effect-correlation",
-        "np.clip(rho, -1, 1), self",
-        "0.0, self",
+        "self._draw(index, means, sds, rho)",
+        "self._draw(index, means, sds, 0.0)",
         "tests/uncertainty/test_income_and_score.py::"
         "test_the_two_deprivations_overlap_as_in_the_census[eb]",
     ),
@@ -247,27 +247,27 @@ MUTATIONS = [
     ),
     Mutation(
         "score-bootstrap-correlation",
-        "Draw(laws, self.effect_correlation, self.error_correlation)",
-        "Draw(laws)",
+        "self._draw(0, [zero] * len(sds), sds, self.effect_correlation)",
+        "Draw(self._draw(0, [zero] * len(sds), sds, 0.0).predictives)",
         "tests/uncertainty/test_income_and_score.py::"
         "test_the_bootstrap_mse_of_a_joint_indicator_is_right",
     ),
     Mutation(
         "bootstrap-refit",
-        "estimate(inputs, response, self.options, near)[0] for response, near in pairs",
-        'type(p)(**vars(p) | {"y_means": inputs.layout.sums(r.transformed).means}) for r, p '
-        "in zip(responses, self.parts)",
+        "estimate(data, response, self.options, near)[0] for response, near in pairs",
+        'type(p)(**vars(p) | {"y_means": data.layout.sums(r.transformed).means}) for r, p in '
+        "zip(responses, self.parts)",
         "tests/models/unit/test_references.py::test_the_crops_spec_and_its_bootstrap_mse",
     ),
     Mutation(
         "bootstrap-box-cox-power",
-        "r.refitted(y, inputs.layout)",
+        "with_power(r, y, data.layout)",
         "type(r)(r.name, y, r.transform)",
         "tests/uncertainty/test_bootstrap_mse.py::test_the_box_cox_power_is_estimated_again",
     ),
     Mutation(
         "bootstrap-factor-rescoring",
-        "inputs.factor.rescore(values[0])[None]",
+        "data.factor.rescore(values[0])[None]",
         "values",
         "tests/models/unit/test_wellbeing.py::test_the_mse_includes_the_factor_models_error[False]",
     ),
@@ -340,7 +340,7 @@ MUTATIONS = [
         "constrained-pmse",
         " + (estimates - mean) ** 2",
         "",
-        "tests/posterior/test_constrained.py::test_both_moment_conditions_hold[milk-True]",
+        "tests/results/test_constrained.py::test_both_moment_conditions_hold[milk-True]",
     ),
     Mutation(
         "benchmark-target-se",
@@ -357,8 +357,8 @@ MUTATIONS = [
     ),
     Mutation(
         "aggregate-covariances",
-        "grouping.mean(source._draws[..., k])",
-        "grouping.mean(np.random.default_rng(0).permuted(source._draws[..., k], axis=0))",
+        "grouping.mean(source.draws[..., k])",
+        "grouping.mean(np.random.default_rng(0).permuted(source.draws[..., k], axis=0))",
         "tests/results/test_benchmarking.py::test_estimates_and_every_draw_meet_the_targets[ratio]",
     ),
     Mutation(
@@ -373,6 +373,18 @@ MUTATIONS = [
         "main.estimate, main.errors, main.sd",
         "main.estimate, np.random.default_rng(0).permuted(main.errors, axis=0), main.sd",
         "tests/results/test_benchmarking.py::test_aggregates_equal_the_census_own_groups[unit eb]",
+    ),
+    Mutation(
+        "group-effects",
+        " + sum(each.mean(block) for each in self.effects)",
+        "",
+        "tests/models/test_group_effects.py::test_the_posterior_is_the_exact_one",
+    ),
+    Mutation(
+        "group-effects-shift",
+        'pm.Data("prior_mean", mean) + shift',
+        'pm.Data("prior_mean", mean)',
+        "tests/models/test_group_effects.py::test_the_change_of_variables_leaves_the_stated_prior",
     ),
 ]
 
