@@ -1,5 +1,6 @@
-"""Time and memory as areas and census rows grow. usage: python scale.py [areas] [census]"""
+"""Time and memory as the problem grows. usage: python scale.py [areas] [groups] [census]"""
 
+import re
 import sys
 import tempfile
 from pathlib import Path
@@ -52,6 +53,25 @@ def by_areas(folder: Path) -> None:
     show("Three indicators, default settings, the whole process", rows)
 
 
+def with_groups(folder: Path) -> None:
+    """Two examples with group effects and the default priors. The first run may compile."""
+    formulas = {
+        "tuscany": "hcr_direct ~ (1 | province)",
+        "thresholds_ln": "pr80 + pr + pr120 ~ gdp + (1 | region) + (1 | household_type)",
+    }
+    rows = []
+    for name, formula in formulas.items():
+        spec = (ROOT / "models" / f"{name}.toml").read_text().replace("..", ROOT.as_posix())
+        spec = re.sub(r"formula = .*", f'formula = "{formula}"', spec).partition("[priors]")[0]
+        (folder / "groups.toml").write_text(spec)
+        first, _ = run_spec(folder / "groups.toml", folder / "out")
+        run, summary = run_spec(folder / "groups.toml", folder / "out")
+        rows.append(
+            {"example": name, "first s": first.seconds, "s": run.seconds, "ESS": summary["min_ess"]}
+        )
+    show("Group effects, default settings, the whole process", rows)
+
+
 def by_rows(folder: Path) -> None:
     work = {
         "HB headcount, gap, Gini": (["headcount", "poverty-gap", "gini"], "hb"),
@@ -70,5 +90,5 @@ def by_rows(folder: Path) -> None:
 
 if __name__ == "__main__":
     with tempfile.TemporaryDirectory() as scratch:
-        for part in sys.argv[1:] or ["areas", "census"]:
-            {"areas": by_areas, "census": by_rows}[part](Path(scratch))
+        for part in sys.argv[1:] or ["areas", "groups", "census"]:
+            {"areas": by_areas, "groups": with_groups, "census": by_rows}[part](Path(scratch))

@@ -34,6 +34,11 @@ class AreaTarget(Target):
     def fast_sampler(self) -> Sampler | None:
         return area_sampler(self.hierarchy.only(self.hierarchy.sampled), self.priors)
 
+    @property
+    def target_accept(self) -> float | None:
+        """The sd of a few groups has a long tail, in which their effects make a funnel."""
+        return 0.98 if self.hierarchy.shared else None
+
     def graph(self, *, marginal: bool = True) -> Graph:
         """The PyMC model over the areas that have data. `marginal` integrates a Gaussian θ out."""
         import pymc as pm

@@ -36,7 +36,9 @@ def run_chains(target: Target, asked: Settings) -> Posterior:
     check_stored(int(asked.chains) * asked.kept, target.draw_size, advice)
     with one_blas_thread():
         engine, sampler = _sampler(target, asked)
-        return _until_converged(target, sampler, replace(asked, engine=engine), asked)
+        accept = asked.target_accept or target.target_accept
+        settings = replace(asked, engine=engine, target_accept=accept)
+        return _until_converged(target, sampler, settings, asked)
 
 
 def sample_once(target: Target, settings: Settings) -> Chains:

@@ -100,6 +100,11 @@ class Target(ABC):
         """A sampler that needs no PyMC, if one has been written for exactly this model."""
         return None
 
+    @property
+    def target_accept(self) -> float | None:
+        """For NUTS, where the usual one would diverge."""
+        return None
+
     def complete(self, draws: Draws, rng: np.random.Generator) -> Draws:
         """Add what the samplers integrate out."""
         return draws

@@ -89,7 +89,8 @@ class Model(ABC, Generic[FitType]):
         engine
             "gibbs", which "auto" picks where it applies, or "nuts", which samples the PyMC graph.
         target_accept
-            NUTS's acceptance rate, 0.9 by default. Higher is slower and has fewer divergences.
+            NUTS's acceptance rate, 0.9 by default and 0.98 with group effects. Higher is slower and
+            has fewer divergences.
         progress
             Show a progress bar in a terminal or a notebook.
 
