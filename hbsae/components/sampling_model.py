@@ -34,7 +34,7 @@ class SamplingModel(ABC):
         """Add the data `y` to the current PyMC model, given θ for all areas."""
         import pymc as pm
 
-        model, sampled = pm.modelcontext(None), self.used.any(axis=1)
+        model, sampled = pm.modelcontext(None), np.asarray(self.used.any(axis=1))
         model.add_coord("sampled_area", list(compress(model.coords["area"], sampled)))
         self.only(sampled).likelihood(theta[np.flatnonzero(sampled)], "sampled_area")
 

@@ -92,7 +92,7 @@ class AreaFit(Bayesian[PPP], AreaResult):
         `sampled_only` constrains the areas that have data among themselves; others are blank.
         """
         self.warn_unless_converged()
-        rows = self.in_sample.any(axis=1) | (not sampled_only)
+        rows = np.asarray(self.in_sample.any(axis=1)) | (not sampled_only)
         return constrained_table(self.direct, self.draws, rows, standardize, ordered=self.ordered)
 
     def to_arviz(self, *, thin: int = 1) -> Any:
