@@ -138,7 +138,8 @@ def with_one(name, variable):
 
 def without_a_gradient():
     with known_prior() as own:
-        square = pytensor.wrap_py([pt.dscalar], [pt.dscalar])(lambda x: np.asarray(x**2))
+        wrap = getattr(pytensor, "wrap_py", None) or pytensor.compile.ops.as_op  # PyMC 5
+        square = wrap([pt.dscalar], [pt.dscalar])(lambda x: np.asarray(x**2))
         pm.Potential("penalty", -square(own["average"]))
     return own
 
