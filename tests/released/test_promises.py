@@ -41,5 +41,9 @@ def test_seeded_examples(release, example, tmp_path):
     # Another processor rounds differently, and a chain may then take another path. With an ESS of
     # 1,000, two paths differ by 0.045 sds in a mean and by 3% in an sd: allow four times that.
     mean_limit, sd_limit = (0.18, 0.13) if "max_rhat" in then["summary"] else (1e-4, 1e-4)
+    if example == "wellbeing":
+        # Its bootstrap picks generated items by rank, and rounding swaps near ties. One release's
+        # sds then differ from each other by up to 0.11% between BLAS kernels and SciPy versions.
+        sd_limit = 5e-3
     assert np.abs((ours["estimate"] - theirs["estimate"]) / theirs["sd"]).max() < mean_limit
     assert np.abs(ours["sd"] / theirs["sd"] - 1).max() < sd_limit
