@@ -138,6 +138,7 @@ class Distribution:
     known_sizes: Floats | None = None
     parent: "Distribution | None" = None  # the pooled one, if it has been made already
     even: bool = False  # whether the weights are known to be equal and positive
+    wider: "Distribution | None" = None  # the whole population, if these are a subpopulation
     memo: dict[object, Floats] = field(default_factory=dict)
 
     @classmethod
@@ -154,15 +155,20 @@ class Distribution:
 
     @cached
     def pooled(self) -> "Distribution":
-        """The whole population as one group."""
+        """All groups as one."""
         if self.groups.count == 1 and self.known_sizes is None:
             return self
-        return self.parent or Distribution(self.order.pooled, self.weights, even=self.even)
+        order = self.order.pooled
+        return self.parent or Distribution(order, self.weights, even=self.even, wider=self.wider)
+
+    @property
+    def nation(self) -> "Distribution":
+        """Everyone who has a say in relative lines and ranks, as one group."""
+        return self.wider or self.pooled
 
     def regrouped(self, groups: Groups) -> "Distribution":
-        return Distribution(
-            Order(self.values, groups), self.weights, parent=self.pooled, even=self.even
-        )
+        order = Order(self.values, groups)
+        return Distribution(order, self.weights, None, self.pooled, self.even, self.wider)
 
     @cached
     def size(self) -> Floats:
@@ -186,7 +192,7 @@ class Distribution:
     @cached
     def sorted_shares(self) -> Floats:
         """Each unit's share of its group's weight, in ascending order of value."""
-        size = np.where(self.size > 0, self.size, 1)
+        size = np.where(self.size != 0, self.size, 1)
         size = size if len(size) == 1 else np.repeat(size, self.groups.sizes)
         return (self.weights if self.even else self.weights[self.order.rows]) / size
 
@@ -211,9 +217,26 @@ class Distribution:
 
     def quantile(self, p: float | Floats) -> Floats:
         """The first value whose cumulative weight share strictly exceeds p, as Eurostat has it."""
+        if self._has_negative_weights:
+            return self._first_crossing(p)
         bounds, running = self.groups.bounds, self.running_share
         target = running[bounds[:-1]] + p + _TIE * np.sqrt(np.arange(1, len(bounds)))
         position = np.searchsorted(running, target, side="right") - 1
         # For p within rounding of 1, stop at the group's last unit that has weight.
         last = np.searchsorted(running, running[bounds[1:]], side="left") - 1
         return np.where(self.size > 0, self.ascending[np.minimum(position, last)], np.nan)
+
+    @cached
+    def _has_negative_weights(self) -> bool:
+        return not self.even and bool(self.weights.min() < 0)
+
+    def _first_crossing(self, p: float | Floats) -> Floats:
+        """`quantile` where the cumulative share can fall, so that it cannot be bisected."""
+        groups, shares, values = self.groups, self.sorted_shares, self.ascending
+        targets, found = np.broadcast_to(p, groups.count), np.full(groups.count, np.nan)
+        for g, part in zip(groups.present, groups.slices, strict=True):
+            last_of_value = np.append(np.diff(values[part]) > 0, True)
+            crossed = last_of_value & (shares[part].cumsum() > targets[g] + _TIE)
+            if self.size[g] > 0 and crossed.any():
+                found[g] = values[part][crossed.argmax()]
+        return found

@@ -16,6 +16,7 @@ def _shares_above(whole: Distribution) -> Floats:
         above = np.zeros((2, len(shares) + 1))
         for row, terms in zip(above, (shares, shares * whole.order.ascending), strict=True):
             row[:-1] = terms[::-1].cumsum()[::-1]
+        np.maximum(above[0], 0, out=above[0])  # a replicate's negative weight can come last
         whole.memo["above"] = ratio(above, above[:, :1]).take(whole.order.first_higher, axis=1)
     return whole.memo["above"]
 
@@ -27,7 +28,7 @@ def _degrees(whole: Distribution, alpha: float) -> Floats:
 
 def membership(values: Distribution, alpha: float) -> Floats:
     """Each unit's degree of poverty (1 − F)^(α−1) (1 − L), ranked in the whole population."""
-    whole = values.pooled
+    whole = values.nation
     if alpha not in whole.memo:
         whole.memo[alpha] = _degrees(whole, alpha)
     return whole.memo[alpha]
@@ -35,7 +36,7 @@ def membership(values: Distribution, alpha: float) -> Floats:
 
 def solve_alpha(values: Distribution, headcount: float) -> float:
     """The α at which the national mean membership equals `headcount`; NaN if there is none."""
-    whole = values.pooled
+    whole = values.nation
 
     def excess(log_alpha: float) -> float:
         return float(whole.mean(_degrees(whole, np.exp(log_alpha)))[0] - headcount)

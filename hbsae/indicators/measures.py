@@ -14,10 +14,6 @@ def shortfall(values: Floats, line: Floats, power: int) -> Floats:
     return gap if power == 1 else gap**power
 
 
-def foster_greer_thorbecke(income: Distribution, line: Floats, power: int) -> Floats:
-    return income.mean(shortfall(income.values, income.by_unit(line), power))
-
-
 def median_gap(income: Distribution, line: Floats) -> Floats:
     """(line − the median income of the poor) / line; undefined where no one is poor."""
     poor = ratio(income.total((income.values < income.by_unit(line)).astype(float)), income.size)

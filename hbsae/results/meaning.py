@@ -22,7 +22,8 @@ def additive(direct: DirectTable, requests: Requests) -> Mask:
 def nested(direct: DirectTable, requests: Requests) -> list[list[int]]:
     """The families of rates that must stay in order, each with its lowest first.
 
-    They are headcounts at lines of one kind, or a table's rates if all areas have one order.
+    They are one outcome's headcounts at lines of one kind, or a table's rates if all areas have
+    one order.
     """
     if not requests:
         rates = direct.values / direct.whole
@@ -31,9 +32,9 @@ def nested(direct: DirectTable, requests: Requests) -> list[list[int]]:
         return [order.tolist()] * bool(len(complete) and not (np.diff(rates[:, order]) < 0).any())
     families: dict[object, list[tuple[float, int]]] = defaultdict(list)
     for k, each in enumerate(requests[name] for name in direct.indicators):
-        if each["kind"] == "headcount":
-            line = each["line"] if "line" in each else each["median_share"]
-            families["line" in each, each.get("within_area")].append((line, k))
+        line = each.get("line", each.get("median_share"))
+        if each["kind"] == "headcount" and not isinstance(line, str):
+            families[each.get("of"), "line" in each, each.get("within_area")].append((line, k))
     return [[k for _, k in sorted(family)] for family in families.values()]
 
 
