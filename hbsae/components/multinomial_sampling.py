@@ -10,7 +10,7 @@ from scipy.special import gammaln
 from hbsae.arrays import Floats, Mask, matvec
 from hbsae.components.sampling_model import SamplingModel
 from hbsae.errors import DataError, SpecError, counted
-from hbsae.tables.design_effect import effective_sizes
+from hbsae.tables.design_effect import effective_sizes, size_warnings
 from hbsae.tables.direct_table import DirectTable
 
 _TINY = 1e-300  # keeps 0 × log 0 at 0 when a class's share underflows
@@ -41,7 +41,7 @@ class MultinomialSampling(SamplingModel):
 
     @classmethod
     def of(cls, direct: DirectTable) -> tuple[Self, list[str]]:
-        if direct.headcounts is False:
+        if not all(direct.proportions or ()):
             raise SpecError(
                 "The multinomial sampling model is for headcounts: other indicators vary "
                 'differently. Use sampling = "normal", with smooth = true if domains are small.'
@@ -59,7 +59,7 @@ class MultinomialSampling(SamplingModel):
                 f"The sample size ({source}) is missing in {counted(labels[unknown])} with a "
                 "direct estimate. Fill it in, or blank the estimate."
             )
-        notes = []
+        notes = size_warnings(direct, size)
         if (empty := sampled & (size == 0)).any():
             notes.append(
                 f"The sample size ({source}) is zero in {counted(labels[empty], most=50)}, so the "

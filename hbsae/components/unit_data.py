@@ -13,8 +13,8 @@ from hbsae.components.regression import Regression
 from hbsae.components.transforms import Transform
 from hbsae.errors import DataError, SpecError, counted
 from hbsae.indicators.distribution import Groups
-from hbsae.survey.estimation import Sample
 from hbsae.survey.factor import FactorFit
+from hbsae.survey.sample import Sample
 from hbsae.survey.survey import Survey
 from hbsae.tables.areas import Areas
 from hbsae.tables.categories import combine, first_rows, group_rows, label_codes

@@ -68,5 +68,6 @@ def flag(flags: Flags, direct: DirectTable, estimate: Floats, sd: Floats) -> NDA
     possible = (size > 0) & ~(estimate > direct.whole) & (sd > 0)
     cv_pct = np.where(possible, 100 * ratio(sd, size), np.inf)
     signed = np.broadcast_to(direct.signed, cv_pct.shape)
-    cases = [signed, cv_pct <= flags.caution, cv_pct <= flags.suppress]
+    known = direct.known & (sd == 0)  # a rate that is known to be zero has no CV either
+    cases = [signed, known | (cv_pct <= flags.caution), cv_pct <= flags.suppress]
     return np.select(cases, ["", "publish", "caution"], "suppress")

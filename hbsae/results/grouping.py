@@ -73,6 +73,9 @@ class Grouping:
         weighted = (rows[weights[rows] > 0] for rows in self.members())
         return np.stack([weights[rows] @ values[..., rows, :] for rows in weighted], axis=-2)
 
+    def _sums(self, values: Floats) -> Floats:
+        return self.total(values, np.ones(len(self.codes)))
+
     def mean(self, values: Floats) -> Floats:
         return self.total(values, self.shares)
 
@@ -85,9 +88,9 @@ class Grouping:
         if bootstrap is not None and self.replicated is not None:
             # An area of one cluster has the same value in every replicate that holds it.
             values = np.where(np.isnan(bootstrap), direct.values, bootstrap)
-            people, each_once = self.replicated[..., None], np.ones(len(self.codes))
-            totals = self.total(np.where(people > 0, values * people, 0), each_once)
-            sizes = self.total(people, each_once)[..., 0]
+            people = self.replicated[..., None]
+            totals = self._sums(np.where(people != 0, values * people, 0))
+            sizes = self._sums(people)[..., 0]
             lone = (np.bincount(self.codes)[:, None] == 1) & np.isnan(diagonal(covariance))
             bootstrap = np.where(lone, np.nan, ratio(totals, sizes[..., None]))
         elif bootstrap is not None:
@@ -105,6 +108,10 @@ class Grouping:
             bootstrap=bootstrap,
             people=self.totals,
             people_replicates=sizes,
+            n_by_indicator=None
+            if direct.n_by_indicator is None
+            else self._sums(direct.sample_sizes),
+            exact=None if direct.exact is None else self._sums(~direct.exact * 1.0) == 0,
         )
 
 

@@ -90,7 +90,7 @@ def estimates_table(
         upper=values.upper,
         direct=direct.values,
         direct_sd=direct.sd,
-        n=direct.n[:, None],
+        n=direct.sample_sizes,
         in_sample=in_sample,
         flag=flag,
         **extra,

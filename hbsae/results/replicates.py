@@ -1,5 +1,7 @@
 """Covariances and draws of results without a posterior. Arrays are (draw, area, indicator)."""
 
+from dataclasses import dataclass
+
 import numpy as np
 
 from hbsae.arrays import Floats, Mask, outer, ratio
@@ -56,3 +58,25 @@ def replicate_covariance(
     products = np.einsum("raj,rak->ajk", shared, shared)
     correlation = np.nan_to_num(ratio(products, outer(np.sqrt((shared**2).sum(axis=0)))))
     return outer(np.sqrt(variance)) * np.where(np.eye(estimate.shape[1]), 1, correlation)
+
+
+@dataclass(frozen=True, eq=False)
+class Replicated:
+    """Estimates (area, indicator), with the nation as the last area, and their replicates."""
+
+    estimate: Floats
+    replicates: Floats
+    scale: float | None  # None for a bootstrap
+
+    def covariance(self) -> Floats:
+        usable = ~np.isnan(self.estimate)
+        return replicate_covariance(self.estimate, self.replicates, self.scale, usable)
+
+    @property
+    def bootstrap(self) -> Floats | None:
+        """The replicates, if their percentiles make an interval."""
+        return self.replicates if self.scale is None and len(self.replicates) else None
+
+    def part(self, rows: slice, columns: list[int] | slice) -> "Replicated":
+        estimate, replicates = self.estimate[rows, columns], self.replicates[:, rows, columns]
+        return Replicated(estimate, replicates, self.scale)

@@ -190,6 +190,8 @@ _DIRECT_ARRAYS = {
     "bootstrap": "replicate area indicator",
     "people": "area",
     "people_replicates": "replicate area",
+    "n_by_indicator": "area indicator",
+    "exact": "area indicator",
 }
 
 

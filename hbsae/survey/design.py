@@ -8,6 +8,7 @@ import numpy as np
 
 from hbsae.arrays import Floats, Ints, Mask, sums
 from hbsae.errors import DataError, SpecError, counted
+from hbsae.survey.fpc import Fpc, fractions, stages_of
 from hbsae.tables.areas import id_key
 from hbsae.tables.categories import combine, first_rows, group_rows, label_codes, marked_missing
 from hbsae.tables.table import Columns, Table, column_names
@@ -20,38 +21,94 @@ TREATMENTS = {
 
 
 @dataclass(frozen=True, eq=False)
-class Design:
-    household: Ints  # of each row
-    unit: Ints  # of each row: its primary unit, or its household where those are resampled
-    stratum: Ints  # of each unit, ascending
+class Stage:
+    """Units that were drawn within groups: primary units in strata, or households in those."""
+
+    group: Ints  # of each unit, ascending
+    fraction: Floats  # of each unit; 0 for a draw with replacement
 
     @cached_property
-    def _sizes(self) -> Ints:
-        return np.bincount(self.stratum)
+    def sizes(self) -> Ints:
+        return np.bincount(self.group)
 
     @cached_property
     def random(self) -> Mask:
-        """Rows that add variance: all but those of a lone unit taken with certainty."""
-        return self._sizes[self.stratum][self.unit] > 1
+        """Units that add variance: neither certain, nor alone in their group."""
+        return (self.sizes[self.group] > 1) & (self.fraction < 1)
 
     @cached_property
     def _slots(self) -> tuple[Ints, Ints]:
-        """For each of the n_h − 1 draws in each stratum: its first unit, and n_h."""
-        sizes = self._sizes
+        """For each of the n − 1 draws in each group: its first unit, and n."""
+        sizes = self.sizes
         return np.repeat(sizes.cumsum() - sizes, sizes - 1), np.repeat(sizes, sizes - 1)
 
+    @cached_property
+    def _spread(self) -> Floats:
+        return np.sqrt(1 - self.fraction) * self.random
+
     def multipliers(self, rng: np.random.Generator) -> Floats:
-        """One replicate of Rao and Wu: draw n_h − 1 units, and rescale by n_h / (n_h − 1)."""
+        """After Rao, Wu and Yue: draw n − 1 units, and rescale to a variance of 1 − f."""
         first, size = self._slots
-        times = np.bincount(first + rng.integers(size), minlength=len(self.stratum))
-        n = self._sizes[self.stratum]
-        return np.where(n > 1, times * n / np.maximum(n - 1, 1), 1)[self.unit]
+        times = np.bincount(first + rng.integers(size), minlength=len(self.group))
+        n = self.sizes[self.group]
+        return 1 - self._spread + self._spread * times * n / np.maximum(n - 1, 1)
+
+
+@dataclass(frozen=True, eq=False)
+class Design:
+    household: Ints  # of each row
+    unit: Ints  # of each row: its primary unit, or its household where those are resampled
+    first: Stage
+    subunit: Ints  # of each row: its unit at the second stage
+    second: Stage | None = None
+
+    @property
+    def stratum(self) -> Ints:
+        """Of each unit."""
+        return self.first.group
+
+    @cached_property
+    def first_fraction(self) -> Floats:
+        """Of each row, as are the next three."""
+        return self.first.fraction[self.unit]
+
+    @cached_property
+    def overall_fraction(self) -> Floats:
+        second = 1 if self.second is None else self.second.fraction[self.subunit]
+        return self.first_fraction * second
+
+    @cached_property
+    def random(self) -> Mask:
+        """Whether the row's weight varies between replicates."""
+        random = self.first.random[self.unit]
+        return random if self.second is None else random | self.second.random[self.subunit]
+
+    @cached_property
+    def varying_unit(self) -> Ints:
+        """The largest unit that was drawn at random: in a certain primary unit, the household."""
+        if self.second is None:
+            return self.unit
+        return combine(self.unit, np.where(self.first.random[self.unit], 0, self.subunit))
+
+    @cached_property
+    def _second_spread(self) -> Floats:
+        """The first stage already carries the share 1 − f of the second's variance."""
+        f = np.where(self.first.random, self.first.fraction, 1)[self.unit]
+        return np.sqrt(f / (2 - f))
+
+    def multipliers(self, rng: np.random.Generator) -> Floats:
+        """Of each row, in one replicate of the bootstrap of Beaumont and Émond (2022)."""
+        multipliers = self.first.multipliers(rng)[self.unit]
+        if self.second is None:
+            return multipliers
+        within = self.second.multipliers(rng)[self.subunit]
+        return multipliers * (1 + self._second_spread * (within - 1))
 
     def covariance_of_totals(self, scores: Floats, rows: Ints) -> Floats:
         """The with-replacement covariance of the column sums of `scores`, given for some rows."""
         totals = np.column_stack([sums(self.unit[rows], c, len(self.stratum)) for c in scores.T])
-        means = np.column_stack([sums(self.stratum, c) / self._sizes for c in totals.T])
-        deviations, n = totals - means[self.stratum], self._sizes[self.stratum]
+        means = np.column_stack([sums(self.stratum, c) / self.first.sizes for c in totals.T])
+        deviations, n = totals - means[self.stratum], self.first.sizes[self.stratum]
         return (deviations.T * n / np.maximum(n - 1, 1)) @ deviations
 
 
@@ -64,6 +121,7 @@ def build_design(
     household: Columns | None,
     self_representing: str | Sequence[object] | None,
     single_psu: str,
+    fpc: Fpc | None,
 ) -> tuple[Design, list[str]]:
     """Labels are nested: primary units in strata, and households in primary units.
 
@@ -82,11 +140,21 @@ def build_design(
     cluster = home if psu is None else label_codes(table, column_names("psu", psu))
     home = combine(stratum, cluster, home)
     take_all = _self_representing(table, self_representing, names, stratum)
+    stages, primary = stages_of(fpc, clustered=psu is not None), combine(stratum, cluster)
+    first: Floats = np.zeros(len(table))
+    second = None
+    if stages:
+        first = fractions(table, stages[0], primary, stratum, "stratum")
+    if len(stages) == 2:
+        second = fractions(table, stages[1], home, primary, "primary unit")
+    # Where households stand in for their primary units, they have a fraction of their own.
+    of_homes = first if psu is None else first * (0 if second is None else second)
     resampled = combine(stratum, take_all.astype(np.intp))
 
     def units() -> tuple[Ints, Mask]:
         unit = combine(resampled, np.where(take_all, home, cluster))
-        return unit, np.bincount(resampled[first_rows(unit)])[resampled] == 1
+        alone = np.bincount(resampled[first_rows(unit)])[resampled] == 1
+        return unit, alone & (np.where(take_all, of_homes, first) < 1)
 
     unit, lone = units()
     notes = []
@@ -103,6 +171,8 @@ def build_design(
         if single_psu == "households":
             take_all = take_all | lone
         elif single_psu == "collapse":
+            first = np.where(take_all, of_homes, first)
+            second = None if second is None else np.where(take_all, 1, second)
             cluster, take_all = unit, np.zeros_like(take_all)
             resampled = combine(_collapsed(resampled, lone))
         unit, lone = units()
@@ -111,7 +181,19 @@ def build_design(
                 f'single_psu = "{single_psu}" still leaves a single unit in {where} of '
                 f"{table.name}. Choose another treatment."
             )
-    return Design(home, unit, resampled[first_rows(unit)]), notes
+    heads = first_rows(unit)
+    first_stage = Stage(resampled[heads], np.where(take_all, of_homes, first)[heads])
+    if second is None:
+        return Design(home, unit, first_stage, home), notes
+    subunit = combine(unit, home)
+    heads = first_rows(subunit)
+    second_stage = Stage(unit[heads], np.where(take_all, 1, second)[heads])
+    if alone := int((~second_stage.random & (second_stage.fraction < 1)).sum()):
+        notes.append(
+            f"{alone:,} primary unit(s) have one sampled household of several, so the variance "
+            "within them is unknown and the sds are somewhat too small."
+        )
+    return Design(home, unit, first_stage, subunit, second_stage), notes
 
 
 def _collapsed(stratum: Ints, lone: Mask) -> Ints:
@@ -139,3 +221,15 @@ def _self_representing(
             f"{table.name}. Check the spelling, and that `strata` is set."
         )
     return np.isin(keys, wanted)[stratum]
+
+
+def one_stage_warnings(design: Design, weights: Floats) -> list[str]:
+    """A first stage's fraction f alone says that each weight is about 1 ÷ f."""
+    f, weighted = design.first_fraction, weights > 0
+    clustered = len(design.stratum) <= design.household.max()
+    if design.second or not clustered or f.mean() < 0.1 or np.median((weights * f)[weighted]) < 1.5:
+        return []
+    return [
+        "fpc has one stage, which takes every household of a sampled primary unit as observed, but "
+        "the weights suggest a second. The sds are then too small: give both stages' fractions."
+    ]

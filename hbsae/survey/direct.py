@@ -9,20 +9,21 @@ from typing import Any, Self
 import numpy as np
 import pandas as pd
 
-from hbsae.arrays import Floats, diagonal
+from hbsae.arrays import Floats, Mask, diagonal
 from hbsae.errors import SpecError, suggestion
 from hbsae.results.base import Origin
 from hbsae.results.layout import Estimates, direct_estimates, replicate_estimates
 from hbsae.results.replicates import (
     NORMAL_DRAWS,
+    Replicated,
     filled,
     from_errors,
-    replicate_covariance,
     unknown,
 )
 from hbsae.results.result import Result
 from hbsae.results.storage import Stored, get_areas, put_areas
 from hbsae.seeds import stream
+from hbsae.survey.error_structure import ErrorStructure
 from hbsae.tables.areas import Areas
 from hbsae.tables.design_effect import design_effect_sums
 from hbsae.tables.direct_table import DirectTable
@@ -31,28 +32,26 @@ _REPLICATED = {
     "estimate": "area_or_nation indicator",
     "replicates": "replicate area_or_nation indicator",
 }
+_COUNTS = {
+    "households": "area",
+    "kish": "area",
+    "people": "sample_or_replicate area",
+    "households_by_indicator": "area indicator",
+    "exact": "area indicator",
+    "bases": "sample_or_replicate area indicator",
+}
 
 
 @dataclass(frozen=True, eq=False)
-class Replicated:
-    """Estimates (area, indicator), with the nation as the last area, and their replicates."""
+class Counts:
+    """The sample and the population of each area. Older files lack the last three."""
 
-    estimate: Floats
-    replicates: Floats
-    scale: float | None  # None for a bootstrap
-
-    def covariance(self) -> Floats:
-        usable = ~np.isnan(self.estimate)
-        return replicate_covariance(self.estimate, self.replicates, self.scale, usable)
-
-    @property
-    def bootstrap(self) -> Floats | None:
-        """The replicates, if their percentiles make an interval."""
-        return self.replicates if self.scale is None and len(self.replicates) else None
-
-    def part(self, rows: slice, columns: list[int] | slice) -> "Replicated":
-        estimate, replicates = self.estimate[rows, columns], self.replicates[:, rows, columns]
-        return Replicated(estimate, replicates, self.scale)
+    households: Floats
+    kish: Floats
+    people: Floats  # by the sample, and then by each replicate
+    households_by_indicator: Floats | None = None
+    exact: Mask | None = None  # where a full enumeration leaves no sampling error
+    bases: Floats | None = None  # like `people`, for indicators that divide by something else
 
 
 class DirectEstimates(Result):
@@ -67,45 +66,62 @@ class DirectEstimates(Result):
         areas: Areas,
         units: dict[str, str],
         replicated: Replicated,
-        households: Floats,
-        kish: Floats,
-        people: Floats,
+        counts: Counts,
         alphas: dict[str, dict[str, float]],
+        structure: ErrorStructure | None,
     ) -> None:
-        """`people` has the areas' populations by the sample, and then by each replicate."""
         super().__init__(origin)
         self._areas, self._units, self._replicated = areas, units, replicated
-        self._households, self._kish, self._people = households, kish, people
-        self._alphas, self.direct = alphas, self.table_of(list(units))
+        self._counts, self._alphas, self._structure = counts, alphas, structure
+        self.direct = self.table_of(list(units))
         self.in_sample = self.direct.present
 
-    def table_of(self, indicators: Sequence[str]) -> DirectTable:
-        """The areas' estimates of some `indicators`, with the effective sizes that suit those."""
+    def _positions(self, indicators: Sequence[str]) -> list[int]:
         names = list(self._units)
         for name in indicators:
             if name not in names:
                 raise SpecError(f"There is no indicator '{name}'. {suggestion(name, names)}")
-        part = self._replicated.part(slice(-1), [names.index(name) for name in indicators])
+        return [names.index(name) for name in indicators]
+
+    def structure_of(self, indicators: Sequence[str]) -> ErrorStructure | None:
+        """For the models: how the design shapes the errors of some `indicators`, if known."""
+        return self._structure and self._structure.only(self._positions(indicators))
+
+    def table_of(self, indicators: Sequence[str]) -> DirectTable:
+        """The areas' estimates of some `indicators`, with the effective sizes that suit those."""
+        k, counts = self._positions(indicators), self._counts
+        part, by_indicator = self._replicated.part(slice(-1), k), counts.households_by_indicator
+        n = counts.households[:, None] if by_indicator is None else by_indicator[:, k]
+        rates = np.array([self._is_proportion(name) for name in indicators])
         direct = DirectTable(
             self._areas,
             tuple(indicators),
             tuple(self._units[name] for name in indicators),
             part.estimate,
             part.covariance(),
-            self._households,
-            self._kish,
+            n.max(axis=1),
+            counts.kish,
             part.bootstrap,
-            people=self._people[0],
-            people_replicates=None if part.bootstrap is None else self._people[1:],
+            proportions=tuple(rates.tolist()),
+            people=counts.people[0],
+            people_replicates=None if part.bootstrap is None else counts.people[1:],
+            n_by_indicator=n if np.ptp(n, axis=1).any() else None,
+            exact=counts.exact[:, k] if counts.exact is not None and counts.exact.any() else None,
         )
-        kinds = self.origin.options["indicators"]
-        headcounts = np.array([kinds[name]["kind"] == "headcount" for name in indicators])
-        # Kish's size allows for unequal weights, and the pooled design effect for all the rest.
-        variance, binomial = np.sum(
-            design_effect_sums(direct, self._kish), axis=1, where=headcounts
-        )
-        size = self._kish * (binomial / variance if binomial > 0 else 1)
-        return replace(direct, n_effective=size, headcounts=bool(headcounts.all()))
+        return replace(direct, n_effective=self._effective_size(direct, rates))
+
+    def _is_proportion(self, name: str) -> bool:
+        kind = self.origin.options["indicators"][name]["kind"]
+        counted = kind in ("headcount", "proportion", "mean", "ratio")
+        return counted and self._units[name] == "fraction"
+
+    def _effective_size(self, direct: DirectTable, rates: Mask) -> Floats:
+        """One for all of an area's `rates`. Without any, Kish's."""
+        kish, structure = self._counts.kish, self.structure_of(direct.indicators)
+        if structure and rates.any():
+            return structure.common_size(rates)
+        variance, binomial = np.sum(design_effect_sums(direct, kish), axis=1, where=rates)
+        return kish * (binomial / variance if binomial > 0 else 1)
 
     @cached_property
     def draws(self) -> Floats:  # type: ignore[override]
@@ -169,14 +185,16 @@ class DirectEstimates(Result):
         put_areas(stored, self._areas, tuple(self._units), tuple(self._units.values()))
         stored.meta |= {"replicate_scale": self._replicated.scale, "alphas": self._alphas}
         stored.put_fields("predictions", self._replicated, _REPLICATED)
-        stored.put("constant_data", "households", "area", self._households)
-        stored.put("constant_data", "kish", "area", self._kish)
-        stored.put("constant_data", "people", "sample_or_replicate area", self._people)
+        stored.put_fields("constant_data", self._counts, _COUNTS)
+        if self._structure is not None:
+            stored.put_fields("constant_data", self._structure, ErrorStructure.dims, "error_")
 
     @classmethod
     def _restore(cls, stored: Stored, origin: Origin) -> Self:
         meta, arrays = stored.meta, stored.get_fields("predictions", _REPLICATED)
         units = dict(zip(meta["indicators"], meta["units"], strict=True))
         replicated = Replicated(**arrays, scale=meta["replicate_scale"])
-        sizes = stored.get_fields("constant_data", ("households", "kish", "people"))
-        return cls(origin, get_areas(stored), units, replicated, **sizes, alphas=meta["alphas"])
+        counts = Counts(**stored.get_fields("constant_data", _COUNTS))
+        errors = stored.get_fields("constant_data", ErrorStructure.dims, "error_")
+        structure = ErrorStructure(**errors) if errors else None
+        return cls(origin, get_areas(stored), units, replicated, counts, meta["alphas"], structure)

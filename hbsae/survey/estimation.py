@@ -1,89 +1,167 @@
 """Computing indicators on a sample and on each of its replicates."""
 
-from collections.abc import Callable, Mapping
-from dataclasses import dataclass
-from functools import cached_property, partial
-from typing import Any
+from collections.abc import Mapping
+from dataclasses import dataclass, replace
+from functools import cached_property, partial, reduce
 
 import numpy as np
 
-from hbsae.arrays import Floats, Ints, Mask, ratio, sums
+from hbsae.arrays import Floats, diagonal
 from hbsae.errors import DataError, SpecError, counted, listing
-from hbsae.indicators.catalogue import Indicator, People, evaluate
-from hbsae.indicators.distribution import Distribution, Groups, Order
+from hbsae.indicators.catalogue import Indicator
 from hbsae.limits import check_stored
 from hbsae.parallel import Workers, batches, run_tasks
 from hbsae.results.base import Origin
-from hbsae.survey.design import Design
-from hbsae.survey.direct import DirectEstimates, Replicated
-from hbsae.survey.factor import FactorFit
-from hbsae.tables.areas import Areas
-from hbsae.tables.categories import combine, first_rows
+from hbsae.results.replicates import Replicated
+from hbsae.survey.direct import Counts, DirectEstimates
+from hbsae.survey.error_structure import ErrorStructure, structure_of
+from hbsae.survey.sample import Sample
 
 _THREADS_FROM = 30_000  # rows; with fewer, the interpreter does most of the work
 
 
 @dataclass(frozen=True, eq=False)
-class Sample:
-    """A survey's rows as arrays. A row that is left out has weight 0."""
+class _Estimands:
+    """Indicators, each with the sample of its own outcome. All samples have one design."""
 
-    areas: Areas
-    groups: Groups
-    design: Design
-    income: Floats
-    score: Floats | None
-    weights: Floats
-    known_sizes: Floats | None
-    replicates: Callable[[int, int], tuple[Floats, bool]]  # from the seed and a number
-    replicate_count: int
-    replicate_scale: float | None
-    random: Mask  # rows that vary between replicates
-    notes: list[str]
-    options: dict[str, Any]
-    unit: str  # of `income`
-    factor: FactorFit | None  # if `income` holds its scores
+    indicators: list[Indicator]
+    samples: list[Sample]
 
     @cached_property
-    def kept(self) -> Mask:
-        return self.weights > 0
+    def distinct(self) -> list[Sample]:
+        return list(dict.fromkeys(self.samples))
 
     @cached_property
-    def _orders(self) -> list[Order]:
-        return [Order(v, self.groups) for v in (self.income, self.score) if v is not None]
+    def union(self) -> Sample:
+        """Of the rows that count for any indicator."""
+        first, *others = self.distinct
+        weights = reduce(np.maximum, (each.weights for each in self.distinct))
+        return replace(first, weights=weights) if others else first
 
-    def people(self, weights: Floats) -> People:
-        weights = weights * self.kept
-        return People(*(Distribution(order, weights, self.known_sizes) for order in self._orders))
+    @cached_property
+    def own_bases(self) -> bool:
+        """Whether some indicator is not a mean over all of those rows."""
+        fewer = any((each.kept != self.union.kept).any() for each in self.distinct)
+        return fewer or any(each.per for each in self.indicators)
 
-    def populations(self, weights: Floats) -> Floats:
-        return (
-            self.groups.total(weights * self.kept) if self.known_sizes is None else self.known_sizes
-        )
+    def values(self, weights: Floats) -> Floats:
+        """(area, indicator), with the nation as the last area."""
+        areas = {sample: sample.people(weights) for sample in self.distinct}
+        nation = {sample: people.pooled for sample, people in areas.items()}
+        pairs = zip(self.indicators, self.samples, strict=True)
+        return np.column_stack([np.append(f(areas[own]), f(nation[own])) for f, own in pairs])
 
-    def units(self, indicators: Mapping[str, Indicator]) -> dict[str, str]:
-        own = ("mean", "quantile")
-        return {
-            name: self.unit if each.kind in own else each.unit for name, each in indicators.items()
-        }
+    def bases(self, weights: Floats) -> Floats:
+        """(area, 1 + indicator): the people, then any `own_bases` that the indicators divide by."""
+        columns = [self.union.populations(weights)]
+        for each, sample in zip(self.indicators, self.samples, strict=True):
+            if each.per:
+                denominators = weights * sample.kept * sample.columns[each.per]
+                columns.append(sample.groups.total(denominators))
+            elif self.own_bases:
+                columns.append(sample.populations(weights))
+        return np.column_stack(columns)
 
-    def _totals(self, unit: Ints, weights: Floats) -> tuple[Groups, Floats]:
-        """The area and the weight of each unit's part in an area."""
-        part = combine(self.groups.codes, unit)
-        groups = Groups(self.groups.codes[first_rows(part)], self.groups.count)
-        return groups, sums(part, weights)
-
-    def sizes(self) -> tuple[Floats, Floats, Floats]:
-        """By area: households, Kish's (Σw)² / Σw² over households, and resampled units."""
-        homes, weight = self._totals(self.design.household, self.weights)
-        units, varying = self._totals(self.design.unit, self.weights * self.random)
-        kish = np.nan_to_num(ratio(homes.total(weight) ** 2, homes.total(weight**2)))
-        return homes.total((weight > 0) * 1.0), kish, units.total((varying > 0) * 1.0)
+    def replicates(self, seed: int, numbers: range) -> tuple[list[Floats], list[Floats], int]:
+        """Their values and bases, and how many missed the margins."""
+        values, bases, missed = [], [], 0
+        for number in numbers:
+            weights, calibrated = self.union.replicates(seed, number)
+            values.append(self.values(weights))
+            bases.append(self.bases(weights))
+            missed += not calibrated
+        return values, bases, missed
 
 
 def estimate_directly(
-    sample: Sample, indicators: Mapping[str, Indicator], seed: int, workers: Workers, progress: bool
+    samples: Sample | Mapping[str, Sample],
+    indicators: Mapping[str, Indicator],
+    seed: int,
+    workers: Workers,
+    progress: bool,
+    *,
+    for_models: bool = False,
 ) -> DirectEstimates:
-    """Each replicate re-estimates its own medians, lines and ranks. The last row is the nation."""
+    """From one sample, or one for each indicator. The last row is the nation.
+
+    Each replicate re-estimates its own medians, lines and ranks. `for_models` adds what area-level
+    models need to know of the design.
+    """
+    own = {name: samples if isinstance(samples, Sample) else samples[name] for name in indicators}
+    estimands = _Estimands(list(indicators.values()), list(own.values()))
+    sample, alphas = estimands.union, dict[str, dict[str, float]]()
+    by_sample = {
+        each: {name: indicators[name] for name in own if own[name] is each}
+        for each in estimands.distinct
+    }
+    for each, its_indicators in by_sample.items():
+        _check(each, its_indicators)
+        alphas |= _alphas(each, its_indicators)
+    notes = [note for each in by_sample for note in each.notes]
+    replicated, bases = _bootstrap(estimands, seed, workers, progress, notes)
+    variance = dict(zip(own, diagonal(replicated.covariance())[:-1].T, strict=True))
+    estimate = dict(zip(own, replicated.estimate[:-1].T, strict=True))
+    for each, its_indicators in by_sample.items():
+        notes += _warnings(each, its_indicators, estimate, variance)
+    structure = None
+    if for_models and sample.replicate_count:
+        parts = (
+            structure_of(own[name], each, replicated.part(slice(-1), [k]), seed)
+            for k, (name, each) in enumerate(indicators.items())
+        )
+        structure = ErrorStructure.joined(list(parts))
+    factor = next((each.factor for each in by_sample if each.factor), None)
+    options = {
+        "indicators": {name: each.options for name, each in indicators.items()},
+        "survey": sample.options,
+        "seed": seed,
+        **({"factor": factor.summary()} if factor else {}),
+    }
+    counts = Counts(
+        sample.households,
+        sample.kish,
+        bases[..., 0],
+        np.column_stack([each.households for each in own.values()]),
+        np.column_stack([own[name].enumerated & (variance[name] == 0) for name in own]),
+        bases[..., 1:] if estimands.own_bases else None,
+    )
+    count = len(sample.areas)
+    title = f"Direct estimates in {count:,} areas, with {sample.replicate_count:,} replicates"
+    units = {name: own[name].units(indicators)[name] for name in own}
+    origin = Origin.now(title, options, list(dict.fromkeys(notes)))
+    return DirectEstimates(origin, sample.areas, units, replicated, counts, alphas, structure)
+
+
+def _bootstrap(
+    estimands: _Estimands, seed: int, workers: Workers, progress: bool, notes: list[str]
+) -> tuple[Replicated, Floats]:
+    """The estimates with their replicates, and the bases by the sample and by each replicate."""
+    sample = estimands.union
+    weights = reduce(np.maximum, (each.national_weights for each in estimands.distinct))
+    estimate, bases = estimands.values(weights), [estimands.bases(weights)]
+    check_stored(sample.replicate_count, estimate.size, "Lower `replicates`.")
+    replicates, missed = np.empty((sample.replicate_count, *estimate.shape)), 0
+    work, tasks = partial(estimands.replicates, seed), batches(len(replicates))
+    threads = len(weights) >= _THREADS_FROM
+    answers = run_tasks(work, tasks, workers, "Bootstrap", progress, threads=threads)
+    for (values, sizes, uncalibrated), task in zip(answers, tasks, strict=True):
+        bases += sizes
+        replicates[task.start : task.stop], missed = values, missed + uncalibrated
+    if missed:
+        notes.append(
+            f"Raking could not meet the margins exactly in {missed} of {len(replicates)} "
+            "replicates, which keep their nearest weights. Merge small categories."
+        )
+    usable = np.empty(estimate.shape, bool)
+    for k, each in enumerate(estimands.samples):
+        estimate[:-1, k][each.households == 0] = np.nan
+        has_variance = (each.resampled > 1) | each.enumerated
+        usable[:, k] = np.append(has_variance, each.resampled.any() or has_variance.any())
+    replicates = np.where(usable & ~np.isnan(estimate), replicates, np.nan)
+    return Replicated(estimate, replicates, sample.replicate_scale), np.array(bases)
+
+
+def _check(sample: Sample, indicators: Mapping[str, Indicator]) -> None:
     if sample.factor and (
         odd := [n for n, i in indicators.items() if i.kind not in ("mean", "quantile", "function")]
     ):
@@ -91,71 +169,15 @@ def estimate_directly(
             f"A factor score has no zero and no unit, so {listing(odd)} means nothing for it."
         )
     relative = [name for name, each in indicators.items() if each.median_share is not None]
-    if relative and not sample.people(sample.weights).income.pooled.quantile(0.5)[0] > 0:
+    if relative and not sample.people().income.nation.quantile(0.5)[0] > 0:
         raise DataError(
             f"The national median is not positive, so it sets no line for {listing(relative)}. "
             "Check `welfare`, or give an absolute line."
         )
-    notes, alphas = list(sample.notes), _alphas(sample, indicators)
-    estimate = _values(sample, indicators, sample.weights)
-    check_stored(sample.replicate_count, estimate.size, "Lower `replicates`.")
-    replicates, missed = np.empty((sample.replicate_count, *estimate.shape)), 0
-    work, tasks = partial(_replicates, sample, indicators, seed), batches(len(replicates))
-    threads = len(sample.weights) >= _THREADS_FROM
-    answers = run_tasks(work, tasks, workers, "Bootstrap", progress, threads=threads)
-    people = [sample.populations(sample.weights)]
-    for (values, sizes, uncalibrated), task in zip(answers, tasks, strict=True):
-        people += sizes
-        replicates[task.start : task.stop], missed = values, missed + uncalibrated
-    if missed:
-        notes.append(
-            f"Raking could not meet the margins exactly in {missed} of {len(replicates)} "
-            "replicates, which keep their nearest weights. Merge small categories."
-        )
-    households, kish, units = sample.sizes()
-    estimate[:-1][households == 0] = np.nan
-    usable = np.append(units > 1, units.any())[:, None] & ~np.isnan(estimate)
-    replicated = Replicated(estimate, np.where(usable, replicates, np.nan), sample.replicate_scale)
-    notes += _warnings(sample, indicators, replicated, units)
-    options = {
-        "indicators": {name: each.options for name, each in indicators.items()},
-        "survey": sample.options,
-        "seed": seed,
-        **({"factor": sample.factor.summary()} if sample.factor else {}),
-    }
-    title = f"Direct estimates in {len(sample.areas):,} areas, with {len(replicates):,} replicates"
-    return DirectEstimates(
-        Origin.now(title, options, notes),
-        sample.areas,
-        sample.units(indicators),
-        replicated,
-        households,
-        kish,
-        np.array(people),
-        alphas,
-    )
-
-
-def _values(sample: Sample, indicators: Mapping[str, Indicator], weights: Floats) -> Floats:
-    people = sample.people(weights)
-    return np.vstack([evaluate(indicators, people), evaluate(indicators, people.pooled)])
-
-
-def _replicates(
-    sample: Sample, indicators: Mapping[str, Indicator], seed: int, numbers: range
-) -> tuple[list[Floats], list[Floats], int]:
-    """Their values, the areas' populations, and how many missed the margins."""
-    values, people, missed = [], [], 0
-    for number in numbers:
-        weights, calibrated = sample.replicates(seed, number)
-        values.append(_values(sample, indicators, weights))
-        people.append(sample.populations(weights))
-        missed += not calibrated
-    return values, people, missed
 
 
 def _alphas(sample: Sample, indicators: Mapping[str, Indicator]) -> dict[str, dict[str, float]]:
-    people = sample.people(sample.weights)
+    people = sample.people()
     alphas = {n: each.alphas(people) for n, each in indicators.items() if each.alpha is not None}
     for name, solved in alphas.items():
         if np.isnan(list(solved.values())).any():
@@ -167,28 +189,33 @@ def _alphas(sample: Sample, indicators: Mapping[str, Indicator]) -> dict[str, di
 
 
 def _warnings(
-    sample: Sample, indicators: Mapping[str, Indicator], replicated: Replicated, units: Floats
+    sample: Sample,
+    indicators: Mapping[str, Indicator],
+    estimate: Mapping[str, Floats],
+    variance: Mapping[str, Floats],
 ) -> list[str]:
-    labels, notes = sample.areas.labels, []
-    sampled = sample.groups.total(sample.weights) > 0
-    if len(replicated.replicates) and (lone := sampled & (units < 2)).any():
+    labels, sampled, notes = sample.areas.labels, sample.households > 0, []
+    by_chance = sampled & ~sample.enumerated
+    if sample.replicate_count and (lone := by_chance & (sample.resampled < 2)).any():
         notes.append(
             f"There is no usable variance in {counted(labels[lone], most=50)}, where the sample "
             "is one record or one cluster. Their sd and interval are blank."
         )
-    variance = np.diagonal(replicated.covariance(), axis1=1, axis2=2)
-    for k, name in enumerate(indicators):
-        if (undefined := sampled & np.isnan(replicated.estimate[:-1, k])).any():
+    for name, each in indicators.items():
+        undefined = np.isnan(estimate[name])
+        if each.per and undefined.any():
+            notes.append(
+                f"'{name}' is blank in {counted(labels[undefined], most=50)}, where its "
+                f"denominator '{each.per}' adds up to zero."
+            )
+        elif (undefined := undefined & sampled).any():
             notes.append(f"'{name}' is undefined in {counted(labels[undefined], most=50)}.")
-        if (constant := variance[:-1, k] == 0).any():
+        if (constant := by_chance & (variance[name] == 0)).any():
             notes.append(
                 f"'{name}' is the same in every replicate in {counted(labels[constant], most=50)}. "
                 "That sd of zero comes from a small sample, and does not mean certainty."
             )
-        if (
-            indicators[name].kind == "headcount"
-            and (over := replicated.estimate[:-1, k] > 1 + 1e-9).any()
-        ):
+        if each.kind in ("headcount", "proportion") and (over := estimate[name] > 1 + 1e-9).any():
             notes.append(
                 f"'{name}' exceeds 1 in {counted(labels[over])}, where the weights add up to more "
                 "than the domain's size. Hájek's estimates, without domain_sizes, cannot."

@@ -21,11 +21,7 @@ class SuppliedWeights:
     scale: float | None
 
     def __getitem__(self, number: int) -> Floats:
-        name = self.columns[number]
-        weights = self.table.numbers(name)
-        advice = "Quantiles and ranks are undefined with negative weights: set them to 0."
-        self.table.refuse(weights < 0, name, "is negative", advice)
-        return weights
+        return self.table.numbers(self.columns[number])
 
 
 def supplied_weights(
@@ -53,14 +49,17 @@ def supplied_weights(
     else:
         check_between("replicate_method", method, 0)
         scale = method
-    supplied, valid, spread, odd = SuppliedWeights(table, columns, scale), weights > 0, 0.0, []
+    supplied, valid, spread = SuppliedWeights(table, columns, scale), weights > 0, 0.0
+    odd, copies = [], []
     for number, name in enumerate(columns):
         replicate = supplied[number]
         table.refuse(valid & np.isnan(replicate), name, "is missing", "Enter 0 for no weight.")
         factors = replicate[valid] / weights[valid]
         spread += float(np.mean((factors - 1) ** 2)) * (scale or 1 / count)
-        if not 0.3 < factors.mean() < 3 or (factors == 1).all():
-            odd.append(name)
+        odd += [name] * (not 0.3 < factors.mean() < 3)
+        copies += [name] * bool((factors == 1).all())
+    # Under successive differences, a Hadamard matrix's column of ones gives one true copy.
+    odd += copies * (len(copies) > 1 or not (method == "sdr" or scale == 4 / count))
     if odd:
         raise DataError(
             f"The replicate weights in {counted(odd, 'column')} of {table.name} are copies of the "

@@ -26,7 +26,7 @@ def smooth_covariances(direct: DirectTable, designs: list[Floats]) -> tuple[Floa
             f"Smoothing needs the sample size, which is missing in "
             f"{counted(direct.areas.labels[unknown])}. Fill it in, or blank the estimate."
         )
-    known = direct.headcounts
+    known = direct.proportions and all(direct.proportions)
     if known is not False and _behave_as_nested_rates(direct, None if known else size):
         return _multinomial(direct, designs), "multinomial"
     return _log_variance(direct, designs, np.where(size > 0, size, np.nan)), "log-variance"

@@ -1,13 +1,13 @@
 """Survey microdata with their design."""
 
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
-from hbsae.arrays import Floats, Mask
+from hbsae.arrays import Floats, Ints, Mask
 from hbsae.errors import (
     DataError,
     SpecError,
@@ -16,56 +16,41 @@ from hbsae.errors import (
     check_count,
     check_flag,
     counted,
+    listing,
     warn,
 )
-from hbsae.indicators.catalogue import Requests, parse_indicators
-from hbsae.indicators.distribution import Groups
+from hbsae.indicators.catalogue import Indicator, Requests, parse_indicators
 from hbsae.parallel import Workers
 from hbsae.seeds import resolve_seed, stream
-from hbsae.survey.design import TREATMENTS, build_design
+from hbsae.survey.design import TREATMENTS, build_design, one_stage_warnings
 from hbsae.survey.direct import DirectEstimates
-from hbsae.survey.estimation import Sample, estimate_directly
+from hbsae.survey.domains import (
+    Exclusions,
+    content_order,
+    lacks_id,
+    outside_design,
+    read_domains,
+    rows_of,
+)
+from hbsae.survey.estimation import estimate_directly
 from hbsae.survey.factor import Factor, FactorFit, fit_items, read_items
+from hbsae.survey.fpc import Fpc
+from hbsae.survey.outcomes import Outcome, amounts, is_binary, zero_or_one
 from hbsae.survey.raking import Raking
 from hbsae.survey.replicate_weights import supplied_weights
+from hbsae.survey.sample import Sample
 from hbsae.survey.welfare import bottom_coded, equivalised, score_from_items
 from hbsae.tables.areas import total_warnings
 from hbsae.tables.categories import (
     combine,
     first_rows,
-    group_rows,
-    marked_missing,
-    with_group_columns,
 )
+from hbsae.tables.condition import Condition
 from hbsae.tables.margins import Margins, known_sizes, match_margin, read_totals
 from hbsae.tables.read import Source, read_table
 from hbsae.tables.table import Columns, Table, column_names
 
 DEFAULT_REPLICATES = 500
-
-
-@dataclass
-class _Exclusions:
-    """Rows that cannot be used: an error, unless the user chose to leave them out."""
-
-    survey: "Survey"
-    rows: Mask
-    notes: list[str]
-
-    def add(self, rows: Mask, what: str) -> None:
-        rows, table = rows & ~self.rows, self.survey.table
-        if not rows.any():
-            return
-        areas = self.survey.areas.labels[np.unique(self.survey._groups.codes[rows])]
-        problem = f"In {table.name}, {what} in {table.where(rows)}, in {counted(areas)}."
-        if not self.survey._exclude_missing:
-            raise DataError(
-                f"{problem} Correct them, or set exclude_missing = true to leave them out."
-            )
-        self.rows = self.rows | rows
-        self.notes.append(f"{problem} They are left out; their strata and primary units are kept.")
-        if self.rows.all():
-            raise DataError(f"{problem} No usable row is left.")
 
 
 class Survey:
@@ -78,7 +63,7 @@ class Survey:
     area
         The column, or columns, that define the domains.
     welfare
-        The column of incomes or expenditures.
+        The column of incomes or expenditures: the outcome of indicators that name no other.
     weights
         The column of sampling weights; equal weights by default.
     members
@@ -114,7 +99,14 @@ class Survey:
     cluster
         The column of enumeration areas, nested in the areas, for ELL and cluster means.
     exclude_missing
-        Leave out rows whose weight or income is unusable, rather than refuse them.
+        Leave out rows whose weight, area or outcome is unusable, rather than refuse them. A
+        missing outcome leaves the row out of that outcome's indicators only.
+    where
+        A condition that selects a subpopulation, such as "age < 18". The other rows keep their
+        place in the design, in raking, and in the national median that sets relative lines.
+    fpc
+        Sampling fractions, or the population's counts of units: a column or a number. For two
+        stages, a list of those for the primary units and for the households within them.
 
     Examples
     --------
@@ -153,6 +145,8 @@ class Survey:
         factor: Factor | None = None,
         cluster: Columns | None = None,
         exclude_missing: bool = False,
+        where: str | None = None,
+        fpc: Fpc | None = None,
     ) -> None:
         check_choice("single_psu", single_psu, ("error", *TREATMENTS))
         check_flag("exclude_missing", exclude_missing)
@@ -160,6 +154,9 @@ class Survey:
             check_between("bottom_code", bottom_code, 0, 1)
         if score is not None and deprivation_items is not None:
             raise SpecError("Give either score or deprivation_items, not both.")
+        if fpc is not None and replicate_weights is not None:
+            raise SpecError("A survey's own replicate_weights already allow for any fpc. Drop it.")
+        self.where = None if where is None else Condition(where)
         self._replicates = _replicate_count(replicates, replicate_weights, replicate_method)
         self.welfare, self._equivalise, self._bottom_code = welfare, equivalise, bottom_code
         self.score, self.items, self._exclude_missing = score, deprivation_items, exclude_missing
@@ -172,54 +169,73 @@ class Survey:
         labels = {"area": self.cluster_ids, "strata": strata, "psu": psu, "household": household}
         as_written = {c for k, v in labels.items() if v is not None for c in column_names(k, v)}
         as_written |= {column for each in totals for column in each.categories.id_names}
-        table = self.table = read_table(data, "survey", as_written)
-        codes, areas = group_rows(table, column_names("area", area))
-        self.areas = with_group_columns(areas, table, codes)
-        self._groups = Groups(codes, len(areas))
+        table = read_table(data, "survey", as_written)
+        notes = [*table.notes, *dict.fromkeys(note for each in totals for note in each.notes)]
+        self._placed = np.ones(len(table), bool)
+        if exclude_missing:
+            self._placed = ~outside_design(table, weights, sorted(as_written))
+            notes += _unplaced_warnings(table, ~self._placed)
+        table = self.table = rows_of(table, self._placed)
+        ids = column_names("area", area)
+        self._domains, on_domains = read_domains(table, ids, self.where, exclude_missing)
+        self.areas, notes = self._domains.areas, notes + on_domains
 
-        excluded = _Exclusions(self, np.zeros(len(table), bool), list(table.notes))
-        excluded.notes += dict.fromkeys(note for each in totals for note in each.notes)
+        excluded = self._exclusions(np.zeros(len(table), bool), notes)
         base, self.members = (self._positive(column, excluded) for column in (weights, members))
         self._before = np.where(excluded.rows, 0, base * self.members)
-        self._supplied, notes = None, excluded.notes
+        self._supplied = None
         if replicate_weights is not None:
             main = np.where(excluded.rows, 0, base)
-            self._supplied, notes_on_weights = supplied_weights(
+            self._supplied, on_weights = supplied_weights(
                 table, replicate_weights, replicate_method, main, weights
             )
-            notes += notes_on_weights
-        self.factor = None if factor is None else self._fit_factor(factor, excluded.rows)
-        notes += self.factor.warnings if self.factor else []
-        # Rows that stand in for households are ranked by content, so their order cannot matter.
-        content = codes
-        if measured := self._measured:
-            content = pd.factorize(self.table.column(measured), sort=True)[0] + 1
-        rank = combine(
-            codes, content, pd.factorize(self._before, sort=True)[0], np.arange(len(table))
-        )
-        bootstrapped = self._supplied is None and self._replicates > 0
-        self._design, notes_on_design = build_design(
-            table,
-            rank,
-            strata=strata,
-            psu=psu,
-            household=household,
-            self_representing=self_representing,
-            single_psu=single_psu if bootstrapped else "certainty",
-        )
+            notes += on_weights
         self._raking, self._weights = None, self._before
         if totals:
             self._raking = Raking([match_margin(each, table, self._before) for each in totals])
             self._weights = self._raking.calibrate(self._before)
             self._raked_cells = self._raking.cells(self._weights)
             notes += self._raking.warnings(self._before, self._weights)
-        self._sizes = None
-        if domain_sizes is not None:
-            self._sizes = known_sizes(domain_sizes, table, self.areas, codes, self._weights, notes)
-        self.notes = notes + notes_on_design * bootstrapped + self._label_warnings()
+        self.factor = None if factor is None else self._fit_factor(factor, excluded.rows)
+        notes += self.factor.warnings if self.factor else []
+        bootstrapped = self._supplied is None and self._replicates > 0
+        self._design, on_design = build_design(
+            table,
+            self._row_order(bootstrapped and household is None),
+            strata=strata,
+            psu=psu,
+            household=household,
+            self_representing=self_representing,
+            single_psu=single_psu if bootstrapped else "certainty",
+            fpc=fpc,
+        )
+        on_design += one_stage_warnings(self._design, base) if psu is not None else []
+        self._sizes = None if domain_sizes is None else self._known_sizes(domain_sizes, notes)
+        self.notes = notes + on_design * bootstrapped + self._label_warnings()
         warn(*self.notes)
 
-    def _positive(self, column: str | None, excluded: _Exclusions) -> Floats:
+    def _exclusions(self, rows: Mask, notes: list[str]) -> Exclusions:
+        return Exclusions(self.table, self._exclude_missing, rows, notes, self._domains)
+
+    def _row_order(self, drawn: bool) -> Ints:
+        """Rows stand in for households. If they are `drawn`, only their content may order them."""
+        content = codes = self._domains.groups.codes
+        if measured := self._measured:
+            content = pd.factorize(self.table.column(measured), sort=True)[0] + 1
+        rank = combine(codes, content, pd.factorize(self._before, sort=True)[0])
+        return content_order(self.table, rank) if drawn else combine(rank, np.arange(len(rank)))
+
+    def _known_sizes(self, given: Source, notes: list[str]) -> Floats:
+        member, codes = self._domains.member, self._domains.groups.codes
+        if (empty := np.bincount(codes[member], minlength=len(self.areas)) == 0).any():
+            raise DataError(
+                f"With domain_sizes, {counted(self.areas.labels[empty])} where no one is selected "
+                "would count as zeros. Drop domain_sizes."
+            )
+        table = rows_of(self.table, member)
+        return known_sizes(given, table, self.areas, codes[member], self._weights[member], notes)
+
+    def _positive(self, column: str | None, excluded: Exclusions) -> Floats:
         if column is None:
             return np.ones(len(self.table))
         values = self.table.numbers(column)
@@ -254,12 +270,14 @@ class Survey:
         return self.welfare or (self.factor.factor.name if self.factor else None)
 
     def _label_warnings(self) -> list[str]:
-        table, homes, area, notes = self.table, self._design.household, self._groups.codes, []
-        if self.has_members and homes.max() + 1 < len(table):
+        member, notes = self._domains.member, []
+        if self.has_members and self._design.household.max() + 1 < len(member):
             raise DataError(
-                f"`members` is for a table of households, but {table.name} has several rows for "
-                "one household. If its rows are people, leave `members` out."
+                f"`members` is for a table of households, but {self.table.name} has several rows "
+                "for one household. If its rows are people, leave `members` out."
             )
+        table, homes = rows_of(self.table, member), combine(self._design.household[member])
+        area = self._domains.groups.codes[member]
         if (split := area != area[first_rows(homes)][homes]).any():
             notes.append(
                 f"{len(np.unique(homes[split])):,} households have rows in several areas. If that "
@@ -267,10 +285,10 @@ class Survey:
                 "too."
             )
         for column in self.areas.id_names:
-            if (marked := marked_missing(table, column)).any():
+            if (marked := lacks_id(table, column)).any():
                 notes.append(
                     f"'{column}' is marked as missing in {table.where(marked)}, and that mark is "
-                    "taken as an area's id."
+                    "taken as an area's id. Set exclude_missing = true to leave them out."
                 )
         return notes + total_warnings(self.areas, table.name)
 
@@ -283,7 +301,9 @@ class Survey:
     @property
     def weights(self) -> Floats:
         """The people that each row stands for, after any raking, in the order of the rows."""
-        return self._weights.copy()
+        weights = np.zeros(len(self._placed))
+        weights[self._placed] = self._weights
+        return weights
 
     def calibration(self) -> pd.DataFrame:
         """Each margin's categories, with their `total` and the weights' sums before and after."""
@@ -302,19 +322,44 @@ class Survey:
         """Direct estimates for every domain, with covariances from the bootstrap.
 
         `indicators` maps names to a kind ("gini"), to a kind with options ({"kind": "headcount",
-        "median_share": 0.6}), or to a function(values, weights). By default it is the mean.
+        "median_share": 0.6}), or to a function(values, weights). By default it is the mean. The
+        option `of` names the outcome, as in {"kind": "proportion", "of": "smokes"}.
         `workers` is a number of cores (all by default) or a Dask `Client`. The same `seed` gives
         the same replicates, and `progress` shows a bar.
         """
-        parsed = parse_indicators(indicators)
-        sample = self.sample(
-            self._measured,
-            need_income=any(each.uses_income for each in parsed.values()),
-            need_score=any(each.uses_score for each in parsed.values()),
-        )
-        result = estimate_directly(sample, parsed, resolve_seed(seed), workers, progress)
-        warn(*result.warnings[len(self.notes) :])
+        parsed, samples = parse_indicators(indicators), dict[str, Sample]()
+        for outcome in dict.fromkeys(map(Outcome.of, parsed.values())):
+            own = {name: each for name, each in parsed.items() if Outcome.of(each) == outcome}
+            samples |= dict.fromkeys(own, self._sample_for(outcome, own))
+        seed = resolve_seed(seed)
+        result = estimate_directly(samples, parsed, seed, workers, progress, for_models=True)
+        warn(*(note for note in result.warnings if note not in self.notes))
         return result
+
+    def _sample_for(self, outcome: Outcome, indicators: Mapping[str, Indicator]) -> Sample:
+        kinds = indicators.values()
+        if outcome.column and not self.welfare and (self._equivalise or self._bottom_code):
+            raise SpecError("equivalise and bottom_code apply to `welfare`. Name that column.")
+        sample = self._measure(
+            replace(outcome, column=outcome.column or self._measured),
+            need_income=any(each.uses_income for each in kinds),
+            need_score=any(each.uses_score for each in kinds),
+            national=any(each.national for each in kinds),
+        )
+        if outcome.line and any(each.kind != "headcount" for each in kinds):
+            low = sample.kept & (sample.columns[outcome.line] <= 0)
+            advice = "Only a headcount can have such a line: the other kinds divide by it."
+            self.table.refuse(low, outcome.line, "is not positive", advice)
+        if outcome.per:
+            return _as_ratio(sample, outcome.per, self.table.name)
+        # Horvitz-Thompson means of a 0/1 column can pass 1, so they stay amounts.
+        if (
+            sample.unit == "amount"
+            and self._sizes is None
+            and is_binary(sample.income[sample.kept])
+        ):
+            return replace(sample, unit="fraction")
+        return sample
 
     def sample(
         self, welfare: str | None, *, need_income: bool, need_score: bool, binary: bool = False
@@ -323,58 +368,87 @@ class Survey:
 
         Rows that lack what `need_income` and `need_score` ask for stay in place, with no weight.
         """
-        table, excluded = self.table, _Exclusions(self, self._weights == 0, list(self.notes))
-        income: Floats = np.zeros(len(table))
-        factor = self.factor if self.factor and welfare == self.factor.factor.name else None
-        score = None
+        return self._measure(Outcome(welfare, binary), need_income, need_score, national=False)
+
+    def _measure(
+        self, outcome: Outcome, need_income: bool, need_score: bool, national: bool
+    ) -> Sample:
+        """`national` says that the rows outside the subpopulation matter too."""
+        table, name, member = self.table, outcome.column, self._domains.member
+        factor = self.factor if self.factor and name == self.factor.factor.name else None
         # Equivalising and bottom coding are for the income, not for other variables of the survey.
-        is_income = need_income and not (binary or factor) and self.welfare in (None, welfare)
+        is_income = need_income and not (outcome.binary or factor) and self.welfare in (None, name)
+        needed: dict[str, Floats] = {}  # by what messages call it
+        income: Floats = np.zeros(len(table))
+        score = None
         if need_income:
-            if welfare is None:
-                raise SpecError("Name the column of incomes in `welfare`.")
-            if self._equivalise is None or not is_income:
-                income, what = (table.binary if binary else table.numbers)(welfare), f"'{welfare}'"
-            else:
-                homes = self._design.household if self._has_households else None
-                income = equivalised(table, welfare, homes, self._equivalise)
-                what = f"'{welfare}' or the household's composition"
-            excluded.add(np.isnan(income), f"{what} is missing")
+            what, income = self._outcome(outcome, is_income)
+            needed[what] = income
         if need_score:
-            if self.score is not None:
-                score, what = table.non_negative(self.score, "scores"), f"'{self.score}'"
-            elif self.items is not None:
-                score, what = score_from_items(table, self.items), "a deprivation item"
-            else:
-                raise SpecError("The indicators need the survey's `score` or `deprivation_items`.")
-            excluded.add(np.isnan(score), f"{what} is missing")
-            score = np.nan_to_num(score)
-        if self._sizes is not None and excluded.rows.any():
+            what, score = self._score()
+            needed[what] = score
+        columns = {each: amounts(table, each) for each in (outcome.per, outcome.line) if each}
+        needed |= {f"'{each}'": values for each, values in columns.items()}
+
+        excluded = self._exclusions(self._weights == 0, list(self.notes))
+        excluded.rows |= ~member & (not national)
+        for what, values in needed.items():
+            excluded.add(np.isnan(values), f"{what} is missing")
+        known = ~np.isnan(list(needed.values())).any(axis=0)
+        weights = self._weights * known
+        if not weights[member].any():
+            raise DataError(f"No selected row of {table.name} has a weight and {listing(needed)}.")
+        if self._sizes is not None and not weights[member].all():
             raise DataError(
                 "With domain_sizes, rows that are left out would count as zeros. Impute them, or "
                 "drop domain_sizes."
             )
-        income, weights = np.nan_to_num(income), np.where(excluded.rows, 0, self._weights)
+        income = np.nan_to_num(income)
         if is_income and self._bottom_code is not None:
             income, notes = bottom_coded(income, weights, self._bottom_code)
             excluded.notes += notes
         supplied = self._supplied
         return Sample(
             areas=self.areas,
-            groups=self._groups,
+            groups=self._domains.groups,
             design=self._design,
             income=income,
-            score=score,
-            weights=weights,
+            score=None if score is None else np.nan_to_num(score),
+            weights=weights * member,
+            national_weights=weights,
             known_sizes=self._sizes,
             replicates=self._replicate_weights,
             replicate_count=self._replicates if supplied is None else len(supplied.columns),
             replicate_scale=None if supplied is None else supplied.scale,
-            random=self._design.random | (supplied is not None),
+            supplied=supplied is not None,
             notes=excluded.notes,
-            unit="fraction" if binary else "signed" if factor else "amount",
+            unit="fraction" if outcome.binary else "signed" if factor else "amount",
             factor=factor,
             options={"replicates": self._replicates} if supplied is None else {},
+            columns={each: np.nan_to_num(values) for each, values in columns.items()},
         )
+
+    def _outcome(self, outcome: Outcome, is_income: bool) -> tuple[str, Floats]:
+        """What messages call it, and its values."""
+        table, name = self.table, outcome.column
+        if name is None:
+            raise SpecError(
+                "Name the column of incomes in `welfare`, or each indicator's own column in `of`."
+            )
+        if outcome.binary:
+            return f"'{name}'", zero_or_one(table, name, outcome.category, self._domains.member)
+        if self._equivalise is None or not is_income:
+            return f"'{name}'", amounts(table, name)
+        homes = self._design.household if self._has_households else None
+        income = equivalised(table, name, homes, self._equivalise)
+        return f"'{name}' or the household's composition", income
+
+    def _score(self) -> tuple[str, Floats]:
+        if self.score is not None:
+            return f"'{self.score}'", self.table.non_negative(self.score, "scores")
+        if self.items is None:
+            raise SpecError("The indicators need the survey's `score` or `deprivation_items`.")
+        return "a deprivation item", score_from_items(self.table, self.items)
 
     def _replicate_weights(self, seed: int, number: int) -> tuple[Floats, bool]:
         """One replicate's weights, and whether they meet the margins."""
@@ -385,6 +459,29 @@ class Survey:
         if self._raking is None:
             return weights, True
         return self._raking.recalibrate(weights, self._raked_cells)
+
+
+def _unplaced_warnings(table: Table, rows: Mask) -> list[str]:
+    if rows.all():
+        raise DataError(f"No row of {table.name} has both a weight and a place in the design.")
+    note = (
+        f"In {table.name}, there is neither a usable weight nor a place in the design in "
+        f"{table.where(rows)}. They are left out."
+    )
+    return [note] * bool(rows.any())
+
+
+def _as_ratio(sample: Sample, per: str, source: str) -> Sample:
+    """The unemployed per member of the labour force is a proportion of those members."""
+    top, bottom = sample.income[sample.kept], sample.columns[per][sample.kept]
+    if not bottom.any():
+        raise DataError(
+            f"The denominator '{per}' is zero in every row of {source} that counts, so there is no "
+            "ratio. Check `per`."
+        )
+    if not (is_binary(top) and is_binary(bottom) and (top <= bottom).all()):
+        return replace(sample, unit="amount")
+    return replace(sample, unit="fraction", weights=sample.weights * sample.columns[per])
 
 
 def _replicate_count(replicates: int | None, supplied: Columns | None, method: str | float) -> int:

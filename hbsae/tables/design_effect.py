@@ -1,25 +1,52 @@
-"""The pooled design effect of rates, and the mistakes in units that it reveals."""
+"""The design effects of rates, and the mistakes in units that it reveals."""
 
 import numpy as np
+from scipy.special import polygamma
 
-from hbsae.arrays import Floats
+from hbsae.arrays import Floats, ratio
 from hbsae.errors import DataError, counted
 from hbsae.tables.covariance import is_positive
 from hbsae.tables.direct_table import DirectTable
 
 _PLAUSIBLE = 0.05, 50
+_SUSPICIOUSLY_LOW, _WIDE_RANGE = 0.5, 3
 _CHECK_UNITS = (
     "Check that the sampling errors are in the same unit as the rates, that cv_pct is in percent, "
     "and that variances and standard errors are not swapped."
 )
 
 
-def design_effect_sums(direct: DirectTable, size: Floats) -> tuple[Floats, Floats]:
-    """Σ v and Σ p(1 − p)/n by indicator, over the areas with a usable variance v of a rate."""
+def _variances(direct: DirectTable, size: Floats) -> tuple[Floats, Floats]:
+    """v and p(1 − p)/n, (area, indicator). Both are 0 where a rate has no usable variance."""
     rates, variance = direct.values / direct.whole, direct.variance / direct.whole**2
     use = is_positive(variance) & ~np.isnan(rates) & (size > 0)[:, None]
     binomial = rates * (1 - rates) / np.where(size > 0, size, np.nan)[:, None]
-    return variance.sum(axis=0, where=use), binomial.sum(axis=0, where=use)
+    return np.where(use, variance, 0), np.where(use, binomial, 0)
+
+
+def design_effect_sums(direct: DirectTable, size: Floats) -> tuple[Floats, Floats]:
+    """Σ v and Σ p(1 − p)/n by indicator, over the areas with a usable variance v of a rate."""
+    variance, binomial = _variances(direct, size)
+    return variance.sum(axis=0), binomial.sum(axis=0)
+
+
+def shrunk_design_effects(own: Floats, pooled: float, freedom: Floats) -> Floats:
+    """Each area's `own` effect, moved toward the `pooled` one on the log scale.
+
+    An estimate on ν degrees of `freedom` has the noise of log χ²_ν. The true effects' variance τ²
+    is DerSimonian and Laird's, and an area keeps the weight τ² ÷ (τ² + noise). A few clusters often
+    give a tiny variance by chance, so no own effect counts as below both 1 and the pooled one.
+    """
+    effects, known = np.full(len(own), pooled), freedom > 0
+    if known.sum() < 2:
+        return effects
+    gap = np.log(np.maximum(own[known], min(pooled, 1)) / pooled)
+    precision = 1 / polygamma(1, freedom[known] / 2)
+    scatter = precision @ (gap - np.average(gap, weights=precision)) ** 2
+    scale = precision.sum() - precision @ precision / precision.sum()
+    between = max(scatter - (len(gap) - 1), 0) / scale
+    effects[known] *= np.exp(gap * between / (between + 1 / precision))
+    return effects
 
 
 def pooled_design_effect(direct: DirectTable, size: Floats) -> float:
@@ -35,7 +62,7 @@ def pooled_design_effect(direct: DirectTable, size: Floats) -> float:
 
 
 def effective_sizes(direct: DirectTable) -> Floats:
-    """n*: as given, or else n divided by the pooled design effect."""
+    """n*: as given, or else n divided by the area's design effect."""
     if not np.isnan(direct.n_effective).all():
         return direct.n_effective
     effect = pooled_design_effect(direct, direct.n)
@@ -44,7 +71,30 @@ def effective_sizes(direct: DirectTable) -> Floats:
             f"The sampling errors and n imply a design effect of {effect:.3g}, where surveys have "
             f"about 1 to 5. {_CHECK_UNITS} If they are right, give n_effective."
         )
-    return direct.n / effect
+    variance, binomial = _variances(direct, direct.n)
+    own = ratio(variance.sum(axis=1), binomial.sum(axis=1))
+    # A table does not count its clusters. The effective number of cases, n* p(1 − p), stands in.
+    cases = binomial.max(axis=1) * direct.n**2 / effect
+    return direct.n / shrunk_design_effects(own, effect, np.nan_to_num(cases))
+
+
+def size_warnings(direct: DirectTable, size: Floats) -> list[str]:
+    """Where the effective `size`s that were found for a table should surprise its user."""
+    if not np.isnan(direct.n_effective).all():
+        return []
+    pooled, effects = pooled_design_effect(direct, direct.n), (direct.n / size)[size > 0]
+    if pooled < _SUSPICIOUSLY_LOW:
+        return [
+            f"The sampling errors and n imply a design effect of only {pooled:.2g}, as if each "
+            "record were worth several. If the variances are too small, so are all the intervals. "
+            "If they are right, give n_effective."
+        ]
+    note = (
+        f"The design effects differ widely between areas, from {effects.min():.2g} to "
+        f"{effects.max():.2g} after shrinking toward their pooled {pooled:.2g}. The model uses "
+        "those in place of the variances. If you know the effective sizes, give n_effective."
+    )
+    return [note] * bool(effects.max() > _WIDE_RANGE * effects.min())
 
 
 def unit_warnings(direct: DirectTable) -> list[str]:

@@ -30,9 +30,11 @@ class DirectTable:
     n: Floats  # (area,)
     n_effective: Floats  # (area,)
     bootstrap: Floats | None = None  # (replicate, area, indicator), for percentile intervals
-    headcounts: bool | None = None  # whether all indicators are, where their kinds are known
+    proportions: tuple[bool, ...] | None = None  # which indicators are, if their kinds are known
     people: Floats | None = None  # (area,), from a census or the survey's weights
     people_replicates: Floats | None = None  # (replicate, area), beside `bootstrap`
+    n_by_indicator: Floats | None = None  # (area, indicator), where missing values differ
+    exact: Mask | None = None  # (area, indicator): known from a full enumeration
 
     @classmethod
     def without_errors(cls, areas: Areas, units: dict[str, str], values: Floats) -> "DirectTable":
@@ -57,7 +59,21 @@ class DirectTable:
             values=self.values[:, k],
             covariance=self.covariance[:, k][..., k],
             bootstrap=None if self.bootstrap is None else self.bootstrap[..., k],
+            proportions=self.proportions and tuple(self.proportions[j] for j in k),
+            n_by_indicator=None if self.n_by_indicator is None else self.n_by_indicator[:, k],
+            exact=None if self.exact is None else self.exact[:, k],
         )
+
+    @property
+    def sample_sizes(self) -> Floats:
+        """(area, indicator)."""
+        n = self.n[:, None] if self.n_by_indicator is None else self.n_by_indicator
+        return np.broadcast_to(n, self.values.shape)
+
+    @property
+    def known(self) -> Mask:
+        """The estimates that have no sampling error."""
+        return np.zeros(self.values.shape, bool) if self.exact is None else self.exact
 
     @property
     def present(self) -> Mask:
@@ -92,7 +108,8 @@ class DirectTable:
 
         arrays = {name: pad(name) for name in ("values", "covariance", "n_effective", "people")}
         arrays |= {name: pad(name, axis=1) for name in ("bootstrap", "people_replicates")}
-        return replace(self, areas=areas, n=pad("n", fill=0), **arrays)
+        arrays |= {name: pad(name, fill=0) for name in ("n", "n_by_indicator", "exact")}
+        return replace(self, areas=areas, **arrays)
 
 
 @dataclass(frozen=True)

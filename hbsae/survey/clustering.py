@@ -1,0 +1,109 @@
+"""How weights and clusters set the variance of an area's mean (Gabler, Häder and Lahiri 1999).
+
+Let values have the variance σ², of which the share ρ lies between clusters. With s_j an element's
+share of its area's weight, and S_c a cluster's, the area's mean has the variance σ² ÷ n*, where
+
+    1 ÷ n* = (1 − ρ) Σ_j (1 − f_j) s_j² + ρ Σ_c (1 − f_c) S_c²
+
+for sampling fractions f. Without those, it is Kish's effect times 1 + (b − 1) ρ at the area's own
+cluster take b. Only ρ is pooled over areas.
+"""
+
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Self
+
+import numpy as np
+
+from hbsae.arrays import Floats, Ints, ratio, sums
+from hbsae.indicators.distribution import Groups
+from hbsae.survey.sample import Sample
+from hbsae.tables.categories import combine, first_rows
+
+
+@dataclass(frozen=True, eq=False)
+class Clustering:
+    """Elements are households, or records where a household's members differ in the outcome.
+
+    A part is what one cluster has in one area.
+    """
+
+    rows: Ints  # a row of the sample for each element
+    areas: Groups  # of the elements
+    share: Floats
+    fraction: Floats
+    part: Ints  # of each element
+    part_areas: Groups
+    part_cluster: Ints
+    part_fraction: Floats
+
+    @classmethod
+    def of(cls, sample: Sample, values: Floats) -> Self:
+        design, kept = sample.design, np.flatnonzero(sample.kept)
+        area, values = sample.groups.codes[kept], values[kept]
+        element = combine(area, design.household[kept])
+        if (values != values[first_rows(element)][element]).any():
+            element = combine(element, np.arange(len(kept)))
+        rows, weight = kept[first_rows(element)], sums(element, sample.weights[kept])
+        areas = Groups(sample.groups.codes[rows], sample.groups.count)
+        part = combine(areas.codes, design.unit[rows])
+        heads = rows[first_rows(part)]
+        return cls(
+            rows,
+            areas,
+            weight / areas.total(weight)[areas.codes],
+            design.overall_fraction[rows],
+            part,
+            Groups(sample.groups.codes[heads], areas.count),
+            design.unit[heads],
+            design.first_fraction[heads],
+        )
+
+    @cached_property
+    def part_share(self) -> Floats:
+        return sums(self.part, self.share)
+
+    @cached_property
+    def _squares(self) -> tuple[Floats, Floats]:
+        """Σ s² and Σ S² by area."""
+        return self.areas.total(self.share**2), self.part_areas.total(self.part_share**2)
+
+    @cached_property
+    def kish(self) -> Floats:
+        """By area, and 0 without a sample."""
+        return np.nan_to_num(ratio(np.ones(1), self._squares[0]))
+
+    def means(self, values: Floats) -> Floats:
+        return self.areas.total(self.share * values)
+
+    def _scatter(self, values: Floats) -> tuple[Floats, Floats]:
+        """Each area's weighted mean square around its mean, and the part between clusters."""
+        gap = values - self.means(values)[self.areas.codes]
+        between = sums(self.part, self.share * gap) ** 2 / self.part_share
+        return self.areas.total(self.share * gap**2), self.part_areas.total(between)
+
+    def correlation(self, values: Floats) -> float:
+        """ρ of the elements' `values`, by the analysis of variance within areas."""
+        (total, between), (elements, clusters) = self._scatter(values), self._squares
+        # The expected mean square within clusters is σ²(1 − ρ)(1 − spent).
+        spent = self.part_areas.total(sums(self.part, self.share**2) / self.part_share)
+        within_freedom, between_freedom = self.kish @ (1 - spent), self.kish @ (1 - clusters)
+        if min(within_freedom, between_freedom) < 1e-6 or not total.any():
+            return 0.0
+        within = float(self.kish @ (total - between) / within_freedom)
+        shared = max(
+            float(self.kish @ (between - within * (spent - elements)) / between_freedom), 0
+        )
+        return shared / (shared + within)
+
+    def relative_variance(self, rho: float, *, finite: bool = True) -> Floats:
+        """1 ÷ n* by area. Unless `finite`, the sampling fractions are ignored."""
+        elements = self.areas.total((1 - finite * self.fraction) * self.share**2)
+        clusters = self.part_areas.total((1 - finite * self.part_fraction) * self.part_share**2)
+        return (1 - rho) * elements + rho * clusters
+
+    def unit_variance(self, values: Floats, rho: float) -> Floats:
+        """σ² by each area's own sample, without bias; NaN where that has no spread to show."""
+        freedom = 1 - self.relative_variance(rho, finite=False)
+        informed = (self.areas.sizes > 1) & (freedom > 1e-6)
+        return ratio(self._scatter(values)[0], np.where(informed, freedom, 0))

@@ -1,0 +1,128 @@
+"""Which rows of a survey count, in which area, and which are left out for what they lack."""
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+import pandas as pd
+
+from hbsae.arrays import Ints, Mask
+from hbsae.errors import DataError, counted, listing
+from hbsae.indicators.distribution import Groups
+from hbsae.tables.areas import Areas
+from hbsae.tables.categories import combine, group_rows, with_group_columns
+from hbsae.tables.condition import Condition
+from hbsae.tables.table import Table, factorized, is_missing
+
+_CODE = r"[A-Z]{1,3}"
+
+
+@dataclass(frozen=True, eq=False)
+class Domains:
+    """A row that is no `member` is outside the subpopulation, and its group means nothing."""
+
+    areas: Areas
+    groups: Groups
+    member: Mask
+
+    def labels_of(self, rows: Mask) -> Ints:
+        return self.areas.labels[np.unique(self.groups.codes[rows & self.member])]
+
+
+@dataclass
+class Exclusions:
+    """Rows that cannot be used: an error, unless the user has `allowed` leaving them out."""
+
+    table: Table
+    allowed: bool
+    rows: Mask
+    notes: list[str]
+    domains: Domains | None = None
+
+    def add(self, rows: Mask, what: str) -> None:
+        rows, table = rows & ~self.rows, self.table
+        if not rows.any():
+            return
+        areas = () if self.domains is None else self.domains.labels_of(rows)
+        place = f", in {counted(areas)}" * bool(len(areas))
+        problem = f"In {table.name}, {what} in {table.where(rows)}{place}."
+        if not self.allowed:
+            raise DataError(
+                f"{problem} Correct them, or set exclude_missing = true to leave them out."
+            )
+        self.rows = self.rows | rows
+        self.notes.append(f"{problem} They are left out; their strata and primary units are kept.")
+        if self.rows.all():
+            raise DataError(f"{problem} No usable row is left.")
+
+
+def rows_of(table: Table, rows: Mask) -> Table:
+    """Messages still give the rows' own numbers."""
+    return table if rows.all() else replace(table, frame=table.frame[rows])
+
+
+def outside_design(table: Table, weights: str | None, labels: list[str]) -> Mask:
+    """Rows with no usable weight that also lack one of the `labels` of the design."""
+    if weights is None or (weighted := table.numbers(weights) > 0).all():
+        return np.zeros(len(table), bool)
+    unlabelled = np.any([lacks_id(table, column) for column in labels], axis=0)
+    return ~weighted & unlabelled
+
+
+def lacks_id(table: Table, column: str) -> Mask:
+    """Blanks, and marks such as NA, unless other ids are short codes too: NA can mean Naples."""
+    codes, labels = factorized(table.column(column))
+    texts, marked = labels.astype(str).str.strip(), is_missing(labels)
+    if texts[~marked].str.fullmatch(_CODE).any():
+        marked = marked & ~texts.str.fullmatch(_CODE).to_numpy(bool)
+    return np.append(marked, True)[codes]
+
+
+def read_domains(
+    table: Table, ids: tuple[str, ...], where: Condition | None, exclude_missing: bool
+) -> tuple[Domains, list[str]]:
+    everyone = np.ones(len(table), bool)
+    selected, undecided = (everyone, ~everyone) if where is None else where.evaluate(table)
+    if where is not None and not selected.any():
+        raise where.selects_nobody(table)
+    excluded = Exclusions(table, exclude_missing, ~(selected | undecided), [])
+    if where is not None:
+        lacking = listing(f"'{c}'" for c in where.columns if is_missing(table.column(c)).any())
+        excluded.add(undecided, f"`where` is undecided, as {lacking or 'its value'} is missing,")
+    located = everyone
+    for column in ids if exclude_missing or where else ():
+        lacking_id = lacks_id(table, column) & (exclude_missing | ~selected)
+        excluded.add(lacking_id, f"the area's id '{column}' is missing")
+        located = located & ~lacking_id
+    member = ~excluded.rows
+    areas, groups = _areas(table, ids, located)
+    if where is not None:
+        known = areas.table(table.name)
+        if all(column in known for column in where.columns):  # it chooses whole areas
+            areas, groups = _areas(table, ids, member)
+        elif (empty := groups.total(member * 1.0) == 0).any():
+            excluded.notes.append(
+                f"`where` selects no one in {counted(areas.labels[empty], most=50)}. There is no "
+                "direct estimate there, but a model predicts one."
+            )
+    return Domains(areas, groups, member), excluded.notes
+
+
+def _areas(table: Table, ids: tuple[str, ...], rows: Mask) -> tuple[Areas, Groups]:
+    part, codes = rows_of(table, rows), np.zeros(len(table), np.intp)
+    codes[rows], areas = group_rows(part, ids)
+    return with_group_columns(areas, part, codes[rows]), Groups(codes, len(areas))
+
+
+def content_order(table: Table, rank: Ints) -> Ints:
+    """Distinct codes for the rows, in the order of `rank` and then of their other columns.
+
+    The bootstrap draws rows by these codes, so that the order in the file cannot matter.
+    """
+    for name in sorted(table.frame.columns):
+        if rank.max() + 1 == len(table):
+            return rank
+        codes, labels = factorized(table.frame[name])
+        ordered = labels if pd.api.types.is_numeric_dtype(labels) else labels.astype(str)
+        places = np.append(pd.factorize(ordered, sort=True)[0] + 1, 0)
+        rank = combine(rank, places[codes])
+    return combine(rank, np.arange(len(table)))

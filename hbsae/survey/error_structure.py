@@ -1,0 +1,114 @@
+"""What the design says of each direct estimate's error, beyond its own noisy variance."""
+
+from dataclasses import dataclass, fields
+from typing import Any, ClassVar, Self
+
+import numpy as np
+
+from hbsae.arrays import Floats, Ints, Mask, ratio
+from hbsae.indicators.catalogue import Indicator
+from hbsae.results.replicates import Replicated
+from hbsae.seeds import stream
+from hbsae.survey.clustering import Clustering
+from hbsae.survey.overlap import shared_errors
+from hbsae.survey.sample import Sample
+from hbsae.survey.small_sample_bias import BIASED_KINDS, sampling_moments
+from hbsae.tables.design_effect import shrunk_design_effects
+
+_ENOUGH_UNITS = 5  # with fewer, the bootstrap understates the variance of an area's mean
+_PRIOR_FREEDOM = 20  # of the belief that weights and clusters explain the variances, within 30%
+_LEAST_EXPECTED = 0.2  # of the true value: a statistic that expects less says nothing of it
+
+
+@dataclass(frozen=True, eq=False)
+class ErrorStructure:
+    """Each array is (area, indicator). An estimate's variance is about unit_variance ÷ size."""
+
+    size: Floats  # the effective sample size n*, and 0 without a sample
+    unit_variance: Floats  # by the area's own sample; NaN where unknown
+    freedom: Floats  # the degrees of freedom of that
+    correction: Floats  # the factor that removes a small sample's bias; NaN if none can
+    block: Ints  # areas of one block share part of their errors
+    shared: Floats  # that part's share of the variance
+
+    dims: ClassVar[dict[str, str]] = dict.fromkeys(
+        ("size", "unit_variance", "freedom", "correction", "block", "shared"), "area indicator"
+    )
+
+    @classmethod
+    def joined(cls, parts: list[Self]) -> Self:
+        """From one for each indicator, whose arrays are over areas."""
+        return cls(*(np.column_stack([getattr(p, f.name) for p in parts]) for f in fields(cls)))
+
+    def _mapped(self, change: Any) -> Self:
+        return type(self)(*(change(getattr(self, each.name)) for each in fields(self)))
+
+    def only(self, k: list[int]) -> Self:
+        return self._mapped(lambda array: array[:, k])
+
+    def extended_to(self, count: int) -> Self:
+        """With unsampled areas at the end, whose values are all 0."""
+        return self._mapped(lambda array: np.pad(array, [(0, count - len(array)), (0, 0)]))
+
+    def common_size(self, indicators: Mask) -> Floats:
+        """The harmonic mean of the sizes that an area has for these."""
+        size = self.size[:, indicators]
+        inverse = np.nansum(ratio(np.ones(1), size), axis=1)
+        return np.nan_to_num(ratio((size > 0).sum(axis=1) * 1.0, inverse))
+
+
+def structure_of(
+    sample: Sample, indicator: Indicator, replicated: Replicated, seed: int
+) -> ErrorStructure:
+    """For one indicator, whose `replicated` estimates cover the areas."""
+    linearised = indicator.linearised(sample.people())
+    outcome = sample.income if linearised is None else linearised
+    clustering = Clustering.of(sample, outcome)
+    values, estimate = outcome[clustering.rows], replicated.estimate[:, 0]
+    variance = replicated.covariance()[:, 0, 0]
+    correction: Floats = np.ones(len(estimate))
+    unit_variance: Floats
+    if indicator.kind in BIASED_KINDS:
+        rng = stream(seed, "small-sample bias")
+        expected, relative, rho = sampling_moments(indicator, values, clustering, rng)
+        finite = ratio(*(clustering.relative_variance(rho, finite=f) for f in (True, False)))
+        expected, relative = 1 + (expected - 1) * finite, relative * finite
+        correction = ratio(np.ones(1), np.where(expected > _LEAST_EXPECTED, expected, 0))
+        unit_variance = (estimate * correction) ** 2 / (1 + relative)
+        variance = variance * correction**2
+    else:
+        rho = clustering.correlation(values)
+        relative = clustering.relative_variance(rho)
+        unit_variance = np.full(len(estimate), np.nan)
+        if linearised is not None:
+            unit_variance = clustering.unit_variance(values, rho)
+
+    freedom = np.maximum(sample.effective_resampled - 1, 0)
+    if sample.unit == "fraction" or indicator.kind == "headcount":  # few cases tell little
+        freedom = np.fmin(freedom, ratio(unit_variance, relative))
+    freedom = np.where(sample.effective_resampled >= _ENOUGH_UNITS, freedom, 0)
+    freedom = freedom / (1 + freedom / sample.replicate_count)
+    effect = _remaining_effect(variance, unit_variance * relative, freedom)
+    if indicator.kind in BIASED_KINDS:  # whose replicates vary too little in small samples
+        effect = np.maximum(effect, 1)
+    size = ratio(np.ones(1), relative * effect)
+    # In a fully enumerated area, only a national line or raking leaves any error.
+    left = ratio(unit_variance, variance)
+    size = np.where(sample.enumerated, np.where(left > 0, left, clustering.kish), size)
+    size = np.where(np.isnan(estimate * correction), 0, np.nan_to_num(size))
+    candidates = sample.areas if sample.supplied else None
+    block, shared = shared_errors(clustering, size * ~sample.enumerated, replicated, candidates)
+    own_freedom = np.maximum(clustering.kish - 1, 0)
+    return ErrorStructure(size, unit_variance, own_freedom, correction, block, shared)
+
+
+def _remaining_effect(variance: Floats, explained: Floats, freedom: Floats) -> Floats:
+    """The replicates' variance over what weights and clusters explain, shrunk over areas.
+
+    It holds the effects of strata, raking and estimated lines, and of clusters that only the
+    survey's own replicate weights know.
+    """
+    usable = (freedom > 0) & (explained > 0) & (variance > 0)
+    own, freedom = np.where(usable, ratio(variance, explained), 1), np.where(usable, freedom, 0)
+    pooled = (freedom @ own + _PRIOR_FREEDOM) / (freedom.sum() + _PRIOR_FREEDOM)
+    return shrunk_design_effects(own, float(pooled), freedom)

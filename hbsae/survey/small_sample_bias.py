@@ -1,0 +1,47 @@
+"""The bias of the Gini coefficient and of the quintile share in small samples.
+
+A small sample misses the extremes, so both are too low: the first by about a tenth at 5 to 25
+records, and the second by an amount that jumps as records pass the quintiles. No formula covers
+weights, clusters and those jumps, so the bias is simulated. Each area's own records and weights are
+given incomes from the distribution pooled over areas, correlated within clusters as the data are.
+"""
+
+import numpy as np
+from scipy.special import ndtr, ndtri
+
+from hbsae.arrays import Floats, ratio
+from hbsae.indicators.catalogue import Indicator, People
+from hbsae.indicators.distribution import Distribution
+from hbsae.survey.clustering import Clustering
+
+BIASED_KINDS = ("gini", "quintile-share")
+_SIMULATIONS = 20, 400  # fewer for a large survey, whose areas' statistics vary less
+_SIMULATED_VALUES = 10_000_000
+
+
+def sampling_moments(
+    indicator: Indicator, values: Floats, clustering: Clustering, rng: np.random.Generator
+) -> tuple[Floats, Floats, float]:
+    """By area, the statistic's mean relative to the true value and its squared CV; and ρ."""
+    areas = clustering.areas
+    means = clustering.means(values)
+    relative = values / np.where(means > 0, means, 1)[areas.codes]
+    informative = (means > 0) * np.maximum(clustering.kish - 1, 0)
+    if not informative.any():
+        return np.ones(areas.count), np.full(areas.count, np.nan), 0.0
+    pooled = Distribution.of(relative, clustering.share * informative[areas.codes])
+    ascending, running = pooled.ascending, pooled.running_share
+    sides = [running[np.searchsorted(ascending, relative, side)] for side in ("left", "right")]
+    normal_scores = ndtri(np.clip(np.mean(sides, axis=0), 1e-4, 1 - 1e-4))
+    rho = clustering.correlation(normal_scores)
+
+    def simulated() -> Floats:
+        of_parts = rng.standard_normal(len(clustering.part_share))[clustering.part]
+        normal = np.sqrt(rho) * of_parts + np.sqrt(1 - rho) * rng.standard_normal(len(values))
+        drawn = ascending[np.searchsorted(running[1:-1], ndtr(normal))]
+        return indicator(People(Distribution.of(drawn, clustering.share, areas)))
+
+    count = int(np.clip(_SIMULATED_VALUES // len(values), *_SIMULATIONS))
+    statistics = np.ma.masked_invalid([simulated() for _ in range(count)])
+    mean, variance = (each.filled(np.nan) for each in (statistics.mean(0), statistics.var(0)))
+    return ratio(mean, indicator(People(pooled))), ratio(variance, mean**2), rho
