@@ -11,7 +11,13 @@ from scipy.special import ndtr
 from hbsae.arrays import Floats
 from hbsae.errors import DataError, SpecError, listing, warn
 from hbsae.seeds import stream
-from hbsae.survey.factor_model import OneFactor, fit_indices, fit_one_factor
+from hbsae.survey.factor_model import (
+    OneFactor,
+    effective_size,
+    fit_indices,
+    fit_one_factor,
+    pearson_matrix,
+)
 from hbsae.tables.read import Source, read_table
 from hbsae.tables.table import Columns, Table, column_names
 
@@ -24,9 +30,11 @@ class Factor:
         continuous item:  y_k = μ_k + λ_k f + e_k,
         binary item:      logit P(y_k = 1) = μ_k + λ_k f.
 
-    It is fitted by maximum likelihood, without weights. A unit's score is its posterior mean of f,
-    which for continuous items is the regression score. The sign makes the first item's loading
-    positive; continuous items come first. Pass it to `Survey`, and name it in a formula.
+    It is fitted by maximum likelihood. Unlike the paper, we weight each unit's log likelihood by
+    its survey weight, so that f is standard in the population rather than in the sample. A unit's
+    score is its posterior mean of f, which for continuous items is the regression score. The sign
+    makes the first item's loading positive; continuous items come first. Pass it to `Survey`, and
+    name it in a formula.
 
     Parameters
     ----------
@@ -60,13 +68,23 @@ class Factor:
     def __repr__(self) -> str:
         return f"Factor '{self.name}' of {listing(self.items)}"
 
-    def fit(self, data: Source) -> "FactorFit":
-        """Fit it to a table, `data`, to look at loadings and fit before any small areas."""
+    def fit(self, data: Source, weights: str | None = None) -> "FactorFit":
+        """Fit it to a table, to look at loadings and fit before any small areas.
+
+        Parameters
+        ----------
+        data
+            A data frame or a path, with a column for each item.
+        weights
+            The column of sampling weights, which must be positive; equal weights by default. Only
+            their ratios matter, so they are not read as counts of records.
+        """
         table = read_table(data, "data")
         warn(*table.notes)
         for name, column in zip(self.items, read_items(self, table).T, strict=True):
             table.refuse(np.isnan(column), name, "is missing", "Fill it in, or drop those rows.")
-        fitted = fit_items(self, read_items(self, table), table.name)
+        row_weights = None if weights is None else _read_weights(table, weights)
+        fitted = fit_items(self, read_items(self, table), table.name, row_weights)
         warn(*fitted.warnings)
         return fitted
 
@@ -76,6 +94,7 @@ class FactorFit:
     factor: Factor
     _model: OneFactor
     _items: Floats
+    _weights: Floats
 
     @property
     def loadings(self) -> pd.Series:
@@ -84,13 +103,13 @@ class FactorFit:
 
     @property
     def eigenvalues(self) -> Floats:
-        """Of the items' Pearson correlation matrix, from the largest down."""
-        return np.linalg.eigvalsh(np.corrcoef(self._items.T))[::-1]
+        """Of the items' weighted Pearson correlation matrix, from the largest down."""
+        return np.linalg.eigvalsh(pearson_matrix(self._items, self._weights))[::-1]
 
     @cached_property
     def fit_indices(self) -> dict[str, float]:
         """chi_squared, df, rmsea, cfi and tli. NaN for three items, and for mixed ones."""
-        return fit_indices(self._model, self._items)
+        return fit_indices(self._model, self._items, self._weights)
 
     def scores(self, data: Source | None = None) -> Floats:
         """For the rows that it was fitted to, or those of `data`; NaN where an item is missing."""
@@ -140,13 +159,16 @@ class FactorFit:
         Real areas also differ in ways that the factor does not capture, and wrong loadings turn
         that into error. Generated items lack it, so it is added from the sample's own items.
         """
-        rank = ndtr(generated / self._scores.std()) * len(self._library)
+        own, weights = self._scores, self._weights
+        # The library stands for the population, so ranks are taken in the population too.
+        rank = ndtr(generated / np.sqrt(np.cov(own, aweights=weights, ddof=0))) * len(self._library)
         items = self._library[np.minimum(rank.astype(int), len(self._library) - 1)]
-        model = fit_one_factor(items, len(self.factor.continuous)).aligned(self._model.slopes)
-        own, change = self._scores, model.scores(self._items) - self._scores
+        model = fit_one_factor(items, len(self.factor.continuous), weights)
+        model = model.aligned(self._model.slopes)
+        change = model.scores(self._items) - own
         # The items' own score is a coarser `generated`. Only the refit's departure is an error.
         refitted = generated + model.scores(items) - self._model.scores(items)
-        return refitted + change - np.polyval(np.polyfit(own, change, 1), own)
+        return refitted + change - np.polyval(np.polyfit(own, change, 1, w=np.sqrt(weights)), own)
 
     @cached_property
     def _scores(self) -> Floats:
@@ -158,17 +180,34 @@ def read_items(factor: Factor, table: Table) -> Floats:
     return np.column_stack(columns + [table.binary(name) for name in factor.binary])
 
 
-def fit_items(factor: Factor, items: Floats, source: str) -> FactorFit:
+def _read_weights(table: Table, column: str) -> Floats:
+    weights = table.non_negative(column, "sampling weights")
+    table.refuse(np.isnan(weights), column, "is missing", "Fill it in, or drop those rows.")
+    table.refuse(weights == 0, column, "is zero", "Weights must be positive: drop those rows.")
+    return weights
+
+
+def fit_items(
+    factor: Factor, items: Floats, source: str, weights: Floats | None = None
+) -> FactorFit:
+    """Fit it to complete rows (unit, item), whose weights (unit,) must be positive."""
     if len(items) <= 2 * len(factor.items):
         raise DataError(f"{len(items)} complete rows of {source} are too few for {factor!r}.")
+    # Equal weights become exactly 1, and so round as no weights do.
+    weights = np.ones(len(items)) if weights is None else weights / weights.max()
+    if (size := effective_size(weights)) <= 2 * len(factor.items):
+        raise DataError(
+            f"The weights of {source} are so unequal that its {len(items):,} complete rows count "
+            f"as {size:.1f}, too few for {factor!r}. Check the largest weights."
+        )
     for name, column in zip(factor.items, items.T, strict=True):
         if np.ptp(column) == 0:
             raise DataError(f"The item '{name}' is constant in {source}. Leave it out.")
-    values, vectors = np.linalg.eigh(np.corrcoef(items.T))
+    values, vectors = np.linalg.eigh(pearson_matrix(items, weights))
     if values[0] < 1e-8:
         names = np.array(factor.items)[np.abs(vectors[:, 0]) > 1e-4]
         raise DataError(f"The items {listing(names)} determine each other in {source}. Drop one.")
-    return FactorFit(factor, fit_one_factor(items, len(factor.continuous)), items)
+    return FactorFit(factor, fit_one_factor(items, len(factor.continuous), weights), items, weights)
 
 
 def factor_lines(summary: dict[str, Any]) -> list[str]:

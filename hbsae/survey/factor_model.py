@@ -2,6 +2,7 @@
 
 With f ~ N(0, 1), a standardised continuous item is λ_k f + N(0, ψ_k), and a binary item is 1 with
 probability expit(μ_k + λ_k f). Arrays of items are (unit, item), with the continuous ones first.
+Weights are (unit,) and positive, and only their ratios matter.
 """
 
 from dataclasses import dataclass, replace
@@ -10,7 +11,7 @@ import numpy as np
 import scipy
 from scipy.special import expit, log_expit, logit, logsumexp
 
-from hbsae.arrays import Floats, Mask
+from hbsae.arrays import Floats, Mask, sums
 
 LEAST_UNIQUENESS = 0.005  # as in R's factanal
 LARGEST_SLOPE = 12.0
@@ -107,19 +108,36 @@ class OneFactor:
         return float(share @ log_likelihood), np.append(np.transpose(columns), by_psi)
 
 
-def fit_one_factor(items: Floats, continuous: int) -> OneFactor:
-    """The first item's loading is made positive."""
-    count = items.shape[1]
-    centre, scale = items[:, :continuous].mean(axis=0), items[:, :continuous].std(axis=0, ddof=1)
-    correlation = np.corrcoef(items.T)
+def effective_size(weights: Floats) -> float:
+    """Kish's: the number of equally weighted units that would be as precise."""
+    return float(weights.sum() ** 2 / (weights @ weights))
+
+
+def pearson_matrix(items: Floats, weights: Floats) -> Floats:
+    covariance = np.cov(items.T, aweights=weights, ddof=0)
+    sds = np.sqrt(np.diag(covariance))
+    return covariance / np.outer(sds, sds)
+
+
+def _patterns(items: Floats, weights: Floats) -> tuple[Floats, Floats]:
+    """The distinct rows, and each one's share of the weight."""
+    rows, pattern = np.unique(items, axis=0, return_inverse=True)
+    return rows, sums(pattern.ravel(), weights) / weights.sum()
+
+
+def fit_one_factor(items: Floats, continuous: int, weights: Floats) -> OneFactor:
+    """Maximise the weighted sum of log likelihoods. The first item's loading is made positive."""
+    count, means = items.shape[1], np.average(items, axis=0, weights=weights)
+    centre = means[:continuous]
+    scale = np.sqrt(np.diag(np.cov(items.T, aweights=weights)))[:continuous]
+    correlation = pearson_matrix(items, weights)
     if continuous == count:
         # Any rows with these moments have the same likelihood, and 2K of them are enough.
         values, vectors = np.linalg.eigh(correlation)
         half = vectors * np.sqrt(np.maximum(values, 0) * count)
         rows, share = centre + scale * np.vstack([half.T, -half.T]), np.full(2 * count, 0.5 / count)
     else:
-        rows, times = np.unique(items, axis=0, return_counts=True)
-        share = times / times.sum()
+        rows, share = _patterns(items, weights)
 
     def model(x: Floats) -> OneFactor:
         return OneFactor(centre, scale, x[:count], x[count : 2 * count], np.exp(x[2 * count :]))
@@ -132,7 +150,7 @@ def fit_one_factor(items: Floats, continuous: int) -> OneFactor:
     slopes = 0.8 * np.sqrt(values[-1]) * vectors[:, -1]
     start = np.r_[
         np.zeros(continuous),
-        logit(items[:, continuous:].mean(axis=0)),
+        logit(means[continuous:]),
         slopes * np.where(np.arange(count) < continuous, 1, 2),
         np.log(1 - slopes[:continuous] ** 2),
     ]
@@ -145,25 +163,25 @@ def fit_one_factor(items: Floats, continuous: int) -> OneFactor:
     return model(best.x).aligned(np.eye(count)[0])
 
 
-def fit_indices(model: OneFactor, items: Floats) -> dict[str, float]:
+def fit_indices(model: OneFactor, items: Floats, weights: Floats) -> dict[str, float]:
     """χ² against the saturated model, with RMSEA, CFI and TLI as lavaan has them; NaN if undefined.
 
     For binary items the saturated model is the table of answers, which must not be sparse.
     """
-    (n, count), continuous = items.shape, len(model.uniquenesses)
+    n, count, continuous = effective_size(weights), items.shape[1], len(model.uniquenesses)
     chi_squared = baseline = freedom = baseline_freedom = np.nan
     if continuous == count:
-        observed = np.corrcoef(items.T)
+        observed = pearson_matrix(items, weights)
         fitted = np.outer(model.slopes, model.slopes) + np.diag(model.uniquenesses)
         relative = np.linalg.solve(fitted, observed)
         chi_squared = n * (np.trace(relative) - np.linalg.slogdet(relative)[1] - count)
         baseline = -n * np.linalg.slogdet(observed)[1]
         freedom, baseline_freedom = count * (count - 3) / 2, count * (count - 1) / 2
     elif continuous == 0 and n >= 5 * 2**count:
-        rows, times = np.unique(items, axis=0, return_counts=True)
-        independent = np.log(np.where(rows, items.mean(axis=0), 1 - items.mean(axis=0))).sum(axis=1)
+        rows, share = _patterns(items, weights)
+        independent = np.log(np.where(rows, share @ rows, 1 - share @ rows)).sum(axis=1)
         chi_squared, baseline = (
-            2 * times @ (np.log(times / n) - fitted)
+            2 * n * share @ (np.log(share) - fitted)
             for fitted in (model.log_likelihood(rows), independent)
         )
         freedom, baseline_freedom = 2**count - 1 - 2 * count, 2**count - 1 - count
