@@ -108,7 +108,7 @@ class FactorFit:
 
     @cached_property
     def fit_indices(self) -> dict[str, float]:
-        """chi_squared, df, rmsea, cfi and tli. NaN for three items, and for mixed ones."""
+        """chi_squared, df, rmsea, cfi and tli. The last three are NaN if df is zero."""
         return fit_indices(self._model, self._items, self._weights)
 
     def scores(self, data: Source | None = None) -> Floats:

@@ -12,6 +12,7 @@ import scipy
 from scipy.special import expit, log_expit, logit, logsumexp
 
 from hbsae.arrays import Floats, Mask, sums
+from hbsae.survey.factor_dwls import dwls_statistics
 
 LEAST_UNIQUENESS = 0.005  # as in R's factanal
 LARGEST_SLOPE = 12.0
@@ -166,17 +167,17 @@ def fit_one_factor(items: Floats, continuous: int, weights: Floats) -> OneFactor
 def fit_indices(model: OneFactor, items: Floats, weights: Floats) -> dict[str, float]:
     """χ² against the saturated model, with RMSEA, CFI and TLI as lavaan has them; NaN if undefined.
 
-    For binary items the saturated model is the table of answers, which must not be sparse.
+    For binary items the saturated model is the table of answers. If that is sparse, or the items
+    are mixed, only their correlations are tested. The sample size is the weights' effective one.
     """
     n, count, continuous = effective_size(weights), items.shape[1], len(model.uniquenesses)
-    chi_squared = baseline = freedom = baseline_freedom = np.nan
+    freedom, baseline_freedom = count * (count - 3) / 2, count * (count - 1) / 2
     if continuous == count:
         observed = pearson_matrix(items, weights)
         fitted = np.outer(model.slopes, model.slopes) + np.diag(model.uniquenesses)
         relative = np.linalg.solve(fitted, observed)
         chi_squared = n * (np.trace(relative) - np.linalg.slogdet(relative)[1] - count)
         baseline = -n * np.linalg.slogdet(observed)[1]
-        freedom, baseline_freedom = count * (count - 3) / 2, count * (count - 1) / 2
     elif continuous == 0 and n >= 5 * 2**count:
         rows, share = _patterns(items, weights)
         independent = np.log(np.where(rows, share @ rows, 1 - share @ rows)).sum(axis=1)
@@ -185,6 +186,9 @@ def fit_indices(model: OneFactor, items: Floats, weights: Floats) -> dict[str, f
             for fitted in (model.log_likelihood(rows), independent)
         )
         freedom, baseline_freedom = 2**count - 1 - 2 * count, 2**count - 1 - count
+    else:
+        share = weights / weights.sum()
+        chi_squared, baseline = dwls_statistics(items, continuous, share, model.loadings)
     indices = dict.fromkeys(["rmsea", "cfi", "tli"], np.nan)
     if freedom > 0 and np.isfinite(baseline):
         misfit = max(chi_squared - freedom, 0)

@@ -63,9 +63,8 @@ def test_three_items_have_closed_form_loadings_in_any_order_or_units():
 def test_binary_and_mixed_loadings_are_recovered(continuous, binary):
     fit = hbsae.Factor("f", continuous=list(continuous), binary=list(binary)).fit(items(8000))
     assert_allclose(fit.loadings, [TRUE[name] for name in continuous + binary], atol=0.04)
-    assert np.isnan(fit.fit_indices["cfi"]) == bool(continuous)
-    if not continuous:
-        assert stats.chi2.sf(fit.fit_indices["chi_squared"], fit.fit_indices["df"]) > 0.01
+    assert fit.fit_indices["cfi"] > 0.99
+    assert stats.chi2.sf(fit.fit_indices["chi_squared"], fit.fit_indices["df"]) > 0.01
 
 
 def test_mixed_scores_are_posterior_means():
