@@ -259,7 +259,7 @@ class Survey:
                 advice = "Fill it in, or set exclude_missing = true."
                 table.refuse(np.isnan(column), name, "is missing", advice)
         complete, scores = ~np.isnan(items).any(axis=1) & ~excluded, np.full(len(table), np.nan)
-        fit = fit_items(factor, items[complete], table.name)
+        fit = fit_items(factor, items[complete], table.name, self._weights[complete])
         scores[complete] = fit.scores()
         self.table = Table(table.frame.assign(**{factor.name: scores}), table.name)
         return fit
