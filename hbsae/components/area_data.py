@@ -10,11 +10,13 @@ from hbsae.arrays import Floats, Mask
 from hbsae.errors import DataError, SpecError, counted, listing
 from hbsae.limits import MAX_JOINT_INDICATORS
 from hbsae.survey.direct import DirectEstimates
+from hbsae.survey.error_structure import ErrorStructure
 from hbsae.tables.covariates import join_covariates
 from hbsae.tables.design_effect import unit_warnings
 from hbsae.tables.design_matrix import DesignMatrix, check_estimable, design_matrix
 from hbsae.tables.direct_table import DirectColumns, DirectTable, check_ranges, read_direct
 from hbsae.tables.formula import Formula, parse_formulas
+from hbsae.tables.rates import check_shares, exhaustive, in_order, relation_of
 from hbsae.tables.read import read_table
 from hbsae.tables.table import Table, column_names
 
@@ -23,16 +25,30 @@ TABLE_OPTIONS = ("area", "unit", *(each.name for each in fields(DirectColumns)))
 
 @dataclass(frozen=True, eq=False)
 class AreaData:
-    direct: DirectTable
+    direct: DirectTable  # as reported
     table: Table  # all that is known of the areas
     name: str  # of the direct estimates, in messages
     formulas: list[Formula]
     source: dict[str, Any]  # what a result records of it
     notes: list[str]
+    rates: str | None = None  # how they relate, where that is known
+    survey: DirectEstimates | None = None
+
+    @cached_property
+    def modelled(self) -> DirectTable:
+        """Without the last of a full set of shares, which the others determine."""
+        if self.rates == "shares" and exhaustive(self.direct):
+            return self.direct.only(list(range(len(self.direct.indicators) - 1)))
+        return self.direct
+
+    @property
+    def structure(self) -> ErrorStructure | None:
+        found = self.survey and self.survey.structure_of(self.modelled.indicators)
+        return found.extended_to(len(self.direct.areas)) if found else None
 
     @property
     def coords(self) -> dict[str, Any]:
-        names = self.direct.indicators
+        names = self.modelled.indicators
         terms = dict.fromkeys(term for design in self.designs for term in design.terms)
         return {
             "area": self.direct.areas.labels,
@@ -43,8 +59,9 @@ class AreaData:
 
     @cached_property
     def designs(self) -> list[DesignMatrix]:
-        """One for each indicator."""
-        return [d for f in self.formulas for d in [design_matrix(f, self.table)] * len(f.responses)]
+        """One for each modelled indicator."""
+        each = [d for f in self.formulas for d in [design_matrix(f, self.table)] * len(f.responses)]
+        return each[: len(self.modelled.indicators)]
 
     def multipliers(self, column: str | None) -> Floats:
         if column is None:
@@ -56,7 +73,7 @@ class AreaData:
 
     def check_enough(self, used: Mask, correlated: bool) -> None:
         # Beyond the coefficients, a variance needs two areas and a full Σ as many as it has rows.
-        direct, spare = self.direct, max(2, len(self.designs) if correlated else 1)
+        direct, spare = self.modelled, max(2, len(self.designs) if correlated else 1)
         for k, (name, design) in enumerate(zip(direct.indicators, self.designs, strict=True)):
             rows = used[:, k]
             if rows.sum() < len(design.terms) + spare:
@@ -84,19 +101,26 @@ def read_area_data(given: dict[str, Any], default_unit: str) -> AreaData:
     on = () if ids is None else column_names("covariate_area", ids)
     as_written = {*on, *(column for each in formulas for column in each.factors)}
     source: dict[str, Any]
+    survey, rates = data if isinstance(data, DirectEstimates) else None, given["rates"]
     if isinstance(data, DirectEstimates):
         direct, notes = _from_survey(data, indicators, given)
+        rates = rates or relation_of(direct, data.origin.requests)
         name, source = "the survey's table of domain-level columns", {"direct": data.origin.options}
     elif area is None:
         raise SpecError("Name the table's column of area ids in `area`.")
     else:
         table = read_table(data, "data", {*column_names("area", area), *as_written})
         normal = given["sampling"] == "normal"
-        needs = "any" if given["smooth"] else "covariances" if normal else "variances"
+        pooled = given["smooth"] or (rates == "separate" and not normal)
+        needs = "any" if pooled else "covariances" if normal else "variances"
         unit = default_unit if given["unit"] is None else given["unit"]
         columns = DirectColumns(*(given[each.name] for each in fields(DirectColumns)))
         direct, notes = read_direct(table, area, indicators, unit, columns, needs)
         name, source, notes = table.name, {"unit": direct.units}, notes + unit_warnings(direct)
+        if default_unit == "fraction" and exhaustive(direct) and not in_order(direct):
+            rates = rates or "shares"
+    if rates == "shares":
+        check_shares(direct, name)
     joined = name
     if given["covariates"] is not None:
         other = read_table(given["covariates"], "covariates", {*direct.areas.id_names, *as_written})
@@ -107,7 +131,9 @@ def read_area_data(given: dict[str, Any], default_unit: str) -> AreaData:
         )
         direct, notes = direct.extended_to(areas), notes + more
         joined = f"{name} joined with {other.name}"
-    return AreaData(direct, direct.areas.table(joined), name, formulas, source, notes)
+    return AreaData(
+        direct, direct.areas.table(joined), name, formulas, source, notes, rates, survey
+    )
 
 
 def _from_survey(
@@ -118,7 +144,7 @@ def _from_survey(
             f"Direct estimates from a survey bring their own {listing(extra)}. Remove it."
         )
     direct = data.table_of(indicators)
-    if not (direct.variance > 0).any():
+    if not ((direct.variance > 0) | direct.known).any():
         raise SpecError(
             "These direct estimates have no variances, which a model needs. Give the survey "
             "replicates, and check that its domains hold more than one cluster."

@@ -69,7 +69,7 @@ class GroupEffects(Effect):
 def group_effects(data: AreaData, used: Mask, correlated: bool) -> tuple[GroupEffects, ...]:
     """One for each (1 | group) of any formula. `used` says where there are data."""
     effects: dict[str, GroupEffects] = {}
-    for columns in dict.fromkeys(group for each in data.formulas for group in each.groups):
+    for columns in dict.fromkeys(group for each in data.designs for group in each.formula.groups):
         for column in columns:
             present_column(data.table, column)
         codes, groups = group_rows(data.table, columns)

@@ -5,6 +5,7 @@ from dataclasses import dataclass
 from typing import Any, ClassVar
 
 import numpy as np
+from scipy.special import expit, logit
 
 from hbsae.arrays import Floats
 
@@ -27,6 +28,14 @@ class Link(ABC):
     def build(self, latent: Any) -> Any:
         """`values`, for a PyTensor variable (area, k)."""
 
+    @abstractmethod
+    def latent(self, values: Floats) -> Floats:
+        """The inverse of `values`."""
+
+    @abstractmethod
+    def build_latent(self, values: Any) -> Any:
+        """The inverse of `build`."""
+
 
 class Identity(Link):
     name = "identity"
@@ -41,6 +50,39 @@ class Identity(Link):
     def build(self, latent: Any) -> Any:
         return latent
 
+    def latent(self, values: Floats) -> Floats:
+        return values
+
+    def build_latent(self, values: Any) -> Any:
+        return values
+
+
+class Logit(Link):
+    """ζ_k = log(θ_k / (1 − θ_k)), for rates that have no bearing on each other's range."""
+
+    name = "logit"
+    ordered = False
+
+    def values(self, latent: Floats) -> Floats:
+        return (expit(latent) * (1 - 1e-13) + 1e-15) * self.whole
+
+    def jacobian(self, latent: Floats) -> Floats:
+        slope = expit(latent) * expit(-latent) * self.whole
+        return slope[..., None] * np.eye(len(self.whole))
+
+    def build(self, latent: Any) -> Any:
+        import pymc as pm
+
+        return pm.math.invlogit(latent) * self.whole
+
+    def latent(self, values: Floats) -> Floats:
+        return logit(values / self.whole)
+
+    def build_latent(self, values: Any) -> Any:
+        import pymc as pm
+
+        return pm.math.logit(values / self.whole)
+
 
 class LogRatio(Link):
     """ζ_k = log(ξ_k / (1 − θ_K)) for increments ξ_k = θ_k − θ_(k−1); the logit when K = 1."""
@@ -48,7 +90,15 @@ class LogRatio(Link):
     name = "log-ratio"
     ordered = True
 
-    def _increments(self, latent: Floats) -> Floats:
+    @property
+    def accumulation(self) -> Floats:
+        """The matrix that turns the K classes' shares ξ into rates."""
+        return np.tri(len(self.whole))
+
+    def _rates(self, shares: Floats) -> Floats:
+        return shares.cumsum(axis=-1)
+
+    def _shares(self, latent: Floats) -> Floats:
         top = np.maximum(latent.max(axis=-1, keepdims=True), 0)
         odds = np.exp(latent - top)
         return odds / (np.exp(-top) + odds.sum(axis=-1, keepdims=True))
@@ -56,25 +106,50 @@ class LogRatio(Link):
     def values(self, latent: Floats) -> Floats:
         # An increment below 1e-16 is lost in the sum. Adding a few units in the last place keeps
         # 0 < θ_1 < … < θ_K < 1 true in floating point, as it is in the model.
-        increments = self._increments(latent) * (1 - 1e-13) + 1e-15
-        return increments.cumsum(axis=-1) * self.whole
+        return self._rates(self._shares(latent) * (1 - 1e-13) + 1e-15) * self.whole
 
     def jacobian(self, latent: Floats) -> Floats:
-        increments = self._increments(latent)
-        rates = increments.cumsum(axis=-1)[..., :, None]
-        return self.whole[:, None] * (np.tri(len(self.whole)) - rates) * increments[..., None, :]
-
-    def latent(self, values: Floats) -> Floats:
-        rates = values / self.whole
-        return np.log(np.diff(rates, prepend=0) / (1 - rates[..., -1:]))
+        shares = self._shares(latent)
+        rates = self._rates(shares)[..., :, None]
+        return self.whole[:, None] * (self.accumulation - rates) * shares[..., None, :]
 
     def build(self, latent: Any) -> Any:
         import pymc as pm
         import pytensor.tensor as pt
 
-        odds = pt.exp(latent)
-        accumulate = pm.Data("accumulate", np.tri(len(self.whole)).T * self.whole)
+        odds, accumulate = pt.exp(latent), pm.modelcontext(None).named_vars.get("accumulate")
+        if accumulate is None:
+            accumulate = pm.Data("accumulate", self.accumulation.T * self.whole)
         return (odds @ accumulate) / (1 + odds.sum(axis=-1, keepdims=True))
 
+    def _odds(self, values: Any) -> Any:
+        shares = (values / self.whole) @ np.linalg.inv(self.accumulation).T
+        return shares / (1 - shares.sum(axis=-1, keepdims=True))
 
-LINKS: dict[str, type[Link]] = {"identity": Identity, "log-ratio": LogRatio}
+    def latent(self, values: Floats) -> Floats:
+        return np.log(self._odds(values))
+
+    def build_latent(self, values: Any) -> Any:
+        import pytensor.tensor as pt
+
+        return pt.log(self._odds(values))
+
+
+class Shares(LogRatio):
+    """ζ_k = log(θ_k / (1 − Σθ)), for the shares of categories that exclude each other."""
+
+    name = "shares"
+    ordered = False
+
+    @property
+    def accumulation(self) -> Floats:
+        return np.eye(len(self.whole))
+
+    def _rates(self, shares: Floats) -> Floats:
+        return shares
+
+
+LINKS: dict[str, type[Link]] = {
+    each.name: each
+    for each in (Identity, Logit, LogRatio, Shares)  # type: ignore[type-abstract]
+}

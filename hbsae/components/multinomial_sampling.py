@@ -1,4 +1,4 @@
-"""The multinomial sampling model for nested rates, at an effective sample size."""
+"""The multinomial sampling model for nested rates or for shares, at an effective sample size."""
 
 from dataclasses import dataclass
 from functools import cached_property
@@ -41,30 +41,7 @@ class MultinomialSampling(SamplingModel):
 
     @classmethod
     def of(cls, direct: DirectTable) -> tuple[Self, list[str]]:
-        if not all(direct.proportions or ()):
-            raise SpecError(
-                "The multinomial sampling model is for headcounts: other indicators vary "
-                'differently. Use sampling = "normal", with smooth = true if domains are small.'
-            )
-        source = "n" if np.isnan(direct.n_effective).all() else "n_effective"
-        if source == "n" and not (direct.n > 0).any():
-            raise SpecError(
-                "The multinomial sampling model needs sample sizes. Name their column in `n` "
-                "(with sampling variances) or in `n_effective`."
-            )
-        size = effective_sizes(direct)
-        sampled, labels = direct.present.any(axis=1), direct.areas.labels
-        if (unknown := sampled & np.isnan(size)).any():
-            raise DataError(
-                f"The sample size ({source}) is missing in {counted(labels[unknown])} with a "
-                "direct estimate. Fill it in, or blank the estimate."
-            )
-        notes = size_warnings(direct, size)
-        if (empty := sampled & (size == 0)).any():
-            notes.append(
-                f"The sample size ({source}) is zero in {counted(labels[empty], most=50)}, so the "
-                "direct estimates there are not used. The model predicts them instead."
-            )
+        size, notes = checked_sizes(direct)
         used = direct.present & (size > 0)[:, None]
         whole = np.broadcast_to(direct.whole, used.shape).copy()
         size = np.where(used.any(axis=1), size, 0)
@@ -80,6 +57,10 @@ class MultinomialSampling(SamplingModel):
             bounds[:, k + 1] = np.where(self.used[:, [k]], np.eye(count)[k], bounds[:, k])
         rest = np.tile(np.eye(count + 1)[-1] + _TINY, (areas, 1))
         return np.diff(bounds, axis=1) / self.whole[:, None, :], rest
+
+    def _rates(self, shares: Floats) -> Floats:
+        """From the classes' shares to fractions."""
+        return shares.cumsum(axis=-1)[..., :-1]
 
     def _shares(self, theta: Floats) -> Floats:
         differences, rest = self.classes
@@ -108,24 +89,24 @@ class MultinomialSampling(SamplingModel):
 
     def replicate(self, theta: Floats, rng: np.random.Generator) -> Floats:
         shares = _sample_shares(self.n_effective, self._shares(theta), rng)
-        return shares.cumsum(axis=-1)[..., :-1] * self.whole
+        return self._rates(shares) * self.whole
 
     def discrepancies(self, theta: Floats, rng: np.random.Generator) -> tuple[Floats, Floats]:
         """(y − θ)′ Ψ⁻¹ (y − θ) with Ψ the multinomial covariance at θ is Pearson's χ²."""
         shares = self._shares(theta)
-        rates = shares.cumsum(axis=-1)[..., :-1]
+        rates = self._rates(shares)
         variance = np.maximum(rates * (1 - rates), 1e-100)
 
         def discrepancy(sample_shares: Floats, size: Floats) -> Floats:
             gap = sample_shares - shares
             overall = (size * (gap**2 / shares).sum(axis=-1)).sum(axis=1)
-            each = self.used * size[:, None] * gap.cumsum(axis=-1)[..., :-1] ** 2 / variance
+            each = self.used * size[:, None] * self._rates(gap) ** 2 / variance
             return np.column_stack([overall, each.sum(axis=1)])
 
         replicate = _sample_shares(self.n_effective, shares, rng)
         return (
             discrepancy(self._shares(self.values), self.n_effective),
-            discrepancy(replicate, _rounded(self.n_effective) * (self.n_effective > 0)),
+            discrepancy(replicate, rounded(self.n_effective) * (self.n_effective > 0)),
         )
 
     def likelihood(self, theta: Any, areas: str) -> None:
@@ -155,11 +136,57 @@ class MultinomialSampling(SamplingModel):
         )
 
 
-def _rounded(n_effective: Floats) -> Floats:
+@dataclass(frozen=True, eq=False)
+class CategoricalSampling(MultinomialSampling):
+    """The same for the shares of K categories. An unused one joins the class of all the others."""
+
+    name: ClassVar[str] = "categorical"
+
+    @cached_property
+    def classes(self) -> tuple[Floats, Floats]:
+        areas, count = self.used.shape
+        own = np.eye(count) * (self.used / self.whole)[:, None, :]
+        differences = np.concatenate([own, -own.sum(axis=1, keepdims=True)], axis=1)
+        return differences, np.tile(np.eye(count + 1)[-1] + _TINY, (areas, 1))
+
+    def _rates(self, shares: Floats) -> Floats:
+        return shares[..., :-1]
+
+
+def checked_sizes(direct: DirectTable) -> tuple[Floats, list[str]]:
+    """The areas' effective sample sizes, and warnings."""
+    if not all(direct.proportions or ()):
+        raise SpecError(
+            "The multinomial sampling model is for headcounts and proportions: other indicators "
+            'vary differently. Use sampling = "normal", with smooth = true if domains are small.'
+        )
+    source = "n" if np.isnan(direct.n_effective).all() else "n_effective"
+    if source == "n" and not (direct.n > 0).any():
+        raise SpecError(
+            "The multinomial sampling model needs sample sizes. Name their column in `n` "
+            "(with sampling variances) or in `n_effective`."
+        )
+    size = effective_sizes(direct)
+    sampled, labels = direct.present.any(axis=1), direct.areas.labels
+    if (unknown := sampled & np.isnan(size)).any():
+        raise DataError(
+            f"The sample size ({source}) is missing in {counted(labels[unknown])} with a "
+            "direct estimate. Fill it in, or blank the estimate."
+        )
+    notes = size_warnings(direct, size)
+    if (empty := sampled & (size == 0)).any():
+        notes.append(
+            f"The sample size ({source}) is zero in {counted(labels[empty], most=50)}, so the "
+            "direct estimates there are not used. The model predicts them instead."
+        )
+    return size, notes
+
+
+def rounded(n_effective: Floats) -> Floats:
     return np.maximum(np.rint(n_effective), 1)
 
 
 def _sample_shares(n_effective: Floats, shares: Floats, rng: np.random.Generator) -> Floats:
-    size = _rounded(n_effective)
+    size = rounded(n_effective)
     counts = rng.multinomial(size.astype(int), shares / shares.sum(axis=-1, keepdims=True))
     return counts / size[..., None]

@@ -74,6 +74,8 @@ def independent_axes(
     For β = b + A h with h ~ N(0, I) and data `residual` ≈ N(`design` h, I), returns (axes, mean,
     sd): β = b + axes (g − mean) with g ~ N(mean, sd²). A posteriori g is near N(0, 0.5²).
     """
+    if (short := design.shape[1] - len(design)) > 0:  # so that every direction gets an axis
+        design, residual = np.pad(design, [(0, short), (0, 0)]), np.pad(residual, (0, short))
     left, singular, right = np.linalg.svd(design, full_matrices=False)
     mode = singular / (1 + singular**2) * (left.T @ residual)
     step = 2 / np.sqrt(1 + singular**2)

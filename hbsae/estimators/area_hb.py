@@ -9,6 +9,7 @@ from typing import Any, ClassVar
 import numpy as np
 
 from hbsae.arrays import blocks, matvec
+from hbsae.components import shared_errors
 from hbsae.components.hierarchy import Hierarchy
 from hbsae.components.normal_sampling import NormalSampling
 from hbsae.components.priors import ScaledPriors
@@ -25,6 +26,7 @@ class AreaTarget(Target):
         "beta": ("term", "indicator"),
         "area_sd": ("indicator",),
         "area_corr": ("indicator", "other_indicator"),
+        shared_errors.NAME: ("block", "indicator"),
     }
 
     hierarchy: Hierarchy
@@ -51,8 +53,10 @@ class AreaTarget(Target):
         start = prior.start(rough.sd) | {"beta_rotated": np.zeros(len(axes[1]))}
         with pm.Model(coords=self.coords | {"area": self.coords["area"][sampled]}) as model:
             shared: Any = sum(effect.build(priors) for effect in hierarchy.shared)
-            shift = 0
-            if hierarchy.shared:  # what the covariates could explain of them is a ridge for NUTS
+            common: Any = hierarchy.errors.build() if hierarchy.errors else 0
+            shared, shift = shared + common, 0
+            # What the covariates could explain of those is a ridge for NUTS.
+            if hierarchy.shared or hierarchy.errors:
                 columns = np.tensordot(
                     regression.design, axes[0].reshape(priors.beta_root.shape), 1
                 )
@@ -77,9 +81,12 @@ class AreaTarget(Target):
                 zeta = self._latent(mean, scale, root, rough)
                 start |= {f"effect_{k}": np.zeros(sampled.sum()) for k in range(len(rough.sd))}
                 theta = pm.Deterministic(
-                    "theta", hierarchy.link.build(zeta), dims=self.dims["theta"]
+                    "theta", hierarchy.link.build(zeta - common), dims=self.dims["theta"]
                 )
-                sampling.likelihood(auxiliary(theta), "area")
+                auxiliary(theta)
+                sampling.likelihood(
+                    hierarchy.link.build(zeta) if hierarchy.errors else theta, "area"
+                )
         return Graph(model, start)
 
     def _latent(self, mean: Any, scale: Any, root: Any, rough: Approximation) -> Any:
@@ -113,7 +120,9 @@ class AreaTarget(Target):
                     else Conditional.of(others, mean, root).latent(standard)
                 )
                 start += len(mean)
-        for part in () if hierarchy.gaussian else blocks(len(theta), theta[0].size):
-            theta[part] = hierarchy.link.values(theta[part])
+        unchanged = hierarchy.gaussian and not hierarchy.errors
+        for part in () if unchanged else blocks(len(theta), theta[0].size):
+            common = hierarchy.shared_error({name: each[part] for name, each in flat.items()})
+            theta[part] = hierarchy.link.values(theta[part] - common)
         kept = {name: value for name, value in draws.items() if name != "zeta"}
         return {"theta": theta.reshape(*draws["beta"].shape[:2], *theta.shape[1:]), **kept}

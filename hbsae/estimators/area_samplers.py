@@ -5,22 +5,30 @@ from functools import partial
 import numpy as np
 
 from hbsae.arrays import Floats
+from hbsae.components.binomial_sampling import BinomialSampling
 from hbsae.components.covariance_prior import LKJ_SHAPE, CovariancePrior
 from hbsae.components.effects import AreaEffects
 from hbsae.components.hierarchy import Hierarchy
-from hbsae.components.links import Identity, LogRatio
-from hbsae.components.multinomial_sampling import MultinomialSampling
+from hbsae.components.links import Identity, Logit, LogRatio, Shares
+from hbsae.components.multinomial_sampling import CategoricalSampling, MultinomialSampling
 from hbsae.components.normal_sampling import NormalSampling
 from hbsae.components.priors import ScaledPriors
 from hbsae.components.regression import Regression
 from hbsae.estimators.approximation import Approximation
 from hbsae.estimators.eblup import as_arrays
+from hbsae.estimators.errors_as_terms import MOST_TERMS, with_error_terms, with_errors_apart
 from hbsae.estimators.gibbs.arguments import ModelArrays, SigmaPrior, SparseDesign, Tuning
 from hbsae.estimators.grid import OneVariance, independently
 from hbsae.mcmc.target import Draws, Sampler
 
-_KNOWN = {(Identity, NormalSampling), (LogRatio, NormalSampling), (LogRatio, MultinomialSampling)}
+_KNOWN = {
+    *((link, NormalSampling) for link in (Identity, Logit, LogRatio, Shares)),
+    (LogRatio, MultinomialSampling),
+    (Shares, CategoricalSampling),
+    (Logit, BinomialSampling),
+}
 _ILL_CONDITIONED = 1e3
+_MOST_FOR_GRID = 100  # shared errors: every point of the grid factorises a dense matrix of them
 
 
 def area_sampler(hierarchy: Hierarchy, priors: ScaledPriors) -> Sampler | None:
@@ -28,9 +36,18 @@ def area_sampler(hierarchy: Hierarchy, priors: ScaledPriors) -> Sampler | None:
     known = (type(hierarchy.link), type(hierarchy.sampling)) in _KNOWN
     if not known or list(map(type, hierarchy.effects)) != [AreaEffects]:
         return None
-    if hierarchy.gaussian and len(priors.indicators) == 1 and not hierarchy.regression.noise.size:
-        return partial(independently, partial(_fay_herriot, hierarchy, priors))
-    return _gibbs(hierarchy, priors)
+    plain, added = (hierarchy, priors), 0
+    if hierarchy.errors is not None:
+        if (added := hierarchy.errors.centre.size) > MOST_TERMS:
+            return None
+        hierarchy, priors = with_error_terms(hierarchy, priors)
+    sampler: Sampler
+    one_variance = len(priors.indicators) == 1 and not hierarchy.regression.noise.size
+    if hierarchy.gaussian and one_variance and added <= _MOST_FOR_GRID:
+        sampler = partial(independently, partial(_fay_herriot, hierarchy, priors))
+    else:
+        sampler = _gibbs(hierarchy, priors, Approximation.of(*plain), added)
+    return partial(with_errors_apart, sampler, added) if added else sampler
 
 
 def _fay_herriot(
@@ -44,11 +61,11 @@ def _fay_herriot(
     return {"beta": (mean + standard @ root.T)[..., None], "area_sd": sd[:, None]}
 
 
-def _gibbs(hierarchy: Hierarchy, priors: ScaledPriors) -> Sampler:
+def _gibbs(hierarchy: Hierarchy, priors: ScaledPriors, rough: Approximation, added: int) -> Sampler:
+    """The first `added` terms stand for shared errors."""
     from hbsae.estimators.gibbs.chains import Gibbs, as_stacks  # imports Numba
 
-    rough, effects = Approximation.of(hierarchy, priors), hierarchy.area_effects
-    axes, owner = _coefficient_axes(hierarchy.regression)
+    effects, (axes, owner) = hierarchy.area_effects, _coefficient_axes(hierarchy.regression, added)
     included = hierarchy.regression.included
     to_beta = axes[included]
     prior_whitener = np.linalg.solve(priors.beta_root[included], to_beta)
@@ -59,7 +76,7 @@ def _gibbs(hierarchy: Hierarchy, priors: ScaledPriors) -> Sampler:
         precision @ prior_mean,
         _sigma_prior(effects.prior(priors), rough.sd),
         1.0 / effects.multiplier**2,
-        *(np.array(each, float, order="C") for each in _classes_and_counts(hierarchy)),
+        *(np.array(each, float, order="C") for each in _likelihood(hierarchy)),
     )
     working = as_stacks(rough.values, rough.information)
     if hierarchy.gaussian:
@@ -76,17 +93,23 @@ def _gibbs(hierarchy: Hierarchy, priors: ScaledPriors) -> Sampler:
     return Gibbs(model, tuning, np.linalg.solve(to_beta, spread) / 2, axes, score)
 
 
-def _classes_and_counts(hierarchy: Hierarchy) -> tuple[Floats, Floats]:
-    """The likelihood as `ModelArrays` holds it."""
-    sampling, whole = hierarchy.sampling, hierarchy.link.whole
+def _likelihood(hierarchy: Hierarchy) -> tuple[Floats, Floats, Floats]:
+    """The `classes`, `counts` and `rates` of `ModelArrays`."""
+    sampling, link, none = hierarchy.sampling, hierarchy.link, np.empty((0, 0))
     if hierarchy.gaussian:
-        return np.empty((0, 0, 0)), np.empty((0, 0))
-    accumulate = whole[:, None] * np.tri(len(whole), len(whole) + 1)  # from class shares to θ
+        return np.empty((0, 0, 0)), none, none
+    if isinstance(sampling, BinomialSampling):
+        return sampling.whitener, sampling.sizes, sampling.rates
+    if not isinstance(link, LogRatio):
+        assert isinstance(sampling, NormalSampling)
+        return sampling.whitener * link.whole, none, sampling.values / link.whole
+    # From the shares of all K + 1 classes to θ.
+    accumulate = link.whole[:, None] * np.pad(link.accumulation, [(0, 0), (0, 1)])
     if isinstance(sampling, NormalSampling):
-        return sampling.whitener @ (sampling.values[..., None] - accumulate), np.empty((0, 0))
+        return sampling.whitener @ (sampling.values[..., None] - accumulate), none, none
     assert isinstance(sampling, MultinomialSampling)
     differences, rest = sampling.classes
-    return np.rint(differences @ accumulate + rest[..., None]), sampling.counts
+    return np.rint(differences @ accumulate + rest[..., None]), sampling.counts, none
 
 
 def _sigma_prior(prior: CovariancePrior, guess: Floats) -> SigmaPrior:
@@ -100,20 +123,24 @@ def _sigma_prior(prior: CovariancePrior, guess: Floats) -> SigmaPrior:
     return SigmaPrior(np.minimum(guess, scale), 0.0, decay, ceiling, LKJ_SHAPE, zero)
 
 
-def _coefficient_axes(regression: Regression) -> tuple[Floats, np.ndarray]:
+def _coefficient_axes(regression: Regression, added: int) -> tuple[Floats, np.ndarray]:
     """B as (term, indicator, coefficient) times the kernels' coefficients, and their indicators.
 
     Scaling the columns keeps a factor's zeros. Nearly collinear ones are made orthogonal instead,
-    because normal equations would lose twice as many digits.
+    because normal equations would lose twice as many digits. The `added` terms are held by their
+    prior, and stay first and as they are, where they cost Cholesky's method least.
     """
-    owner = np.nonzero(regression.included.T)[0]
-    axes = np.zeros((*regression.included.shape, len(owner)))
-    for k, terms in enumerate(regression.included.T):
+    first, included = regression.included[:added], regression.included.copy()
+    included[:added] = False
+    owner = np.append(np.nonzero(first)[1], np.nonzero(included.T)[0])
+    axes, own = np.zeros((*included.shape, len(owner))), np.arange(len(owner)) >= added
+    axes[:added, :, :added] = first[:, :, None] * np.eye(added)[:, None, :]
+    for k, terms in enumerate(included.T):
         norms = np.linalg.norm(regression.design[:, terms], axis=0)
         triangle = np.asarray(np.linalg.qr(regression.design[:, terms] / norms, mode="r"))
         if np.linalg.cond(triangle) < _ILL_CONDITIONED:
             triangle = np.eye(len(norms))
-        axes[:, k][np.ix_(terms, owner == k)] = np.linalg.inv(triangle) / norms[:, None]
+        axes[:, k][np.ix_(terms, own & (owner == k))] = np.linalg.inv(triangle) / norms[:, None]
     return axes, owner
 
 

@@ -1,11 +1,12 @@
 """The Fay-Herriot EBLUP and its second-order MSE (Rao and Molina 2015, sections 6.1 and 6.2)."""
 
 from dataclasses import dataclass
+from typing import Any, NamedTuple
 
 import numpy as np
 import scipy
 
-from hbsae.arrays import Floats, Mask
+from hbsae.arrays import Floats, Mask, outer
 from hbsae.components.hierarchy import Hierarchy
 
 ESTIMATORS = ("reml", "ml", "moments")
@@ -71,62 +72,89 @@ def _area_variance(y: Floats, x: Floats, psi: Floats, estimator: str) -> float:
     return max(peaks, key=lambda peak: _Gls.at(peak, y, x, psi).log_likelihood(estimator))
 
 
-def eblup(y: Floats, x: Floats, psi: Floats, z: Floats, used: Mask, estimator: str) -> Eblup:
-    """For y_i ~ N(θ_i, psi_i) where `used`, and θ_i ~ N(x_i′β, z_i² σ²) everywhere.
+class Standardised(NamedTuple):
+    """The model as y_j ~ N(t_j, psi_j) where `used`, and t_j ~ N(x_j′β, σ²), with θ = z Q t.
 
-    MSE = g1 + g2 + 2 g3 − bias(σ̂²) ∂g1/∂σ². An area without data gets x′β̂, and g3 = 0.
+    The orthogonal `axes` Q make shared sampling errors independent, and leave the effects so.
     """
-    y, x, psi = y / z, x / z[:, None], psi / z**2
-    variance = _area_variance(y[used], x[used], psi[used], estimator)
-    gls = _Gls.at(variance, y[used], x[used], psi[used])
-    areas, w1, w2 = used.sum(), gls.weight.sum(), (gls.weight**2).sum()
+
+    y: Floats
+    x: Floats
+    psi: Floats
+    used: Mask
+    z: Floats
+    axes: Any  # sparse
+
+    @classmethod
+    def of(cls, hierarchy: Hierarchy) -> "Standardised":
+        y, x, psi, z, used = as_arrays(hierarchy)
+        psi, shared = psi / z**2, hierarchy.errors
+        axes = scipy.sparse.eye_array(len(y), format="lil")
+        for block in range(len(shared.centre)) if shared else ():
+            assert shared is not None
+            rows = np.flatnonzero((shared.block == block) & (shared.sd[:, 0] > 0))
+            covariance = np.diag(psi[rows]) + outer(shared.sd[rows, 0] / z[rows])
+            psi[rows], axes[np.ix_(rows, rows)] = np.linalg.eigh(covariance)
+        axes = axes.tocsr()
+        return cls(axes.T @ (y / z), axes.T @ (x / z[:, None]), psi, used, z, axes)
+
+    @property
+    def data(self) -> tuple[Floats, Floats, Floats]:
+        return self.y[self.used], self.x[self.used], self.psi[self.used]
+
+    def back(self, values: Floats) -> Floats:
+        """From (t, column) to (θ, column)."""
+        return self.z[:, None] * (self.axes @ values)
+
+    def terms(
+        self, variance: float, gls: _Gls, uncertainty: float
+    ) -> tuple[Floats, Floats, Floats]:
+        """The weight of the regression, g1 + 2 g3, and θ's loadings on the error of β̂."""
+        weight = np.where(self.used, self.psi / (variance + self.psi), 1)
+        g1, g3 = variance * weight, self.used * weight**2 * uncertainty / (variance + self.psi)
+        return weight, g1 + 2 * g3, self.back(weight[:, None] * (self.x @ gls.root))
+
+
+def eblup(model: Standardised, estimator: str) -> Eblup:
+    """MSE = g1 + g2 + 2 g3 − bias(σ̂²) ∂g1/∂σ². An area without data gets x′β̂, and g3 = 0."""
+    variance = _area_variance(*model.data, estimator)
+    gls = _Gls.at(variance, *model.data)
+    areas, w1, w2 = model.used.sum(), gls.weight.sum(), (gls.weight**2).sum()
     if estimator == "moments":
         uncertainty, bias = 2 * areas / w1**2, 2 * (areas * w2 - w1**2) / w1**3
     else:
         uncertainty = 2 / w2
         bias = -(gls.weight @ gls.leverage) / w2 if estimator == "ml" else 0.0
-    synthetic_weight = np.where(used, psi / (variance + psi), 1)
-    gamma = 1 - synthetic_weight
-    g1 = variance * synthetic_weight
-    g2 = synthetic_weight**2 * ((x @ gls.root) ** 2).sum(axis=1)
-    g3 = used * synthetic_weight**2 * uncertainty / (variance + psi)
-    mse, correction = g1 + g2 + 2 * g3, bias * synthetic_weight**2
+    synthetic_weight, own, loadings = model.terms(variance, gls, uncertainty)
+    squares, g2 = model.axes.power(2), (loadings**2).sum(axis=1)
+    mse = model.z**2 * (squares @ own) + g2
+    correction = model.z**2 * (squares @ (bias * synthetic_weight**2))
     uncorrected = correction >= mse
+    shrunk = (1 - synthetic_weight) * model.y + synthetic_weight * (model.x @ gls.beta)
     return Eblup(
         area_variance=variance,
         area_variance_se=float(np.sqrt(uncertainty)),
         beta=gls.beta,
         beta_se=np.linalg.norm(gls.root, axis=1),
-        estimate=z * (gamma * y + synthetic_weight * (x @ gls.beta)),
-        mse=z**2 * np.where(uncorrected, mse, mse - correction),
-        gamma=gamma,
+        estimate=model.back(shrunk[:, None])[:, 0],
+        mse=np.where(uncorrected, mse, mse - correction),
+        gamma=squares @ (1 - synthetic_weight),
         uncorrected=uncorrected,
     )
 
 
-def errors(
-    fit: Eblup,
-    y: Floats,
-    x: Floats,
-    psi: Floats,
-    z: Floats,
-    used: Mask,
-    count: int,
-    rng: np.random.Generator,
-) -> Floats:
-    """Normal draws (count, area) with the fit's MSE. Areas share the error of β̂, which is g2."""
-    gls = _Gls.at(fit.area_variance, (y / z)[used], (x / z[:, None])[used], (psi / z**2)[used])
-    shared = (1 - fit.gamma)[:, None] * (x @ gls.root)
-    own = np.sqrt(np.maximum(fit.mse - (shared**2).sum(axis=1), 0))
-    common = rng.standard_normal((count // 2, x.shape[1])) @ shared.T
-    half = common + own * rng.standard_normal(common.shape)
+def errors(fit: Eblup, model: Standardised, count: int, rng: np.random.Generator) -> Floats:
+    """Normal draws (count, area) of the EBLUP's errors. Areas share that of β̂, which is g2."""
+    gls = _Gls.at(fit.area_variance, *model.data)
+    _, own, loadings = model.terms(fit.area_variance, gls, fit.area_variance_se**2)
+    common = rng.standard_normal((count // 2, loadings.shape[1])) @ loadings.T
+    half = common + model.back((np.sqrt(own) * rng.standard_normal(common.shape)).T).T
     return np.vstack([half, -half])
 
 
-def maximum_log_likelihood(y: Floats, x: Floats, psi: Floats, z: Floats, used: Mask) -> float:
-    y, x, psi = (y / z)[used], (x / z[:, None])[used], (psi / z**2)[used]
-    gls = _Gls.at(_area_variance(y, x, psi, "ml"), y, x, psi)
-    return gls.log_likelihood("ml") - float(np.log(2 * np.pi * z[used] ** 2).sum()) / 2
+def maximum_log_likelihood(model: Standardised) -> float:
+    gls = _Gls.at(_area_variance(*model.data, "ml"), *model.data)
+    return gls.log_likelihood("ml") - float(np.log(2 * np.pi * model.z[model.used] ** 2).sum()) / 2
 
 
 def as_arrays(hierarchy: Hierarchy) -> tuple[Floats, Floats, Floats, Floats, Mask]:

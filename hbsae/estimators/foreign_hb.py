@@ -7,7 +7,8 @@ from typing import Any, ClassVar, Self
 import numpy as np
 
 from hbsae.arrays import Floats, Ints
-from hbsae.components.sampling_model import SamplingModel
+from hbsae.components import shared_errors
+from hbsae.components.hierarchy import Hierarchy
 from hbsae.errors import DataError, SpecError, counted, listing, warn
 from hbsae.mcmc.compat import UNCOMPILED, quiet_pytensor
 from hbsae.mcmc.target import Dims, Draws, Graph, Target
@@ -89,19 +90,25 @@ class ForeignTarget(Target):
                 values = values.take(self.positions[dim], axis)
         return values
 
-    def observes(self, sampling: SamplingModel) -> bool:
-        """Whether the model gives the direct estimates the density that `sampling` does.
+    def observes(self, hierarchy: Hierarchy) -> bool:
+        """Whether the model gives the direct estimates the density that `hierarchy` does.
 
         One observed variable, or all together, must differ from it by a constant at a few points.
         """
         import pytensor
 
         model, rng, gaps = self.model, stream(0, "probes"), []
+        sampling, names = (
+            hierarchy.sampling,
+            ["theta", *[shared_errors.NAME] * bool(hierarchy.errors)],
+        )
+        if names[-1] not in model.named_vars:
+            return False
         with quiet_pytensor(), pytensor.config.change_flags(mode=UNCOMPILED):
-            (theta,) = model.replace_rvs_by_values([model["theta"]])
+            unknown = model.replace_rvs_by_values([model[name] for name in names])
             densities = [model.logp(each) for each in model.observed_RVs]
             evaluate = pytensor.function(
-                model.value_vars, [theta, *densities], on_unused_input="ignore"
+                model.value_vars, [*unknown, *densities], on_unused_input="ignore"
             )
             centre = model.initial_point(0)
         for _ in range(_PROBES):
@@ -109,9 +116,11 @@ class ForeignTarget(Target):
                 centre[v.name] + rng.normal(0, 0.3, centre[v.name].shape) for v in model.value_vars
             ]
             with np.errstate(all="ignore"):
-                values, *theirs = evaluate(*point)
-                values = self._ordered(values, model.named_vars_to_dims["theta"])
-                ours = sampling.log_likelihood(values.reshape(sampling.used.shape)).sum()
+                values = evaluate(*point)
+                draw = {name: each[None] for name, each in zip(names, values, strict=False)}
+                theta = self._ordered(values[0], model.named_vars_to_dims["theta"])
+                draw["theta"], theirs = theta.reshape(1, *sampling.used.shape), values[len(names) :]
+                ours = sampling.log_likelihood(hierarchy.seen(draw)).sum()
             gaps.append([ours, *(each - ours for each in (*theirs, sum(theirs)))])
         changes = np.ptp(np.where(np.isfinite(gaps), gaps, np.nan), axis=0)
         return bool((changes[1:] < 1e-8 * changes[0]).any())

@@ -1,6 +1,5 @@
 """The result of a hierarchical Bayes fit of an area-level model."""
 
-from collections.abc import Iterator
 from dataclasses import replace
 from functools import cached_property
 from typing import Any, Self
@@ -47,7 +46,9 @@ class AreaFit(Bayesian[PPP], AreaResult):
         self, origin: Origin, direct: DirectTable, hierarchy: Hierarchy, posterior: Posterior
     ) -> None:
         super().__init__(origin, direct, hierarchy)
-        self.posterior, self.draws = posterior, posterior.draws["theta"]
+        self.posterior, self.draws = posterior, self._completed(posterior.draws["theta"])
+        if direct.known.any():
+            self.draws = np.where(direct.known, direct.values, self.draws)
         self._summaries: dict[float, Estimates] = {}
 
     @classmethod
@@ -109,9 +110,9 @@ class AreaFit(Bayesian[PPP], AreaResult):
 
         def replicates(draws: Draws) -> Replicates:
             rng, data = stream(self.origin.seed, "replicates"), {}
-            again = sampling.given(draws).replicate(draws["theta"], rng)
+            again = sampling.given(draws).replicate(self.hierarchy.seen(draws), rng)
             for k, (name, rows) in enumerate(
-                zip(self.direct.indicators, sampling.used.T, strict=True)
+                zip(self.direct.indicators, sampling.used.T, strict=False)
             ):
                 dim = "sampled_area" if (rows == sampled).all() else f"sampled_area_{k}"
                 data[name] = dim, labels[rows], sampling.values[rows, k], again[:, rows, k]
@@ -131,12 +132,18 @@ class AreaFit(Bayesian[PPP], AreaResult):
         def discrepancies(part: slice) -> tuple[Floats, Floats]:
             block = {name: values[::step][part] for name, values in draws.items()}
             rng = stream(self.origin.seed, "ppp", part.start)
-            return sampling.given(block).discrepancies(block["theta"], rng)
+            return sampling.given(block).discrepancies(self.hierarchy.seen(block), rng)
+
+        def log_likelihood(block: Draws) -> Floats:
+            return sampling.given(block).log_likelihood(self.hierarchy.seen(block))
 
         parts = list(blocks(len(self.draws[::step]), 4 * cells))
         pairs = np.concatenate(in_threads(discrepancies, parts), axis=1)
-        fit = dic(lambda block: sampling.given(block).log_likelihood(block["theta"]), draws, cells)
-        return Criteria(fit, ppp(pairs[0], pairs[1], self.direct.indicators), pairs[..., 0])
+        fit, names = (
+            dic(log_likelihood, draws, cells),
+            self.direct.indicators[: pairs.shape[-1] - 1],
+        )
+        return Criteria(fit, ppp(pairs[0], pairs[1], names), pairs[..., 0])
 
     def _log_marginal(self, draws: Draws) -> Floats:
         """(draw, sampled area), with the area's effect integrated out."""
@@ -151,27 +158,29 @@ class AreaFit(Bayesian[PPP], AreaResult):
 
     def summarised(self, level: float) -> Estimates:
         if level not in self._summaries:
-            self._summaries[level] = Estimates.from_draws(self.draws, level)
+            self._summaries[level] = self._with_known(Estimates.from_draws(self.draws, level))
         return self._summaries[level]
 
-    def _descriptive(self) -> Iterator[tuple[Hierarchy, Floats, Floats]]:
-        """The model given some draws: fewer for many areas, which pin the parameters down."""
+    @property
+    def _descriptive(self) -> Draws:
+        """Some draws: fewer for many areas, which pin the parameters down."""
         count = int(np.clip(_DESCRIPTIVE_CELLS // self.draws[0].size, 100, _QUADRATURE_DRAWS))
-        return self.hierarchy.given(self.posterior.thinned(self.posterior.count // count))
+        return self.posterior.thinned(self.posterior.count // count)
 
     def _weights(self) -> tuple[Floats, Floats]:
-        link, synthetic, weights = self.hierarchy.link, [], []
-        for hierarchy, mean, root in self._descriptive():
+        link, means, weights = self.hierarchy.link, [], []
+        for hierarchy, mean, root in self.hierarchy.given(self._descriptive):
             conditional = Conditional.of(hierarchy, mean, root)
             jacobian = link.jacobian(conditional.latent())
             weight = jacobian @ conditional.data_weight() @ np.linalg.pinv(jacobian)
-            weights.append(diagonal(weight) * self.in_sample)
-            synthetic.append(link.values(mean))
-        return np.concatenate(synthetic).mean(axis=0), np.concatenate(weights).mean(axis=0)
+            weights.append(diagonal(weight) * hierarchy.sampling.used)
+            means.append(mean)
+        regression = np.concatenate(means) - self.hierarchy.shared_error(self._descriptive)
+        return link.values(regression).mean(axis=0), np.concatenate(weights).mean(axis=0)
 
     def _residuals(self) -> Floats:
         rng, scores = stream(self.origin.seed, "residuals"), []
-        for hierarchy, mean, root in self._descriptive():
+        for hierarchy, mean, root in self.hierarchy.given(self._descriptive):
             theta, variance = mean, (root**2).sum(axis=-1)
             if not hierarchy.gaussian:
                 theta = hierarchy.link.values(mean + matvec(root, rng.standard_normal(mean.shape)))
@@ -190,19 +199,23 @@ class AreaFit(Bayesian[PPP], AreaResult):
     def _design_effect(self) -> float | None:
         """Σ n ÷ Σ n*, under a sampling model that has effective sizes."""
         size = getattr(self.hierarchy.sampling, "n_effective", None)
-        return None if size is None else float(self.direct.n[size > 0].sum() / size.sum())
+        if size is None or not (size > 0).any():
+            return None
+        if self.hierarchy.errors is not None:  # whose share the sampling model's sizes lack
+            size = np.where(size > 0, self.direct.n_effective, 0)
+        return float(self.direct.n[size > 0].sum() / size.sum())
 
     def method_figures(self) -> dict[str, Any]:
         own = {
             "design_effect": self._design_effect,
             "smoothing": self.origin.options.get("smoothing"),
         }
-        return super().method_figures() | own
+        return super().method_figures() | own | self._design_figures()
 
     def method_checks(self) -> list[str]:
         effect = self._design_effect
         own = [f"Design effect {effect:.2f}"] if effect and np.isfinite(effect) else []
-        return super().method_checks() + own
+        return super().method_checks() + own + self._design_lines()
 
     def _store(self, stored: Stored) -> None:
         put_hierarchy(stored, self.direct, self.hierarchy)

@@ -2,6 +2,7 @@
 
 from abc import abstractmethod
 from functools import cached_property
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -9,16 +10,50 @@ import pandas as pd
 from hbsae.arrays import Floats
 from hbsae.components.hierarchy import Hierarchy
 from hbsae.results.base import Origin
-from hbsae.results.layout import long_table
+from hbsae.results.layout import Estimates, long_table
 from hbsae.results.meaning import Outline
 from hbsae.results.result import Result
 from hbsae.tables.direct_table import DirectTable
+from hbsae.tables.rates import remainder
 
 
 class AreaResult(Result):
     def __init__(self, origin: Origin, direct: DirectTable, hierarchy: Hierarchy) -> None:
         super().__init__(origin)
-        self.direct, self.hierarchy, self.in_sample = direct, hierarchy, hierarchy.sampling.used
+        self.direct, self.hierarchy, used = direct, hierarchy, hierarchy.sampling.used
+        # The last of a full set of shares is not modelled: it is what the others leave.
+        self._has_remainder = used.shape[1] < len(direct.indicators)
+        self.in_sample = np.column_stack([used, used.all(axis=1)]) if self._has_remainder else used
+
+    def _completed(self, values: Floats) -> Floats:
+        """From values of the modelled indicators to those of all."""
+        return remainder(values, self.direct.whole) if self._has_remainder else values
+
+    def _padded(self, figures: Floats) -> Floats:
+        """The same for figures that only a modelled indicator has."""
+        return np.pad(figures, [(0, 0), (0, self._has_remainder * 1)], constant_values=np.nan)
+
+    def _with_known(self, values: Estimates) -> Estimates:
+        """A fully enumerated area keeps its own value."""
+        known, own = self.direct.known, self.direct.values
+        exact = Estimates(own, np.zeros_like(own), own, own)
+        pairs = zip(vars(exact).values(), vars(values).values(), strict=True)
+        return Estimates(*(np.where(known, *pair) for pair in pairs))
+
+    def _design_figures(self) -> dict[str, Any]:
+        options = self.origin.options
+        return {key: options[key] for key in ("shared_errors", "bias_correction") if key in options}
+
+    def _design_lines(self) -> list[str]:
+        figures = self._design_figures()
+        lines = [
+            f"Direct estimates of {name} raised by {factor - 1:.1%} on average, for their bias"
+            for name, factor in figures.get("bias_correction", {}).items()
+        ]
+        if shared := figures.get("shared_errors"):
+            blocks, share = shared["blocks"], shared["share"]
+            lines.append(f"{share:.0%} of the sampling variance is shared, in {blocks:,} block(s)")
+        return lines
 
     @abstractmethod
     def _weights(self) -> tuple[Floats, Floats]:
@@ -29,7 +64,8 @@ class AreaResult(Result):
 
     @cached_property
     def synthetic(self) -> tuple[Floats, Floats]:
-        return self._weights()
+        synthetic, weight = self._weights()
+        return self._completed(synthetic), self._padded(weight)
 
     @property
     def ordered(self) -> bool:
@@ -67,5 +103,5 @@ class AreaResult(Result):
         With the area effect and the sampling error allowed for, they should be near N(0, 1).
         """
         self.warn_unless_converged()
-        residual = np.where(self.in_sample, self._residuals(), np.nan)
+        residual = np.where(self.in_sample, self._padded(self._residuals()), np.nan)
         return long_table(self.direct.areas, self.direct.indicators, residual=residual)

@@ -118,7 +118,13 @@ def _difference(one: Observed, other: Observed) -> str | None:
         if (lacking := ours[1].sampled & ~((rows >= 0) & theirs[1].sampled[rows])).any():
             return f"only one of them has data for {counted(ours[0].areas.labels[lacking])}"
     rows = other_direct.areas.find(direct.areas.keys)[hierarchy.sampled]
-    order = np.array([other_direct.indicators.index(name) for name in direct.indicators])
+    modelled, theirs_modelled = (
+        table.indicators[: each.used.shape[1]]
+        for table, each in ((direct, sampling), (other_direct, other_sampling))
+    )
+    if set(modelled) != set(theirs_modelled):
+        return "their formulas end with different shares"
+    order = np.array([theirs_modelled.index(name) for name in modelled])
     for name, dims in sampling.dims.items():
         a = getattr(sampling, name)[hierarchy.sampled] * 1.0
         b = getattr(other_sampling, name)[np.ix_(rows, *[order] * (len(dims.split()) - 1))] * 1.0

@@ -9,7 +9,7 @@ import pandas as pd
 from hbsae.arrays import Floats
 from hbsae.components.hierarchy import Hierarchy, get_hierarchy, put_hierarchy
 from hbsae.errors import counted, warn
-from hbsae.estimators.eblup import Eblup, as_arrays, eblup, errors
+from hbsae.estimators.eblup import Eblup, Standardised, as_arrays, eblup, errors
 from hbsae.fits.area_result import AreaResult
 from hbsae.results.base import Origin
 from hbsae.results.layout import Estimates, range_warnings
@@ -40,7 +40,7 @@ class EblupFit(AreaResult):
     def of(
         cls, direct: DirectTable, hierarchy: Hierarchy, options: dict[str, Any], notes: list[str]
     ) -> Self:
-        fit = eblup(*as_arrays(hierarchy), options["estimator"])
+        fit = eblup(Standardised.of(hierarchy), options["estimator"])
         new = range_warnings(direct, fit.estimate[:, None], "The estimates", ordered=False)
         if fit.area_variance == 0:
             new.append(
@@ -78,19 +78,21 @@ class EblupFit(AreaResult):
         return pd.DataFrame(labels | vars(values))
 
     def summarised(self, level: float) -> Estimates:
-        return Estimates.normal(self._fit.estimate[:, None], np.sqrt(self._fit.mse)[:, None], level)
+        estimate, sd = self._fit.estimate[:, None], np.sqrt(self._fit.mse)[:, None]
+        return self._with_known(Estimates.normal(estimate, sd, level))
 
     def _weights(self) -> tuple[Floats, Floats]:
         return self.hierarchy.regression.mean(self._fit.beta[:, None]), self._fit.gamma[:, None]
 
     def _residuals(self) -> Floats:
         y, x, psi, z, _ = as_arrays(self.hierarchy)
+        psi = psi + (self.hierarchy.errors.sd[:, 0] ** 2 if self.hierarchy.errors else 0)
         return ((y - x @ self._fit.beta) / np.sqrt(z**2 * self.area_variance + psi))[:, None]
 
     @cached_property
     def draws(self) -> Floats:  # type: ignore[override]
         values, rng = self.summarised(0.95), stream(self.origin.seed, "draws")
-        drawn = errors(self._fit, *as_arrays(self.hierarchy), NORMAL_DRAWS, rng)
+        drawn = errors(self._fit, Standardised.of(self.hierarchy), NORMAL_DRAWS, rng)
         return from_errors(values.estimate, drawn[..., None], values.sd)
 
     def method_figures(self) -> dict[str, Any]:
@@ -99,10 +101,11 @@ class EblupFit(AreaResult):
             "area_variance": self.area_variance,
             "unit_variance": None,
             "coefficients": dict(zip(terms, self._fit.beta, strict=True)),
+            **self._design_figures(),
         }
 
     def method_checks(self) -> list[str]:
-        return [f"Area variance {self.area_variance:.4g}"]
+        return [f"Area variance {self.area_variance:.4g}", *self._design_lines()]
 
     def _store(self, stored: Stored) -> None:
         put_hierarchy(stored, self.direct, self.hierarchy)

@@ -2,7 +2,6 @@
 
 from abc import abstractmethod
 from collections.abc import Mapping, Sequence
-from dataclasses import replace
 from typing import Any, ClassVar, Self
 
 import numpy as np
@@ -15,9 +14,12 @@ from hbsae.components.hierarchy import SAMPLING_MODELS, Hierarchy
 from hbsae.components.links import Link
 from hbsae.components.priors import Priors, ScaledPriors
 from hbsae.components.regression import Regression
+from hbsae.components.sampling_errors import sampling_errors
+from hbsae.components.sampling_model import SamplingModel
+from hbsae.components.shared_errors import SharingAreas
 from hbsae.errors import SpecError, about, check_choice, check_flag, listing, warn
 from hbsae.estimators.area_hb import AreaTarget
-from hbsae.estimators.eblup import ESTIMATORS, as_arrays, maximum_log_likelihood
+from hbsae.estimators.eblup import ESTIMATORS, Standardised, maximum_log_likelihood
 from hbsae.estimators.foreign_hb import ForeignTarget
 from hbsae.fits.area_fit import AreaFit
 from hbsae.fits.eblup_fit import EblupFit
@@ -28,9 +30,9 @@ from hbsae.mcmc.settings import Settings
 from hbsae.models.model import Model
 from hbsae.results.base import Origin
 from hbsae.survey.direct import DirectEstimates
-from hbsae.survey.smoothing import smooth_covariances
 from hbsae.tables.direct_table import DirectTable
 from hbsae.tables.formula import parse_formulas
+from hbsae.tables.rates import RELATIONS
 from hbsae.tables.read import Source
 from hbsae.tables.table import Columns
 
@@ -65,50 +67,57 @@ class AreaModel(Model[AreaFit]):
         effect_scale: str | None = None,
         priors: Priors | None = None,
         estimator: str = "reml",
+        rates: str | None = None,
     ) -> None:
         super().__init__(locals())
         _check_arguments(self.arguments)
         self.data = own = read_area_data(self.arguments, self._default_unit)
         self._check(own.direct, own.name, sampling)
-        direct, noisy = own.direct, dict(covariate_variance or {})
-        self._options = {name: self.arguments[name] for name in _RECORDED} | own.source
-        self._options["covariate_variance"] = noisy
-        if smooth:
-            matrices = [design.matrix for design in own.designs]
-            covariance, self._options["smoothing"] = smooth_covariances(direct, matrices)
-            direct = replace(direct, covariance=covariance)
+        direct, noisy = own.modelled, dict(covariate_variance or {})
         self.regression, on_regression = Regression.of(own.designs, own.table, noisy)
-        self.sampling, on_sampling = SAMPLING_MODELS[sampling].of(direct)
-        self.link, used = self._link(direct.whole), self.sampling.used
+        self.link = self._link_for(own.rates)(direct.whole)
+        self._errors = errors = sampling_errors(own, self.link, sampling, smooth)
+        self._options = {name: self.arguments[name] for name in _RECORDED} | own.source
+        self._options |= {"covariate_variance": noisy, **errors.options}
+        self._options |= {"rates": own.rates} if own.rates else {}
+        self.sampling: SamplingModel | SharingAreas = errors.own
+        if errors.shared is not None:
+            self.sampling = SharingAreas(errors.own, self.link, errors.shared)
+        used = errors.own.used
         z = own.multipliers(effect_scale)
         own.check_enough(used, correlated)
         typical = float(np.median(z[used.any(axis=1)]))
         area_effects = AreaEffects(z, correlated and len(direct.indicators) > 1, typical)
         shared = group_effects(own, used, correlated)
-        self._hierarchy = Hierarchy(self.sampling, self.link, self.regression, area_effects, shared)
+        self._hierarchy = Hierarchy(
+            errors.own, self.link, self.regression, area_effects, shared, errors.shared
+        )
         self.effects = self._hierarchy.effects
-        scales = direct.indicators, *self._centre_and_spread()
+        scales = direct.indicators, *self._centre_and_spread(errors.independent)
         self.priors = ScaledPriors.of(self.arguments["priors"], self.regression, used, *scales)
         area_effects.prior(self.priors)  # refuses a `scale` of the wrong length
         self.target = AreaTarget(self._hierarchy, self.priors, own.coords)
         self.observed = own.direct, self._hierarchy
-        notes = own.notes + on_sampling + on_regression
+        notes = own.notes + errors.notes + on_regression
         self._notes = [*(data.warnings if isinstance(data, DirectEstimates) else ()), *notes]
         warn(*notes)
+
+    def _link_for(self, rates: str | None) -> type[Link]:
+        return self._link
 
     @abstractmethod
     def _check(self, direct: DirectTable, name: str, sampling: str) -> None:
         """Refuse data or a sampling model that this model cannot take."""
 
     @abstractmethod
-    def _centre_and_spread(self) -> tuple[Floats, Floats]:
+    def _centre_and_spread(self, sampling: SamplingModel) -> tuple[Floats, Floats]:
         """Where the latent values lie, by indicator: the yardstick of the default priors."""
 
     def __repr__(self) -> str:
         direct = self.data.direct
         return (
             f"{self._title} model of {listing(direct.indicators)} in {len(direct.areas):,} areas "
-            f"({self._hierarchy.sampled.sum():,} with data), {self.sampling.name} sampling model"
+            f"({self._hierarchy.sampled.sum():,} with data), {self._errors.own.name} sampling model"
         )
 
     def to_pymc(self, *, marginal: bool = True) -> PymcModel:
@@ -129,20 +138,23 @@ class AreaModel(Model[AreaFit]):
             return EblupFit.of(*self.observed, options, self._notes + unused)
         posterior = run_chains(self.target, settings)
         priors, notes = review_priors(
-            self.priors, self.effects, posterior.draws, self.sampling.used
+            self.priors, self.effects, posterior.draws, self._errors.own.used
         )
         options = self._options | {"priors": priors, "sampler": posterior.settings}
         origin = Origin.now(repr(self), options, self._notes)
         return AreaFit.of(origin, *self.observed, posterior, notes)
 
     def _fit_pymc(self, model: PymcModel, settings: Settings) -> AreaFit:
-        target = ForeignTarget.of(model, self.data.direct)
-        own = {"same_sampling": target.observes(self.sampling), "variables": list(model.named_vars)}
+        target = ForeignTarget.of(model, self.data.modelled)
+        own = {
+            "same_sampling": target.observes(self._hierarchy),
+            "variables": list(model.named_vars),
+        }
         posterior = run_chains(target, settings)
         options = self._options | {"pymc": own, "sampler": posterior.settings}
         names, areas = listing(self.priors.indicators), len(self.data.table)
         title = f"Your own PyMC model of {names} in {areas:,} areas"
-        notes = [] if own["same_sampling"] else [OTHER_SAMPLING.format(self.sampling.name)]
+        notes = [] if own["same_sampling"] else [OTHER_SAMPLING.format(self._errors.own.name)]
         return ForeignFit.of(
             Origin.now(title, options, self._notes), *self.observed, posterior, notes
         )
@@ -164,12 +176,14 @@ class AreaModel(Model[AreaFit]):
                 self._check_method("eb")
 
     def _maximum_likelihood(self) -> tuple[float, int, int]:
-        value = maximum_log_likelihood(*as_arrays(self._hierarchy))
+        value = maximum_log_likelihood(Standardised.of(self._hierarchy))
         return value, len(self.regression.terms) + 1, int(self._hierarchy.sampled.sum())
 
     def _check_method(self, method: str) -> None:
         check_choice("method", method, ("hb", "eb"))
-        if method == "eb" and not (self._hierarchy.gaussian and len(self.priors.indicators) == 1):
+        if method == "eb" and not (
+            self._hierarchy.gaussian and len(self.data.direct.indicators) == 1
+        ):
             raise SpecError(
                 "method = 'eb' is the Fay-Herriot EBLUP, for the Normal-Normal model of one "
                 "indicator. Fit one indicator at a time with that model, or use method = 'hb'."
@@ -182,6 +196,8 @@ class AreaModel(Model[AreaFit]):
 def _check_arguments(given: dict[str, Any]) -> None:
     check_flag("correlated", given["correlated"])
     check_choice("sampling", sampling := given["sampling"], SAMPLING_MODELS)
+    if given["rates"] is not None:
+        check_choice("rates", given["rates"], RELATIONS)
     check_flag("smooth", given["smooth"])
     if given["smooth"] and sampling != "normal":
         raise SpecError(f"The {sampling} sampling model uses no covariances to smooth. Drop one.")

@@ -5,14 +5,16 @@ from itertools import combinations
 import numpy as np
 
 from hbsae.arrays import Floats
-from hbsae.components.links import LogRatio
+from hbsae.components.links import Link, Logit, LogRatio, Shares
 from hbsae.components.priors import coefficients
+from hbsae.components.sampling_model import SamplingModel
 from hbsae.errors import DataError, SpecError, counted
 from hbsae.mcmc.compat import PymcModel
 from hbsae.models.area_model import AreaModel
 from hbsae.tables.direct_table import DirectTable
+from hbsae.tables.rates import TIE
 
-_TIE = 1e-12  # equal rates may differ by this much after floating-point sums
+_LINKS: dict[str | None, type[Link]] = {"shares": Shares, "separate": Logit}
 
 
 class LogisticNormal(AreaModel):
@@ -26,6 +28,9 @@ class LogisticNormal(AreaModel):
     prints this map in the opposite direction.) Group effects, and covariates with a sampling
     covariance V_i, enter as in `NormalNormal`.
 
+    Shares of categories are their own increments, ξ_ik = θ_ik, and if all are listed the last is
+    one less the others. Separate rates each have their own logit.
+
     The direct estimates are y_i ~ N(θ_i, Ψ_i), as in the paper, or multinomial at the effective
     sample size, which needs no special case for zeros and ties.
 
@@ -35,7 +40,7 @@ class LogisticNormal(AreaModel):
     Parameters
     ----------
     formula
-        "low + high ~ x + (1 | region)", with the rates from the lowest threshold to the highest.
+        "low + high ~ x + (1 | region)", with nested rates from the lowest threshold up.
         A list of formulas gives each indicator its own covariates.
     data
         A data frame or a path, with a row for each area. A blank estimate is predicted.
@@ -66,6 +71,9 @@ class LogisticNormal(AreaModel):
         A `Priors`, in place of the defaults above.
     estimator
         Only the Normal-Normal model uses it, for its EBLUP.
+    rates
+        How several rates relate: "nested", "shares" of one outcome's categories, or "separate".
+        A survey's indicators say that themselves. A table's are nested by default.
 
     Examples
     --------
@@ -97,10 +105,13 @@ class LogisticNormal(AreaModel):
             beta = coefficients(self.priors)
             u = sum(effect.build(self.priors) for effect in self.effects)  # u_i ~ N(0, z_i² Σ)
             zeta = pm.Deterministic("zeta", x @ beta + u, dims=dims)
-            # θ_k = (exp ζ_1 + … + exp ζ_k) / (1 + exp ζ_1 + … + exp ζ_K)
+            # For nested rates, θ_k = (exp ζ_1 + … + exp ζ_k) / (1 + exp ζ_1 + … + exp ζ_K)
             theta = pm.Deterministic("theta", self.link.build(zeta), dims=dims)
             self.sampling.observe(theta)  # normal or multinomial, in the areas that have data
         return model
+
+    def _link_for(self, rates: str | None) -> type[Link]:
+        return _LINKS.get(rates, self._link)
 
     def _check(self, direct: DirectTable, name: str, sampling: str) -> None:
         if np.isnan(direct.whole).any():
@@ -108,21 +119,27 @@ class LogisticNormal(AreaModel):
                 "The Logistic-Normal model is for rates: unit must be 'fraction' or 'percent'. "
                 "For amounts, use the Normal-Normal model."
             )
+        if self.data.rates in _LINKS:
+            return
         rates = dict(zip(direct.indicators, (direct.values / direct.whole).T, strict=True))
         for low, high in combinations(rates, 2):
-            if (reversed_ := rates[low] > rates[high] + _TIE).any():
+            if (reversed_ := rates[low] > rates[high] + TIE).any():
                 raise DataError(
                     f"The rates in {name} are out of order: '{low}' exceeds '{high}' in "
                     f"{counted(direct.areas.labels[reversed_])}. List nested rates in the formula "
-                    "from the lowest threshold to the highest; for others, use the Normal-Normal "
-                    "model."
+                    "from the lowest threshold to the highest. If they are not nested, set rates = "
+                    "'separate', or for one outcome's categories rates = 'shares'."
                 )
 
-    def _centre_and_spread(self) -> tuple[Floats, Floats]:
-        sampling, link = self.sampling, LogRatio(self.link.whole)
-        count = sampling.used.shape[1]
-        average = np.mean(sampling.values, axis=0, where=sampling.used)
-        whole = link.whole
-        # Averages over different areas can be out of order, and a class can be empty everywhere.
-        rates = np.sort(average / whole) * 0.999 + 0.001 * np.arange(1, count + 1) / (count + 1)
-        return link.latent(rates * whole), np.ones(count)
+    def _centre_and_spread(self, sampling: SamplingModel) -> tuple[Floats, Floats]:
+        count, whole = sampling.used.shape[1], self.link.whole
+        average = np.mean(sampling.values, axis=0, where=sampling.used) / whole
+        # Averages over different areas can be out of order or add up to too much.
+        if self.link.ordered:
+            average = np.sort(average)
+        elif self.data.rates == "shares":
+            average = average / max(average.sum(), 1)
+        # A class can be empty everywhere, so they are moved a little toward equal classes.
+        link = _LINKS.get(self.data.rates, LogRatio)(whole)
+        centre = 0.999 * average * whole + 0.001 * link.values(np.zeros(count))
+        return link.latent(centre), np.ones(count)

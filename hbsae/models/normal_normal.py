@@ -6,6 +6,7 @@ from hbsae.arrays import Floats, diagonal
 from hbsae.components.links import Identity
 from hbsae.components.normal_sampling import NormalSampling
 from hbsae.components.priors import coefficients
+from hbsae.components.sampling_model import SamplingModel
 from hbsae.errors import SpecError
 from hbsae.mcmc.compat import PymcModel
 from hbsae.models.area_model import AreaModel
@@ -21,7 +22,8 @@ class NormalNormal(AreaModel):
 
     With K = 1 this is the model of Fay and Herriot (1979). Each (1 | group) in the formula adds an
     effect v_g ~ N(0, Σ_v) that the group's areas share. Covariates that are estimates have true
-    values x_i that are normal around them, with a known covariance V_i.
+    values x_i that are normal around them, with a known covariance V_i. Where a survey's
+    areas lie in the same primary units, part of their sampling error is common to them.
 
     Unlike the paper's, the default priors follow the data's units. With s the standard deviation of
     an indicator's direct estimates, each effect's sd is |N(0, (2.5 s)²)|, correlations are LKJ(2),
@@ -62,6 +64,10 @@ class NormalNormal(AreaModel):
         A `Priors`, in place of the defaults above.
     estimator
         "reml", "ml" or "moments": how `fit(method="eb")` estimates the area variance.
+    rates
+        How several rates relate: "nested", "shares" of one outcome's categories, or "separate".
+        A survey's indicators say that themselves. Here it guides `smooth`, and a full
+        set of shares adds up to one.
 
     Examples
     --------
@@ -97,8 +103,7 @@ class NormalNormal(AreaModel):
                 "Logistic-Normal model."
             )
 
-    def _centre_and_spread(self) -> tuple[Floats, Floats]:
-        sampling = self.sampling
+    def _centre_and_spread(self, sampling: SamplingModel) -> tuple[Floats, Floats]:
         assert isinstance(sampling, NormalSampling)
         # The typical standard error keeps the spread positive when all estimates are equal.
         noise = np.nanmedian(np.where(sampling.used, diagonal(sampling.covariance), np.nan), axis=0)

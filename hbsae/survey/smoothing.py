@@ -4,19 +4,28 @@ They are evaluated at synthetic values, never at the direct estimate. A variance
 own estimate gives low estimates too much weight, and so biases the model downward.
 """
 
+from dataclasses import replace
+
 import numpy as np
 from scipy.special import expit
 
 from hbsae.arrays import Floats, Mask, diagonal, outer
 from hbsae.errors import DataError, SpecError, counted
+from hbsae.survey.error_structure import ErrorStructure
 from hbsae.tables.covariance import is_positive, usable
-from hbsae.tables.design_effect import design_effect_sums, effective_sizes
+from hbsae.tables.design_effect import design_effect_sums, effective_sizes, effective_sizes_by_rate
 from hbsae.tables.direct_table import DirectTable
+from hbsae.tables.rates import unit_covariance
 
 _LEAST_EIGENVALUE = 0.01
 
 
-def smooth_covariances(direct: DirectTable, designs: list[Floats]) -> tuple[Floats, str]:
+def smooth_covariances(
+    direct: DirectTable,
+    designs: list[Floats],
+    relation: str | None = None,
+    structure: ErrorStructure | None = None,
+) -> tuple[Floats, str]:
     """(area, k, k) matrices, and the function's name. `designs` is by indicator."""
     size = direct.n if np.isnan(direct.n_effective).all() else direct.n_effective
     if not (size > 0).any():
@@ -27,9 +36,27 @@ def smooth_covariances(direct: DirectTable, designs: list[Floats]) -> tuple[Floa
             f"{counted(direct.areas.labels[unknown])}. Fill it in, or blank the estimate."
         )
     known = direct.proportions and all(direct.proportions)
-    if known is not False and _behave_as_nested_rates(direct, None if known else size):
-        return _multinomial(direct, designs), "multinomial"
-    return _log_variance(direct, designs, np.where(size > 0, size, np.nan)), "log-variance"
+    if known is not False and relation != "separate":
+        by_data = None if known or relation else size
+        if relation == "shares" or _behave_as_nested_rates(direct, by_data):
+            return _multinomial(direct, designs, relation), "multinomial"
+    binomial = direct.proportions or (~np.isnan(direct.whole) & (relation == "separate")).tolist()
+    variances = []
+    for k, design in enumerate(designs):
+        one, own = direct.only([k]), structure and structure.only([k])
+        if binomial[k]:
+            variances.append(_binomial(one, design))
+        elif own and (own.unit_variance > 0).any():
+            variances.append(_by_design(one, design, own))
+        else:
+            variances.append(_log_variance(one, design, own.size[:, 0] if own else size))
+    if (correlation := pooled_correlation(direct)) is None:
+        raise DataError(
+            "Smoothing needs areas with a whole covariance matrix, to pool their correlations. "
+            "Supply the cov_<a>_<b> columns, or list independent variances in `variance`."
+        )
+    name = "binomial" if all(binomial) else "log-variance"
+    return outer(np.sqrt(np.column_stack(variances))) * correlation, name
 
 
 def _behave_as_nested_rates(direct: DirectTable, size: Floats | None) -> bool:
@@ -54,23 +81,32 @@ def _correlate_as_nested(direct: DirectTable) -> bool:
     # Covariances that are zero everywhere were assumed, not estimated.
     if not np.triu(direct.covariance[known], 1).any():
         return True
-    matrices = _unit_covariance(direct.values / direct.whole), direct.covariance
+    matrices = unit_covariance(direct.values / direct.whole, None), direct.covariance
     pooled = (matrix[known].mean(axis=0) for matrix in matrices)
     expected, found = (matrix / outer(np.sqrt(np.diag(matrix))) for matrix in pooled)
     return bool(np.abs(expected - found).max() < 0.15)
 
 
-def _unit_covariance(rates: Floats) -> Floats:
-    """Of nested rates in a sample of one: min(p_j, p_k) − p_j p_k."""
-    return np.minimum(rates[:, :, None], rates[:, None, :]) - outer(rates)
+def _positive(size: Floats) -> Floats:
+    return np.where(size > 0, size, np.nan)
 
 
-def _multinomial(direct: DirectTable, designs: list[Floats]) -> Floats:
+def _multinomial(direct: DirectTable, designs: list[Floats], relation: str | None) -> Floats:
     """The multinomial covariance at synthetic rates, over n*."""
-    size = effective_sizes(direct)
-    size = np.where(size > 0, size, np.nan)
-    rates = synthetic_rates(direct.values / direct.whole, size, designs)
-    return _unit_covariance(rates) / size[:, None, None] * outer(direct.whole)
+    size = _positive(effective_sizes(direct))
+    rates: Floats = direct.values / direct.whole
+    if relation == "shares":
+        nested = synthetic_rates(np.minimum(rates.cumsum(axis=1), 1), size, designs)
+        rates = np.diff(nested, prepend=0)
+    else:
+        rates = synthetic_rates(rates, size, designs)
+    return unit_covariance(rates, relation) / size[:, None, None] * outer(direct.whole)
+
+
+def _binomial(direct: DirectTable, design: Floats) -> Floats:
+    """The same for one rate among other indicators, at its own n*."""
+    own = replace(direct, n_effective=effective_sizes_by_rate(direct)[:, 0])
+    return _multinomial(own, [design], None)[:, 0, 0]
 
 
 def synthetic_rates(rates: Floats, size: Floats, designs: list[Floats]) -> Floats:
@@ -112,44 +148,58 @@ def _basis(design: Floats) -> Floats:
     return vectors[:, lengths > 1e-9]
 
 
-def _log_variance(direct: DirectTable, designs: list[Floats], size: Floats) -> Floats:
-    """log v = a + b log n + c log(synthetic value), with correlations pooled over areas."""
-    known = direct.present & is_positive(direct.variance) & (size > 0)[:, None]
-    variances = []
-    for k, (rows, design) in enumerate(zip(known.T, designs, strict=True)):
-        if rows.sum() < 4:
-            raise DataError(
-                f"Smoothing needs a usable variance of '{direct.indicators[k]}' in at least 4 "
-                f"areas, and there are {rows.sum()}. Supply more, or do not smooth."
-            )
-        basis, sampled = _basis(design), direct.present[:, k]
-        synthetic = basis @ np.linalg.lstsq(basis[sampled], direct.values[sampled, k])[0]
-        predictors = [np.log(size)]
-        # The level needs enough areas, and an area's own estimate must have little say in it.
-        if (synthetic > 0).all() and rows.sum() >= max(15, 5 * basis.shape[1]):
-            predictors.append(np.log(synthetic))
-        variances.append(_fitted_variance(direct.variance[:, k], np.column_stack(predictors), rows))
-    return outer(np.sqrt(np.column_stack(variances))) * _pooled_correlation(direct)
+def _log_variance(direct: DirectTable, design: Floats, size: Floats) -> Floats:
+    """For one indicator: log v = a + b log n + c log(synthetic value)."""
+    rows = (direct.present & is_positive(direct.variance))[:, 0] & (size > 0)
+    predictors = np.column_stack([np.log(_positive(size)), _log_level(direct, design, rows)])
+    return _fitted_variance(direct.variance[:, 0], predictors, rows * 1.0)
 
 
-def _fitted_variance(variance: Floats, predictors: Floats, rows: Mask) -> Floats:
-    predictors = predictors - predictors[rows].mean(axis=0)
-    predictors = predictors[:, predictors[rows].std(axis=0) > 1e-8]
-    slopes = np.linalg.lstsq(predictors[rows], np.log(variance[rows]))[0]
+def _by_design(direct: DirectTable, design: Floats, structure: ErrorStructure) -> Floats:
+    """For one indicator: v = σ² ÷ n*, where only log σ² = a + c log(synthetic value) is fitted."""
+    unit_variance = structure.unit_variance[:, 0]
+    rows = direct.present[:, 0] & ~np.isnan(unit_variance)
+    weights = np.where(rows, structure.freedom[:, 0], 0)
+    level = _log_level(direct, design, weights > 0)
+    return _fitted_variance(unit_variance, level, weights) / _positive(structure.size[:, 0])
+
+
+def _log_level(direct: DirectTable, design: Floats, rows: Mask) -> Floats:
+    """A column of log synthetic values, or none, for `rows` with a usable variance."""
+    if rows.sum() < 4:
+        raise DataError(
+            f"Smoothing needs a usable variance of '{direct.indicators[0]}' in at least 4 "
+            f"areas, and there are {rows.sum()}. Supply more, or do not smooth."
+        )
+    basis, sampled = _basis(design), direct.present[:, 0]
+    synthetic = basis @ np.linalg.lstsq(basis[sampled], direct.values[sampled])[0]
+    # The level needs enough areas, and an area's own estimate must have little say in it.
+    if (synthetic > 0).all() and rows.sum() >= max(15, 5 * basis.shape[1]):
+        return np.log(synthetic)
+    return synthetic[:, :0]
+
+
+def _fitted_variance(variance: Floats, predictors: Floats, weights: Floats) -> Floats:
+    """By weighted least squares of its log."""
+    rows, logged = weights > 0, (weights > 0) & (variance > 0)
+    predictors = predictors - np.average(predictors[logged], axis=0, weights=weights[logged])
+    predictors = predictors[:, predictors[logged].std(axis=0) > 1e-8]
+    root = np.sqrt(weights[logged])
+    slopes = np.linalg.lstsq(predictors[logged] * root[:, None], np.log(variance[logged]) * root)[0]
     shape = np.exp(predictors @ slopes)
     # The mean of the logs would understate the variances, so the level matches their mean ratio.
-    return shape * np.mean(variance[rows] / shape[rows])
+    return shape * np.average(variance[rows] / shape[rows], weights=weights[rows])
 
 
-def _pooled_correlation(direct: DirectTable) -> Floats:
+def pooled_correlation(direct: DirectTable) -> Floats | None:
+    """Of the sampling errors, averaged over areas. None if no area has a whole matrix."""
     count = len(direct.indicators)
+    if count == 1:
+        return np.eye(1)
     known = (direct.present & is_positive(direct.variance)).all(axis=1)
     known &= ~np.isnan(direct.covariance).any(axis=(1, 2))
     if not known.any():
-        raise DataError(
-            "Smoothing needs areas with a whole covariance matrix, to pool their correlations. "
-            "Supply the cov_<a>_<b> columns, or list independent variances in `variance`."
-        )
+        return None
     matrices = direct.covariance[known]
     # Singular matrices come from a few clusters, whose correlations are ±1 by construction.
     regular = usable(matrices, np.ones((len(matrices), count), bool)).all(axis=1)

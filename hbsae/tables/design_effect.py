@@ -78,6 +78,14 @@ def effective_sizes(direct: DirectTable) -> Floats:
     return direct.n / shrunk_design_effects(own, effect, np.nan_to_num(cases))
 
 
+def effective_sizes_by_rate(direct: DirectTable) -> Floats:
+    """(area, indicator), for rates that each have a design effect of their own."""
+    if direct.n_effective_by_indicator is not None:
+        return direct.n_effective_by_indicator
+    each = (direct.only([k]) for k in range(len(direct.indicators)))
+    return np.column_stack([effective_sizes(rate) for rate in each])
+
+
 def size_warnings(direct: DirectTable, size: Floats) -> list[str]:
     """Where the effective `size`s that were found for a table should surprise its user."""
     if not np.isnan(direct.n_effective).all():

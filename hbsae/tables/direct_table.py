@@ -34,6 +34,7 @@ class DirectTable:
     people: Floats | None = None  # (area,), from a census or the survey's weights
     people_replicates: Floats | None = None  # (replicate, area), beside `bootstrap`
     n_by_indicator: Floats | None = None  # (area, indicator), where missing values differ
+    n_effective_by_indicator: Floats | None = None  # for a model's own use; never saved
     exact: Mask | None = None  # (area, indicator): known from a full enumeration
 
     @classmethod
@@ -52,16 +53,15 @@ class DirectTable:
         return [self.indicators.index(name) for name in dict.fromkeys(names)]
 
     def only(self, k: list[int]) -> "DirectTable":
+        arrays = ("values", "bootstrap", "n_by_indicator", "n_effective_by_indicator", "exact")
+        chosen = {name: getattr(self, name) for name in arrays}
         return replace(
             self,
             indicators=tuple(self.indicators[j] for j in k),
             units=tuple(self.units[j] for j in k),
-            values=self.values[:, k],
-            covariance=self.covariance[:, k][..., k],
-            bootstrap=None if self.bootstrap is None else self.bootstrap[..., k],
             proportions=self.proportions and tuple(self.proportions[j] for j in k),
-            n_by_indicator=None if self.n_by_indicator is None else self.n_by_indicator[:, k],
-            exact=None if self.exact is None else self.exact[:, k],
+            covariance=self.covariance[:, k][..., k],
+            **{name: each[..., k] for name, each in chosen.items() if each is not None},
         )
 
     @property

@@ -35,6 +35,9 @@ class SigmaPrior(NamedTuple):
 class ModelArrays(NamedTuple):
     """With ξ_i the shares of the K + 1 classes, classes[i] ξ_i is the vector of whitened residuals,
     or if there are `counts` that of their probabilities. A Normal-Normal model has no `classes`.
+
+    Separate rates have their direct estimates in `rates`. Then classes[i] whitens the residuals, or
+    if `counts` holds sample sizes the signed root deviances.
     """
 
     design: SparseDesign
@@ -45,6 +48,7 @@ class ModelArrays(NamedTuple):
     effect_weight: Floats  # 1/z²
     classes: Floats
     counts: Floats
+    rates: Floats
 
 
 class Tuning(NamedTuple):

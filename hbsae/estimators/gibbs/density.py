@@ -124,7 +124,9 @@ def area_deviances(
     backward(covariances.factor, effects)
     latent, deviances = plus(means.mean, effects, 1.0), np.zeros(len(wanted))
     add_quadratic(deviances, covariances.prior_precision, effects)
-    if len(model.classes):
+    if len(model.rates):
+        _add_separate_rates(deviances, model, latent, wanted)
+    elif len(model.classes):
         _add_rates(deviances, model.classes, model.counts, latent, wanted)
     else:
         add_quadratic(deviances, tuning.information, plus(latent, tuning.values, -1.0))
@@ -172,6 +174,30 @@ def _add_rates(out: Floats, classes: Floats, counts: Floats, latent: Floats, wan
                 elif counts[i, j] > 0:
                     deviance -= 2 * counts[i, j] * np.log(max(value * scale, 1e-300))
             out[i] += deviance
+
+
+@compiled
+def _add_separate_rates(out: Floats, model: ModelArrays, latent: Floats, wanted: Mask) -> None:
+    """The same where each rate has its own logit."""
+    size = len(latent)
+    residuals = np.empty(size)
+    for i in range(len(wanted)):
+        if wanted[i]:
+            for k in range(size):
+                y, zeta = model.rates[i, k], max(min(latent[k, i], 600.0), -600.0)
+                odds = np.exp(zeta)
+                residuals[k] = y - odds / (1 + odds)
+                if len(model.counts):
+                    deviance = np.log1p(odds) - y * zeta
+                    if 0 < y < 1:
+                        deviance += y * np.log(y) + (1 - y) * np.log1p(-y)
+                    root = np.sqrt(2 * model.counts[i, k] * max(deviance, 0.0))
+                    residuals[k] = root if residuals[k] > 0 else -root
+            for j in range(size):
+                whitened = 0.0
+                for k in range(size):
+                    whitened += model.classes[i, j, k] * residuals[k]
+                out[i] += whitened**2
 
 
 @compiled
