@@ -6,13 +6,14 @@ from typing import Any, NamedTuple, Protocol
 import numpy as np
 
 from hbsae.arrays import Floats, Mask, ratio, sums
-from hbsae.errors import DataError, SpecError, check_choice, counted, listing, warn
+from hbsae.errors import DataError, SpecError, check_choice, check_flag, counted, listing, warn
 from hbsae.results import benchmarking
 from hbsae.results.base import Origin
 from hbsae.results.grouping import Grouping
 from hbsae.results.layout import Estimates
 from hbsae.results.meaning import Outline
 from hbsae.results.replicates import filled
+from hbsae.results.same_survey import Treatment, treatment
 from hbsae.seeds import stream
 from hbsae.tables.direct_table import DirectTable
 from hbsae.tables.read import Source
@@ -91,6 +92,7 @@ class Benchmark(NamedTuple):
     targets: Targets
     method: str
     own_weights: bool  # whether the weights are the result's own populations
+    same_survey: bool | None  # None leaves it to the data
 
     @classmethod
     def of(
@@ -101,11 +103,14 @@ class Benchmark(NamedTuple):
         weights: str | None = None,
         method: str = "ratio",
         lookup: Source | None = None,
+        same_survey: bool | None = None,
     ) -> "Benchmark":
+        if same_survey is not None:
+            check_flag("same_survey", same_survey)
         grouping = Grouping.of(outline.direct.areas, outline.direct.people, by, weights, lookup)
         known = read_targets(targets, None if by is None else grouping.groups, outline.direct)
         _check_targets(outline, grouping, known, method)
-        return cls(grouping, known, method, weights is None)
+        return cls(grouping, known, method, weights is None, same_survey)
 
 
 def _check_targets(outline: Outline, grouping: Grouping, targets: Targets, method: str) -> None:
@@ -129,45 +134,60 @@ def _check_targets(outline: Outline, grouping: Grouping, targets: Targets, metho
 
 
 def benchmarked(source: HasDraws, benchmark: Benchmark) -> Adjusted:
-    grouping, targets, method, own_weights = benchmark
+    grouping, targets, method, own_weights, stated = benchmark
     if own_weights and source.direct.people is not None:  # a prediction adds any sampled units
         grouping = replace(grouping, people=source.direct.people)
     direct, nested = source.direct, source.outline.nested
-    estimate = source.summarised(0.95).estimate
+    before = source.summarised(0.95)
+    estimate = before.estimate
     if (blank := np.isnan(estimate[:, targets.given]).any(axis=1)).any():
         raise DataError(
             f"There is no estimate for {counted(direct.areas.labels[blank])}, so the others cannot "
             "be made to add up. Use a model, which predicts them."
         )
     # The estimates go first, and then each draw. An area without draws keeps its estimate in them.
-    unknown = np.isnan(source.draws) | (
-        (source.summarised(0.95).sd == 0) & ~np.isnan(targets.values[0])
-    )
+    unknown = np.isnan(source.draws) | ((before.sd == 0) & ~np.isnan(targets.values[0]))
+    treated = treatment(direct, before.sd, grouping, targets, stated)
+    same = np.flatnonzero(treated.same_survey)
     values = np.concatenate([estimate[None], np.where(unknown, estimate, source.draws)])
     rng, held = stream(source.origin.seed, "targets"), np.zeros(estimate.shape, bool)
+    # One choice of draws for all groups, so that any sum or difference gains its own adjustment².
+    mirrored = stream(source.origin.seed, "mirrored").permutation(len(source.draws)) % 2 == 1
     for g, rows in enumerate(grouping.members()):
         error = rng.standard_normal((len(values), len(direct.indicators)))
         error[0] = 0
         for family in nested:  # which err together
             error[:, family] = error[:, family[:1]]
         drawn = targets.values[g] + targets.se[g] * error
+        part, shares = values[:, rows], grouping.shares[rows]
+        if len(same):
+            met, _ = benchmarking.benchmark(
+                part[:1], shares, drawn[:1], method, direct.whole, nested
+            )
+            adjustment = (met - part[:1])[0][:, same]
+            part[1:, :, same] = benchmarking.widened(part[1:, :, same], adjustment, mirrored)
+            # These draws keep their own sums, and move further only to stay in range and in order.
+            drawn[1:, same] = shares @ part[1:, :, same]
         values[:, rows], at_bound = benchmarking.benchmark(
-            values[:, rows], grouping.shares[rows], drawn, method, direct.whole, nested
+            part, shares, drawn, method, direct.whole, nested
         )
         held[rows] = at_bound[0] | (at_bound.mean(axis=0) > 0.025)
     values[1:][unknown] = np.nan
-    notes = [*targets.notes, *_warnings(source, grouping, targets, held)]
+    notes = [*targets.notes, *treated.notes, *_warnings(source, grouping, targets, treated, held)]
     options = {
         "method": method,
         "groups": grouping.groups.labels,
         "targets": {direct.indicators[k]: targets.values[:, k] for k in targets.given},
+        "same_survey": {direct.indicators[k]: treated.same_survey[k] for k in targets.given},
     }
     origin = _origin(source, "benchmark", f"benchmarked by {method}", options, notes)
     direct = replace(direct, people=grouping.people, people_replicates=None)
     return origin, direct, values[0], values[1:], source.in_sample
 
 
-def _warnings(source: HasDraws, grouping: Grouping, targets: Targets, held: Mask) -> list[str]:
+def _warnings(
+    source: HasDraws, grouping: Grouping, targets: Targets, treated: Treatment, held: Mask
+) -> list[str]:
     names, labels, notes = source.direct.indicators, grouping.groups.labels, []
     if others := [name for k, name in enumerate(names) if k not in targets.given]:
         notes.append(f"Not benchmarked, for lack of a target: {listing(others)}.")
@@ -179,14 +199,16 @@ def _warnings(source: HasDraws, grouping: Grouping, targets: Targets, held: Mask
         )
     estimate = grouping.mean(source.summarised(0.95).estimate)
     before = Estimates.around(estimate, grouping.mean(source.draws), 0.95)
-    far = np.abs(ratio(targets.values - estimate, np.hypot(before.sd, targets.se))) > 3
+    se = np.where(treated.same_survey, np.fmax(targets.se, treated.survey_sd), targets.se)
+    far = np.abs(ratio(targets.values - estimate, np.hypot(before.sd, se))) > 3
     if far.any():
         notes.append(
             f"The target is over three sds from what the estimates add up to in "
             f"{counted(labels[far.any(axis=1)], 'group')}. Check the model, and that the targets "
             "have the same definition and units."
         )
-    lone = (np.bincount(grouping.codes) == 1) & (targets.se[:, targets.given] == 0).any(axis=1)
+    exact = (targets.se == 0) & ~treated.same_survey
+    lone = (np.bincount(grouping.codes) == 1) & exact[:, targets.given].any(axis=1)
     if lone.any():
         notes.append(
             f"One area makes up each of {counted(labels[lone], 'group')}, so it gets the target, "

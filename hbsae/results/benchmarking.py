@@ -45,6 +45,17 @@ def benchmark(
     return adjusted, held
 
 
+def widened(draws: Floats, adjustment: Floats, mirrored: Mask) -> Floats:
+    """Draws around estimates that were adjusted to a target which holds no new information.
+
+    Their mean squared error is the posterior variance plus the squared `adjustment` (You, Rao and
+    Dick 2004). Half the draws stay where they are, and the `mirrored` half moves as far to the
+    other side of the new estimate. If the posterior is symmetric, an interval of these draws is
+    centred on that estimate and still has its stated posterior probability.
+    """
+    return draws + 2 * mirrored[:, None, None] * adjustment
+
+
 def _one(
     values: Floats, shares: Floats, target: Floats, method: str, low: Floats, high: float
 ) -> tuple[Floats, Mask]:

@@ -125,8 +125,9 @@ class Result(BaseResult):
         weights: str | None = None,
         method: str = "ratio",
         lookup: Source | None = None,
+        same_survey: bool | None = None,
     ) -> "Derived":
-        """A result whose estimates, and each of whose draws, add up to known values.
+        """A result whose estimates add up to known values.
 
         Parameters
         ----------
@@ -138,9 +139,14 @@ class Result(BaseResult):
             Rates stay in their range, and nested ones in order.
         by, weights, lookup
             As for `aggregate`.
+        same_survey
+            True if the targets come from the survey behind these estimates. They then add no
+            information, and each variance gains the squared adjustment. False if they come from
+            another source: each draw then meets them too, but for their own error. By default
+            the direct estimates decide, for each indicator, and the result says how.
         """
         self.warn_unless_converged()
-        benchmark = Benchmark.of(self.outline, targets, by, weights, method, lookup)
+        benchmark = Benchmark.of(self.outline, targets, by, weights, method, lookup, same_survey)
         return Derived(self, *benchmarked(self, benchmark))
 
     @abstractmethod
@@ -236,7 +242,18 @@ class Derived(Result):
             # A target without error can fix a value, which is then precise and not undefined.
             fixed = (values.sd == 0) & (self._estimate != 0)
             values.sd[fixed] = np.spacing(np.abs(values.estimate[fixed]))
+        if any(self._same_survey.values()) and "benchmark" not in self.source.origin.options:
+            # The draws have this sd too, but for Monte Carlo error and a rate's bounds.
+            before = self.source.summarised(level)
+            same = np.array([self._same_survey.get(name, False) for name in self.direct.indicators])
+            rmse = np.hypot(before.sd, self._estimate - before.estimate)
+            np.copyto(values.sd, rmse, where=same & (before.sd > 0))
         return values
+
+    @property
+    def _same_survey(self) -> dict[str, bool]:
+        """By indicator with a target. Files saved without this record had independent targets."""
+        return dict(self.origin.options.get("benchmark", {}).get("same_survey", {}))
 
     def _more_columns(self) -> dict[str, Floats]:
         if self.origin.options["derived"] != "benchmark":
@@ -248,7 +265,10 @@ class Derived(Result):
         return self.source.method_figures()
 
     def method_checks(self) -> list[str]:
-        return self.source.method_checks()
+        own = self._same_survey if self.origin.options["derived"] == "benchmark" else {}
+        kinds = {True: "the same survey's", False: "independent of the survey"}
+        lines = [f"Targets for {name}: taken as {kinds[same]}" for name, same in own.items()]
+        return self.source.method_checks() + lines
 
     def _store(self, stored: Stored) -> None:
         stored.nest("source", self.source.stored())
