@@ -26,6 +26,7 @@ TABLES = {
     "groups.csv": RunTable("Other groupings", attrgetter("groupings")),
     "aggregates.csv": RunTable("Aggregates", attrgetter("spec.aggregate")),
     "ranks.csv": RunTable("Ranks", attrgetter("spec.ranks")),
+    "triple_goal.csv": RunTable("Triple-goal estimates", attrgetter("spec.triple_goal")),
     "exceedance.csv": RunTable("Exceedance probabilities", attrgetter("spec.exceedance")),
     "differences.csv": RunTable("Differences", attrgetter("spec.differences")),
     "indices.csv": RunTable("Indices against the nation", attrgetter("spec.compare_areas")),

@@ -91,6 +91,8 @@ def _rehearse(
     spec, outline, benchmark, boundaries = analysis.spec, analysis.outline(), None, None
     direct = outline.direct
     flag(flags, direct, direct.values, np.ones_like(direct.values))
+    if analysis.model is None:
+        spec.refuse("triple_goal", because="without a [model]")
     if spec.benchmark:
         with about("[benchmark]"):
             benchmark = Benchmark.of(outline, **spec.benchmark.keywords())
@@ -130,6 +132,8 @@ def _outcome(
         tables["aggregates.csv"] = larger.estimates(level, flags=flags)
     if spec.ranks:
         tables["ranks.csv"] = result.ranks(level, **spec.ranks.keywords())
+    if spec.triple_goal:
+        tables["triple_goal.csv"] = result.triple_goal()
     if spec.exceedance:
         tables["exceedance.csv"] = result.exceedance(spec.exceedance.value)
     if spec.differences:

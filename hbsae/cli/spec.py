@@ -161,6 +161,7 @@ Benchmark: Any = _section("Benchmark", Result.benchmark, targets=(_Targets, ...)
 Aggregate: Any = _section("Aggregate", Result.aggregate)
 CompareAreas: Any = _section("CompareAreas", hbsae.compare_areas, without=["area"])
 Ranks: Any = _section("Ranks", Result.ranks)
+TripleGoal: Any = _section("TripleGoal", Result.triple_goal)
 Exceedance: Any = _section("Exceedance", Result.exceedance)
 Differences: Any = _section("Differences", Result.differences)
 Select: Any = _section("Select", hbsae.NormalNormal.select)
@@ -187,6 +188,7 @@ class Spec(Section):
     benchmark: Benchmark | None = None
     aggregate: Aggregate | None = None
     ranks: Ranks | None = None
+    triple_goal: TripleGoal | None = None
     exceedance: Exceedance | None = None
     differences: Differences | None = None
     compare_areas: CompareAreas | None = None

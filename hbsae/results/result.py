@@ -19,6 +19,7 @@ from hbsae.results.flags import NOT_CONVERGED, Flags, flag, resolve_flags
 from hbsae.results.grouping import Grouping
 from hbsae.results.layout import Estimates, decimals, estimates_table
 from hbsae.results.storage import Stored, get_direct, put_direct
+from hbsae.results.triple_goal import triple_goal_table
 from hbsae.tables.direct_table import DirectTable
 from hbsae.tables.read import Source
 from hbsae.tables.table import Columns
@@ -71,6 +72,16 @@ class Result(BaseResult):
         check_flag("ascending", ascending)
         self.warn_unless_converged()
         return decisions.ranks(self.direct, self.summarised(level), self.draws, level, ascending)
+
+    def triple_goal(self) -> pd.DataFrame:
+        """Estimates whose histogram is that of the true values, with their posterior RMSE.
+
+        Unlike constrained Bayes, this holds with many unsampled areas. An area's value may be
+        swapped with those of `tied` others, which run from `tied_lower` to `tied_upper`: the draws
+        cannot put these areas in order, so chance did.
+        """
+        self._needs_model("Triple-goal estimates")
+        return triple_goal_table(self.direct, self.summarised(0.95), self.draws)
 
     def exceedance(self, value: float | Mapping[str, float]) -> pd.DataFrame:
         """The probability that each area's true value exceeds `value`, or {indicator: value}."""

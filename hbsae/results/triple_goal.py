@@ -1,0 +1,72 @@
+"""Triple-goal estimates (Shen and Louis 1998)."""
+
+import numpy as np
+import pandas as pd
+import scipy
+
+from hbsae.arrays import Floats, blocks
+from hbsae.errors import counted, warn
+from hbsae.results.layout import Estimates, long_table, range_warnings
+from hbsae.tables.direct_table import DirectTable
+
+_TIED = 3  # expected ranks within so many Monte Carlo errors of each other count as equal
+_COLUMNS = ("triple_goal", "triple_goal_rmse", "tied", "tied_lower", "tied_upper")
+
+
+def ensemble(theta: Floats) -> Floats:
+    """The expected smallest, second smallest, ... of the true values, from draws (draw, area).
+
+    Shen and Louis take quantiles of all draws pooled. Those also count as spread between areas what
+    is only doubt about their common level and variance, which is large when few are sampled.
+    """
+    parts = blocks(len(theta), theta.shape[1])
+    return np.sum([np.sort(theta[part], axis=1).sum(axis=0) for part in parts], axis=0) / len(theta)
+
+
+def expected_ranks(theta: Floats) -> tuple[Floats, Floats]:
+    """Each area's mean rank, and its Monte Carlo error if the draws are independent."""
+    total, squares = np.zeros((2, theta.shape[1]))
+    for part in blocks(len(theta), theta.shape[1]):
+        ranked = scipy.stats.rankdata(theta[part], axis=1)
+        total += ranked.sum(axis=0)
+        squares += (ranked**2).sum(axis=0)
+    mean = total / len(theta)
+    return mean, np.sqrt(np.maximum(squares / len(theta) - mean**2, 0) / len(theta))
+
+
+def triple_goal(theta: Floats) -> Floats:
+    """The `ensemble`, dealt to the areas in the order of their expected ranks. (column, area).
+
+    Also gives each estimate's posterior RMSE, the number of other areas whose expected rank cannot
+    be told from its own, and the least and greatest estimate among them and itself.
+    """
+    rank, error = expected_ranks(theta)
+    mean, values = theta.mean(axis=0), np.empty(len(rank))
+    values[np.lexsort((mean, rank))] = ensemble(theta)
+    ties = np.empty((3, len(rank)))
+    for part in blocks(len(rank), len(rank)):
+        tied = np.abs(rank[part, None] - rank) <= _TIED * np.hypot(error[part, None], error)
+        theirs = np.where(tied, values, np.nan)
+        ties[:, part] = tied.sum(axis=1) - 1, np.nanmin(theirs, axis=1), np.nanmax(theirs, axis=1)
+    return np.vstack([values, np.hypot(theta.std(axis=0), values - mean), ties])
+
+
+def triple_goal_table(direct: DirectTable, values: Estimates, draws: Floats) -> pd.DataFrame:
+    """Each indicator by itself. Areas without draws are blank, and no part of the ensemble."""
+    columns = np.full((len(_COLUMNS), *values.estimate.shape), np.nan)
+    known = ~np.isnan(draws).any(axis=0)
+    for k in np.flatnonzero(known.any(axis=0)):
+        columns[:, known[:, k], k] = triple_goal(draws[:, known[:, k], k])
+    named = dict(zip(_COLUMNS, columns, strict=True))
+    what, labels = "The triple-goal estimates", direct.areas.labels
+    notes = range_warnings(direct, named["triple_goal"], what, ordered=False)
+    if not known.all():
+        notes.append(f"{what} need draws, and are blank in {counted(labels[~known.all(axis=1)])}.")
+    if (arbitrary := (named["tied_upper"] - named["tied_lower"] > values.sd).any(axis=1)).any():
+        notes.append(
+            f"{what} are dealt out by chance among {counted(labels[arbitrary])}, which the draws "
+            "cannot put in order. Use them for a histogram or a count, and do not map or rank them."
+        )
+    warn(*notes)
+    table = long_table(direct.areas, direct.indicators, estimate=values.estimate, **named)
+    return table.astype({"tied": "Int64"})
