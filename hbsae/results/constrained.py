@@ -3,7 +3,7 @@
 import numpy as np
 import pandas as pd
 
-from hbsae.arrays import Floats, Mask, blocks, outer
+from hbsae.arrays import Floats, Mask, blocks, outer, ratio
 from hbsae.errors import DataError, check_flag, counted, warn
 from hbsae.results.layout import long_table, range_warnings
 from hbsae.tables.direct_table import DirectTable
@@ -12,6 +12,7 @@ UNDEFINED = (
     "Constrained Bayes estimates do not exist here: the posterior means do not vary between areas "
     "in every direction. Use more areas or fewer indicators."
 )
+_MOST_STRETCH = 1.1  # of the sampled areas' spread, beyond which the ensemble's shape is wrong
 
 
 def constrained_bayes(theta: Floats, *, standardize: bool = True) -> tuple[Floats, Floats]:
@@ -59,14 +60,31 @@ def constrained_warnings(
     what = "The constrained Bayes estimates"
     notes = range_warnings(direct, values, what, ordered=ordered)
     far = (np.abs(values - theta.mean(axis=0)) > 3 * theta.std(axis=0)).any(axis=1)
-    if far.any():
+    sampled = direct.present.any(axis=1)
+    if (stretch := _stretch(theta, values, sampled)) > _MOST_STRETCH:
+        notes.append(
+            f"{what} spread the sampled areas {stretch:.1f} times as widely as their true values, "
+            f"to make up for {(~sampled).sum():,} unsampled. The other estimates are unaffected. "
+            "For the distribution over all areas use triple_goal(), or [triple_goal] in a spec; "
+            "constrained(sampled_only=True) leaves the unsampled out."
+        )
+    elif far.any():
         notes.append(
             f"{what} lie over three posterior sds from the posterior means in "
             f"{counted(direct.areas.labels[far])}, so use them only as an ensemble. Any unsampled "
             "areas add spread that the others must supply: in Python, "
-            "constrained(sampled_only=True) leaves them out."
+            "constrained(sampled_only=True) leaves them out, and triple_goal() allows for them."
         )
     return notes
+
+
+def _stretch(theta: Floats, values: Floats, sampled: Mask) -> float:
+    """The sd of the sampled areas' `values` over that expected of them, in the worst indicator."""
+    if sampled.all() or sampled.sum() < 2 or np.isnan(values).any():
+        return 1.0
+    parts = blocks(len(theta), values.size)
+    expected = np.concatenate([theta[part, sampled].var(axis=1) for part in parts]).mean(axis=0)
+    return float(np.sqrt(np.nan_to_num(ratio(values[sampled].var(axis=0), expected)).max()))
 
 
 def _scatter(theta: Floats) -> Floats:
