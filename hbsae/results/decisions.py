@@ -13,6 +13,7 @@ import scipy
 from hbsae.arrays import Floats, Mask, blocks
 from hbsae.errors import DataError, SpecError, check_between, counted
 from hbsae.results.layout import Estimates, long_table, tails
+from hbsae.results.rank_intervals import from_differences
 from hbsae.tables.areas import Areas
 from hbsae.tables.direct_table import DirectTable
 
@@ -24,8 +25,18 @@ def uncertain(values: Estimates) -> Mask:
 
 
 def ranks(
-    direct: DirectTable, values: Estimates, draws: Floats, level: float, ascending: bool
+    direct: DirectTable,
+    values: Estimates,
+    draws: Floats,
+    level: float,
+    ascending: bool,
+    *,
+    shrunk: bool,
 ) -> pd.DataFrame:
+    """The ranks of draws give an interval only around estimates that a model has `shrunk`.
+
+    Direct estimates are already more spread out than the true values, and their replicates more so.
+    """
     columns = np.full((4, *values.estimate.shape), np.nan)
     sign = 1 if ascending else -1
     for k, estimate in enumerate(values.estimate.T):
@@ -35,7 +46,13 @@ def ranks(
             drawn = draws[part, rows, k]
             drawn = np.where(np.isnan(drawn), estimate[rows], drawn)
             ranked[part] = scipy.stats.rankdata(sign * drawn, axis=1)
-        lower, upper = np.quantile(ranked, tails(level), axis=0)
+        if shrunk:
+            lower, upper = np.quantile(ranked, tails(level), axis=0)
+        else:
+            known = uncertain(values)[rows, k]
+            lower, upper = from_differences(
+                sign * estimate[rows], sign * draws[:, rows, k], known, level
+            )
         own = scipy.stats.rankdata(sign * estimate[rows], method="min")
         columns[:, rows, k] = own, ranked.mean(axis=0, dtype=float), np.floor(lower), np.ceil(upper)
     columns[1:, ~uncertain(values)] = np.nan

@@ -67,11 +67,13 @@ class Result(BaseResult):
     def ranks(self, level: float = 0.95, *, ascending: bool = False) -> pd.DataFrame:
         """The `rank` of each estimate, and the mean and interval of the true value's rank.
 
-        Rank 1 is the highest value, unless `ascending`. The interval is at `level`.
+        Rank 1 is the highest value, unless `ascending`. The interval is at `level`. For direct
+        estimates it assumes no model and is conservative, and the mean is that of the replicates.
         """
         check_flag("ascending", ascending)
         self.warn_unless_converged()
-        return decisions.ranks(self.direct, self.summarised(level), self.draws, level, ascending)
+        values, shrunk = self.summarised(level), self.method != "direct"
+        return decisions.ranks(self.direct, values, self.draws, level, ascending, shrunk=shrunk)
 
     def triple_goal(self) -> pd.DataFrame:
         """Estimates whose histogram is that of the true values, with their posterior RMSE.
