@@ -12,7 +12,7 @@ UNDEFINED = (
     "Constrained Bayes estimates do not exist here: the posterior means do not vary between areas "
     "in every direction. Use more areas or fewer indicators."
 )
-_MOST_STRETCH = 1.1  # of the sampled areas' spread, beyond which the ensemble's shape is wrong
+_MOST_STRETCH = 1.05  # reached with about a tenth of the areas unsampled and no covariates
 
 
 def constrained_bayes(theta: Floats, *, standardize: bool = True) -> tuple[Floats, Floats]:
@@ -63,7 +63,7 @@ def constrained_warnings(
     sampled = direct.present.any(axis=1)
     if (stretch := _stretch(theta, values, sampled)) > _MOST_STRETCH:
         notes.append(
-            f"{what} spread the sampled areas {stretch:.1f} times as widely as their true values, "
+            f"{what} spread the sampled areas {stretch:.2f} times as widely as their true values, "
             f"to make up for {(~sampled).sum():,} unsampled. The other estimates are unaffected. "
             "For the distribution over all areas use triple_goal(), or [triple_goal] in a spec; "
             "constrained(sampled_only=True) leaves the unsampled out."
