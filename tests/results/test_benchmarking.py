@@ -12,6 +12,7 @@ from tests.support import DATA, milk, milk_eblup, survey, theta_of, tuscany
 PROVINCES = pd.read_csv(DATA / "tuscany_provinces.csv")
 EXACT = PROVINCES[["province", "hcr_direct"]]
 BY_PROVINCE = {"by": "province", "weights": "population"}
+EXTERNAL = BY_PROVINCE | {"same_survey": False}
 
 
 def test_tuscan_direct_rates_add_up_to_the_published_provinces(example_fit):
@@ -28,7 +29,7 @@ def test_tuscan_direct_rates_add_up_to_the_published_provinces(example_fit):
 
 @pytest.mark.parametrize("method", ["ratio", "difference"])
 def test_estimates_and_every_draw_meet_the_targets(example_fit, method):
-    adjusted = example_fit("tuscany").benchmark(EXACT.iloc[::-1], method=method, **BY_PROVINCE)
+    adjusted = example_fit("tuscany").benchmark(EXACT.iloc[::-1], method=method, **EXTERNAL)
     table = tuscany().join(adjusted.estimates().drop(columns="n"))
     sums = table.eval("estimate * population").groupby(table["province"]).sum()
     assert_allclose(
@@ -41,7 +42,7 @@ def test_estimates_and_every_draw_meet_the_targets(example_fit, method):
 
 
 def test_a_targets_own_error_is_carried_through(example_fit):
-    adjusted = example_fit("tuscany").benchmark(DATA / "tuscany_provinces.csv", **BY_PROVINCE)
+    adjusted = example_fit("tuscany").benchmark(DATA / "tuscany_provinces.csv", **EXTERNAL)
     table = adjusted.aggregate("province").estimates().set_index("area").loc[PROVINCES["province"]]
     assert_allclose(table["estimate"], PROVINCES["hcr_direct"])
     assert_allclose(table["sd"], PROVINCES["hcr_direct_se"], rtol=0.05)
@@ -51,11 +52,12 @@ def test_a_targets_own_error_is_carried_through(example_fit):
 @pytest.mark.parametrize(
     "targets", [{"low": 0.01, "high": 0.02}, {"low": 0.9, "high": 0.91}, {"high": 0.1}]
 )
-def test_rates_stay_in_range_and_in_order(result, method, targets):
+@pytest.mark.parametrize("same_survey", [None, True])
+def test_rates_stay_in_range_and_in_order(result, method, targets, same_survey):
     names = list(result.estimates()["indicator"].unique())
     targets = {name: value for name, value in targets.items() if name in names}
     weights = None if result.direct.people is not None else "people"
-    adjusted = result.benchmark(targets, method=method, weights=weights)
+    adjusted = result.benchmark(targets, method=method, weights=weights, same_survey=same_survey)
     draws = np.concatenate([adjusted.summarised(0.95).estimate[None], adjusted.draws])
     draws = draws[:, ~np.isnan(draws).any(axis=(0, 2))]
     assert 0 <= draws.min() <= draws.max() <= 1

@@ -4,9 +4,9 @@ import pytest
 from numpy.testing import assert_allclose
 
 import hbsae
-from hbsae.results.constrained import constrained_bayes
+from hbsae.results.constrained import constrained_bayes, constrained_warnings
 from hbsae.results.layout import range_warnings
-from tests.support import milk, theta_of
+from tests.support import milk, milk_eblup, theta_of
 
 
 @pytest.mark.parametrize("standardize", [True, False])
@@ -54,3 +54,13 @@ def test_many_unsampled_areas_are_warned_of_and_can_be_left_out():
     values = fit.constrained(sampled_only=True)["constrained"]
     assert values[43:].isna().all()
     assert values[:43].var() == pytest.approx(theta_of(fit)[:, :43].var(axis=1, ddof=1).mean())
+
+
+@pytest.mark.parametrize(("unsampled", "warned"), [(0, False), (1, False), (10, True), (25, True)])
+def test_the_warning_follows_the_stretch(unsampled, warned):
+    """With equal posterior means in the unsampled areas, it is near √(all ÷ sampled)."""
+    table = milk().assign(estimate=lambda t: t["estimate"].where(t["area"] > unsampled))
+    fit = milk_eblup(table, "estimate ~ 1")
+    values = constrained_bayes(fit.draws)[0]
+    notes = constrained_warnings(fit.direct, fit.draws, values, ordered=False)
+    assert any("triple_goal()" in note for note in notes) == warned
