@@ -60,7 +60,7 @@ def constrained_warnings(
     what = "The constrained Bayes estimates"
     notes = range_warnings(direct, values, what, ordered=ordered)
     far = (np.abs(values - theta.mean(axis=0)) > 3 * theta.std(axis=0)).any(axis=1)
-    sampled = direct.present.any(axis=1)
+    sampled = np.asarray(direct.present.any(axis=1))
     if (stretch := _stretch(theta, values, sampled)) > _MOST_STRETCH:
         notes.append(
             f"{what} spread the sampled areas {stretch:.2f} times as widely as their true values, "

@@ -54,7 +54,7 @@ def triple_goal(theta: Floats) -> Floats:
 def triple_goal_table(direct: DirectTable, values: Estimates, draws: Floats) -> pd.DataFrame:
     """Each indicator by itself. Areas without draws are blank, and no part of the ensemble."""
     columns = np.full((len(_COLUMNS), *values.estimate.shape), np.nan)
-    known = ~np.isnan(draws).any(axis=0)
+    known = np.asarray(~np.isnan(draws).any(axis=0))
     for k in np.flatnonzero(known.any(axis=0)):
         columns[:, known[:, k], k] = triple_goal(draws[:, known[:, k], k])
     named = dict(zip(_COLUMNS, columns, strict=True))
