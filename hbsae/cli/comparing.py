@@ -13,7 +13,9 @@ from hbsae.parallel import Workers
 _AFTER_THE_FIT = (
     "benchmark",
     "aggregate",
+    "totals",
     "ranks",
+    "triple_goal",
     "exceedance",
     "differences",
     "compare_areas",

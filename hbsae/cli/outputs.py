@@ -25,6 +25,7 @@ TABLES = {
     "covariances.csv": RunTable(None, attrgetter("direct")),
     "groups.csv": RunTable("Other groupings", attrgetter("groupings")),
     "aggregates.csv": RunTable("Aggregates", attrgetter("spec.aggregate")),
+    "totals.csv": RunTable("Totals", attrgetter("spec.totals")),
     "ranks.csv": RunTable("Ranks", attrgetter("spec.ranks")),
     "triple_goal.csv": RunTable("Triple-goal estimates", attrgetter("spec.triple_goal")),
     "exceedance.csv": RunTable("Exceedance probabilities", attrgetter("spec.exceedance")),

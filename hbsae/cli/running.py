@@ -3,7 +3,7 @@
 import hashlib
 import warnings
 from collections.abc import Callable
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from pathlib import Path
 from typing import Any
 
@@ -22,6 +22,7 @@ from hbsae.results.composites import Dashboard, dashboard
 from hbsae.results.flags import Flags, flag
 from hbsae.results.grouping import Grouping
 from hbsae.results.result import Derived, Result
+from hbsae.results.totals import Totals
 from hbsae.results.typology import AreaComparison
 from hbsae.tables.boundaries import Boundaries, join_boundaries
 
@@ -101,6 +102,10 @@ def _rehearse(
             by, weights, lookup = map(spec.aggregate.keywords().get, ("by", "weights", "lookup"))
             people = benchmark.grouping.people if benchmark else direct.people
             Grouping.of(direct.areas, people, by, weights, lookup)
+    if spec.totals:
+        with about("[totals]"):
+            own = replace(direct, people=benchmark.grouping.people) if benchmark else direct
+            Totals.of(outline._replace(direct=own), not analysis.model, **spec.totals.keywords())
     if spec.exceedance:
         with about("[exceedance]"):
             decisions.thresholds(direct, spec.exceedance.value)
@@ -130,6 +135,8 @@ def _outcome(
     if spec.aggregate:
         larger = result.aggregate(**spec.aggregate.keywords())
         tables["aggregates.csv"] = larger.estimates(level, flags=flags)
+    if spec.totals:
+        tables["totals.csv"] = result.totals(level=level, flags=flags, **spec.totals.keywords())
     if spec.ranks:
         tables["ranks.csv"] = result.ranks(level, **spec.ranks.keywords())
     if spec.triple_goal:

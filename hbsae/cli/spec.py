@@ -160,6 +160,7 @@ Flags: Any = _section("Flags", hbsae.Flags)
 Benchmark: Any = _section("Benchmark", Result.benchmark, targets=(_Targets, ...))
 Aggregate: Any = _section("Aggregate", Result.aggregate)
 CompareAreas: Any = _section("CompareAreas", hbsae.compare_areas, without=["area"])
+Totals: Any = _section("Totals", Result.totals, without=["flags"])
 Ranks: Any = _section("Ranks", Result.ranks)
 TripleGoal: Any = _section("TripleGoal", Result.triple_goal)
 Exceedance: Any = _section("Exceedance", Result.exceedance)
@@ -187,6 +188,7 @@ class Spec(Section):
     sensitivity: Sensitivity | None = None
     benchmark: Benchmark | None = None
     aggregate: Aggregate | None = None
+    totals: Totals | None = None
     ranks: Ranks | None = None
     triple_goal: TripleGoal | None = None
     exceedance: Exceedance | None = None

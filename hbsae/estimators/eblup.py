@@ -125,7 +125,7 @@ def eblup(model: Standardised, estimator: str) -> Eblup:
     else:
         uncertainty = 2 / w2
         bias = -(gls.weight @ gls.leverage) / w2 if estimator == "ml" else 0.0
-    synthetic_weight, own, loadings = model.terms(variance, gls, uncertainty)
+    synthetic_weight, own, loadings = model.terms(variance, gls, float(uncertainty))
     squares, g2 = model.axes.power(2), (loadings**2).sum(axis=1)
     mse = model.z**2 * (squares @ own) + g2
     correction = model.z**2 * (squares @ (bias * synthetic_weight**2))

@@ -21,7 +21,7 @@ from hbsae.parallel import in_threads
 from hbsae.results.base import Origin
 from hbsae.results.constrained import (
     UNDEFINED,
-    constrained_bayes,
+    constrained_among,
     constrained_table,
     constrained_warnings,
 )
@@ -94,7 +94,14 @@ class AreaFit(Bayesian[PPP], AreaResult):
         """
         self.warn_unless_converged()
         rows = np.asarray(self.in_sample.any(axis=1)) | (not sampled_only)
-        return constrained_table(self.direct, self.draws, rows, standardize, ordered=self.ordered)
+        return constrained_table(
+            self.direct,
+            self.draws,
+            rows,
+            standardize,
+            ordered=self.ordered,
+            modelled=self._modelled,
+        )
 
     def to_arviz(self, *, thin: int = 1) -> Any:
         """The draws with the groups that `az.loo`, `az.compare` and predictive plots read.
@@ -122,7 +129,8 @@ class AreaFit(Bayesian[PPP], AreaResult):
 
     @cached_property
     def _constrained(self) -> tuple[Floats, Floats]:
-        return constrained_bayes(self.draws)
+        everyone = np.ones(len(self.direct.areas), bool)
+        return constrained_among(self.direct, self.draws, everyone, True, modelled=self._modelled)
 
     @cached_property
     def criteria(self) -> Criteria | None:
@@ -141,7 +149,7 @@ class AreaFit(Bayesian[PPP], AreaResult):
         pairs = np.concatenate(in_threads(discrepancies, parts), axis=1)
         fit, names = (
             dic(log_likelihood, draws, cells),
-            self.direct.indicators[: pairs.shape[-1] - 1],
+            self.direct.indicators[: self._modelled],
         )
         return Criteria(fit, ppp(pairs[0], pairs[1], names), pairs[..., 0])
 

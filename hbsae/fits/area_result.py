@@ -1,13 +1,14 @@
 """What hierarchical and empirical Bayes fits of an area-level model share."""
 
 from abc import abstractmethod
+from dataclasses import replace
 from functools import cached_property
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
-from hbsae.arrays import Floats
+from hbsae.arrays import Floats, outer, ratio
 from hbsae.components.hierarchy import Hierarchy
 from hbsae.results.base import Origin
 from hbsae.results.layout import Estimates, long_table
@@ -22,7 +23,8 @@ class AreaResult(Result):
         super().__init__(origin)
         self.direct, self.hierarchy, used = direct, hierarchy, hierarchy.sampling.used
         # The last of a full set of shares is not modelled: it is what the others leave.
-        self._has_remainder = used.shape[1] < len(direct.indicators)
+        self._modelled = used.shape[1]
+        self._has_remainder = self._modelled < len(direct.indicators)
         self.in_sample = np.column_stack([used, used.all(axis=1)]) if self._has_remainder else used
 
     def _completed(self, values: Floats) -> Floats:
@@ -39,6 +41,15 @@ class AreaResult(Result):
         exact = Estimates(own, np.zeros_like(own), own, own)
         pairs = zip(vars(exact).values(), vars(values).values(), strict=True)
         return Estimates(*(np.where(known, *pair) for pair in pairs))
+
+    @property
+    def _unbiased(self) -> DirectTable:
+        direct, sampling = self.direct, self.hierarchy.sampling
+        if "bias_correction" not in self.origin.options:
+            return direct
+        factor = np.where(sampling.used, ratio(sampling.values, direct.values), np.nan)
+        covariance = direct.covariance * outer(factor)
+        return replace(direct, values=direct.values * factor, covariance=covariance)
 
     def _design_figures(self) -> dict[str, Any]:
         options = self.origin.options

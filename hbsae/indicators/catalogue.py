@@ -94,9 +94,14 @@ class Indicator:
         return self.alpha is not None or (self.median_share is not None and not self.within_area)
 
     @property
+    def averages(self) -> bool:
+        """Whether it is the mean of a value that each unit has."""
+        return self.kind in _MEANS
+
+    @property
     def additive(self) -> bool:
         """Whether a larger area's value is the population-weighted mean of its parts' values."""
-        return self.kind in _MEANS and not self.within_area
+        return self.averages and not self.within_area
 
     @property
     def options(self) -> dict[str, Any]:
@@ -108,7 +113,7 @@ class Indicator:
     def __call__(self, people: People) -> Floats:
         """The indicator in each group."""
         income = people.income
-        if self.kind in _MEANS:
+        if self.averages:
             return income.mean(self._terms(people))
         match self.kind:
             case "ratio":
@@ -132,7 +137,7 @@ class Indicator:
 
     def linearised(self, people: People) -> Floats | None:
         """Values of the units whose weighted mean errs as the indicator does, at a given line."""
-        if self.kind in _MEANS:
+        if self.averages:
             return self._terms(people)
         if self.per is None:
             return None

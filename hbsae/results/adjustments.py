@@ -59,16 +59,12 @@ def aggregated(source: HasDraws, grouping: Grouping, chosen: list[int] | None) -
         left = listing(np.delete(names, k))
         notes.append(f"The aggregates leave out {left}, whose value {_NOT_A_MEAN}")
     estimate = grouping.mean(source.summarised(0.95).estimate[:, k])
-    if (blank := np.isnan(estimate).any(axis=1)).any():
-        notes.append(
-            f"The aggregate is blank for {counted(grouping.groups.labels[blank], 'group')}, where "
-            "some area has no estimate."
-        )
     in_sample = np.column_stack([sums(grouping.codes, source.in_sample[:, j]) > 0 for j in k])
     by = list(grouping.groups.id_names)
     title = f"aggregated to {counted(grouping.groups.labels, most=3)}"
     direct, draws = grouping.direct(source.direct.only(k)), grouping.mean(source.draws[..., k])
     if source.method == "direct" and "benchmark" not in source.origin.options:
+        estimate = estimate if direct.bases is None else direct.values
         if grouping.replicated is not None and direct.bootstrap is not None:
             draws = filled(direct.bootstrap)
         else:
@@ -76,6 +72,11 @@ def aggregated(source: HasDraws, grouping: Grouping, chosen: list[int] | None) -
                 "The sds of these aggregates take the areas' populations as known. If they are the "
                 "survey's own estimates, make the larger areas its `area` instead."
             )
+    if (blank := np.isnan(estimate).any(axis=1)).any():
+        notes.append(
+            f"The aggregate is blank for {counted(grouping.groups.labels[blank], 'group')}, where "
+            "some area has no estimate."
+        )
     return (
         _origin(source, "aggregate", title, {"by": by}, notes),
         direct,
@@ -146,7 +147,9 @@ def benchmarked(source: HasDraws, benchmark: Benchmark) -> Adjusted:
             "be made to add up. Use a model, which predicts them."
         )
     # The estimates go first, and then each draw. An area without draws keeps its estimate in them.
-    unknown = np.isnan(source.draws) | ((before.sd == 0) & ~np.isnan(targets.values[0]))
+    fixed = direct.known[:, targets.given].all(axis=1)
+    no_spread = (before.sd == 0) & ~fixed[:, None]
+    unknown = np.isnan(source.draws) | (no_spread & ~np.isnan(targets.values[0]))
     treated = treatment(direct, before.sd, grouping, targets, stated)
     same = np.flatnonzero(treated.same_survey)
     values = np.concatenate([estimate[None], np.where(unknown, estimate, source.draws)])
@@ -159,7 +162,13 @@ def benchmarked(source: HasDraws, benchmark: Benchmark) -> Adjusted:
         for family in nested:  # which err together
             error[:, family] = error[:, family[:1]]
         drawn = targets.values[g] + targets.se[g] * error
-        part, shares = values[:, rows], grouping.shares[rows]
+        shares = grouping.shares[rows]
+        if (known := fixed[rows]).any():  # the others make up the whole difference
+            if not (rest := shares[~known].sum()):
+                continue
+            drawn = (drawn - shares[known] @ np.nan_to_num(estimate[rows[known]])) / rest
+            rows, shares = rows[~known], shares[~known] / rest
+        part = values[:, rows]
         if len(same):
             met, _ = benchmarking.benchmark(
                 part[:1], shares, drawn[:1], method, direct.whole, nested
@@ -181,7 +190,7 @@ def benchmarked(source: HasDraws, benchmark: Benchmark) -> Adjusted:
         "same_survey": {direct.indicators[k]: treated.same_survey[k] for k in targets.given},
     }
     origin = _origin(source, "benchmark", f"benchmarked by {method}", options, notes)
-    direct = replace(direct, people=grouping.people, people_replicates=None)
+    direct = replace(direct, people=grouping.people, people_replicates=None, bases=None)
     return origin, direct, values[0], values[1:], source.in_sample
 
 
@@ -191,6 +200,12 @@ def _warnings(
     names, labels, notes = source.direct.indicators, grouping.groups.labels, []
     if others := [name for k, name in enumerate(names) if k not in targets.given]:
         notes.append(f"Not benchmarked, for lack of a target: {listing(others)}.")
+    by_chance = ~source.direct.known[:, targets.given].all(axis=1)
+    if (enumerated := sums(grouping.codes, by_chance) == 0).any():
+        notes.append(
+            f"Every area of {counted(labels[enumerated], 'group')} is fully enumerated, so those "
+            "keep their known values and are not benchmarked."
+        )
     if held.any():
         notes.append(
             "Benchmarking would take rates out of their range or order in "

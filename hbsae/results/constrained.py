@@ -7,6 +7,7 @@ from hbsae.arrays import Floats, Mask, blocks, outer, ratio
 from hbsae.errors import DataError, check_flag, counted, warn
 from hbsae.results.layout import long_table, range_warnings
 from hbsae.tables.direct_table import DirectTable
+from hbsae.tables.rates import remainder
 
 UNDEFINED = (
     "Constrained Bayes estimates do not exist here: the posterior means do not vary between areas "
@@ -40,13 +41,40 @@ def constrained_bayes(theta: Floats, *, standardize: bool = True) -> tuple[Float
     return estimates, theta.var(axis=0) + (estimates - mean) ** 2
 
 
+def constrained_among(
+    direct: DirectTable,
+    theta: Floats,
+    rows: Mask,
+    standardize: bool,
+    *,
+    modelled: int | None = None,
+) -> tuple[Floats, Floats]:
+    """The areas `rows` are constrained among themselves, and the others are blank.
+
+    Known values stay. An indicator beyond the `modelled` ones is the last of a full set of shares.
+    """
+    free, mean = rows & ~direct.known.all(axis=1), theta.mean(axis=0)
+    values = np.full_like(mean[:, :modelled], np.nan)
+    if free.any():
+        chosen = theta[..., :modelled] if free.all() else theta[:, free, :modelled]
+        values[free] = constrained_bayes(chosen, standardize=standardize)[0]
+    if values.shape != mean.shape:
+        values = remainder(values, direct.whole)
+    values = np.where(direct.known & rows[:, None], direct.values, values)
+    return values, theta.var(axis=0) + (values - mean) ** 2
+
+
 def constrained_table(
-    direct: DirectTable, theta: Floats, rows: Mask, standardize: bool, *, ordered: bool
+    direct: DirectTable,
+    theta: Floats,
+    rows: Mask,
+    standardize: bool,
+    *,
+    ordered: bool,
+    modelled: int | None = None,
 ) -> pd.DataFrame:
-    """The areas `rows` are constrained among themselves, and the others are blank."""
     check_flag("standardize", standardize)
-    values, pmse = np.full((2, *theta.shape[1:]), np.nan)
-    values[rows], pmse[rows] = constrained_bayes(theta[:, rows], standardize=standardize)
+    values, pmse = constrained_among(direct, theta, rows, standardize, modelled=modelled)
     if np.isnan(values).all():
         raise DataError(UNDEFINED)
     warn(*constrained_warnings(direct, theta, values, ordered=ordered))
@@ -59,7 +87,8 @@ def constrained_warnings(
 ) -> list[str]:
     what = "The constrained Bayes estimates"
     notes = range_warnings(direct, values, what, ordered=ordered)
-    far = (np.abs(values - theta.mean(axis=0)) > 3 * theta.std(axis=0)).any(axis=1)
+    far = (np.abs(values - theta.mean(axis=0)) > 3 * theta.std(axis=0)) & ~direct.known
+    far = far.any(axis=1)
     sampled = np.asarray(direct.present.any(axis=1))
     if (stretch := _stretch(theta, values, sampled)) > _MOST_STRETCH:
         notes.append(

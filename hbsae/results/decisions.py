@@ -1,6 +1,7 @@
 """Ranks, exceedance probabilities and differences, from draws (draw, area, indicator).
 
-An area whose draws do not vary has an unknown uncertainty, not none. Its statements are blank.
+An area whose draws do not vary has an unknown uncertainty, not none, unless it was fully
+enumerated. Its statements are blank.
 """
 
 import numbers
@@ -20,8 +21,9 @@ from hbsae.tables.direct_table import DirectTable
 MAX_DIFFERENCES = 200_000
 
 
-def uncertain(values: Estimates) -> Mask:
-    return values.sd > 0
+def uncertain(direct: DirectTable, values: Estimates) -> Mask:
+    """Where the draws say how uncertain a value is."""
+    return (values.sd > 0) | direct.known
 
 
 def ranks(
@@ -49,13 +51,13 @@ def ranks(
         if shrunk:
             lower, upper = np.quantile(ranked, tails(level), axis=0)
         else:
-            known = uncertain(values)[rows, k]
+            known = uncertain(direct, values)[rows, k]
             lower, upper = from_differences(
                 sign * estimate[rows], sign * draws[:, rows, k], known, level
             )
         own = scipy.stats.rankdata(sign * estimate[rows], method="min")
         columns[:, rows, k] = own, ranked.mean(axis=0, dtype=float), np.floor(lower), np.ceil(upper)
-    columns[1:, ~uncertain(values)] = np.nan
+    columns[1:, ~uncertain(direct, values)] = np.nan
     named = dict(zip(("rank", "mean_rank", "lower", "upper"), columns, strict=True))
     table = long_table(direct.areas, direct.indicators, estimate=values.estimate, **named)
     return table.astype(dict.fromkeys(("rank", "lower", "upper"), "Int64"))
@@ -79,7 +81,7 @@ def exceedance(
 ) -> pd.DataFrame:
     limits = thresholds(direct, value)
     k, limit = list(limits), np.array(list(limits.values()))
-    probability = np.where(uncertain(values)[:, k], _above(draws[..., k] - limit), np.nan)
+    probability = np.where(uncertain(direct, values)[:, k], _above(draws[..., k] - limit), np.nan)
     columns = {"estimate": values.estimate[:, k], "value": limit, "probability": probability}
     return long_table(direct.areas, direct.only(k).indicators, **columns)
 
@@ -120,7 +122,7 @@ def differences(
         gap = draws[:, first[part]] - draws[:, second[part]]
         each = Estimates.around(estimate[part], gap, level)
         columns[:, part] = each.sd, each.lower, each.upper, _above(gap)
-    columns[:, ~(uncertain(values)[first] & uncertain(values)[second])] = np.nan
+    columns[:, ~(uncertain(direct, values)[first] & uncertain(direct, values)[second])] = np.nan
     labels, count = direct.areas.labels, len(direct.indicators)
     named = zip(("sd", "lower", "upper", "probability"), columns, strict=True)
     return pd.DataFrame(

@@ -22,6 +22,7 @@ class Grouping:
     codes: Ints  # each area's group
     people: Floats  # each area's weight
     replicated: Floats | None = None  # the same in each replicate of a survey's bootstrap
+    own: bool = False  # whether the weights are the result's own populations
 
     @classmethod
     def of(
@@ -36,8 +37,7 @@ class Grouping:
         names = () if by is None else column_names("by", by)
         table = _columns(areas, [*names, *([] if weights is None else [weights])], names, lookup)
         if weights is not None:
-            people = table.non_negative(weights, "population sizes")
-            table.refuse(np.isnan(people), weights, "is missing", "Every area needs a weight.")
+            people = _sizes(table, weights)
         elif people is None or np.isnan(people).any():
             raise SpecError(
                 "The areas' populations are not all known. Name a column of them in `weights`."
@@ -76,6 +76,10 @@ class Grouping:
     def _sums(self, values: Floats) -> Floats:
         return self.total(values, np.ones(len(self.codes)))
 
+    def _pooled(self, values: Floats, bases: Floats) -> Floats:
+        """Means under weights that differ by indicator or by replicate."""
+        return ratio(self._sums(np.where(bases != 0, values * bases, 0)), self._sums(bases))
+
     def mean(self, values: Floats) -> Floats:
         return self.total(values, self.shares)
 
@@ -84,18 +88,21 @@ class Grouping:
         count, bootstrap = len(direct.indicators), direct.bootstrap
         covariance = self.total(direct.covariance.reshape(-1, count**2), self.shares**2)
         covariance = covariance.reshape(-1, count, count)
-        sizes = None
+        sizes, bases = None, direct.bases if self.own else None
         if bootstrap is not None and self.replicated is not None:
             # An area of one cluster has the same value in every replicate that holds it.
             values = np.where(np.isnan(bootstrap), direct.values, bootstrap)
-            people = self.replicated[..., None]
-            totals = self._sums(np.where(people != 0, values * people, 0))
-            sizes = self._sums(people)[..., 0]
+            people, sizes = (
+                self.replicated[..., None],
+                self._sums(self.replicated[..., None])[..., 0],
+            )
             lone = (np.bincount(self.codes)[:, None] == 1) & np.isnan(diagonal(covariance))
-            bootstrap = np.where(lone, np.nan, ratio(totals, sizes[..., None]))
+            bootstrap = np.where(
+                lone, np.nan, self._pooled(values, people if bases is None else bases[1:])
+            )
         elif bootstrap is not None:
             bootstrap = self.mean(filled(bootstrap))
-        means = self.mean(direct.values)
+        means = self.mean(direct.values) if bases is None else self._pooled(direct.values, bases[0])
         if bootstrap is not None:
             covariance = replicate_covariance(means, filled(bootstrap), None, np.array(True))
         return replace(
@@ -108,11 +115,22 @@ class Grouping:
             bootstrap=bootstrap,
             people=self.totals,
             people_replicates=sizes,
+            bases=None if bases is None else self._sums(bases),
             n_by_indicator=None
             if direct.n_by_indicator is None
             else self._sums(direct.sample_sizes),
             exact=None if direct.exact is None else self._sums(~direct.exact * 1.0) == 0,
         )
+
+
+def column_of_sizes(areas: Areas, name: str, lookup: Source | None) -> Floats:
+    return _sizes(_columns(areas, [name], (), lookup), name)
+
+
+def _sizes(table: Table, name: str) -> Floats:
+    people = table.non_negative(name, "population sizes")
+    table.refuse(np.isnan(people), name, "is missing", "Every area needs a weight.")
+    return people
 
 
 def _columns(areas: Areas, needed: list[str], ids: tuple[str, ...], lookup: Source | None) -> Table:

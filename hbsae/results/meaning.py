@@ -13,10 +13,10 @@ from hbsae.tables.direct_table import DirectTable
 Requests = Mapping[str, Mapping[str, Any]]
 
 
-def additive(direct: DirectTable, requests: Requests) -> Mask:
-    """Whether a larger area's value is the mean of its parts'. A table's are taken to be."""
+def _asked(direct: DirectTable, requests: Requests) -> list[Indicator]:
+    """A table's indicators are taken to be means."""
     asked = (requests.get(name, {"kind": "mean"}) for name in direct.indicators)
-    return np.array([each["kind"] != "function" and Indicator(**each).additive for each in asked])
+    return [Indicator(**{k: v for k, v in each.items() if k != "name"}) for each in asked]
 
 
 def nested(direct: DirectTable, requests: Requests) -> list[list[int]]:
@@ -42,9 +42,13 @@ class Outline(NamedTuple):
     """What is known of a result before any fit."""
 
     direct: DirectTable
-    additive: Mask
+    additive: Mask  # whether a larger area's value is the mean of its parts'
     nested: list[list[int]]
+    averages: Mask  # whether it is a mean over the area's people
+    ratios: Mask
 
     @classmethod
     def of(cls, direct: DirectTable, requests: Requests) -> "Outline":
-        return cls(direct, additive(direct, requests), nested(direct, requests))
+        traits = [(i.additive, i.averages, i.kind == "ratio") for i in _asked(direct, requests)]
+        additive, averages, ratios = np.transpose(traits)
+        return cls(direct, additive, nested(direct, requests), averages, ratios)

@@ -10,7 +10,7 @@ import numpy as np
 import pandas as pd
 
 from hbsae.arrays import Floats, Mask
-from hbsae.errors import SpecError, check_flag
+from hbsae.errors import SpecError, check_flag, warn
 from hbsae.results import decisions, gains, meaning
 from hbsae.results.adjustments import Benchmark, aggregated, benchmarked
 from hbsae.results.agreement import goodness_of_fit
@@ -19,6 +19,7 @@ from hbsae.results.flags import NOT_CONVERGED, Flags, flag, resolve_flags
 from hbsae.results.grouping import Grouping
 from hbsae.results.layout import Estimates, decimals, estimates_table
 from hbsae.results.storage import Stored, get_direct, put_direct
+from hbsae.results.totals import Totals
 from hbsae.results.triple_goal import triple_goal_table
 from hbsae.tables.direct_table import DirectTable
 from hbsae.tables.read import Source
@@ -101,6 +102,40 @@ class Result(BaseResult):
         rows = decisions.chosen_areas(self.direct, areas)
         return decisions.differences(self.direct, self.summarised(level), self.draws, rows, level)
 
+    def totals(
+        self,
+        size: str | None = None,
+        level: float = 0.95,
+        *,
+        indicators: Columns | None = None,
+        lookup: Source | None = None,
+        flags: Flags | None = None,
+    ) -> pd.DataFrame:
+        """Each area's count or total, such as the number of poor people, with its interval.
+
+        Parameters
+        ----------
+        size
+            The column of the areas' populations. By default they are the census's, or else the
+            survey's sums of weights, whose sampling error is then included.
+        indicators
+            By default all that are means or proportions. A ratio gives its numerator's total, and
+            after a model needs its denominator's as `size`.
+        lookup
+            A table with the area ids, for a `size` that the result's own tables lack.
+        level, flags
+            As for `estimates`.
+        """
+        self.warn_unless_converged()
+        request = Totals.of(self.outline, self.method == "direct", size, indicators, lookup)
+        values, sizes, notes = self._totals(request, level)
+        warn(*request.notes, *notes)
+        return request.table(values, sizes, resolve_flags(flags), self.converged)
+
+    def _totals(self, request: Totals, level: float) -> tuple[Estimates, Floats, list[str]]:
+        """With the sizes (area, indicator) that were used, and warnings."""
+        return request.scaled(self.summarised(level), self.draws, level, self.origin.seed)
+
     def aggregate(
         self,
         by: Columns | None = None,
@@ -127,7 +162,7 @@ class Result(BaseResult):
         chosen = None if indicators is None else direct.positions(indicators)
         grouping = Grouping.of(direct.areas, direct.people, by, weights, lookup)
         if weights is None:
-            grouping = replace(grouping, replicated=direct.people_replicates)
+            grouping = replace(grouping, replicated=direct.people_replicates, own=True)
         return Derived(self, *aggregated(self, grouping, chosen))
 
     def benchmark(
@@ -185,7 +220,12 @@ class Result(BaseResult):
 
     @cached_property
     def _goodness(self) -> pd.DataFrame:
-        return goodness_of_fit(self.direct, self.summarised(0.95))
+        return goodness_of_fit(self._unbiased, self.summarised(0.95))
+
+    @property
+    def _unbiased(self) -> DirectTable:
+        """The direct estimates, less any bias that the model allowed for."""
+        return self.direct
 
     def _shared_figures(self) -> dict[str, Any]:
         if self.method == "direct":

@@ -21,7 +21,7 @@ from hbsae.results.staging import staging
 from hbsae.tables.areas import Areas
 from hbsae.tables.direct_table import DirectTable
 
-FORMAT_VERSION = 2  # 1 is the same, but has no group effects and no fits of users' own models
+FORMAT_VERSION = 3  # 1 and 2 are the same, but lack some parts: see docs/outputs.md
 
 Group = dict[str, tuple[tuple[str, ...], NDArray[Any]]]  # name: (dimensions, values)
 
@@ -190,6 +190,7 @@ _DIRECT_ARRAYS = {
     "bootstrap": "replicate area indicator",
     "people": "area",
     "people_replicates": "replicate area",
+    "bases": "sample_or_replicate area indicator",
     "n_by_indicator": "area indicator",
     "exact": "area indicator",
 }

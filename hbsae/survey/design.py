@@ -233,3 +233,11 @@ def one_stage_warnings(design: Design, weights: Floats) -> list[str]:
         "fpc has one stage, which takes every household of a sampled primary unit as observed, but "
         "the weights suggest a second. The sds are then too small: give both stages' fractions."
     ]
+
+
+def implied_weights(design: Design) -> Floats:
+    if not design.overall_fraction.all():
+        raise SpecError(
+            "fpc gives no weights for self-representing strata. Name them in `weights`."
+        )
+    return 1 / design.overall_fraction

@@ -22,7 +22,9 @@ from hbsae.results.replicates import (
 )
 from hbsae.results.result import Result
 from hbsae.results.storage import Stored, get_areas, put_areas
+from hbsae.results.totals import Totals
 from hbsae.seeds import stream
+from hbsae.survey.domains import LEFT_OUT
 from hbsae.survey.error_structure import ErrorStructure
 from hbsae.tables.areas import Areas
 from hbsae.tables.design_effect import design_effect_sums
@@ -73,7 +75,7 @@ class DirectEstimates(Result):
         super().__init__(origin)
         self._areas, self._units, self._replicated = areas, units, replicated
         self._counts, self._alphas, self._structure = counts, alphas, structure
-        self.direct = self.table_of(list(units))
+        self.direct = replace(self.table_of(list(units)), bases=counts.bases)
         self.in_sample = self.direct.present
 
     def _positions(self, indicators: Sequence[str]) -> list[int]:
@@ -165,6 +167,24 @@ class DirectEstimates(Result):
         values = replicate_estimates(part.estimate, sd, part.bootstrap, level)
         columns = {name: array[0] for name, array in vars(values).items()}
         return pd.DataFrame({"indicator": list(self._units), **columns})
+
+    def _totals(self, request: Totals, level: float) -> tuple[Estimates, Floats, list[str]]:
+        """Σ w y, in the sample and in each replicate."""
+        if request.known is not None:
+            return super()._totals(request, level)
+        counts, means = self._counts, self._replicated.part(slice(-1), request.k)
+        bases = counts.people[..., None] if counts.bases is None else counts.bases[..., request.k]
+        # A replicate that lacks an area estimates its total as 0, though it has no mean there.
+        replicates = np.where(bases[1:] == 0, 0, means.replicates * bases[1:])
+        replicates[:, np.isnan(self.direct.sd[:, request.k])] = np.nan
+        totals = Replicated(means.estimate * bases[0], replicates, means.scale)
+        sd = np.sqrt(diagonal(totals.covariance()))
+        values = replicate_estimates(totals.estimate, sd, totals.bootstrap, level)
+        short = (
+            "Records that were left out for missing values add nothing to these totals. To scale "
+            "up to everyone, name a column of the areas' populations in `size`."
+        )
+        return values, bases[0], [short] * any(LEFT_OUT in note for note in self.warnings)
 
     def summarised(self, level: float) -> Estimates:
         return direct_estimates(self.direct, level)

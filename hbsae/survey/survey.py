@@ -2,6 +2,7 @@
 
 from collections.abc import Mapping, Sequence
 from dataclasses import replace
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -22,7 +23,7 @@ from hbsae.errors import (
 from hbsae.indicators.catalogue import Indicator, Requests, parse_indicators
 from hbsae.parallel import Workers
 from hbsae.seeds import resolve_seed, stream
-from hbsae.survey.design import TREATMENTS, build_design, one_stage_warnings
+from hbsae.survey.design import TREATMENTS, build_design, implied_weights, one_stage_warnings
 from hbsae.survey.direct import DirectEstimates
 from hbsae.survey.domains import (
     Exclusions,
@@ -65,7 +66,7 @@ class Survey:
     welfare
         The column of incomes or expenditures: the outcome of indicators that name no other.
     weights
-        The column of sampling weights; equal weights by default.
+        The column of sampling weights. By default they follow from `fpc`, or else are equal.
     members
         If rows are households: the column of their sizes, so that estimates count people.
     strata, psu, household
@@ -161,7 +162,7 @@ class Survey:
         self.welfare, self._equivalise, self._bottom_code = welfare, equivalise, bottom_code
         self.score, self.items, self._exclude_missing = score, deprivation_items, exclude_missing
         self._has_households, self.has_members = household is not None, members is not None
-        self.has_weights = weights is not None or margins is not None
+        self.has_weights = any(each is not None for each in (weights, margins, fpc))
         clusters = () if cluster is None else column_names("cluster", cluster)
         self.cluster_ids = tuple(dict.fromkeys([*column_names("area", area), *clusters]))
 
@@ -182,6 +183,17 @@ class Survey:
 
         excluded = self._exclusions(np.zeros(len(table), bool), notes)
         base, self.members = (self._positive(column, excluded) for column in (weights, members))
+        design = partial(
+            build_design,
+            table,
+            strata=strata,
+            psu=psu,
+            household=household,
+            self_representing=self_representing,
+            fpc=fpc,
+        )
+        if weights is None and fpc is not None:
+            base = implied_weights(design(np.arange(len(table)), single_psu="certainty")[0])
         self._before = np.where(excluded.rows, 0, base * self.members)
         self._supplied = None
         if replicate_weights is not None:
@@ -199,16 +211,9 @@ class Survey:
         self.factor = None if factor is None else self._fit_factor(factor, excluded.rows)
         notes += self.factor.warnings if self.factor else []
         bootstrapped = self._supplied is None and self._replicates > 0
-        self._design, on_design = build_design(
-            table,
-            self._row_order(bootstrapped and household is None),
-            strata=strata,
-            psu=psu,
-            household=household,
-            self_representing=self_representing,
-            single_psu=single_psu if bootstrapped else "certainty",
-            fpc=fpc,
-        )
+        order = self._row_order(bootstrapped and household is None)
+        treatment = single_psu if bootstrapped else "certainty"
+        self._design, on_design = design(order, single_psu=treatment)
         on_design += one_stage_warnings(self._design, base) if psu is not None else []
         self._sizes = None if domain_sizes is None else self._known_sizes(domain_sizes, notes)
         self.notes = notes + on_design * bootstrapped + self._label_warnings()

@@ -33,6 +33,8 @@ class DirectTable:
     proportions: tuple[bool, ...] | None = None  # which indicators are, if their kinds are known
     people: Floats | None = None  # (area,), from a census or the survey's weights
     people_replicates: Floats | None = None  # (replicate, area), beside `bootstrap`
+    # (1 + replicate, area, indicator): what direct means divide by, where that is not `people`.
+    bases: Floats | None = None
     n_by_indicator: Floats | None = None  # (area, indicator), where missing values differ
     n_effective_by_indicator: Floats | None = None  # for a model's own use; never saved
     exact: Mask | None = None  # (area, indicator): known from a full enumeration
@@ -53,7 +55,14 @@ class DirectTable:
         return [self.indicators.index(name) for name in dict.fromkeys(names)]
 
     def only(self, k: list[int]) -> "DirectTable":
-        arrays = ("values", "bootstrap", "n_by_indicator", "n_effective_by_indicator", "exact")
+        arrays = (
+            "values",
+            "bootstrap",
+            "bases",
+            "exact",
+            "n_by_indicator",
+            "n_effective_by_indicator",
+        )
         chosen = {name: getattr(self, name) for name in arrays}
         return replace(
             self,

@@ -1,0 +1,119 @@
+"""Counts and totals: means and rates times the areas' populations."""
+
+from dataclasses import dataclass, replace
+from typing import Self
+
+import numpy as np
+import pandas as pd
+
+from hbsae.arrays import Floats
+from hbsae.errors import SpecError, counted, listing
+from hbsae.results.flags import NOT_CONVERGED, Flags, flag
+from hbsae.results.grouping import column_of_sizes
+from hbsae.results.layout import Estimates, long_table
+from hbsae.results.meaning import Outline
+from hbsae.seeds import stream
+from hbsae.tables.direct_table import DirectTable
+from hbsae.tables.read import Source
+from hbsae.tables.table import Columns
+
+_NO_TOTAL = "Only means and proportions have totals, and ratios with their denominators as `size`."
+
+
+@dataclass(frozen=True, eq=False)
+class Totals:
+    """A request that has been read and checked, which needs no estimates."""
+
+    direct: DirectTable  # of all indicators
+    k: list[int]  # the chosen ones
+    known: Floats | None  # the sizes that the user gave
+    by_design: bool  # whether the estimates are direct ones
+    notes: list[str]
+
+    @classmethod
+    def of(
+        cls,
+        outline: Outline,
+        by_design: bool,
+        size: str | None = None,
+        indicators: Columns | None = None,
+        lookup: Source | None = None,
+    ) -> Self:
+        direct, notes = outline.direct, []
+        names, k = np.array(direct.indicators), direct.positions(indicators)
+        own_denominators = by_design and size is None and direct.bases is not None
+        as_size = size is not None and outline.ratios[k].all()
+        possible = outline.averages | (outline.ratios & (own_denominators or as_size))
+        if refused := [j for j in k if not possible[j]]:
+            if indicators is not None or refused == k:
+                raise SpecError(f"There is no total of {listing(names[refused])}. {_NO_TOTAL}")
+            notes.append(f"The totals leave out {listing(names[refused])}. {_NO_TOTAL}")
+        known = None if size is None else column_of_sizes(direct.areas, size, lookup)
+        if known is None:
+            notes += _check_people(direct, by_design)
+        return cls(direct, [j for j in k if possible[j]], known, by_design, notes)
+
+    @property
+    def _per_unit(self) -> Floats:
+        """What turns a percentage into a fraction."""
+        return 1 / np.nan_to_num(self.direct.whole[self.k], nan=1)
+
+    def scaled(
+        self, values: Estimates, draws: Floats, level: float, seed: int
+    ) -> tuple[Estimates, Floats, list[str]]:
+        """From a result's estimates and draws. Also returns the sizes, and warnings."""
+        direct, k = self.direct, self.k
+        people = direct.people if self.known is None else self.known
+        assert people is not None
+        sizes, replicated = people[:, None], direct.people_replicates
+        if self.known is None and self.by_design and direct.bases is not None:
+            sizes = direct.bases[0][:, k]
+            replicated = None if replicated is None else direct.bases[1:][..., k]
+        factor = sizes * self._per_unit
+        totals = Estimates(*(each[:, k] * factor for each in vars(values).values()))
+        if self.known is not None or replicated is None or not np.ptp(replicated, axis=0).any():
+            return totals, sizes, []
+        notes = []
+        if not self.by_design:  # a model's draws do not belong to any one replicate
+            replicated = stream(seed, "populations").choice(replicated, len(draws))
+            notes.append(
+                "These totals rest on the survey's own sums of weights, whose error widens their "
+                "intervals. If you know the areas' populations, name their column in `size`."
+            )
+        drawn = draws[..., k] * np.atleast_3d(replicated) * self._per_unit
+        return Estimates.around(totals.estimate, drawn, level), sizes, notes
+
+    def table(
+        self, totals: Estimates, sizes: Floats, flags: Flags, converged: bool
+    ) -> pd.DataFrame:
+        direct = self.direct.only(self.k)
+        amounts = replace(direct, units=tuple("signed" if s else "amount" for s in direct.signed))
+        marks = flag(replace(flags, symmetric=False), amounts, totals.estimate, totals.sd)
+        return long_table(
+            direct.areas,
+            direct.indicators,
+            estimate=totals.estimate,
+            sd=totals.sd,
+            cv_pct=np.where(direct.signed, np.nan, totals.cv_pct),
+            lower=totals.lower,
+            upper=totals.upper,
+            size=sizes,
+            flag=marks if converged else np.array(NOT_CONVERGED),
+        )
+
+
+def _check_people(direct: DirectTable, by_design: bool) -> list[str]:
+    """Whether the result's own populations can serve."""
+    advice = "Name a column of the areas' populations in `size`."
+    if direct.people is None:
+        raise SpecError(f"A total needs each area's population. {advice}")
+    if not by_design and (unknown := ~(direct.people > 0)).any():
+        areas = counted(direct.areas.labels[unknown])
+        raise SpecError(f"The survey says nothing of the population of {areas}. {advice}")
+    records = np.nansum(direct.n)
+    unweighted = direct.people.sum() < 1.05 * records and not direct.known.all()
+    note = (
+        "The weights add up to no more than the sample size, so these are totals of the sample and "
+        f"not of the population. {advice}"
+    )
+    return [note] * bool(unweighted)
