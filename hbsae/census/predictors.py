@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from hbsae.arrays import Floats
+from hbsae.arrays import Floats, Ints
 from hbsae.census import frames, parts
 from hbsae.census.empirical_best import Bootstrap, EmpiricalBest, mean_and_variance
 from hbsae.census.generation import Simulated, Simulator
@@ -25,6 +25,10 @@ from hbsae.survey.estimation import estimate_directly
 from hbsae.tables.direct_table import DirectTable
 
 SUBSAMPLE_FLOOR = 50
+# A subsample's mean is unbiased, but its other statistics are off by a multiple of 1/n. The worst,
+# the quintile share, is about 14% too low with 50 units and 1.4% with 500.
+NONLINEAR_FLOOR = 500
+_NONLINEAR = ("quantile", "median-gap", "gini", "quintile-share", "function")
 _BOOTSTRAP_POPULATION = 2000
 
 
@@ -165,22 +169,34 @@ class Predictor:
         if self.method != "fast-eb":
             census = Census(frame.parts, len(frame.people))
             return census.whole() if self._needs_everyone(len(frame.reporting) > 1) else census
-        sampled = np.zeros(frame.effects, int)
-        sampled[frame.place] = self.data.layout.groups.sizes
-        sampled, size = sampled[: len(frame.areas)], self.options.get("subsample")
-        sizes = (
-            np.maximum(sampled, SUBSAMPLE_FLOOR) if size is None else np.full_like(sampled, size)
-        )
+        nonlinear = [name for name, each in self.indicators.items() if _is_nonlinear(each)]
+        sizes = self._subsample_sizes(frame, NONLINEAR_FLOOR if nonlinear else SUBSAMPLE_FLOOR)
+        available = np.inf if self.population is None else self.population.sizes
+        if nonlinear and (sizes < np.minimum(available, NONLINEAR_FLOOR)).any():
+            self.result.notes.append(
+                f"subsample = {sizes.min()} is too small for {listing(nonlinear)}: a small "
+                "subsample's quantiles and inequality are biased, and the intervals may miss. "
+                f"Raise it to {NONLINEAR_FLOOR}, or leave it out."
+            )
         kind = Resample if self.population is None else Subsample
         return kind(frame.parts, len(frame.people), sizes)
 
-    def _for_bootstrap(self, census: Census) -> Census:
+    def _subsample_sizes(self, frame: frames.Frame, floor: int) -> Ints:
+        """By area: the user's `subsample`, or else the survey's size but at least `floor`."""
+        sampled = np.zeros(frame.effects, int)
+        sampled[frame.place] = self.data.layout.groups.sizes
+        sampled, size = sampled[: len(frame.areas)], self.options.get("subsample")
+        return np.maximum(sampled, floor) if size is None else np.full_like(sampled, size)
+
+    def _for_bootstrap(self, frame: frames.Frame, census: Census) -> Census:
         """Fast EB's bootstrap needs a true value from everyone, which is what fast EB avoids."""
         if not isinstance(census, Subsample):
             return census
         if (everyone := sum(part.size for part in census.parts)) <= parts.HELD_ROWS:
             return census.whole()
-        sizes = np.maximum(_BOOTSTRAP_POPULATION, 20 * census.sizes)
+        sizes = np.maximum(
+            _BOOTSTRAP_POPULATION, 20 * self._subsample_sizes(frame, SUBSAMPLE_FLOOR)
+        )
         needed = 250.0 * min(sizes.sum(), everyone) * cores(self.workers)
         check_memory(needed, "The bootstrap", "Set bootstrap = 0.")
         self.result.notes.append(
@@ -203,7 +219,9 @@ class Predictor:
             sizes = frame.people[: len(frame.areas)]
             sizes = sizes if len(sizes) == frame.effects else np.ones(frame.effects)
             shares = sizes / sizes.sum()
-        simulator = replace(best.simulator, census=self._for_bootstrap(best.simulator.census))
+        simulator = replace(
+            best.simulator, census=self._for_bootstrap(frame, best.simulator.census)
+        )
         best, sample = (
             replace(best, simulator=simulator),
             frames.survey_units(self.data, frame.place),
@@ -235,6 +253,12 @@ class Predictor:
         arrays = {k: getattr(table, k)[:count] for k in ("values", "covariance", "n_effective")}
         replicates = None if table.bootstrap is None else table.bootstrap[:, :count]
         return replace(table, areas=reporting.areas, n=n, bootstrap=replicates, **arrays)
+
+
+def _is_nonlinear(indicator: Indicator) -> bool:
+    """Whether it is a statistic of an area's distribution that is not a mean over its units."""
+    own_line = indicator.kind == "poverty-line" and indicator.within_area
+    return own_line or indicator.kind in _NONLINEAR
 
 
 def _describe(simulated: Simulated, transform: str, frame: frames.Frame, result: Predicted) -> None:

@@ -61,7 +61,8 @@ class NestedError(UnitModel):
     bootstrap
         For the EB methods: the replicates of the MSE, 200 by default, or 0 for none.
     subsample
-        For fast EB: the units generated in each area. By default the survey's, and at least 50.
+        For fast EB: the units generated in each area. By default the survey's, and at least 50; or
+        at least 500 if a quantile, the median gap, inequality or a function is asked for.
     errors, variance_formula, by_stratum
         For ELL: "normal", "t" or "empirical"; the covariates of the error variance (by default the
         formula's, or "1" for none); and a column whose groups each get their own model.
