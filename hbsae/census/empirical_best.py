@@ -1,6 +1,6 @@
 """Empirical best prediction, and its parametric bootstrap MSE (Molina and Rao 2010)."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 from functools import partial
 
@@ -9,6 +9,7 @@ import numpy as np
 from hbsae.arrays import Floats, ratio
 from hbsae.census.closed_form import closed_forms, has_closed_form
 from hbsae.census.generation import Draw, Predictive, Simulated, Simulator
+from hbsae.census.nation import Nation
 from hbsae.census.parts import Part
 from hbsae.census.units import Piece, Units, assembled
 from hbsae.indicators.catalogue import Indicator
@@ -39,11 +40,9 @@ class EmpiricalBest:
     ) -> tuple[Floats, Floats, Simulated | None]:
         """Estimates (row, indicator), the variance of one simulation, and the simulations."""
         simulator, predictive, columns = self.simulator, draw.predictives[0], {}
-        known = {
-            n: i
-            for n, i in simulator.indicators.items()
-            if has_closed_form(i, predictive.transform)
-        }
+        nation = simulator.nation(0)
+        fixed = {n: nation.fixed(i) if nation else i for n, i in simulator.indicators.items()}
+        known = {n: i for n, i in fixed.items() if has_closed_form(i, predictive.transform)}
         if self.closed_form and known:
             work = partial(_in_closed_form, list(known.values()), predictive, simulator.observed[0])
             parts = simulator.census.parts
@@ -85,6 +84,8 @@ class Bootstrap:
     # For a variable that is standardised on the population, such as a factor: each effect's share
     # of it. The effects' own mean and spread are then no source of error, and are held fixed.
     shares: Floats | None = None
+    # What the nation may truly be, where the predictor has only the survey's estimate of it.
+    nations: Sequence[Nation] = ()
 
     def _replicate(self, index: int) -> Floats | None:
         """The error and the simulation variance, or None if the refit fails."""
@@ -94,9 +95,9 @@ class Bootstrap:
             centred, sd = of_areas - self.shares @ of_areas, self.model.predictives[0].effects[0].sd
             effects[0][0] = centred * sd / np.sqrt(self.shares @ centred**2)
         observed, _ = self.model.values(self.sample, effects, simulator.observed, rng)
-        simulator = replace(simulator, observed=observed)
+        actual = replace(simulator, observed=observed, nations=self.nations)
         pieces = (
-            units.piece(simulator.population(units, self.model, effects, rng)[0])
+            units.piece(actual.population(units, self.model, effects, rng, index)[0])
             for units in simulator.census.population(rng)
         )
         truth = assembled(pieces, simulator.census.rows)

@@ -3,7 +3,7 @@
 The methods differ only in their `ParameterSource` of parameters and in their `Census` of units.
 """
 
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
 from functools import partial
 from itertools import groupby
@@ -11,6 +11,7 @@ from itertools import groupby
 import numpy as np
 
 from hbsae.arrays import Floats
+from hbsae.census.nation import Nation
 from hbsae.census.subsampling import Census
 from hbsae.census.units import Cells, Piece, Units, assembled
 from hbsae.components.transforms import Transform
@@ -122,15 +123,25 @@ class Simulator:
     census: Census
     indicators: Mapping[str, Indicator]
     observed: Floats  # (variable, survey row)
+    nations: Sequence[Nation] = ()  # for the draws in turn, unless the census is the nation
+
+    def nation(self, index: int) -> Nation | None:
+        return self.nations[index % len(self.nations)] if self.nations else None
 
     def population(
-        self, units: Units, draw: Draw, effects: list[list[Floats]], rng: np.random.Generator
+        self,
+        units: Units,
+        draw: Draw,
+        effects: list[list[Floats]],
+        rng: np.random.Generator,
+        index: int,
     ) -> tuple[Floats, int]:
-        """The indicators (row, indicator) of these units in one generated population."""
+        """The indicators (row, indicator) of these units in the population of draw `index`."""
         values, beyond = draw.values(units, effects, self.observed, rng)
         people = People(units.distribution(values[0]), units.distribution(values[-1]))
         everyone = [people, *map(people.regrouped, units.groupings[1:])]
-        return np.concatenate([evaluate(self.indicators, each) for each in everyone]), beyond
+        measure = nation.evaluate if (nation := self.nation(index)) else evaluate
+        return np.concatenate([measure(self.indicators, each) for each in everyone]), beyond
 
     def _run(
         self, source: ParameterSource, seed: int, task: tuple[range, int]
@@ -143,7 +154,7 @@ class Simulator:
         ):
             shared = stream(seed, "population", index)
             draw = source(index, shared)
-            values, count = self.population(units, draw, draw.effects(shared), rng)
+            values, count = self.population(units, draw, draw.effects(shared), rng, index)
             results.append(values)
             beyond, generated = beyond + count, generated + len(units)
         if len(self.census.sections) > 1:

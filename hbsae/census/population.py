@@ -9,7 +9,7 @@ import pandas as pd
 
 from hbsae.arrays import Floats
 from hbsae.components.unit_data import CLUSTER_MEAN
-from hbsae.errors import SpecError, check_flag
+from hbsae.errors import SpecError, check_choice, check_flag
 from hbsae.indicators.distribution import Groups
 from hbsae.tables.areas import Areas, id_columns, total_warnings
 from hbsae.tables.categories import first_rows, group_rows, label_codes, with_group_columns
@@ -38,6 +38,10 @@ class Population:
     groups
         Other groupings to report from the same generated populations. Each is a column, or a list
         of columns to cross.
+    nation
+        Where relative lines and fuzzy indices get the national median and ranks: from the generated
+        "population", or from the "survey". "auto" takes the survey if the population leaves out
+        over 1% of the nation's people.
     scratch
         Where a census of over two million rows is kept while predicting; by default the system's
         temporary folder. On a cluster, every machine must see it under this path.
@@ -60,9 +64,11 @@ class Population:
         excludes_sample: bool = False,
         cluster: Columns | None = None,
         groups: str | Sequence[Columns] = (),
+        nation: str = "auto",
         scratch: str | os.PathLike[str] | None = None,
     ) -> None:
         check_flag("excludes_sample", excludes_sample)
+        check_choice("nation", nation, ("auto", "population", "survey"))
         if size is not None and (weights is not None or cluster is not None):
             raise SpecError("With `size`, rows are area means, which take no weights or cluster.")
         ids = column_names("area", area)
@@ -73,7 +79,7 @@ class Population:
         keys = list(dict.fromkeys([*ids, *(c for cs in self.grouping_ids.values() for c in cs)]))
         self.scan = Scan(data, "population", {*self.cluster_ids, *keys})
         self.name, self.scratch = self.scan.name, None if scratch is None else os.fspath(scratch)
-        self.weights_name, self.size_name = weights, size
+        self.weights_name, self.size_name, self.nation = weights, size, nation
         self.of_means, self.excludes_sample = size is not None, excludes_sample
         for column in self.cluster_ids:
             self.scan.heading.column(column)

@@ -1,15 +1,17 @@
 """From a fitted model and a population to each method's estimates."""
 
 from dataclasses import dataclass, field, replace
+from functools import cached_property
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
 from hbsae.arrays import Floats, Ints
-from hbsae.census import frames, parts
+from hbsae.census import coverage, frames, parts
 from hbsae.census.empirical_best import Bootstrap, EmpiricalBest, mean_and_variance
 from hbsae.census.generation import Simulated, Simulator
+from hbsae.census.nation import Nation, from_survey
 from hbsae.census.parts import store_for
 from hbsae.census.plans import Fitted, Plan
 from hbsae.census.population import Population
@@ -81,9 +83,15 @@ class Predictor:
             )
             return self._predict(frame)
 
+    @cached_property
+    def _why_partial(self) -> str | None:
+        national = any(each.national for each in self.indicators.values())
+        return coverage.why_partial(self.data, self.population) if national else None
+
     def _needs_everyone(self, grouped: bool) -> bool:
         jointly = (
-            each.national or (grouped and not each.additive) for each in self.indicators.values()
+            (each.national and not self._why_partial) or (grouped and not each.additive)
+            for each in self.indicators.values()
         )
         return self.method != "fast-eb" and any(jointly)
 
@@ -139,7 +147,8 @@ class Predictor:
         direct = {name: self._direct(each) for name, each in frame.reporting.items()}
         count = len(data.responses) if any(i.uses_score for i in self.indicators.values()) else 1
         observed = np.array([response.values for response in data.responses[:count]])
-        simulator = Simulator(self._census(frame), self.indicators, observed)
+        estimated, possible = self._nations()
+        simulator = Simulator(self._census(frame), self.indicators, observed, possible)
         plan, simulations = self.fitted.plan(frame, count), self.options["simulations"]
         if count == 2:
             of_effects, of_errors = plan.correlations
@@ -151,10 +160,11 @@ class Predictor:
             estimate = mean_and_variance(draws)[0]
             mse = mean_and_variance((draws - estimate) ** 2)[0]
         else:
+            simulator = replace(simulator, nations=estimated)
             best, draws = EmpiricalBest(simulator, self.method == "eb", simulations), None
             draw = plan.source(0, stream(seed, "estimates"))
             estimate, _, simulated = best.predict(draw, seed, self.workers, self.progress)
-            mse, errors = self._mse(frame, best, plan)
+            mse, errors = self._mse(frame, best, plan, possible)
         if simulated is not None:
             _describe(simulated, data.responses[0].transform.name, frame, result)
         sd, ends = np.sqrt(mse) + 0 * estimate, np.cumsum([len(t.areas) for t in direct.values()])
@@ -164,6 +174,17 @@ class Predictor:
             table = replace(table, people=frame.people[rows], people_replicates=None)
             result.reported[name] = Reported(table, estimate[rows], sd[rows], drawn, erred)
         return result
+
+    def _nations(self) -> tuple[list[Nation], list[Nation]]:
+        """The survey's one estimate of the nation, and what it may truly be; or none of either."""
+        if self._why_partial is None:
+            return [], []
+        estimate, possible = from_survey(self.data.sample, self.indicators, self.options["seed"])
+        names = [name for name, each in self.indicators.items() if each.national]
+        self.result.notes.append(coverage.nation_note(self._why_partial, names, estimate.median))
+        spread = float(np.std([each.median for each in possible]))
+        self.result.figures["national_median"] = {"estimate": estimate.median, "sd": spread}
+        return [estimate], possible
 
     def _census(self, frame: frames.Frame) -> Census:
         if self.method != "fast-eb":
@@ -206,7 +227,7 @@ class Predictor:
         return census.reduced(sizes, stream(self.options["seed"], "stand-in"))
 
     def _mse(
-        self, frame: frames.Frame, best: EmpiricalBest, plan: Plan
+        self, frame: frames.Frame, best: EmpiricalBest, plan: Plan, nations: list[Nation]
     ) -> tuple[Floats, Floats | None]:
         replicates, result, shares = self.options["bootstrap"], self.result, None
         result.figures["failed_refits"] = 0
@@ -226,7 +247,8 @@ class Predictor:
             replace(best, simulator=simulator),
             frames.survey_units(self.data, frame.place),
         )
-        bootstrap = Bootstrap(best, plan.model, sample, plan.refit, self.options["seed"], shares)
+        seed = self.options["seed"]
+        bootstrap = Bootstrap(best, plan.model, sample, plan.refit, seed, shares, nations)
         mse, errors = bootstrap.mse(replicates, self.workers, self.progress)
         if failed := replicates - len(errors):
             result.figures["failed_refits"] = failed
