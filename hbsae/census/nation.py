@@ -10,7 +10,7 @@ from hbsae.indicators import fuzzy
 from hbsae.indicators.catalogue import Indicator, People
 from hbsae.indicators.distribution import Distribution
 from hbsae.seeds import stream
-from hbsae.survey.estimation import Sample
+from hbsae.survey.sample import Sample
 
 _REPLICATES = 200  # at most, of the survey's
 _KNOTS = 500  # at most; a degree of poverty is interpolated between them
@@ -64,7 +64,8 @@ def from_survey(
     The median varies by Woodruff's method, through the share of people below it, because a
     jackknife is valid for a share but not for a quantile.
     """
-    people = sample.people(sample.weights).pooled
+    sample = replace(sample, weights=sample.national_weights)  # whatever the survey's `where`
+    people = sample.people().pooled
     income, median = people.income, float(people.income.quantile(0.5)[0])
     variables = {"income": income} | ({"score": people.score} if people.score else {})
     rows = {name: _knot_rows(each) for name, each in variables.items()}

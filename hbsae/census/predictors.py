@@ -182,6 +182,7 @@ class Predictor:
         estimate, possible = from_survey(self.data.sample, self.indicators, self.options["seed"])
         names = [name for name, each in self.indicators.items() if each.national]
         self.result.notes.append(coverage.nation_note(self._why_partial, names, estimate.median))
+        self.result.notes += coverage.unmeasured_notes(self.data)
         spread = float(np.std([each.median for each in possible]))
         self.result.figures["national_median"] = {"estimate": estimate.median, "sd": spread}
         return [estimate], possible

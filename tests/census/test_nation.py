@@ -59,6 +59,14 @@ def test_eb_at_the_surveys_line_is_eb_at_that_absolute_line_with_a_larger_mse():
     assert (relative.by("zone").estimates()["sd"] > absolute.by("zone").estimates()["sd"]).all()
 
 
+def test_a_survey_of_a_subpopulation_keeps_the_line_of_everyone():
+    sample = SAMPLE.assign(y=SAMPLE["y"].mask(SAMPLE.index == SAMPLE.index[-1]))
+    fit = nested_error(sample, survey={"where": "x < -1"}, bootstrap=0).fit(method="fast-eb")
+    with pytest.warns(hbsae.HbsaeWarning, match=r"lacks an income or a score in 1 row \(1600\)"):
+        result = fit.predict(None, {"line": "poverty-line"}, simulations=2)
+    assert_allclose(result.estimates()["estimate"], 0.6 * sample["y"].median())
+
+
 def test_a_trivial_omission_and_the_users_choice():
     slight = SAMPLE[(SAMPLE["area"] < 39) | (np.arange(len(SAMPLE)) % 40 < 10)]
     assert not from_the_survey(predicted("hb", CENSUS[CENSUS["area"] < 39], sample=slight))
