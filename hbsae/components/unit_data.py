@@ -173,8 +173,21 @@ def prepare(survey: Survey, options: dict[str, Any], *, binary: bool) -> tuple[U
     wanted = [(name, sample.income, *main)]
     if sample.score is not None and not is_score:
         wanted.append((survey.score or "score", sample.score, options["score_transform"], 0, None))
+    is_income = not (is_score or sample.factor) and survey.welfare in (None, name)
+    median = float(sample.people().income.nation.quantile(0.5)[0])
+    medians = {name: median} if is_income else {}  # only the income is ever bottom coded
     responses = [
-        _response(variable, values[rows], kind, shift, power, table, layout, notes)
+        _response(
+            variable,
+            values[rows],
+            kind,
+            shift,
+            power,
+            medians.get(variable, 0),
+            table,
+            layout,
+            notes,
+        )
         for variable, values, kind, shift, power in wanted
     ]
     if (single := layout.groups.sizes == 1).any():
@@ -227,6 +240,7 @@ def _response(
     kind: str,
     shift: float,
     power: float | None,
+    median: float,
     table: Table,
     layout: NestedDesign,
     notes: list[str],
@@ -235,13 +249,15 @@ def _response(
         advice = "cloglog is for scores: rescale it, or set another transform or score_transform."
         table.refuse((y < 0) | (y > 1), name, "is outside [0, 1]", advice)
     elif kind != "none":
+        # Had the survey's bottom_code reached this floor already, no value would be refused.
+        helps = median > 0 and 0.15 * median + shift > 0
         table.refuse(
             y + shift <= 0,
             name,
             f"is at or below {0 - shift:g}, where the {kind} transform is undefined,",
             f"Its smallest value is {y.min():,.6g}: set shift above {0 - y.min():,.6g} (such as "
-            f"{_round_up(float(0.15 * abs(np.median(y)) - y.min())):g}), or set the survey's "
-            "bottom_code = 0.15.",
+            f"{_round_up(float(0.15 * abs(np.median(y)) - y.min())):g})"
+            + (", or set the survey's bottom_code = 0.15." if helps else "."),
         )
     transform = Transform.for_values(y, kind, shift, power or 0)
     transformed = transform.forward(y)

@@ -96,6 +96,25 @@ def test_refusals(options, message):
         predict(**options)
 
 
+@pytest.mark.parametrize(
+    "options",
+    [
+        {"sample": SAMPLE.assign(y=SAMPLE["y"] - 50)},
+        {"sample": SAMPLE.assign(y=SAMPLE["y"] - 50), "survey": {"bottom_code": 0.15}},
+        {"shift": -10, "survey": {"bottom_code": 0.15}},
+        {
+            "formula": "score ~ x",
+            "sample": SAMPLE.assign(score=SAMPLE["village"]),
+            "survey": {"score": "score"},
+        },
+    ],
+)
+def test_bottom_coding_is_not_offered_where_it_cannot_help(options):
+    with pytest.raises(hbsae.DataError, match="set shift above") as caught:
+        predict(**options)
+    assert "bottom_code" not in str(caught.value)
+
+
 def test_the_offered_remedies_for_a_negative_income_work():
     sample = SAMPLE.assign(y=SAMPLE["y"].mask(SAMPLE.index == 2, -5))
     for remedy in ({"shift": 9}, {"survey": {"bottom_code": 0.15}}):
