@@ -17,7 +17,7 @@ from hbsae.census.plans import Fitted, Plan
 from hbsae.census.population import Population
 from hbsae.census.subsampling import Census, Resample, Subsample
 from hbsae.components.unit_data import UnitData
-from hbsae.errors import SpecError, listing
+from hbsae.errors import listing
 from hbsae.indicators.catalogue import Indicator
 from hbsae.indicators.distribution import Groups
 from hbsae.limits import check_memory, check_stored
@@ -55,7 +55,10 @@ class Predicted:
 
 @dataclass(frozen=True, eq=False)
 class Predictor:
-    """One call of `predict`. `options` are the fit's, with that call's own seed and effort."""
+    """One call of `predict`. `options` are the fit's, with that call's own seed and effort.
+
+    `indicators` have been through `checked_request`.
+    """
 
     data: UnitData
     fitted: Fitted
@@ -69,7 +72,6 @@ class Predictor:
 
     def run(self) -> Predicted:
         population = self.population
-        self._check_request()
         if population is None:
             return self._predict(frames.survey_frame(self.data))
         self._check_size(population)
@@ -109,36 +111,6 @@ class Predictor:
                 f"Generating all {rows:,.0f} units at once, as relative lines, fuzzy indices, and "
                 "inequality within `groups` require,",
                 "Use method = 'fast-eb', or give an absolute `line` and leave out the others.",
-            )
-
-    def _check_request(self) -> None:
-        sample, population, indicators = self.data.sample, self.population, self.indicators
-        if population is None and self.method != "fast-eb":
-            raise SpecError(
-                "Prediction needs a population. Only method = 'fast-eb' can do without."
-            )
-        if not isinstance(population, Population | None):
-            raise SpecError("population must be made by hbsae.Population(table, area=...).")
-        scored = [name for name, each in indicators.items() if each.uses_score]
-        if scored and sample.score is None:
-            raise SpecError(f"{listing(scored)} needs the survey's `score` or `deprivation_items`.")
-        of_income = [n for n, i in indicators.items() if i.alpha is not None and i.uses_income]
-        if of_income and sample.income is sample.score:
-            raise SpecError(
-                f"{listing(of_income)} needs incomes. Model those, and the score follows."
-            )
-        only_means = {each.kind for each in indicators.values()} == {"mean"}
-        of_means = population is not None and population.of_means
-        if sample.unit == "fraction" and (of_means or not only_means):
-            raise SpecError(
-                "The logistic model predicts the mean, which is the proportion, from a population "
-                "with a row for each unit. Leave out other indicators, and `size`."
-            )
-        linear = self.data.responses[0].transform.name == "none"
-        if of_means and not (linear and only_means and self.method in ("hb", "eb")):
-            raise SpecError(
-                "A population of area means gives only the mean of an untransformed variable, by "
-                "method 'hb' or 'eb'. Anything else needs a row for each unit."
             )
 
     def _predict(self, frame: frames.Frame) -> Predicted:

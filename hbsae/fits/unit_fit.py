@@ -11,6 +11,7 @@ from hbsae.census.frames import AREAS
 from hbsae.census.plans import Fitted
 from hbsae.census.population import Population
 from hbsae.census.predictors import Predictor
+from hbsae.census.requests import checked_request
 from hbsae.errors import (
     NotAvailable,
     SpecError,
@@ -85,7 +86,7 @@ class UnitFit(Bayesian[UnitPPP]):
         population
             A `Population`. Fast EB can do without, and then resamples the survey.
         indicators
-            As for `Survey.direct`.
+            As for `Survey.direct`, but all of the formula's left side, and with no ratio.
         simulations, bootstrap, seed
             To override the model's and the fit's own.
         workers
@@ -119,7 +120,8 @@ class UnitFit(Bayesian[UnitPPP]):
             "bootstrap": replicates if self.method.endswith("eb") else None,
             "indicators": {name: each.options for name, each in parsed.items()},
         }
-        request = self.method, options, population, parsed, workers, progress
+        checked = checked_request(target.data, self.method, population, parsed)
+        request = self.method, options, population, checked, workers, progress
         predicted = Predictor(target.data, fitted, *request).run()
         warn(*predicted.notes)
         self.warn_unless_converged()
