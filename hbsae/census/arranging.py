@@ -3,18 +3,20 @@
 Sorting by content makes results independent of the order of the rows.
 """
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Mapping
 from dataclasses import dataclass, field
 
 import numpy as np
 import pandas as pd
 
 from hbsae.arrays import Floats, Ints
+from hbsae.census.lines import line_columns, read_line
 from hbsae.census.parts import Records
 from hbsae.census.population import Population, row_weights
 from hbsae.census.units import Cells, Units
 from hbsae.components.unit_data import UnitData
 from hbsae.errors import DataError, listing
+from hbsae.indicators.catalogue import Indicator
 from hbsae.indicators.distribution import Groups
 from hbsae.tables.areas import Areas, distinct_ids, id_key
 from hbsae.tables.categories import codes_in, group_rows
@@ -26,12 +28,14 @@ from hbsae.tables.transfer import decoded, encoded, own_codes
 @dataclass(frozen=True, eq=False)
 class Coder:
     """Records have `row`, `kept`, `weight`, `stratum`, `cluster`, `group<g>` for each grouping, of
-    which the first is the areas, and `x<d> <variable>` for each variable of each design.
+    which the first is the areas, `x<d> <variable>` for each variable of each design, and
+    `line <column>` for each column of lines.
     """
 
     data: UnitData
     population: Population
     groupings: list[Areas]
+    indicators: Mapping[str, Indicator]
     ell: bool
     strata: Areas | None
     notes: list[str] = field(default_factory=list)
@@ -48,11 +52,16 @@ class Coder:
             f"x{d} {v}": (each, v) for d, each in enumerate(self._designs) for v in each.variables
         }
 
+    @property
+    def _lines(self) -> dict[str, str]:
+        return {f"line {column}": column for column in line_columns(self.indicators)}
+
     def batches(self) -> Iterator[Records]:
         population, joins = self.population, self.data.joins
         heading, area = population.scan.heading, population.areas.id_names
         named = [c for design in self._designs for c in design.formula.covariates]
         named += self.strata.id_names if self.strata else ()
+        named += self._lines.values()
         columns = [
             *population.cluster_ids,
             *(column for groups in self.groupings for column in groups.id_names),
@@ -67,6 +76,8 @@ class Coder:
         records = self.labels(table)
         for name, (design, variable) in self._variables.items():
             records[name] = encoded(design, variable, table, self.data.table.name, self.notes)
+        for name, column in self._lines.items():
+            records[name] = read_line(table, column, self.indicators)
         return records
 
     def labels(self, table: Table) -> Records:
@@ -95,6 +106,8 @@ class Coder:
         records = {"row": rows, "kept": rows, "weight": weights, "stratum": zero}
         records |= {"cluster": zero} if self.ell else {}
         records |= {f"group{g}": each for g, each in enumerate(codes)}
+        in_survey = self.data.rows[rows]
+        records |= {name: self.data.sample.columns[c][in_survey] for name, c in self._lines.items()}
         return records | {name: own_codes(*pair)[rows] for name, pair in self._variables.items()}
 
     def units(self, records: Records, first_effect: int) -> tuple[Units, Records]:
@@ -127,7 +140,8 @@ class Coder:
             Groups(records[f"group{g}"].astype(np.intp), len(groups))
             for g, groups in enumerate(self.groupings)
         )
-        return Units(cells, cell, records["weight"], records["kept"], groupings)
+        lines = {column: records[name] for name, column in self._lines.items()}
+        return Units(cells, cell, records["weight"], records["kept"], groupings, lines)
 
 
 def changed(name: str) -> DataError:
@@ -138,7 +152,7 @@ def changed(name: str) -> DataError:
 
 def arranged(records: Records, keys: list[str]) -> Records:
     """Sorted by `keys`, and then by whatever else could affect a result."""
-    others = [name for name in records if name.startswith("group") and name not in keys]
+    others = [name for name in records if name.startswith(("group", "line")) and name not in keys]
     columns = [records[name] for name in (*keys, "weight", *others)]
     columns.append(records["kept"] >= 0)
     varying = [_sort_key(column) for column in columns if (column != column[0]).any()]

@@ -4,7 +4,7 @@ A mean of a function of each unit's own value is predicted by the mean of that f
 expectations, and with T(y) ~ N(m, s²) several of those are known exactly.
 """
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from math import comb
 
 import numpy as np
@@ -25,16 +25,24 @@ def has_closed_form(indicator: Indicator, transform: Transform) -> bool:
 
 
 class Expectation:
-    """Of a unit's contribution to each indicator, where T(y) ~ N(m, s²)."""
+    """Of a unit's contribution to each indicator, where T(y) ~ N(m, s²).
 
-    def __init__(self, transform: Transform, m: Floats, s: Floats) -> None:
-        self._transform, self._m, self._s = transform, m, s
+    A line that names a column is looked up in `lines`, whose values go with those of m.
+    """
+
+    def __init__(
+        self, transform: Transform, m: Floats, s: Floats, lines: Mapping[str, Floats] | None = None
+    ) -> None:
+        self._transform, self._m, self._s, self._lines = transform, m, s, lines or {}
         self._known: dict[object, Floats] = {}  # indicators share most of their terms
 
-    def _standard(self, line: float) -> Floats:
-        return (self._transform.threshold(line) - self._m) / self._s
+    def _level(self, line: float | str) -> Floats:
+        return self._lines[line] if isinstance(line, str) else np.array(line, float)
 
-    def _below(self, line: float, j: int) -> Floats:
+    def _standard(self, line: float | str) -> Floats:
+        return (self._transform.threshold(self._level(line)) - self._m) / self._s
+
+    def _below(self, line: float | str, j: int) -> Floats:
         """E[e^(jt); t < T(line)] = e^(jm + j²s²/2) Φ(a − js), where a is the standardised line."""
         if (line, j) not in self._known:
             share = ndtr(self._standard(line) - j * self._s)
@@ -53,28 +61,33 @@ class Expectation:
         line, power = indicator.line, FGT_POWERS[indicator.kind]
         if power == 0:
             return self._below(line, 0)
+        level = self._level(line)
         if linear:
             a, poor = self._standard(line), self._below(line, 0)
             density = np.exp(-(a**2) / 2) / np.sqrt(2 * np.pi)
             moment = a * poor + density if power == 1 else (a**2 + 1) * poor + a * density
-            return moment * (self._s / line) ** power
+            return moment * (self._s / level) ** power
         terms = (  # of (line + shift − e^t)^power
-            comb(power, j) * (-1) ** j * (line + shift) ** (power - j) * self._below(line, j)
+            comb(power, j) * (-1) ** j * (level + shift) ** (power - j) * self._below(line, j)
             for j in range(power + 1)
         )
-        return np.asarray(sum(terms)) / line**power
+        return np.asarray(sum(terms)) / level**power
 
 
 def closed_forms(
     indicators: Sequence[Indicator], predictive: Predictive, observed: Floats, units: Units
 ) -> Piece:
-    """The work is done once for each cell. Sampled units that are kept count as they are."""
+    """The work is done once for each cell, unless units have their own lines.
+
+    Sampled units that are kept count as they are.
+    """
     cells, kept = units.cells, observed[units.kept[units.keeping]]
     effects, offset = predictive.effects, predictive.regression(cells)
     if effects[0].nodes is None:
         m = offset + cells.total([each.mean for each in effects])
         s = np.sqrt(predictive.error_sd(cells) ** 2 + cells.total([e.sd**2 for e in effects]))
-        expected = list(map(Expectation(predictive.transform, m, s), indicators))
+        mean, sd = (units.by_unit(each) if units.lines else each for each in (m, s))
+        expected = list(map(Expectation(predictive.transform, mean, sd, units.lines), indicators))
     else:  # the logistic model's proportion, with its one kind of effect
         pairs = zip(*(each.T for each in effects[0].nodes), strict=True)
         share = sum(cells.total([w]) * expit(offset + cells.total([u])) for u, w in pairs)
@@ -82,11 +95,11 @@ def closed_forms(
     columns = []
     for indicator, by_cell in zip(indicators, expected, strict=True):
         values = units.by_unit(by_cell).copy()
-        values[units.keeping] = (
-            kept
-            if indicator.line is None
-            else shortfall(kept, np.array(indicator.line), FGT_POWERS[indicator.kind])
-        )
+        if (line := indicator.line) is None:
+            values[units.keeping] = kept
+        else:
+            level = units.lines[line][units.keeping] if isinstance(line, str) else np.array(line)
+            values[units.keeping] = shortfall(kept, level, FGT_POWERS[indicator.kind])
         areas = units.distribution(values)
         groupings = [areas, *map(areas.regrouped, units.groupings[1:])]
         columns.append(np.concatenate([each.mean(values) for each in groupings]))

@@ -1,6 +1,6 @@
 """Matching a population to a model's survey, and arranging its rows as units to generate."""
 
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterable, Iterator, Mapping
 from dataclasses import dataclass
 
 import numpy as np
@@ -16,6 +16,7 @@ from hbsae.census.units import Cells, Units
 from hbsae.components.area_sums import area_means
 from hbsae.components.unit_data import UnitData
 from hbsae.errors import DataError, SpecError, counted, listing
+from hbsae.indicators.catalogue import Indicator
 from hbsae.limits import check_memory
 from hbsae.progress import tracked
 from hbsae.tables.areas import Areas
@@ -60,14 +61,15 @@ def survey_units(data: UnitData, place: Ints) -> Units:
     zero, effect = np.zeros(rows, np.intp), place[data.area, None]
     cells = Cells(layout.design, data.variance_design.matrix, effect, zero, np.ones(rows))
     weights = data.sample.weights[data.rows]
-    return Units(cells, np.arange(rows), weights, zero - 1, (layout.groups,))
+    lines = {name: values[data.rows] for name, values in data.sample.columns.items()}
+    return Units(cells, np.arange(rows), weights, zero - 1, (layout.groups,), lines)
 
 
 def survey_frame(data: UnitData) -> Frame:
     """For fast EB without a census."""
     groups, place = data.layout.groups, np.arange(len(data.areas))
     units = survey_units(data, place)
-    order = np.lexsort((*data.layout.design.T, units.weights, groups.codes))
+    order = np.lexsort((*units.lines.values(), *data.layout.design.T, units.weights, groups.codes))
     reporting = {AREAS: Reporting(data.areas, groups.codes)}
     units = units.take(order, units.weights[order])
     return Frame(held(units), reporting, units.totals, place, len(place), place, pd.DataFrame(), [])
@@ -76,6 +78,7 @@ def survey_frame(data: UnitData) -> Frame:
 def population_frame(
     data: UnitData,
     population: Population,
+    indicators: Mapping[str, Indicator],
     store: Store,
     ell: bool,
     strata: Areas | None,
@@ -92,7 +95,9 @@ def population_frame(
     place = np.where(outside, len(areas) + outside.cumsum() - 1, position)
     survey_area = position[data.area]
     reporting = _reporting(data, population, survey_area)
-    coder = Coder(data, population, [each.areas for each in reporting.values()], ell, strata)
+    coder = Coder(
+        data, population, [each.areas for each in reporting.values()], indicators, ell, strata
+    )
     tally = Tally(data, population, survey_area, strata)
 
     kept = None

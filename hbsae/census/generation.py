@@ -138,7 +138,7 @@ class Simulator:
     ) -> tuple[Floats, int]:
         """The indicators (row, indicator) of these units in the population of draw `index`."""
         values, beyond = draw.values(units, effects, self.observed, rng)
-        people = People(units.distribution(values[0]), units.distribution(values[-1]))
+        people = People(units.distribution(values[0]), units.distribution(values[-1]), units.lines)
         everyone = [people, *map(people.regrouped, units.groupings[1:])]
         measure = nation.evaluate if (nation := self.nation(index)) else evaluate
         return np.concatenate([measure(self.indicators, each) for each in everyone]), beyond

@@ -30,6 +30,7 @@ def part_of_area(sizes: Ints) -> Ints:
 class Part:
     size: int
     held: Units | Path
+    lines: tuple[str, ...] = ()  # the names of those in the file
 
     def load(self) -> Units:
         if isinstance(self.held, Units):
@@ -38,6 +39,7 @@ class Part:
             with self.held.open("rb") as file:
                 counts = np.load(file)
                 arrays = [_read(file) for _ in range(len(fields(Cells)) + 3 + len(counts))]
+                lines = {name: _read(file) for name in self.lines}
         except FileNotFoundError:
             raise DataError(
                 f"A worker cannot see '{self.held}'. Set the population's `scratch` to a folder "
@@ -46,7 +48,7 @@ class Part:
         design, variance, effect, stratum, spread, cell, weights, kept, *codes = arrays
         groupings = tuple(map(Groups, codes, counts.tolist()))
         return Units(
-            Cells(design, variance, effect, stratum, spread), cell, weights, kept, groupings
+            Cells(design, variance, effect, stratum, spread), cell, weights, kept, groupings, lines
         )
 
 
@@ -87,9 +89,16 @@ class Store:
         cells = [getattr(units.cells, field.name) for field in fields(Cells)]
         with path.open("wb") as file:
             np.save(file, [groups.count for groups in units.groupings])
-            for array in (*cells, units.cell, units.weights, units.kept, *codes):
+            for array in (
+                *cells,
+                units.cell,
+                units.weights,
+                units.kept,
+                *codes,
+                *units.lines.values(),
+            ):
                 _write(file, array)
-        return Part(len(units), path)
+        return Part(len(units), path, tuple(units.lines))
 
 
 def _write(file: Any, array: NDArray[Any]) -> None:

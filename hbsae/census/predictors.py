@@ -57,7 +57,7 @@ class Predicted:
 class Predictor:
     """One call of `predict`. `options` are the fit's, with that call's own seed and effort.
 
-    `indicators` have been through `checked_request`.
+    `indicators` have been through `checked_request`, and `data` through `with_lines`.
     """
 
     data: UnitData
@@ -81,7 +81,7 @@ class Predictor:
             finite = not self.options.get("robust")
             ell, strata = self.fitted.by_cluster, self.fitted.strata
             frame = frames.population_frame(
-                self.data, population, store, ell, strata, finite, self.progress
+                self.data, population, self.indicators, store, ell, strata, finite, self.progress
             )
             return self._predict(frame)
 

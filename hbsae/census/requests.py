@@ -3,9 +3,10 @@
 from collections.abc import Mapping
 from dataclasses import replace
 
+from hbsae.census.lines import line_columns
 from hbsae.census.population import Population
 from hbsae.components.unit_data import UnitData
-from hbsae.errors import SpecError, about, listing
+from hbsae.errors import DataError, SpecError, about, listing
 from hbsae.indicators.catalogue import Indicator
 from hbsae.survey.outcomes import zero_or_one
 from hbsae.tables.areas import id_key
@@ -43,6 +44,14 @@ def checked_request(
             "A population of area means gives only the mean of an untransformed variable, by "
             "method 'hb' or 'eb'. Anything else needs a row for each unit."
         )
+    for column in line_columns(indicators):
+        if population is not None and column not in data.joins:
+            population.scan.heading.column(column)
+        if column not in data.table:
+            raise DataError(
+                f"There is no column '{column}' in {data.table.name}. The direct estimates need "
+                "that line too: add it, or put it in the model's `covariates` if it is by area."
+            )
     return indicators
 
 

@@ -1,7 +1,7 @@
 """A population's units as arrays, ready to generate."""
 
-from collections.abc import Iterable, Sequence
-from dataclasses import dataclass, fields
+from collections.abc import Iterable, Mapping, Sequence
+from dataclasses import dataclass, field, fields
 from functools import reduce
 
 import numpy as np
@@ -31,7 +31,7 @@ class Cells:
         return reduce(np.add, (values.take(index, mode="clip") for values, index in pairs))
 
     def take(self, rows: Ints) -> "Cells":
-        return Cells(*(getattr(self, field.name)[rows] for field in fields(self)))
+        return Cells(*(getattr(self, each.name)[rows] for each in fields(self)))
 
 
 @dataclass(frozen=True, eq=False)
@@ -47,6 +47,7 @@ class Units:
     weights: Floats
     kept: Ints  # the row of the survey whose value this unit keeps, or −1 if it is generated
     groupings: tuple[Groups, ...]
+    lines: Mapping[str, Floats] = field(default_factory=dict)  # by the column that they came from
 
     def __len__(self) -> int:
         return len(self.cell)
@@ -78,7 +79,8 @@ class Units:
     def take(self, rows: Ints, weights: Floats) -> "Units":
         groupings = tuple(Groups(groups.codes[rows], groups.count) for groups in self.groupings)
         cells = self.cells.take(self.cell[rows])
-        return Units(cells, np.arange(len(rows)), weights, self.kept[rows], groupings)
+        lines = {name: values[rows] for name, values in self.lines.items()}
+        return Units(cells, np.arange(len(rows)), weights, self.kept[rows], groupings, lines)
 
 
 def joined(parts: Sequence[Units]) -> Units:
@@ -95,6 +97,7 @@ def joined(parts: Sequence[Units]) -> Units:
             Groups(np.concatenate([groups.codes for groups in same]), same[0].count)
             for same in zip(*(part.groupings for part in parts), strict=True)
         ),
+        {name: np.concatenate([part.lines[name] for part in parts]) for name in parts[0].lines},
     )
 
 

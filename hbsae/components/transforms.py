@@ -56,13 +56,13 @@ class Transform:
         log = np.log(y + self.shift)
         return log if self.logarithmic else np.expm1(self.power * log) / self.power
 
-    def threshold(self, line: float) -> float:
+    def threshold(self, line: Floats) -> Floats:
         """T(line), or an infinity if every value that T can produce is on one side of the line."""
-        if self.name == "cloglog" and line >= 1:
-            return np.inf
-        if self.name != "none" and line + self.shift <= 0:
-            return -np.inf
-        return float(self.forward(np.array(line)))
+        below = (line + self.shift <= 0) & (self.name != "none")
+        above = (line >= 1) & (self.name == "cloglog")
+        # Any value that every T admits may stand in for the lines that have no T.
+        inside = self.forward(np.where(below | above, 0.5 - self.shift, line))
+        return np.select([below, above], [-np.inf, np.inf], inside)
 
     def log_jacobian(self, y: Floats) -> float:
         """Σ log T′(y)."""

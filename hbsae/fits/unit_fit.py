@@ -8,6 +8,7 @@ import numpy as np
 import pandas as pd
 
 from hbsae.census.frames import AREAS
+from hbsae.census.lines import with_lines
 from hbsae.census.plans import Fitted
 from hbsae.census.population import Population
 from hbsae.census.predictors import Predictor
@@ -122,7 +123,7 @@ class UnitFit(Bayesian[UnitPPP]):
         }
         checked = checked_request(target.data, self.method, population, parsed)
         request = self.method, options, population, checked, workers, progress
-        predicted = Predictor(target.data, fitted, *request).run()
+        predicted = Predictor(with_lines(target.data, checked), fitted, *request).run()
         warn(*predicted.notes)
         self.warn_unless_converged()
         areas = len(predicted.reported[AREAS].direct.areas)
