@@ -12,7 +12,7 @@ import pandas as pd
 from hbsae.arrays import Floats, Ints
 from hbsae.census.lines import line_columns, read_line
 from hbsae.census.parts import Records
-from hbsae.census.population import Population, row_weights
+from hbsae.census.population import Population, row_weights, selected_batches
 from hbsae.census.units import Cells, Units
 from hbsae.components.unit_data import UnitData
 from hbsae.errors import DataError, listing
@@ -69,7 +69,7 @@ class Coder:
             *(column for column in named if column in heading or column not in joins),
             *(column for column in joins.on if column in heading),
         ]
-        for table in population.scan.batches(columns):
+        for table in selected_batches(population, columns):
             yield self._coded(joins.apply(table, area, population.cluster_ids, self.notes))
 
     def _coded(self, table: Table) -> Records:

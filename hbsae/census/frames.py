@@ -9,6 +9,7 @@ import pandas as pd
 from hbsae.arrays import Floats, Ints, Mask
 from hbsae.census.arranging import Coder, arranged, changed
 from hbsae.census.comparability import Tally
+from hbsae.census.coverage import mismatch_notes, selected_records
 from hbsae.census.parts import Part, Records, Store, part_of_area
 from hbsae.census.population import Population
 from hbsae.census.subsampling import held
@@ -98,11 +99,14 @@ def population_frame(
     coder = Coder(
         data, population, [each.areas for each in reporting.values()], indicators, ell, strata
     )
+    notes += [*population.selection.notes, *mismatch_notes(data, population)]
+    # Other records still inform the model, but are neither kept nor compared with the population.
+    survey_area = np.where(selected_records(data, population), survey_area, -1)
     tally = Tally(data, population, survey_area, strata)
 
     kept = None
     if population.excludes_sample or (population.of_means and finite):
-        if population.excludes_sample and (lost := len(data.sample.kept) - len(data.rows)):
+        if population.excludes_sample and (lost := _left_out(data)):
             notes.append(
                 f"The {lost:,} survey rows that were left out are in neither table, so they are "
                 "missing from the population. Add them to it to have them predicted."
@@ -134,6 +138,14 @@ def population_frame(
     effects, strata_of = len(areas) + int(outside.sum()), np.concatenate(effect_stratum)
     notes = list(dict.fromkeys(notes))
     return Frame(parts, reporting, people, place, effects, strata_of, check, notes)
+
+
+def _left_out(data: UnitData) -> int:
+    """How many of the survey's rows are unusable, of those that its `where` may select."""
+    survey, lost = data.survey, ~data.sample.kept
+    if survey.where is not None:
+        lost &= np.logical_or(*survey.where.evaluate(survey.table))
+    return int(lost.sum())
 
 
 def _streamed(

@@ -1,18 +1,22 @@
 """A census, or a table of area means."""
 
 import os
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterator, Sequence
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
 from hbsae.arrays import Floats
+from hbsae.census.selection import Selection
 from hbsae.components.unit_data import CLUSTER_MEAN
 from hbsae.errors import SpecError, check_choice, check_flag
 from hbsae.indicators.distribution import Groups
+from hbsae.survey.domains import rows_of
 from hbsae.tables.areas import Areas, id_columns, total_warnings
 from hbsae.tables.categories import first_rows, group_rows, label_codes, with_group_columns
+from hbsae.tables.condition import Condition
 from hbsae.tables.read import Scan, Source
 from hbsae.tables.table import Columns, Table, column_names, is_missing
 
@@ -38,6 +42,8 @@ class Population:
     groups
         Other groupings to report from the same generated populations. Each is a column, or a list
         of columns to cross.
+    where
+        A condition such as "age < 18". Only the rows that meet it count. Give the survey the same.
     nation
         Where relative lines and fuzzy indices get the national median and ranks: from the generated
         "population", or from the "survey". "auto" takes the survey if the population leaves out
@@ -64,6 +70,7 @@ class Population:
         excludes_sample: bool = False,
         cluster: Columns | None = None,
         groups: str | Sequence[Columns] = (),
+        where: str | None = None,
         nation: str = "auto",
         scratch: str | os.PathLike[str] | None = None,
     ) -> None:
@@ -83,9 +90,12 @@ class Population:
         self.of_means, self.excludes_sample = size is not None, excludes_sample
         for column in self.cluster_ids:
             self.scan.heading.column(column)
+        self.where = None if where is None else Condition(where)
+        self.selection = Selection.of(self.scan, self.where, ids) if self.where else Selection()
         if self.of_means:
-            table = self.scan.whole()
-            self.means = table.labelled(Areas.one_per_row(table, ids).labels)
+            table = _selected(self.scan.whole(), self.where)
+            labels = Areas.one_per_row(table, ids).labels
+            self.means = replace(table, frame=table.frame.reset_index(drop=True), labels=labels)
             row_weights(self, self.means)
         # The distinct combinations of area and groups are all that is kept of the rows.
         weight = [name for name in (weights, size) if name is not None]
@@ -108,7 +118,7 @@ class Population:
             )
 
         found: list[tuple[Table, Floats]] = []
-        for table in self.scan.batches([*keys, *columns]):
+        for table in selected_batches(self, [*keys, *columns]):
             found.append(collapsed(table, np.column_stack([np.ones(len(table)), *values(table)])))
             if len(found) > 1:
                 frame = pd.concat([each.frame for each, _ in found], ignore_index=True)
@@ -121,7 +131,8 @@ class Population:
     def cluster_means(self, columns: Columns) -> pd.DataFrame:
         """The mean of each of `columns` over the rows of each cluster, as <column>_cluster_mean.
 
-        Pass it to `NestedError` as `cluster_means`, to explain part of the location effects.
+        Pass it to `NestedError` as `cluster_means`, to explain part of the location effects. Only
+        the rows that `where` selects count.
         """
         names = column_names("cluster_means", columns)
 
@@ -143,3 +154,16 @@ def row_weights(population: Population, table: Table) -> Floats:
     values = table.numbers(column)
     table.refuse(~(values > 0), column, "is missing or not positive", "Correct it.")
     return values
+
+
+def selected_batches(population: Population, columns: Sequence[str]) -> Iterator[Table]:
+    """These columns of the rows that count, which keep their numbers in the file."""
+    deciding = population.where.columns if population.where else ()
+    for batch in population.scan.batches([*columns, *deciding]):
+        if len(table := _selected(batch, population.where)):
+            names = list(dict.fromkeys(map(table.spelling, columns)))
+            yield replace(table, frame=table.frame[names]) if deciding else table
+
+
+def _selected(table: Table, where: Condition | None) -> Table:
+    return rows_of(table, where.evaluate(table)[0]) if where else table
