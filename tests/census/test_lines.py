@@ -76,10 +76,12 @@ def test_a_line_by_area_can_come_from_the_covariates():
 @pytest.mark.parametrize("line", [0, -5])
 def test_a_line_of_zero_or_less_is_a_positive_one_shifted(method, transform, line):
     population, shift = hbsae.Population(CENSUS, area="area"), 20 * (transform != "none")
-    moved = fitted(method, SAMPLE.assign(y=SAMPLE["y"] - 20), transform=transform, shift=shift)
+    # An estimated power would differ by rounding, which is enough to send a chain elsewhere.
+    options = {"transform": transform, "power": 0.3 if transform == "box-cox" else None}
+    moved = fitted(method, SAMPLE.assign(y=SAMPLE["y"] - 20), shift=shift, **options)
     ours, theirs = (
         fit.predict(population, at(level, ["headcount"])).estimates()[["estimate", "sd", "direct"]]
-        for fit, level in [(moved, line), (fitted(method, transform=transform), line + 20)]
+        for fit, level in [(moved, line), (fitted(method, **options), line + 20)]
     )
     assert_allclose(ours, theirs, atol=1e-6)
 
