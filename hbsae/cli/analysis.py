@@ -10,6 +10,7 @@ import pandas as pd
 
 import hbsae
 from hbsae.census.population import Population
+from hbsae.census.requests import checked_request
 from hbsae.cli.dashboard import item_models
 from hbsae.cli.spec import KINDS, Section, Spec, read_spec
 from hbsae.errors import SpecError, check_between, check_choice, listing
@@ -41,7 +42,8 @@ class Analysis:
     def prepare(cls, path: Path, workers: Workers = None) -> "Analysis":
         spec, inputs = read_spec(path)
         _check_tables(spec, path)
-        seed, survey, direct, model, population = resolve_seed(spec.seed), None, None, None, None
+        seed, survey, direct, population = resolve_seed(spec.seed), None, None, None
+        model: Any = None
         if spec.survey is not None:
             factor = hbsae.Factor(**spec.factor.keywords("dashboard")) if spec.factor else None
             survey = hbsae.Survey(factor=factor, **_with_data(spec.survey))
@@ -59,6 +61,10 @@ class Analysis:
             keywords |= _with_data(spec.data)
         if spec.model is not None:
             model = KINDS[spec.model.kind](**keywords)
+        if spec.model is not None and _unit_level(spec):
+            checked_request(
+                model.data, spec.model.method, population, parse_indicators(spec.indicators)
+            )
         return cls(spec, inputs, seed, direct, model, population, item_models(spec, keywords))
 
     @property

@@ -46,7 +46,7 @@ class AreaFit(Bayesian[PPP], AreaResult):
         self, origin: Origin, direct: DirectTable, hierarchy: Hierarchy, posterior: Posterior
     ) -> None:
         super().__init__(origin, direct, hierarchy)
-        self.posterior, self.draws = posterior, self._completed(posterior.draws["theta"])
+        self.posterior, self.draws = posterior, self.completed(posterior.draws["theta"])
         if direct.known.any():
             self.draws = np.where(direct.known, direct.values, self.draws)
         self._summaries: dict[float, Estimates] = {}
@@ -100,7 +100,7 @@ class AreaFit(Bayesian[PPP], AreaResult):
             rows,
             standardize,
             ordered=self.ordered,
-            modelled=self._modelled,
+            modelled=self.modelled,
         )
 
     def to_arviz(self, *, thin: int = 1) -> Any:
@@ -130,7 +130,7 @@ class AreaFit(Bayesian[PPP], AreaResult):
     @cached_property
     def _constrained(self) -> tuple[Floats, Floats]:
         everyone = np.ones(len(self.direct.areas), bool)
-        return constrained_among(self.direct, self.draws, everyone, True, modelled=self._modelled)
+        return constrained_among(self.direct, self.draws, everyone, True, modelled=self.modelled)
 
     @cached_property
     def criteria(self) -> Criteria | None:
@@ -149,7 +149,7 @@ class AreaFit(Bayesian[PPP], AreaResult):
         pairs = np.concatenate(in_threads(discrepancies, parts), axis=1)
         fit, names = (
             dic(log_likelihood, draws, cells),
-            self.direct.indicators[: self._modelled],
+            self.direct.indicators[: self.modelled],
         )
         return Criteria(fit, ppp(pairs[0], pairs[1], names), pairs[..., 0])
 
@@ -166,7 +166,7 @@ class AreaFit(Bayesian[PPP], AreaResult):
 
     def summarised(self, level: float) -> Estimates:
         if level not in self._summaries:
-            self._summaries[level] = self._with_known(Estimates.from_draws(self.draws, level))
+            self._summaries[level] = self.with_known(Estimates.from_draws(self.draws, level))
         return self._summaries[level]
 
     @property
@@ -218,12 +218,12 @@ class AreaFit(Bayesian[PPP], AreaResult):
             "design_effect": self._design_effect,
             "smoothing": self.origin.options.get("smoothing"),
         }
-        return super().method_figures() | own | self._design_figures()
+        return super().method_figures() | own | self.design_figures()
 
     def method_checks(self) -> list[str]:
         effect = self._design_effect
         own = [f"Design effect {effect:.2f}"] if effect and np.isfinite(effect) else []
-        return super().method_checks() + own + self._design_lines()
+        return super().method_checks() + own + self.design_lines()
 
     def _store(self, stored: Stored) -> None:
         put_hierarchy(stored, self.direct, self.hierarchy)

@@ -23,11 +23,11 @@ class AreaResult(Result):
         super().__init__(origin)
         self.direct, self.hierarchy, used = direct, hierarchy, hierarchy.sampling.used
         # The last of a full set of shares is not modelled: it is what the others leave.
-        self._modelled = used.shape[1]
-        self._has_remainder = self._modelled < len(direct.indicators)
+        self.modelled = used.shape[1]
+        self._has_remainder = self.modelled < len(direct.indicators)
         self.in_sample = np.column_stack([used, used.all(axis=1)]) if self._has_remainder else used
 
-    def _completed(self, values: Floats) -> Floats:
+    def completed(self, values: Floats) -> Floats:
         """From values of the modelled indicators to those of all."""
         return remainder(values, self.direct.whole) if self._has_remainder else values
 
@@ -35,7 +35,7 @@ class AreaResult(Result):
         """The same for figures that only a modelled indicator has."""
         return np.pad(figures, [(0, 0), (0, self._has_remainder * 1)], constant_values=np.nan)
 
-    def _with_known(self, values: Estimates) -> Estimates:
+    def with_known(self, values: Estimates) -> Estimates:
         """A fully enumerated area keeps its own value."""
         known, own = self.direct.known, self.direct.values
         exact = Estimates(own, np.zeros_like(own), own, own)
@@ -51,12 +51,12 @@ class AreaResult(Result):
         covariance = direct.covariance * outer(factor)
         return replace(direct, values=direct.values * factor, covariance=covariance)
 
-    def _design_figures(self) -> dict[str, Any]:
+    def design_figures(self) -> dict[str, Any]:
         options = self.origin.options
         return {key: options[key] for key in ("shared_errors", "bias_correction") if key in options}
 
-    def _design_lines(self) -> list[str]:
-        figures = self._design_figures()
+    def design_lines(self) -> list[str]:
+        figures = self.design_figures()
         lines = [
             f"Direct estimates of {name} raised by {factor - 1:.1%} on average, for their bias"
             for name, factor in figures.get("bias_correction", {}).items()
@@ -76,7 +76,7 @@ class AreaResult(Result):
     @cached_property
     def synthetic(self) -> tuple[Floats, Floats]:
         synthetic, weight = self._weights()
-        return self._completed(synthetic), self._padded(weight)
+        return self.completed(synthetic), self._padded(weight)
 
     @property
     def ordered(self) -> bool:

@@ -79,7 +79,7 @@ class EblupFit(AreaResult):
 
     def summarised(self, level: float) -> Estimates:
         estimate, sd = self._fit.estimate[:, None], np.sqrt(self._fit.mse)[:, None]
-        return self._with_known(Estimates.normal(estimate, sd, level))
+        return self.with_known(Estimates.normal(estimate, sd, level))
 
     def _weights(self) -> tuple[Floats, Floats]:
         return self.hierarchy.regression.mean(self._fit.beta[:, None]), self._fit.gamma[:, None]
@@ -101,11 +101,11 @@ class EblupFit(AreaResult):
             "area_variance": self.area_variance,
             "unit_variance": None,
             "coefficients": dict(zip(terms, self._fit.beta, strict=True)),
-            **self._design_figures(),
+            **self.design_figures(),
         }
 
     def method_checks(self) -> list[str]:
-        return [f"Area variance {self.area_variance:.4g}", *self._design_lines()]
+        return [f"Area variance {self.area_variance:.4g}", *self.design_lines()]
 
     def _store(self, stored: Stored) -> None:
         put_hierarchy(stored, self.direct, self.hierarchy)

@@ -9,6 +9,7 @@ from hbsae.tables.covariance import is_positive
 from hbsae.tables.direct_table import DirectTable
 
 _PLAUSIBLE = 0.05, 50
+_LEAST_FOR_TREND = 10  # areas
 _SUSPICIOUSLY_LOW, _WIDE_RANGE = 0.5, 3
 _CHECK_UNITS = (
     "Check that the sampling errors are in the same unit as the rates, that cv_pct is in percent, "
@@ -30,23 +31,39 @@ def design_effect_sums(direct: DirectTable, size: Floats) -> tuple[Floats, Float
     return variance.sum(axis=0), binomial.sum(axis=0)
 
 
-def shrunk_design_effects(own: Floats, pooled: float, freedom: Floats) -> Floats:
+def shrunk_design_effects(own: Floats, pooled: Floats | float, freedom: Floats) -> Floats:
     """Each area's `own` effect, moved toward the `pooled` one on the log scale.
 
     An estimate on ν degrees of `freedom` has the noise of log χ²_ν. The true effects' variance τ²
     is DerSimonian and Laird's, and an area keeps the weight τ² ÷ (τ² + noise). A few clusters often
     give a tiny variance by chance, so no own effect counts as below both 1 and the pooled one.
     """
-    effects, known = np.full(len(own), pooled), freedom > 0
+    effects, known = pooled * np.ones(len(own)), freedom > 0
     if known.sum() < 2:
         return effects
-    gap = np.log(np.maximum(own[known], min(pooled, 1)) / pooled)
+    gap = np.log(np.maximum(own, np.minimum(effects, 1)) / effects)[known]
     precision = 1 / polygamma(1, freedom[known] / 2)
     scatter = precision @ (gap - np.average(gap, weights=precision)) ** 2
     scale = precision.sum() - precision @ precision / precision.sum()
     between = max(scatter - (len(gap) - 1), 0) / scale
     effects[known] *= np.exp(gap * between / (between + 1 / precision))
     return effects
+
+
+def _by_sample_size(own: Floats, pooled: float, n: Floats, weights: Floats) -> Floats:
+    """The pooled effect, or more where the effects clearly grow with n, as cluster takes often do.
+
+    The pooled one is mostly that of the small areas, so it is never lowered.
+    """
+    known = weights > 0
+    if known.sum() < _LEAST_FOR_TREND or np.ptp(n[known]) == 0:
+        return np.full(len(n), pooled)
+    log_n, log_own = np.log(np.where(n > 0, n, 1)), np.log(np.maximum(own[known], min(pooled, 1)))
+    (slope, _), covariance = np.polyfit(log_n[known], log_own, 1, w=weights[known] ** 0.5, cov=True)
+    if not slope > 2 * np.sqrt(covariance[0, 0]):
+        return np.full(len(n), pooled)
+    shape = np.exp(slope * log_n)
+    return np.maximum(shape * np.average((own / shape)[known], weights=weights[known]), pooled)
 
 
 def pooled_design_effect(direct: DirectTable, size: Floats) -> float:
@@ -74,8 +91,9 @@ def effective_sizes(direct: DirectTable) -> Floats:
     variance, binomial = _variances(direct, direct.n)
     own = ratio(variance.sum(axis=1), binomial.sum(axis=1))
     # A table does not count its clusters. The effective number of cases, n* p(1 − p), stands in.
-    cases = binomial.max(axis=1) * direct.n**2 / effect
-    return direct.n / shrunk_design_effects(own, effect, np.nan_to_num(cases))
+    cases = np.nan_to_num(binomial.max(axis=1) * direct.n**2)
+    expected = _by_sample_size(own, effect, direct.n, cases)
+    return direct.n / shrunk_design_effects(own, expected, cases / expected)
 
 
 def effective_sizes_by_rate(direct: DirectTable) -> Floats:
