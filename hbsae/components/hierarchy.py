@@ -48,6 +48,11 @@ class Hierarchy:
         return [self.area_effects, *self.shared]
 
     @property
+    def count(self) -> int:
+        """Of the indicators."""
+        return self.sampling.used.shape[1]
+
+    @property
     def sampled(self) -> Mask:
         return np.asarray(self.sampling.used.any(axis=1))
 
@@ -107,9 +112,10 @@ _REGRESSION_DIMS = {
 
 def put_hierarchy(stored: Stored, direct: DirectTable, hierarchy: Hierarchy) -> None:
     sampling, regression = hierarchy.sampling, hierarchy.regression
-    modelled = regression.included.shape[1]
-    put_direct(stored, direct.only(list(range(modelled))))
-    if modelled < len(direct.indicators):  # the last of a full set of shares has no dimension here
+    put_direct(stored, direct.only(list(range(hierarchy.count))))
+    if hierarchy.count < len(
+        direct.indicators
+    ):  # the last of a full set of shares has no dimension here
         put_direct(reported := Stored(), direct)
         stored.nest("reported", reported)
     if hierarchy.errors is not None:

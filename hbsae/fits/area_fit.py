@@ -12,7 +12,7 @@ from hbsae.arrays import Floats, blocks, diagonal, matvec
 from hbsae.components.hierarchy import Hierarchy, get_hierarchy, put_hierarchy
 from hbsae.errors import warn
 from hbsae.estimators.conditional import Conditional
-from hbsae.fits.area_result import AreaResult
+from hbsae.fits.area_result import AreaResult, design_figures, design_lines
 from hbsae.fits.bayesian import Bayesian, alarm
 from hbsae.mcmc.criteria import LOO, PPP, Criteria, dic, loo, ppp
 from hbsae.mcmc.posterior import Posterior, Replicates
@@ -29,6 +29,7 @@ from hbsae.results.layout import Estimates, range_warnings
 from hbsae.results.storage import Stored
 from hbsae.seeds import stream
 from hbsae.tables.direct_table import DirectTable
+from hbsae.tables.rates import with_remainder
 
 _QUADRATURE_DRAWS = 1000  # the draws used where each needs a numerical integral for every area
 _PPP_CELLS = 10_000_000  # beyond this, p-values use fewer draws, but at least 1,500
@@ -46,7 +47,10 @@ class AreaFit(Bayesian[PPP], AreaResult):
         self, origin: Origin, direct: DirectTable, hierarchy: Hierarchy, posterior: Posterior
     ) -> None:
         super().__init__(origin, direct, hierarchy)
-        self.posterior, self.draws = posterior, self.completed(posterior.draws["theta"])
+        self.posterior, self.draws = (
+            posterior,
+            with_remainder(posterior.draws["theta"], direct.whole),
+        )
         if direct.known.any():
             self.draws = np.where(direct.known, direct.values, self.draws)
         self._summaries: dict[float, Estimates] = {}
@@ -100,7 +104,7 @@ class AreaFit(Bayesian[PPP], AreaResult):
             rows,
             standardize,
             ordered=self.ordered,
-            modelled=self.modelled,
+            modelled=self.hierarchy.count,
         )
 
     def to_arviz(self, *, thin: int = 1) -> Any:
@@ -130,7 +134,9 @@ class AreaFit(Bayesian[PPP], AreaResult):
     @cached_property
     def _constrained(self) -> tuple[Floats, Floats]:
         everyone = np.ones(len(self.direct.areas), bool)
-        return constrained_among(self.direct, self.draws, everyone, True, modelled=self.modelled)
+        return constrained_among(
+            self.direct, self.draws, everyone, True, modelled=self.hierarchy.count
+        )
 
     @cached_property
     def criteria(self) -> Criteria | None:
@@ -149,7 +155,7 @@ class AreaFit(Bayesian[PPP], AreaResult):
         pairs = np.concatenate(in_threads(discrepancies, parts), axis=1)
         fit, names = (
             dic(log_likelihood, draws, cells),
-            self.direct.indicators[: self.modelled],
+            self.direct.indicators[: self.hierarchy.count],
         )
         return Criteria(fit, ppp(pairs[0], pairs[1], names), pairs[..., 0])
 
@@ -166,7 +172,7 @@ class AreaFit(Bayesian[PPP], AreaResult):
 
     def summarised(self, level: float) -> Estimates:
         if level not in self._summaries:
-            self._summaries[level] = self.with_known(Estimates.from_draws(self.draws, level))
+            self._summaries[level] = Estimates.from_draws(self.draws, level).with_known(self.direct)
         return self._summaries[level]
 
     @property
@@ -218,12 +224,12 @@ class AreaFit(Bayesian[PPP], AreaResult):
             "design_effect": self._design_effect,
             "smoothing": self.origin.options.get("smoothing"),
         }
-        return super().method_figures() | own | self.design_figures()
+        return super().method_figures() | own | design_figures(self.origin.options)
 
     def method_checks(self) -> list[str]:
         effect = self._design_effect
         own = [f"Design effect {effect:.2f}"] if effect and np.isfinite(effect) else []
-        return super().method_checks() + own + self.design_lines()
+        return super().method_checks() + own + design_lines(self.origin.options)
 
     def _store(self, stored: Stored) -> None:
         put_hierarchy(stored, self.direct, self.hierarchy)

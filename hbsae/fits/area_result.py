@@ -11,11 +11,11 @@ import pandas as pd
 from hbsae.arrays import Floats, outer, ratio
 from hbsae.components.hierarchy import Hierarchy
 from hbsae.results.base import Origin
-from hbsae.results.layout import Estimates, long_table
+from hbsae.results.layout import long_table
 from hbsae.results.meaning import Outline
 from hbsae.results.result import Result
 from hbsae.tables.direct_table import DirectTable
-from hbsae.tables.rates import remainder
+from hbsae.tables.rates import with_remainder
 
 
 class AreaResult(Result):
@@ -23,24 +23,13 @@ class AreaResult(Result):
         super().__init__(origin)
         self.direct, self.hierarchy, used = direct, hierarchy, hierarchy.sampling.used
         # The last of a full set of shares is not modelled: it is what the others leave.
-        self.modelled = used.shape[1]
-        self._has_remainder = self.modelled < len(direct.indicators)
-        self.in_sample = np.column_stack([used, used.all(axis=1)]) if self._has_remainder else used
-
-    def completed(self, values: Floats) -> Floats:
-        """From values of the modelled indicators to those of all."""
-        return remainder(values, self.direct.whole) if self._has_remainder else values
+        last = np.tile(used.all(axis=1, keepdims=True), len(direct.indicators) - hierarchy.count)
+        self.in_sample = np.hstack([used, last])
 
     def _padded(self, figures: Floats) -> Floats:
-        """The same for figures that only a modelled indicator has."""
-        return np.pad(figures, [(0, 0), (0, self._has_remainder * 1)], constant_values=np.nan)
-
-    def with_known(self, values: Estimates) -> Estimates:
-        """A fully enumerated area keeps its own value."""
-        known, own = self.direct.known, self.direct.values
-        exact = Estimates(own, np.zeros_like(own), own, own)
-        pairs = zip(vars(exact).values(), vars(values).values(), strict=True)
-        return Estimates(*(np.where(known, *pair) for pair in pairs))
+        """Figures that only a modelled indicator has, with blanks for any other."""
+        lacking = len(self.direct.indicators) - self.hierarchy.count
+        return np.pad(figures, [(0, 0), (0, lacking)], constant_values=np.nan)
 
     @property
     def _unbiased(self) -> DirectTable:
@@ -50,21 +39,6 @@ class AreaResult(Result):
         factor = np.where(sampling.used, ratio(sampling.values, direct.values), np.nan)
         covariance = direct.covariance * outer(factor)
         return replace(direct, values=direct.values * factor, covariance=covariance)
-
-    def design_figures(self) -> dict[str, Any]:
-        options = self.origin.options
-        return {key: options[key] for key in ("shared_errors", "bias_correction") if key in options}
-
-    def design_lines(self) -> list[str]:
-        figures = self.design_figures()
-        lines = [
-            f"Direct estimates of {name} raised by {factor - 1:.1%} on average, for their bias"
-            for name, factor in figures.get("bias_correction", {}).items()
-        ]
-        if shared := figures.get("shared_errors"):
-            blocks, share = shared["blocks"], shared["share"]
-            lines.append(f"{share:.0%} of the sampling variance is shared, in {blocks:,} block(s)")
-        return lines
 
     @abstractmethod
     def _weights(self) -> tuple[Floats, Floats]:
@@ -76,7 +50,7 @@ class AreaResult(Result):
     @cached_property
     def synthetic(self) -> tuple[Floats, Floats]:
         synthetic, weight = self._weights()
-        return self.completed(synthetic), self._padded(weight)
+        return with_remainder(synthetic, self.direct.whole), self._padded(weight)
 
     @property
     def ordered(self) -> bool:
@@ -116,3 +90,19 @@ class AreaResult(Result):
         self.warn_unless_converged()
         residual = np.where(self.in_sample, self._padded(self._residuals()), np.nan)
         return long_table(self.direct.areas, self.direct.indicators, residual=residual)
+
+
+def design_figures(options: dict[str, Any]) -> dict[str, Any]:
+    """What a survey's design added to the direct estimates."""
+    return {key: options[key] for key in ("shared_errors", "bias_correction") if key in options}
+
+
+def design_lines(options: dict[str, Any]) -> list[str]:
+    lines = [
+        f"Direct estimates of {name} raised by {factor - 1:.1%} on average, for their bias"
+        for name, factor in options.get("bias_correction", {}).items()
+    ]
+    if shared := options.get("shared_errors"):
+        blocks, share = shared["blocks"], shared["share"]
+        lines.append(f"{share:.0%} of the sampling variance is shared, in {blocks:,} block(s)")
+    return lines

@@ -118,10 +118,8 @@ def _difference(one: Observed, other: Observed) -> str | None:
         if (lacking := ours[1].sampled & ~((rows >= 0) & theirs[1].sampled[rows])).any():
             return f"only one of them has data for {counted(ours[0].areas.labels[lacking])}"
     rows = other_direct.areas.find(direct.areas.keys)[hierarchy.sampled]
-    modelled, theirs_modelled = (
-        table.indicators[: each.used.shape[1]]
-        for table, each in ((direct, sampling), (other_direct, other_sampling))
-    )
+    modelled = direct.indicators[: hierarchy.count]
+    theirs_modelled = other_direct.indicators[: other_hierarchy.count]
     if set(modelled) != set(theirs_modelled):
         return "their formulas end with different shares"
     order = np.array([theirs_modelled.index(name) for name in modelled])

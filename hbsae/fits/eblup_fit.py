@@ -10,7 +10,7 @@ from hbsae.arrays import Floats
 from hbsae.components.hierarchy import Hierarchy, get_hierarchy, put_hierarchy
 from hbsae.errors import counted, warn
 from hbsae.estimators.eblup import Eblup, Standardised, as_arrays, eblup, errors
-from hbsae.fits.area_result import AreaResult
+from hbsae.fits.area_result import AreaResult, design_figures, design_lines
 from hbsae.results.base import Origin
 from hbsae.results.layout import Estimates, range_warnings
 from hbsae.results.replicates import NORMAL_DRAWS, from_errors
@@ -79,7 +79,7 @@ class EblupFit(AreaResult):
 
     def summarised(self, level: float) -> Estimates:
         estimate, sd = self._fit.estimate[:, None], np.sqrt(self._fit.mse)[:, None]
-        return self.with_known(Estimates.normal(estimate, sd, level))
+        return Estimates.normal(estimate, sd, level).with_known(self.direct)
 
     def _weights(self) -> tuple[Floats, Floats]:
         return self.hierarchy.regression.mean(self._fit.beta[:, None]), self._fit.gamma[:, None]
@@ -101,11 +101,11 @@ class EblupFit(AreaResult):
             "area_variance": self.area_variance,
             "unit_variance": None,
             "coefficients": dict(zip(terms, self._fit.beta, strict=True)),
-            **self.design_figures(),
+            **design_figures(self.origin.options),
         }
 
     def method_checks(self) -> list[str]:
-        return [f"Area variance {self.area_variance:.4g}", *self.design_lines()]
+        return [f"Area variance {self.area_variance:.4g}", *design_lines(self.origin.options)]
 
     def _store(self, stored: Stored) -> None:
         put_hierarchy(stored, self.direct, self.hierarchy)

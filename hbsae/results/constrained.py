@@ -7,7 +7,7 @@ from hbsae.arrays import Floats, Mask, blocks, outer, ratio
 from hbsae.errors import DataError, check_flag, counted, warn
 from hbsae.results.layout import long_table, range_warnings
 from hbsae.tables.direct_table import DirectTable
-from hbsae.tables.rates import remainder
+from hbsae.tables.rates import with_remainder
 
 UNDEFINED = (
     "Constrained Bayes estimates do not exist here: the posterior means do not vary between areas "
@@ -58,8 +58,7 @@ def constrained_among(
     if free.any():
         chosen = theta[..., :modelled] if free.all() else theta[:, free, :modelled]
         values[free] = constrained_bayes(chosen, standardize=standardize)[0]
-    if values.shape != mean.shape:
-        values = remainder(values, direct.whole)
+    values = with_remainder(values, direct.whole)
     values = np.where(direct.known & rows[:, None], direct.values, values)
     return values, theta.var(axis=0) + (values - mean) ** 2
 

@@ -43,6 +43,12 @@ class Estimates:
         half_width = ndtri(tails(level)[1]) * sd
         return cls(estimate, sd, estimate - half_width, estimate + half_width)
 
+    def with_known(self, direct: DirectTable) -> "Estimates":
+        """A fully enumerated area keeps its own value."""
+        own = direct.values
+        pairs = zip((own, np.zeros_like(own), own, own), vars(self).values(), strict=True)
+        return Estimates(*(np.where(direct.known, *pair) for pair in pairs))
+
     @property
     def cv_pct(self) -> Floats:
         return 100 * ratio(self.sd, np.abs(self.estimate))

@@ -89,8 +89,9 @@ def structure_of(
     freedom = np.where(sample.effective_resampled >= _ENOUGH_UNITS, freedom, 0)
     freedom = freedom / (1 + freedom / sample.replicate_count)
     effect = _remaining_effect(variance, unit_variance * relative, freedom)
-    if indicator.kind in BIASED_KINDS:  # whose replicates vary too little in small samples
-        effect = np.maximum(effect, 1)
+    if indicator.kind in BIASED_KINDS:
+        # Their replicates mislead in small samples, so count only where they may hide clusters.
+        effect = np.maximum(effect, 1) if sample.supplied else np.ones(len(effect))
     size = ratio(np.ones(1), relative * effect)
     # In a fully enumerated area, only a national line or raking leaves any error.
     left = ratio(unit_variance, variance)

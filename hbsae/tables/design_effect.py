@@ -51,10 +51,7 @@ def shrunk_design_effects(own: Floats, pooled: Floats | float, freedom: Floats) 
 
 
 def _by_sample_size(own: Floats, pooled: float, n: Floats, weights: Floats) -> Floats:
-    """The pooled effect, or more where the effects clearly grow with n, as cluster takes often do.
-
-    The pooled one is mostly that of the small areas, so it is never lowered.
-    """
+    """The pooled effect; or a power of n, if the effects clearly grow with it as takes often do."""
     known = weights > 0
     if known.sum() < _LEAST_FOR_TREND or np.ptp(n[known]) == 0:
         return np.full(len(n), pooled)
@@ -63,7 +60,8 @@ def _by_sample_size(own: Floats, pooled: float, n: Floats, weights: Floats) -> F
     if not slope > 2 * np.sqrt(covariance[0, 0]):
         return np.full(len(n), pooled)
     shape = np.exp(slope * log_n)
-    return np.maximum(shape * np.average((own / shape)[known], weights=weights[known]), pooled)
+    level = np.average((own / shape)[known], weights=weights[known])
+    return np.maximum(level * shape, min(pooled, 1))
 
 
 def pooled_design_effect(direct: DirectTable, size: Floats) -> float:

@@ -68,8 +68,10 @@ def check_shares(direct: DirectTable, name: str) -> None:
         )
 
 
-def remainder(values: Floats, whole: Floats) -> Floats:
-    """`values` (..., k) of all shares but the last, followed by the last."""
+def with_remainder(values: Floats, whole: Floats) -> Floats:
+    """`values` (..., k), and if they lack the last of a full set of shares, that too."""
+    if values.shape[-1] == len(whole):
+        return values
     rest = whole[-1] * (1 - (values / whole[:-1]).sum(axis=-1, keepdims=True))
     return np.concatenate([values, rest], axis=-1)
 

@@ -14,10 +14,12 @@ INDICATORS = {"mean": "mean", "gini": "gini"}
 
 
 def test_the_result_and_its_table_give_the_same_model():
-    direct = survey(households().assign(x=lambda t: t["area"] ** 2)).direct(INDICATORS, seed=1)
+    """Where areas share no clusters, and no indicator has a bias to correct."""
+    homes = households().assign(x=lambda t: t["area"] ** 2)
+    direct = survey(homes, psu=None).direct({"mean": "mean", "gap": "poverty-gap"}, seed=1)
     table = direct.covariances().assign(x=lambda t: t["area"] ** 2)
-    one = hbsae.NormalNormal("gini + mean ~ x", direct).observed[1]
-    other = hbsae.NormalNormal("gini + mean ~ x", table, area="area").observed[1]
+    one = hbsae.NormalNormal("gap + mean ~ x", direct).observed[1]
+    other = hbsae.NormalNormal("gap + mean ~ x", table, area="area").observed[1]
     assert_allclose(one.sampling.covariance, other.sampling.covariance)
     assert_allclose(one.sampling.values, other.sampling.values)
     assert_allclose(one.regression.design, other.regression.design)

@@ -37,7 +37,7 @@ def test_against_r_survey(fpc, adults):
         pd.read_csv(REFERENCE / "two_stage_survey.csv"),
     )
     for name, ours in {"estimates": direct.estimates(), "totals": direct.totals()}.items():
-        theirs = reference.query("fpc == @fpc and adults == @adults and table == @name")
+        theirs = reference.query(f"fpc == '{fpc}' and adults == {adults} and table == '{name}'")
         both = ours.merge(theirs, on=["area", "indicator"], suffixes=("", "_r"))
         assert len(both) == 12
         assert_allclose(both["estimate"], both["estimate_r"], rtol=1e-9)
