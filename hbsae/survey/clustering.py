@@ -76,6 +76,10 @@ class Clustering:
     def means(self, values: Floats) -> Floats:
         return self.areas.total(self.share * values)
 
+    def relative_to_level(self, values: Floats) -> Floats:
+        """Positive amounts over their area's mean, so that rich areas do not decide ρ alone."""
+        return values / self.means(values)[self.areas.codes] if (values > 0).all() else values
+
     def _scatter(self, values: Floats) -> tuple[Floats, Floats]:
         """Each area's weighted mean square around its mean, and the part between clusters."""
         gap = values - self.means(values)[self.areas.codes]

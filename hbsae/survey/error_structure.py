@@ -68,6 +68,7 @@ def structure_of(
     variance = replicated.covariance()[:, 0, 0]
     correction: Floats = np.ones(len(estimate))
     unit_variance: Floats
+    own_freedom = np.maximum(clustering.kish - 1, 0)
     if indicator.kind in BIASED_KINDS:
         rng = stream(seed, "small-sample bias")
         expected, relative, rho = sampling_moments(indicator, values, clustering, rng)
@@ -75,9 +76,10 @@ def structure_of(
         expected, relative = 1 + (expected - 1) * finite, relative * finite
         correction = ratio(np.ones(1), np.where(expected > _LEAST_EXPECTED, expected, 0))
         unit_variance = (estimate * correction) ** 2 / (1 + relative)
+        own_freedom = np.nan_to_num(ratio(np.ones(1), 2 * relative))  # 2 ÷ the square's CV²
         variance = variance * correction**2
     else:
-        rho = clustering.correlation(values)
+        rho = clustering.correlation(clustering.relative_to_level(values))
         relative = clustering.relative_variance(rho)
         unit_variance = np.full(len(estimate), np.nan)
         if linearised is not None:
@@ -99,7 +101,6 @@ def structure_of(
     size = np.where(np.isnan(estimate * correction), 0, np.nan_to_num(size))
     candidates = sample.areas if sample.supplied else None
     block, shared = shared_errors(clustering, size * ~sample.enumerated, replicated, candidates)
-    own_freedom = np.maximum(clustering.kish - 1, 0)
     return ErrorStructure(size, unit_variance, own_freedom, correction, block, shared)
 
 

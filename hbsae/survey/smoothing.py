@@ -7,13 +7,18 @@ own estimate gives low estimates too much weight, and so biases the model downwa
 from dataclasses import replace
 
 import numpy as np
-from scipy.special import expit
+from scipy.special import digamma, expit
 
 from hbsae.arrays import Floats, Mask, diagonal, outer
 from hbsae.errors import DataError, SpecError, counted
 from hbsae.survey.error_structure import ErrorStructure
 from hbsae.tables.covariance import is_positive, usable
-from hbsae.tables.design_effect import design_effect_sums, effective_sizes, effective_sizes_by_rate
+from hbsae.tables.design_effect import (
+    design_effect_sums,
+    effective_sizes,
+    effective_sizes_by_rate,
+    log_variances,
+)
 from hbsae.tables.direct_table import DirectTable
 from hbsae.tables.rates import unit_covariance
 
@@ -150,18 +155,29 @@ def _basis(design: Floats) -> Floats:
 
 def _log_variance(direct: DirectTable, design: Floats, size: Floats) -> Floats:
     """For one indicator: log v = a + b log n + c log(synthetic value)."""
+    variance = direct.variance[:, 0]
     rows = (direct.present & is_positive(direct.variance))[:, 0] & (size > 0)
     predictors = np.column_stack([np.log(_positive(size)), _log_level(direct, design, rows)])
-    return _fitted_variance(direct.variance[:, 0], predictors, rows * 1.0)
+    shape = _shape(variance, predictors, rows * 1.0)
+    # The mean of the logs would understate the variances, so the level matches their mean ratio.
+    return shape * np.mean(variance[rows] / shape[rows])
 
 
 def _by_design(direct: DirectTable, design: Floats, structure: ErrorStructure) -> Floats:
-    """For one indicator: v = σ² ÷ n*, where only log σ² = a + c log(synthetic value) is fitted."""
-    unit_variance = structure.unit_variance[:, 0]
-    rows = direct.present[:, 0] & ~np.isnan(unit_variance)
-    weights = np.where(rows, structure.freedom[:, 0], 0)
-    level = _log_level(direct, design, weights > 0)
-    return _fitted_variance(unit_variance, level, weights) / _positive(structure.size[:, 0])
+    """For one indicator: v = σ² ÷ n*, where only log σ² = a + c log(synthetic value) is fitted.
+
+    The level is that of a typical area, allowing for the bias of a log variance. Under skewed
+    incomes a few areas would dominate a mean, and the model would take all the differences between
+    the others for sampling error.
+    """
+    unit_variance, freedom = structure.unit_variance[:, 0], structure.freedom[:, 0]
+    rows = direct.present[:, 0] & (unit_variance > 0) & (freedom > 0)
+    shape = _shape(unit_variance, _log_level(direct, design, rows), np.where(rows, freedom, 0))
+    half = freedom[rows] / 2
+    logs = np.log(unit_variance[rows] / shape[rows]) - (digamma(half) - np.log(half))
+    noise, between = log_variances(logs, freedom[rows])
+    level = np.exp(np.average(logs, weights=1 / (between + noise)))
+    return level * shape / _positive(structure.size[:, 0])
 
 
 def _log_level(direct: DirectTable, design: Floats, rows: Mask) -> Floats:
@@ -179,16 +195,14 @@ def _log_level(direct: DirectTable, design: Floats, rows: Mask) -> Floats:
     return synthetic[:, :0]
 
 
-def _fitted_variance(variance: Floats, predictors: Floats, weights: Floats) -> Floats:
-    """By weighted least squares of its log."""
-    rows, logged = weights > 0, (weights > 0) & (variance > 0)
-    predictors = predictors - np.average(predictors[logged], axis=0, weights=weights[logged])
-    predictors = predictors[:, predictors[logged].std(axis=0) > 1e-8]
-    root = np.sqrt(weights[logged])
-    slopes = np.linalg.lstsq(predictors[logged] * root[:, None], np.log(variance[logged]) * root)[0]
-    shape = np.exp(predictors @ slopes)
-    # The mean of the logs would understate the variances, so the level matches their mean ratio.
-    return shape * np.average(variance[rows] / shape[rows], weights=weights[rows])
+def _shape(variance: Floats, predictors: Floats, weights: Floats) -> Floats:
+    """The variances up to a factor, by weighted least squares of their logs."""
+    rows = weights > 0
+    predictors = predictors - np.average(predictors[rows], axis=0, weights=weights[rows])
+    predictors = predictors[:, predictors[rows].std(axis=0) > 1e-8]
+    root = np.sqrt(weights[rows])
+    slopes = np.linalg.lstsq(predictors[rows] * root[:, None], np.log(variance[rows]) * root)[0]
+    return np.exp(predictors @ slopes)
 
 
 def pooled_correlation(direct: DirectTable) -> Floats | None:

@@ -42,12 +42,18 @@ def shrunk_design_effects(own: Floats, pooled: Floats | float, freedom: Floats) 
     if known.sum() < 2:
         return effects
     gap = np.log(np.maximum(own, np.minimum(effects, 1)) / effects)[known]
-    precision = 1 / polygamma(1, freedom[known] / 2)
-    scatter = precision @ (gap - np.average(gap, weights=precision)) ** 2
-    scale = precision.sum() - precision @ precision / precision.sum()
-    between = max(scatter - (len(gap) - 1), 0) / scale
-    effects[known] *= np.exp(gap * between / (between + 1 / precision))
+    noise, between = log_variances(gap, freedom[known])
+    effects[known] *= np.exp(gap * between / (between + noise))
     return effects
+
+
+def log_variances(logs: Floats, freedom: Floats) -> tuple[Floats, float]:
+    """For the `logs` of estimated variances: the noise of each, and τ² between the true ones."""
+    noise = polygamma(1, freedom / 2)
+    precision = 1 / noise
+    scatter = precision @ (logs - np.average(logs, weights=precision)) ** 2
+    scale = precision.sum() - precision @ precision / precision.sum()
+    return noise, float(max(scatter - (len(logs) - 1), 0) / scale)
 
 
 def _by_sample_size(own: Floats, pooled: float, n: Floats, weights: Floats) -> Floats:
