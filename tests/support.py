@@ -163,3 +163,37 @@ def grid_of(ids, column="area"):
         for i, name in enumerate(ids)
     ]
     return json.dumps({"type": "FeatureCollection", "features": features})
+
+
+def crossed(seed=1, regions=6, types=4, towns=8, take=5, rho=0.2):
+    """Generated: each region's towns hold every type of household. Also returns the true levels.
+
+    `z` is standard normal around the level of its region and type, and the other outcomes cut it.
+    """
+    rng = np.random.default_rng(seed)
+    region, town, kind = (v.ravel().repeat(take) for v in np.indices((regions, towns, types)))
+    level = 0.3 * rng.normal(size=(regions, 1)) + 0.2 * rng.normal(size=(regions, types))
+    of_town = rng.normal(size=(regions, towns))[region, town]
+    z = level[region, kind] + rho**0.5 * of_town + (1 - rho) ** 0.5 * rng.normal(size=len(kind))
+    table = pd.DataFrame({"region": region, "town": town, "type": kind, "z": z, "w": 20})
+    table["band"] = np.array(["low", "middle", "high"])[np.digitize(z, [-0.6, 0.4])]
+    table["ill"], table["tired"] = z < -0.6, z + rng.normal(size=len(z)) < 0
+    return table, level.ravel()
+
+
+def crossed_direct(table, indicators, **options):
+    design = {"area": ["region", "type"], "strata": "region", "psu": "town", "weights": "w"}
+    found = hbsae.Survey(table, **design | {"welfare": "z", "replicates": 100} | options)
+    return found.direct(indicators, seed=1)
+
+
+NESTED = {name: {"kind": "headcount", "line": z} for name, z in {"a": -0.6, "b": 0.4}.items()}
+SEPARATE = {"a": {"kind": "proportion", "of": "ill"}, "b": {"kind": "mean", "of": "tired"}}
+SHARES = {
+    name: {"kind": "proportion", "of": "band", "category": band}
+    for name, band in {"a": "middle", "b": "low", "c": "high"}.items()
+}
+
+
+def covered(table, truth):
+    return ((table["lower"] <= truth) & (truth <= table["upper"])).to_numpy()

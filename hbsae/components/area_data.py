@@ -1,6 +1,6 @@
 """An area-level model's checked data, from a user's table or from a survey's direct estimates."""
 
-from dataclasses import dataclass, fields
+from dataclasses import dataclass, fields, replace
 from functools import cached_property
 from typing import Any
 
@@ -43,8 +43,14 @@ class AreaData:
 
     @property
     def structure(self) -> ErrorStructure | None:
-        found = self.survey and self.survey.structure_of(self.modelled.indicators)
-        return found.extended_to(len(self.direct.areas)) if found else None
+        found = None if self.survey is None else self.survey.structure_of(self.direct.indicators)
+        if found is None:
+            return None
+        if all(self.direct.proportions or ()) and self.rates != "separate":  # they have one n*
+            common = found.shared.mean(axis=1, keepdims=True)
+            found = replace(found, shared=np.broadcast_to(common, found.shared.shape))
+        modelled = list(range(len(self.modelled.indicators)))
+        return found.only(modelled).extended_to(len(self.direct.areas))
 
     @property
     def coords(self) -> dict[str, Any]:

@@ -54,15 +54,11 @@ def sampling_errors(data: AreaData, link: Link, sampling: str, smooth: bool) -> 
     if sampling == "multinomial":
         kind = _MULTINOMIAL.get(data.rates or "nested", kind)
     independent, on_sampling = kind.of(direct)
-    if structure is None or not structure.shared.any():
+    if structure is not None:
+        block, share = _blocks(structure, structure.shared * independent.used)
+    if structure is None or not share.any():
         return SamplingErrors(independent, independent, None, options, notes + on_sampling)
 
-    share = structure.shared
-    if all(direct.proportions or ()) and data.rates != "separate":  # they have one n*
-        share = np.broadcast_to(share.mean(axis=1, keepdims=True), share.shape)
-    block, share = _blocks(structure, share * independent.used)
-    if not share.any():
-        return SamplingErrors(independent, independent, None, options, notes + on_sampling)
     own = replace(
         direct,
         covariance=direct.covariance * outer(np.sqrt(1 - share)),

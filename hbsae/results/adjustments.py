@@ -183,6 +183,11 @@ def benchmarked(source: HasDraws, benchmark: Benchmark) -> Adjusted:
         held[rows] = at_bound[0] | (at_bound.mean(axis=0) > 0.025)
     values[1:][unknown] = np.nan
     notes = [*targets.notes, *treated.notes, *_warnings(source, grouping, targets, treated, held)]
+    if source.origin.options.get("rates") == "shares" and _breaks_sum(direct, estimate, values[0]):
+        notes.append(
+            "The benchmarked shares no longer add up to everyone. Give a target for every share, "
+            "and use method = 'difference'."
+        )
     options = {
         "method": method,
         "groups": grouping.groups.labels,
@@ -192,6 +197,11 @@ def benchmarked(source: HasDraws, benchmark: Benchmark) -> Adjusted:
     origin = _origin(source, "benchmark", f"benchmarked by {method}", options, notes)
     direct = replace(direct, people=grouping.people, people_replicates=None, bases=None)
     return origin, direct, values[0], values[1:], source.in_sample
+
+
+def _breaks_sum(direct: DirectTable, before: Floats, after: Floats) -> bool:
+    whole = [np.allclose((each / direct.whole).sum(axis=1), 1) for each in (before, after)]
+    return whole == [True, False]
 
 
 def _warnings(

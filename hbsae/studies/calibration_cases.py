@@ -50,10 +50,15 @@ def _area_level(kind: str, family: str, count: int, rng: np.random.Generator) ->
     theta = beta[0] + np.outer(_X, beta[1]) + effects
     psi = np.where(np.eye(count), 1, 0.5) * (2 if kind == "normal" else 0.02) / _N[:, None, None]
     noise = (np.linalg.cholesky(psi) @ rng.standard_normal((AREAS, count, 1)))[..., 0]
-    if kind != "normal":
-        shares = softmax(np.column_stack([theta, np.zeros(AREAS)]), axis=1)
-        theta = shares.cumsum(axis=1)[:, :-1]
-    y = theta + noise
+    shares = softmax(np.column_stack([theta, np.zeros(AREAS)]), axis=1)
+    if kind == "separate":
+        theta, psi = expit(theta), psi * np.eye(count)
+        y = rng.binomial(_N[:, None], theta) / _N[:, None]
+    elif kind == "shares":
+        theta, y = shares[:, :-1], rng.multinomial(_N, shares)[:, :-1] / _N[:, None]
+    else:
+        theta = theta if kind == "normal" else shares.cumsum(axis=1)[:, :-1]
+        y = theta + noise
     if kind == "multinomial":
         y = rng.multinomial(_N, shares).cumsum(axis=1)[:, :-1] / _N[:, None]
     y[-1], y[1, 0] = np.nan, np.nan
@@ -65,7 +70,8 @@ def _area_level(kind: str, family: str, count: int, rng: np.random.Generator) ->
         table,
         area="area",
         n_effective="n",
-        sampling="multinomial" if kind == "multinomial" else "normal",
+        sampling="normal" if kind in ("normal", "logistic") else "multinomial",
+        rates=kind if kind in ("shares", "separate") else None,
         priors=Priors(area_effects=family, scale=SCALE, coefficient_sd=COEFFICIENT_SD),
     )
 
@@ -121,6 +127,8 @@ CASES: dict[str, Case] = {
     "normal-normal-wishart": partial(_area_level, "normal", "wishart", 2),
     "logistic-normal": partial(_area_level, "logistic", "uniform", 2),
     "multinomial": partial(_area_level, "multinomial", "half-normal", 2),
+    "shares": partial(_area_level, "shares", "half-normal", 2),
+    "separate": partial(_area_level, "separate", "half-normal", 2),
     "nested-error": partial(_unit_level, False, "half-normal"),
     "logistic-mixed": partial(_unit_level, True, "half-normal"),
 }

@@ -17,23 +17,27 @@ from hbsae.survey.clustering import Clustering
 BIASED_KINDS = ("gini", "quintile-share")
 _SIMULATIONS = 20, 400  # fewer for a large survey, whose areas' statistics vary less
 _SIMULATED_VALUES = 10_000_000
+_LEAST_SHOWN = 0.5  # of the variance, as in a sample of two
 
 
 def sampling_moments(
     indicator: Indicator, values: Floats, clustering: Clustering, rng: np.random.Generator
 ) -> tuple[Floats, Floats, float]:
     """By area, the statistic's mean relative to the true value and its squared CV; and ρ."""
-    areas = clustering.areas
-    means = clustering.means(values)
-    relative = values / np.where(means > 0, means, 1)[areas.codes]
-    informative = (means > 0) * np.maximum(clustering.kish - 1, 0)
+    areas, positive = clustering.areas, values > 0
+    logs = np.log(np.where(positive, values, 1))
+    level = np.exp(ratio(clustering.means(logs), clustering.means(positive * 1.0)))
+    informative = ~np.isnan(level) * np.maximum(clustering.kish - 1, 0)
     if not informative.any():
         return np.ones(areas.count), np.full(areas.count, np.nan), 0.0
-    pooled = Distribution.of(relative, clustering.share * informative[areas.codes])
+    relative = values / np.nan_to_num(level, nan=1)[areas.codes]
+    weights = clustering.share * informative[areas.codes]
+    rho = clustering.correlation(_normal_scores(Distribution.of(relative, weights)))
+    # Values lie closer to their own sample's level than to the true one, so they are spread out.
+    shown = np.clip(1 - clustering.relative_variance(rho, finite=False), _LEAST_SHOWN, 1)
+    relative[positive] **= shown[areas.codes[positive]] ** -0.5
+    pooled = Distribution.of(relative, weights)
     ascending, running = pooled.ascending, pooled.running_share
-    sides = [running[np.searchsorted(ascending, relative, side)] for side in ("left", "right")]
-    normal_scores = ndtri(np.clip(np.mean(sides, axis=0), 1e-4, 1 - 1e-4))
-    rho = clustering.correlation(normal_scores)
 
     def simulated() -> Floats:
         of_parts = rng.standard_normal(len(clustering.part_share))[clustering.part]
@@ -45,3 +49,10 @@ def sampling_moments(
     statistics = np.ma.masked_invalid([simulated() for _ in range(count)])
     mean, variance = (each.filled(np.nan) for each in (statistics.mean(0), statistics.var(0)))
     return ratio(mean, indicator(People(pooled))), ratio(variance, mean**2), rho
+
+
+def _normal_scores(pooled: Distribution) -> Floats:
+    """Of each value's rank, with ties at their middle."""
+    ends = (np.searchsorted(pooled.ascending, pooled.values, side) for side in ("left", "right"))
+    middle = sum(pooled.running_share[each] for each in ends) / 2
+    return ndtri(np.clip(middle, 1e-4, 1 - 1e-4))

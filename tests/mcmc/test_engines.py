@@ -10,7 +10,16 @@ from hbsae.mcmc.run import run_chains
 from hbsae.mcmc.settings import Settings
 from hbsae.mcmc.statistics import chain_statistics
 from hbsae.mcmc.target import Graph, Target
-from tests.support import generated_census, nested_error, nested_rates
+from tests.support import (
+    NESTED,
+    SEPARATE,
+    SHARES,
+    crossed,
+    crossed_direct,
+    generated_census,
+    nested_error,
+    nested_rates,
+)
 
 PRIORS = {
     "half-normal": hbsae.Priors(),
@@ -91,6 +100,28 @@ def test_several_indicators(kind, prior, options, graph):
     build, own = MODELS[kind]
     options = options | own | {"area": "id", "n": "n", "effect_scale": "z", "priors": PRIORS[prior]}
     assert_same_posterior(build(["low ~ x", "high ~ x + C(group)"], table(), **options), graph)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize(
+    ("kind", "indicators"),
+    [
+        ("normal-normal", NESTED),
+        ("logistic-normal", SEPARATE),
+        ("logistic-normal", SHARES),
+        ("multinomial", NESTED),
+        ("multinomial", SEPARATE),
+        ("multinomial", SHARES),
+    ],
+)
+@pytest.mark.parametrize("graph", ["build", "to_pymc"])
+def test_other_rates_with_shared_errors(kind, indicators, graph):
+    (build, options), records = MODELS[kind], crossed(regions=4, rho=0.4)[0]
+    records["tired"] = records["tired"].mask((records["region"] == 0) & (records["type"] == 0))
+    direct = crossed_direct(records, indicators, exclude_missing=True)
+    model = build(f"{' + '.join(indicators)} ~ 1", direct, smooth=not options, **options)
+    assert model.observed[1].errors is not None
+    assert_same_posterior(model, graph)
 
 
 @pytest.mark.parametrize("prior", PRIORS)

@@ -12,7 +12,16 @@ import numpy as np
 import hbsae
 from hbsae.results.base import json_ready
 from hbsae.results.storage import FORMAT_VERSION
-from tests.support import generated_census, nested_error, nested_rates, survey
+from tests.support import (
+    SEPARATE,
+    SHARES,
+    crossed,
+    crossed_direct,
+    generated_census,
+    nested_error,
+    nested_rates,
+    survey,
+)
 
 
 def results():
@@ -25,7 +34,19 @@ def results():
     binary = hbsae.LogisticMixed(
         "rich ~ x", hbsae.Survey(sample.assign(rich=sample["y"] > 22), area="area", replicates=10)
     )
+    records = crossed(regions=3, types=3, towns=4, take=3, rho=0.5)[0]
+    records["f"] = np.where(records["region"] == 0, 1, 0.1)
+    records["tired"] = records["tired"].mask(records.index % 7 == 0)
+    design = {"fpc": "f", "weights": None, "replicates": 10, "exclude_missing": True}
+
+    def of_outcomes(indicators):
+        direct, formula = crossed_direct(records, indicators, **design), " + ".join(indicators)
+        return hbsae.LogisticNormal(f"{formula} ~ 1", direct, sampling="multinomial").fit(**short)
+
     return {
+        "outcomes": lambda: crossed_direct(records, SEPARATE, **design),
+        "separate": lambda: of_outcomes(SEPARATE),
+        "shares": lambda: of_outcomes(SHARES),
         "logistic": lambda: binary.fit(method="eb", seed=1).predict(population, bootstrap=5),
         "unit-hb": lambda: unit.fit(**short).predict(population, simulations=30),
         "unit-eb": lambda: unit.fit(method="eb", seed=1).predict(population, bootstrap=5),

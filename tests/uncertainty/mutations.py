@@ -89,14 +89,14 @@ MUTATIONS = [
     ),
     Mutation(
         "eblup-g2",
-        "g1 + g2 + 2 * g3,",
-        "g1 + 2 * g3,",
+        "(squares @ own) + g2",
+        "(squares @ own)",
         "tests/models/test_references.py::test_eblup_matches_sae[reml-reml]",
     ),
     Mutation(
         "eblup-g3",
-        "g2 + 2 * g3,",
-        "g2 + g3,",
+        "weight, g1 + 2 * g3,",
+        "weight, g1 + g3,",
         "tests/models/test_references.py::test_eblup_matches_sae[reml-reml]",
     ),
     Mutation(
@@ -107,14 +107,14 @@ MUTATIONS = [
     ),
     Mutation(
         "eblup-effect-scale",
-        "mse=z**2 * ",
-        "mse=",
+        "mse = model.z**2 * ",
+        "mse = ",
         "tests/models/test_eblup.py::test_multipliers_and_unsampled_areas_match_dense_formulas",
     ),
     Mutation(
         "eblup-shared-beta",
-        "shared = (1 - fit.gamma)",
-        "shared = 0 * (1 - fit.gamma)",
+        "half = common + model",
+        "half = model",
         "tests/results/test_decisions.py::test_the_eblups_areas_share_the_error_of_the_regression",
     ),
     Mutation(
@@ -158,21 +158,55 @@ MUTATIONS = [
     ),
     Mutation(
         "design-effect-from-table",
-        "return direct.n / effect",
+        "return direct.n / shrunk_design_effects(own, expected, cases / expected)",
         "return direct.n",
         "tests/models/test_references.py::test_tuscany_matches_quadrature",
     ),
     Mutation(
-        "design-effect-from-survey",
-        "(binomial / variance if binomial > 0 else 1)",
-        "1",
-        "tests/survey/test_bootstrap.py::"
-        "test_person_rows_and_household_rows_agree_and_sizes_count_households",
+        "design-effect-by-area",
+        "(1 - rho) * elements + rho * clusters",
+        "elements",
+        "tests/survey/test_design_effects.py::"
+        "test_each_area_has_the_effective_size_of_its_own_cluster_take",
+    ),
+    Mutation(
+        "design-effect-from-replicates",
+        "relative * effect)",
+        "relative)",
+        "tests/survey/test_design_effects.py::"
+        "test_supplied_replicates_reveal_clusters_that_the_file_does_not_name",
+    ),
+    Mutation(
+        "shared-errors",
+        "share * (inflation(blocks, share) > _MATERIAL)",
+        "share * 0",
+        "tests/models/test_shared_errors.py::"
+        "test_regions_cover_and_report_no_gain_that_is_not_there",
+    ),
+    Mutation(
+        "fpc-second-stage",
+        "np.sqrt(f / (2 - f))",
+        "0 * f",
+        "tests/survey/test_outcomes.py::"
+        "test_a_certain_primary_unit_has_the_variance_of_its_second_stage",
+    ),
+    Mutation(
+        "separate-rates-correlation",
+        "padded(correlation, used)), notes",
+        "padded(0 * correlation + np.eye(used.shape[1]), used)), notes",
+        "tests/models/test_rates.py::"
+        "test_errors_that_two_outcomes_share_are_not_taken_for_a_likeness_of_areas",
+    ),
+    Mutation(
+        "totals-population-error",
+        "or not np.ptp(replicated, axis=0).any():",
+        "or True:",
+        "tests/results/test_totals.py::test_a_surveys_own_populations_add_their_error",
     ),
     Mutation(
         "kish-size",
-        "ratio(homes.total(weight) ** 2, homes.total(weight**2))",
-        "homes.total((weight > 0) * 1.0)",
+        "ratio(units.total(weight) ** 2, units.total(weight**2))",
+        "units.total((weight > 0) * 1.0)",
         "tests/survey/test_bootstrap.py::"
         "test_person_rows_and_household_rows_agree_and_sizes_count_households",
     ),
@@ -273,7 +307,7 @@ MUTATIONS = [
     ),
     Mutation(
         "bootstrap-factor-other-differences",
-        "return refitted + change - np.polyval(np.polyfit(own, change, 1), own)",
+        "return refitted + change - np.polyval(np.polyfit(own, change, 1, w=np.sqrt(weights)), own)",
         "return refitted",
         "tests/models/unit/test_wellbeing.py::test_the_mse_includes_the_factor_models_error[False]",
     ),
