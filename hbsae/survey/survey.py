@@ -17,10 +17,9 @@ from hbsae.errors import (
     check_count,
     check_flag,
     counted,
-    listing,
     warn,
 )
-from hbsae.indicators.catalogue import Indicator, Requests, parse_indicators
+from hbsae.indicators.catalogue import Requests, parse_indicators
 from hbsae.parallel import Workers
 from hbsae.seeds import resolve_seed, stream
 from hbsae.survey.design import TREATMENTS, build_design, implied_weights, one_stage_warnings
@@ -36,11 +35,11 @@ from hbsae.survey.domains import (
 from hbsae.survey.estimation import estimate_directly
 from hbsae.survey.factor import Factor, FactorFit, fit_items, read_items
 from hbsae.survey.fpc import Fpc
-from hbsae.survey.outcomes import Outcome, amounts, is_binary, zero_or_one
+from hbsae.survey.outcomes import Outcome
 from hbsae.survey.raking import Raking
 from hbsae.survey.replicate_weights import supplied_weights
 from hbsae.survey.sample import Sample
-from hbsae.survey.welfare import bottom_coded, equivalised, score_from_items
+from hbsae.survey.variables import Variables
 from hbsae.tables.areas import total_warnings
 from hbsae.tables.categories import (
     combine,
@@ -181,7 +180,9 @@ class Survey:
         self._domains, on_domains = read_domains(table, ids, self.where, exclude_missing)
         self.areas, notes = self._domains.areas, notes + on_domains
 
-        excluded = self._exclusions(np.zeros(len(table), bool), notes)
+        excluded = Exclusions(
+            table, exclude_missing, np.zeros(len(table), bool), notes, self._domains
+        )
         base, self.members = (self._positive(column, excluded) for column in (weights, members))
         design = partial(
             build_design,
@@ -218,9 +219,6 @@ class Survey:
         self._sizes = None if domain_sizes is None else self._known_sizes(domain_sizes, notes)
         self.notes = notes + on_design * bootstrapped + self._label_warnings()
         warn(*self.notes)
-
-    def _exclusions(self, rows: Mask, notes: list[str]) -> Exclusions:
-        return Exclusions(self.table, self._exclude_missing, rows, notes, self._domains)
 
     def _row_order(self, drawn: bool) -> Ints:
         """Rows stand in for households. If they are `drawn`, only their content may order them."""
@@ -335,36 +333,12 @@ class Survey:
         parsed, samples = parse_indicators(indicators), dict[str, Sample]()
         for outcome in dict.fromkeys(map(Outcome.of, parsed.values())):
             own = {name: each for name, each in parsed.items() if Outcome.of(each) == outcome}
-            samples |= dict.fromkeys(own, self._sample_for(outcome, own))
+            named = replace(outcome, column=outcome.column or self._measured)
+            samples |= dict.fromkeys(own, self._variables.sample_for(named, own))
         seed = resolve_seed(seed)
         result = estimate_directly(samples, parsed, seed, workers, progress, for_models=True)
         warn(*(note for note in result.warnings if note not in self.notes))
         return result
-
-    def _sample_for(self, outcome: Outcome, indicators: Mapping[str, Indicator]) -> Sample:
-        kinds = indicators.values()
-        if outcome.column and not self.welfare and (self._equivalise or self._bottom_code):
-            raise SpecError("equivalise and bottom_code apply to `welfare`. Name that column.")
-        sample = self._measure(
-            replace(outcome, column=outcome.column or self._measured),
-            need_income=any(each.uses_income for each in kinds),
-            need_score=any(each.uses_score for each in kinds),
-            national=any(each.national for each in kinds),
-        )
-        if outcome.line and any(each.kind != "headcount" for each in kinds):
-            low = sample.kept & (sample.columns[outcome.line] <= 0)
-            advice = "Only a headcount can have such a line: the other kinds divide by it."
-            self.table.refuse(low, outcome.line, "is not positive", advice)
-        if outcome.per:
-            return _as_ratio(sample, outcome.per, self.table.name)
-        # Horvitz-Thompson means of a 0/1 column can pass 1, so they stay amounts.
-        if (
-            sample.unit == "amount"
-            and self._sizes is None
-            and is_binary(sample.income[sample.kept])
-        ):
-            return replace(sample, unit="fraction")
-        return sample
 
     def sample(
         self, welfare: str | None, *, need_income: bool, need_score: bool, binary: bool = False
@@ -373,87 +347,42 @@ class Survey:
 
         Rows that lack what `need_income` and `need_score` ask for stay in place, with no weight.
         """
-        return self._measure(Outcome(welfare, binary), need_income, need_score, national=False)
+        outcome = Outcome(welfare, binary)
+        return self._variables.measure(outcome, need_income, need_score, national=False)
 
-    def _measure(
-        self, outcome: Outcome, need_income: bool, need_score: bool, national: bool
-    ) -> Sample:
-        """`national` says that the rows outside the subpopulation matter too."""
-        table, name, member = self.table, outcome.column, self._domains.member
-        factor = self.factor if self.factor and name == self.factor.factor.name else None
-        # Equivalising and bottom coding are for the income, not for other variables of the survey.
-        is_income = need_income and not (outcome.binary or factor) and self.welfare in (None, name)
-        needed: dict[str, Floats] = {}  # by what messages call it
-        income: Floats = np.zeros(len(table))
-        score = None
-        if need_income:
-            what, income = self._outcome(outcome, is_income)
-            needed[what] = income
-        if need_score:
-            what, score = self._score()
-            needed[what] = score
-        columns = {each: amounts(table, each) for each in (outcome.per, outcome.line) if each}
-        needed |= {f"'{each}'": values for each, values in columns.items()}
-
-        excluded = self._exclusions(self._weights == 0, list(self.notes))
-        excluded.rows |= ~member & (not national)
-        for what, values in needed.items():
-            excluded.add(np.isnan(values), f"{what} is missing")
-        known = ~np.isnan(list(needed.values())).any(axis=0)
-        weights = self._weights * known
-        if not weights[member].any():
-            raise DataError(f"No selected row of {table.name} has a weight and {listing(needed)}.")
-        if self._sizes is not None and not weights[member].all():
-            raise DataError(
-                "With domain_sizes, rows that are left out would count as zeros. Impute them, or "
-                "drop domain_sizes."
-            )
-        income = np.nan_to_num(income)
-        if is_income and self._bottom_code is not None:
-            income, notes = bottom_coded(income, weights, self._bottom_code)
-            excluded.notes += notes
+    @property
+    def _variables(self) -> Variables:
         supplied = self._supplied
-        return Sample(
+        unmeasured = Sample(
             areas=self.areas,
             groups=self._domains.groups,
             design=self._design,
-            income=income,
-            score=None if score is None else np.nan_to_num(score),
-            weights=weights * member,
-            national_weights=weights,
+            income=np.zeros(len(self.table)),
+            score=None,
+            weights=self._weights * self._domains.member,
+            national_weights=self._weights,
             known_sizes=self._sizes,
             replicates=self._replicate_weights,
             replicate_count=self._replicates if supplied is None else len(supplied.columns),
             replicate_scale=None if supplied is None else supplied.scale,
             supplied=supplied is not None,
-            notes=excluded.notes,
-            unit="fraction" if outcome.binary else "signed" if factor else "amount",
-            factor=factor,
+            notes=self.notes,
+            unit="amount",
+            factor=self.factor,
             options={"replicates": self._replicates} if supplied is None else {},
-            columns={each: np.nan_to_num(values) for each, values in columns.items()},
         )
-
-    def _outcome(self, outcome: Outcome, is_income: bool) -> tuple[str, Floats]:
-        """What messages call it, and its values."""
-        table, name = self.table, outcome.column
-        if name is None:
-            raise SpecError(
-                "Name the column of incomes in `welfare`, or each indicator's own column in `of`."
-            )
-        if outcome.binary:
-            return f"'{name}'", zero_or_one(table, name, outcome.category, self._domains.member)
-        if self._equivalise is None or not is_income:
-            return f"'{name}'", amounts(table, name)
-        homes = self._design.household if self._has_households else None
-        income = equivalised(table, name, homes, self._equivalise)
-        return f"'{name}' or the household's composition", income
-
-    def _score(self) -> tuple[str, Floats]:
-        if self.score is not None:
-            return f"'{self.score}'", self.table.non_negative(self.score, "scores")
-        if self.items is None:
-            raise SpecError("The indicators need the survey's `score` or `deprivation_items`.")
-        return "a deprivation item", score_from_items(self.table, self.items)
+        return Variables(
+            self.table,
+            self._domains,
+            unmeasured,
+            self.welfare,
+            self._equivalise,
+            self._design.household if self._has_households else None,
+            self._bottom_code,
+            self.score,
+            self.items,
+            self._exclude_missing,
+        )
 
     def _replicate_weights(self, seed: int, number: int) -> tuple[Floats, bool]:
         """One replicate's weights, and whether they meet the margins."""
@@ -474,19 +403,6 @@ def _unplaced_warnings(table: Table, rows: Mask) -> list[str]:
         f"{table.where(rows)}. They are left out."
     )
     return [note] * bool(rows.any())
-
-
-def _as_ratio(sample: Sample, per: str, source: str) -> Sample:
-    """The unemployed per member of the labour force is a proportion of those members."""
-    top, bottom = sample.income[sample.kept], sample.columns[per][sample.kept]
-    if not bottom.any():
-        raise DataError(
-            f"The denominator '{per}' is zero in every row of {source} that counts, so there is no "
-            "ratio. Check `per`."
-        )
-    if not (is_binary(top) and is_binary(bottom) and (top <= bottom).all()):
-        return replace(sample, unit="amount")
-    return replace(sample, unit="fraction", weights=sample.weights * sample.columns[per])
 
 
 def _replicate_count(replicates: int | None, supplied: Columns | None, method: str | float) -> int:

@@ -1,0 +1,150 @@
+"""From a survey's columns to the sample of one outcome, with the rows that have it."""
+
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+
+from hbsae.arrays import Floats, Ints
+from hbsae.errors import DataError, SpecError, listing
+from hbsae.indicators.catalogue import Indicator
+from hbsae.survey.domains import Domains, Exclusions
+from hbsae.survey.outcomes import Outcome, amounts, is_binary, zero_or_one
+from hbsae.survey.sample import Sample
+from hbsae.survey.welfare import bottom_coded, equivalised, score_from_items
+from hbsae.tables.table import Table
+
+
+@dataclass(frozen=True, eq=False)
+class Variables:
+    """A survey's records and design. The options are those of `Survey`."""
+
+    table: Table
+    domains: Domains
+    unmeasured: Sample  # the design, with no outcome yet
+    welfare: str | None
+    equivalise: Mapping[str, Any] | None
+    households: Ints | None  # of the rows, if the survey names them
+    bottom_code: float | None
+    score: str | None
+    items: Mapping[str, Sequence[str]] | None
+    exclude_missing: bool
+
+    def sample_for(self, outcome: Outcome, indicators: Mapping[str, Indicator]) -> Sample:
+        kinds = indicators.values()
+        if (
+            any(each.of for each in kinds)
+            and not self.welfare
+            and (self.equivalise or self.bottom_code)
+        ):
+            raise SpecError("equivalise and bottom_code apply to `welfare`. Name that column.")
+        sample = self.measure(
+            outcome,
+            need_income=any(each.uses_income for each in kinds),
+            need_score=any(each.uses_score for each in kinds),
+            national=any(each.national for each in kinds),
+        )
+        if outcome.line and any(each.kind != "headcount" for each in kinds):
+            low = sample.kept & (sample.columns[outcome.line] <= 0)
+            advice = "Only a headcount can have such a line: the other kinds divide by it."
+            self.table.refuse(low, outcome.line, "is not positive", advice)
+        if outcome.per:
+            return _as_ratio(sample, outcome.per, self.table.name)
+        # Horvitz-Thompson means of a 0/1 column can pass 1, so they stay amounts.
+        if (
+            sample.unit == "amount"
+            and sample.known_sizes is None
+            and is_binary(sample.income[sample.kept])
+        ):
+            return replace(sample, unit="fraction")
+        return sample
+
+    def measure(
+        self, outcome: Outcome, need_income: bool, need_score: bool, national: bool
+    ) -> Sample:
+        """`national` says that the rows outside the subpopulation matter too."""
+        table, name, member = self.table, outcome.column, self.domains.member
+        design, factor = self.unmeasured, self.unmeasured.factor
+        factor = factor if factor and name == factor.factor.name else None
+        # Equivalising and bottom coding are for the income, not for other variables of the survey.
+        is_income = need_income and not (outcome.binary or factor) and self.welfare in (None, name)
+        needed: dict[str, Floats] = {}  # by what messages call it
+        income, score = design.income, None
+        if need_income:
+            what, income = self._outcome(outcome, is_income)
+            needed[what] = income
+        if need_score:
+            what, score = self._score()
+            needed[what] = score
+        columns = {each: amounts(table, each) for each in (outcome.per, outcome.line) if each}
+        needed |= {f"'{each}'": values for each, values in columns.items()}
+
+        excluded = Exclusions(
+            table,
+            self.exclude_missing,
+            design.national_weights == 0,
+            list(design.notes),
+            self.domains,
+        )
+        excluded.rows |= ~member & (not national)
+        for what, values in needed.items():
+            excluded.add(np.isnan(values), f"{what} is missing")
+        known = ~np.isnan(list(needed.values())).any(axis=0)
+        weights = design.national_weights * known
+        if not weights[member].any():
+            raise DataError(f"No selected row of {table.name} has a weight and {listing(needed)}.")
+        if design.known_sizes is not None and not weights[member].all():
+            raise DataError(
+                "With domain_sizes, rows that are left out would count as zeros. Impute them, or "
+                "drop domain_sizes."
+            )
+        income = np.nan_to_num(income)
+        if is_income and self.bottom_code is not None:
+            income, notes = bottom_coded(income, weights, self.bottom_code)
+            excluded.notes += notes
+        return replace(
+            design,
+            income=income,
+            score=None if score is None else np.nan_to_num(score),
+            weights=weights * member,
+            national_weights=weights,
+            notes=excluded.notes,
+            unit="fraction" if outcome.binary else "signed" if factor else "amount",
+            factor=factor,
+            columns={each: np.nan_to_num(values) for each, values in columns.items()},
+        )
+
+    def _outcome(self, outcome: Outcome, is_income: bool) -> tuple[str, Floats]:
+        """What messages call it, and its values."""
+        table, name = self.table, outcome.column
+        if name is None:
+            raise SpecError(
+                "Name the column of incomes in `welfare`, or each indicator's own column in `of`."
+            )
+        if outcome.binary:
+            return f"'{name}'", zero_or_one(table, name, outcome.category, self.domains.member)
+        if self.equivalise is None or not is_income:
+            return f"'{name}'", amounts(table, name)
+        income = equivalised(table, name, self.households, self.equivalise)
+        return f"'{name}' or the household's composition", income
+
+    def _score(self) -> tuple[str, Floats]:
+        if self.score is not None:
+            return f"'{self.score}'", self.table.non_negative(self.score, "scores")
+        if self.items is None:
+            raise SpecError("The indicators need the survey's `score` or `deprivation_items`.")
+        return "a deprivation item", score_from_items(self.table, self.items)
+
+
+def _as_ratio(sample: Sample, per: str, source: str) -> Sample:
+    """The unemployed per member of the labour force is a proportion of those members."""
+    top, bottom = sample.income[sample.kept], sample.columns[per][sample.kept]
+    if not bottom.any():
+        raise DataError(
+            f"The denominator '{per}' is zero in every row of {source} that counts, so there is no "
+            "ratio. Check `per`."
+        )
+    if not (is_binary(top) and is_binary(bottom) and (top <= bottom).all()):
+        return replace(sample, unit="amount")
+    return replace(sample, unit="fraction", weights=sample.weights * sample.columns[per])
