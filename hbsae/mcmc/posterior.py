@@ -50,15 +50,17 @@ def _free_entries(chains: Chains, name: str) -> Ints:
     return position[free]
 
 
-def _columns(chains: Chains, name: str) -> Floats:
-    """(chain, draw, row of the diagnostics)."""
+def _columns(chains: Chains, name: str, entries: Ints | None = None) -> Floats:
+    """(chain, draw, row of the diagnostics), for its free `entries` if those are at hand."""
     flat = chains.draws[name].reshape(*chains.divergences.shape, -1)
-    return flat if name == "theta" else flat[..., _free_entries(chains, name)]
+    if name == "theta":
+        return flat
+    return flat[..., _free_entries(chains, name) if entries is None else entries]
 
 
-def _labels(chains: Chains, name: str) -> pd.DataFrame:
+def _labels(chains: Chains, name: str, entries: Ints) -> pd.DataFrame:
     """Whatever is neither the area nor the indicator of an entry is its term."""
-    entries, shape = _free_entries(chains, name), chains.draws[name].shape[2:]
+    shape = chains.draws[name].shape[2:]
     table = pd.DataFrame({"quantity": name}, index=entries, columns=_LABELS, dtype=object)
     terms = []
     for dim, index in zip(chains.dims[name], np.unravel_index(entries, shape or 1), strict=False):
@@ -74,8 +76,9 @@ def _labels(chains: Chains, name: str) -> pd.DataFrame:
 
 
 def diagnose(chains: Chains) -> Diagnostics:
-    labels = pd.concat([_labels(chains, name) for name in chains.draws], ignore_index=True)
-    draws = [_columns(chains, name) for name in chains.draws]
+    free = {name: _free_entries(chains, name) for name in chains.draws}
+    labels = pd.concat([_labels(chains, *each) for each in free.items()], ignore_index=True)
+    draws = [_columns(chains, *each) for each in free.items()]
     return Diagnostics.of(labels, draws, int(chains.divergences.sum()))
 
 
