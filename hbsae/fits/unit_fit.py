@@ -180,7 +180,8 @@ class UnitFit(Bayesian[UnitPPP]):
             return self._tables["areas"].copy()
         target, fitted = self._with_model(model)
         data, tables = target.data, []
-        rows = {"row": data.rows, "area": data.areas.labels[data.area]}
+        in_file = data.survey.table.frame.index[data.rows]  # some rows have no place in the design
+        rows = {"row": in_file, "area": data.areas.labels[data.area]}
         for name, columns in fitted.describe().units.items():
             quantiles = {"normal_quantile": normal_quantiles(columns["residual"])}
             tables.append(pd.DataFrame(rows | {"indicator": name} | columns | quantiles))

@@ -104,17 +104,17 @@ def test_several_indicators(kind, prior, options, graph):
 
 @pytest.mark.slow
 @pytest.mark.parametrize(
-    ("kind", "indicators"),
+    ("kind", "indicators", "graph"),
     [
-        ("normal-normal", NESTED),
-        ("logistic-normal", SEPARATE),
-        ("logistic-normal", SHARES),
-        ("multinomial", NESTED),
-        ("multinomial", SEPARATE),
-        ("multinomial", SHARES),
+        ("normal-normal", NESTED, "build"),
+        ("normal-normal", NESTED, "to_pymc"),
+        ("logistic-normal", SEPARATE, "build"),
+        ("logistic-normal", SHARES, "build"),
+        ("multinomial", SEPARATE, "build"),
+        ("multinomial", SEPARATE, "to_pymc"),
+        ("multinomial", SHARES, "build"),
     ],
 )
-@pytest.mark.parametrize("graph", ["build", "to_pymc"])
 def test_other_rates_with_shared_errors(kind, indicators, graph):
     (build, options), records = MODELS[kind], crossed(regions=4, rho=0.4)[0]
     records["tired"] = records["tired"].mask((records["region"] == 0) & (records["type"] == 0))

@@ -307,8 +307,8 @@ MUTATIONS = [
     ),
     Mutation(
         "bootstrap-factor-other-differences",
-        "return refitted + change - np.polyval(np.polyfit(own, change, 1, w=np.sqrt(weights)), own)",
-        "return refitted",
+        "+ change - np.polyval(np.polyfit(own, change, 1, w=np.sqrt(weights)), own)",
+        "",
         "tests/models/unit/test_wellbeing.py::test_the_mse_includes_the_factor_models_error[False]",
     ),
     Mutation(
