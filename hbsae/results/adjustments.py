@@ -78,7 +78,7 @@ def aggregated(source: HasDraws, grouping: Grouping, chosen: list[int] | None) -
             "some area has no estimate."
         )
     return (
-        _origin(source, "aggregate", title, {"by": by}, notes),
+        _origin(source, "aggregate", title, {"by": by, "weights": grouping.column}, notes),
         direct,
         estimate,
         draws,
@@ -92,7 +92,6 @@ class Benchmark(NamedTuple):
     grouping: Grouping
     targets: Targets
     method: str
-    own_weights: bool  # whether the weights are the result's own populations
     same_survey: bool | None  # None leaves it to the data
 
     @classmethod
@@ -111,7 +110,7 @@ class Benchmark(NamedTuple):
         grouping = Grouping.of(outline.direct.areas, outline.direct.people, by, weights, lookup)
         known = read_targets(targets, None if by is None else grouping.groups, outline.direct)
         _check_targets(outline, grouping, known, method)
-        return cls(grouping, known, method, weights is None, same_survey)
+        return cls(grouping, known, method, same_survey)
 
 
 def _check_targets(outline: Outline, grouping: Grouping, targets: Targets, method: str) -> None:
@@ -135,8 +134,9 @@ def _check_targets(outline: Outline, grouping: Grouping, targets: Targets, metho
 
 
 def benchmarked(source: HasDraws, benchmark: Benchmark) -> Adjusted:
-    grouping, targets, method, own_weights, stated = benchmark
-    if own_weights and source.direct.people is not None:  # a prediction adds any sampled units
+    grouping, targets, method, stated = benchmark
+    if not grouping.column and source.direct.people is not None:
+        # A prediction adds any sampled units to the census's.
         grouping = replace(grouping, people=source.direct.people)
     direct, nested = source.direct, source.outline.nested
     before = source.summarised(0.95)
@@ -190,6 +190,7 @@ def benchmarked(source: HasDraws, benchmark: Benchmark) -> Adjusted:
         )
     options = {
         "method": method,
+        "weights": grouping.column,
         "groups": grouping.groups.labels,
         "targets": {direct.indicators[k]: targets.values[:, k] for k in targets.given},
         "same_survey": {direct.indicators[k]: treated.same_survey[k] for k in targets.given},

@@ -21,8 +21,8 @@ class Grouping:
     groups: Areas
     codes: Ints  # each area's group
     people: Floats  # each area's weight
+    column: str | None  # of those weights, unless they are the result's own populations
     replicated: Floats | None = None  # the same in each replicate of a survey's bootstrap
-    own: bool = False  # whether the weights are the result's own populations
 
     @classmethod
     def of(
@@ -53,7 +53,7 @@ class Grouping:
             raise DataError(
                 f"The weights are all zero in {counted(groups.labels[empty], 'group')}."
             )
-        return cls(groups, codes, people)
+        return cls(groups, codes, people, weights)
 
     @property
     def totals(self) -> Floats:
@@ -88,7 +88,7 @@ class Grouping:
         count, bootstrap = len(direct.indicators), direct.bootstrap
         covariance = self.total(direct.covariance.reshape(-1, count**2), self.shares**2)
         covariance = covariance.reshape(-1, count, count)
-        sizes, bases = None, direct.bases if self.own else None
+        sizes, bases = None, None if self.column else direct.bases
         if bootstrap is not None and self.replicated is not None:
             # An area of one cluster has the same value in every replicate that holds it.
             values = np.where(np.isnan(bootstrap), direct.values, bootstrap)

@@ -19,7 +19,7 @@ from hbsae.results.flags import NOT_CONVERGED, Flags, flag, resolve_flags
 from hbsae.results.grouping import Grouping
 from hbsae.results.layout import Estimates, decimals, estimates_table
 from hbsae.results.storage import Stored, get_direct, put_direct
-from hbsae.results.totals import Totals
+from hbsae.results.totals import LEFT_OUT, Totals
 from hbsae.results.triple_goal import triple_goal_table
 from hbsae.tables.direct_table import DirectTable
 from hbsae.tables.read import Source
@@ -129,12 +129,23 @@ class Result(BaseResult):
         self.warn_unless_converged()
         request = Totals.of(self.outline, self.method == "direct", size, indicators, lookup)
         values, sizes, notes = self._totals(request, level)
+        if size is None and (self._survey_options or {}).get("left_out"):
+            notes.append(LEFT_OUT)
         warn(*request.notes, *notes)
         return request.table(values, sizes, resolve_flags(flags), self.converged)
 
     def _totals(self, request: Totals, level: float) -> tuple[Estimates, Floats, list[str]]:
         """With the sizes (area, indicator) that were used, and warnings."""
-        return request.scaled(self.summarised(level), self.draws, level, self.origin.seed)
+        values, estimated = self.summarised(level), self._survey_options is not None
+        return request.scaled(values, self.draws, level, self.origin.seed, estimated)
+
+    @property
+    def _survey_options(self) -> dict[str, Any] | None:
+        """Those of the direct estimates whose weights supply the areas' populations, if any do."""
+        options = self.origin.options
+        if any(options.get(step, {}).get("weights") for step in ("aggregate", "benchmark")):
+            return None
+        return options if self.method == "direct" else options.get("direct")
 
     def aggregate(
         self,
@@ -162,7 +173,7 @@ class Result(BaseResult):
         chosen = None if indicators is None else direct.positions(indicators)
         grouping = Grouping.of(direct.areas, direct.people, by, weights, lookup)
         if weights is None:
-            grouping = replace(grouping, replicated=direct.people_replicates, own=True)
+            grouping = replace(grouping, replicated=direct.people_replicates)
         return Derived(self, *aggregated(self, grouping, chosen))
 
     def benchmark(

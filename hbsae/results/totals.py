@@ -17,6 +17,11 @@ from hbsae.tables.direct_table import DirectTable
 from hbsae.tables.read import Source
 from hbsae.tables.table import Columns
 
+_ADVICE = "Name a column of the areas' populations in `size`."
+LEFT_OUT = (
+    "Records that were left out for missing values can make these totals too low, since the "
+    f"populations are sums of the others' weights. {_ADVICE}"
+)
 _NO_TOTAL = "Only means and proportions have totals, and ratios with their denominators as `size`."
 
 
@@ -59,9 +64,12 @@ class Totals:
         return 1 / np.nan_to_num(self.direct.whole[self.k], nan=1)
 
     def scaled(
-        self, values: Estimates, draws: Floats, level: float, seed: int
+        self, values: Estimates, draws: Floats, level: float, seed: int, estimated: bool
     ) -> tuple[Estimates, Floats, list[str]]:
-        """From a result's estimates and draws. Also returns the sizes, and warnings."""
+        """From a result's estimates and draws. Also returns the sizes, and warnings.
+
+        `estimated` says that the result's own populations are a survey's sums of weights.
+        """
         direct, k = self.direct, self.k
         people = direct.people if self.known is None else self.known
         assert people is not None
@@ -71,17 +79,21 @@ class Totals:
             replicated = None if replicated is None else direct.bases[1:][..., k]
         factor = sizes * self._per_unit
         totals = Estimates(*(each[:, k] * factor for each in vars(values).values()))
-        if self.known is not None or replicated is None or not np.ptp(replicated, axis=0).any():
+        if self.known is not None or not estimated:
             return totals, sizes, []
-        notes = []
+        if replicated is None:
+            note = (
+                "The sds of these totals take the survey's sums of weights as the true "
+                "populations, so they are too small unless the weights were calibrated to those. "
+                + _ADVICE
+            )
+            return totals, sizes, [note]
+        if not np.ptp(replicated, axis=0).any():
+            return totals, sizes, []
         if not self.by_design:  # a model's draws do not belong to any one replicate
             replicated = stream(seed, "populations").choice(replicated, len(draws))
-            notes.append(
-                "These totals rest on the survey's own sums of weights, whose error widens their "
-                "intervals. If you know the areas' populations, name their column in `size`."
-            )
         drawn = draws[..., k] * np.atleast_3d(replicated) * self._per_unit
-        return Estimates.around(totals.estimate, drawn, level), sizes, notes
+        return Estimates.around(totals.estimate, drawn, level), sizes, []
 
     def table(
         self, totals: Estimates, sizes: Floats, flags: Flags, converged: bool
@@ -104,16 +116,15 @@ class Totals:
 
 def _check_people(direct: DirectTable, by_design: bool) -> list[str]:
     """Whether the result's own populations can serve."""
-    advice = "Name a column of the areas' populations in `size`."
     if direct.people is None:
-        raise SpecError(f"A total needs each area's population. {advice}")
+        raise SpecError(f"A total needs each area's population. {_ADVICE}")
     if not by_design and (unknown := ~(direct.people > 0)).any():
         areas = counted(direct.areas.labels[unknown])
-        raise SpecError(f"The survey says nothing of the population of {areas}. {advice}")
+        raise SpecError(f"The survey says nothing of the population of {areas}. {_ADVICE}")
     records = np.nansum(direct.n)
     unweighted = direct.people.sum() < 1.05 * records and not direct.known.all()
     note = (
         "The weights add up to no more than the sample size, so these are totals of the sample and "
-        f"not of the population. {advice}"
+        f"not of the population. {_ADVICE}"
     )
     return [note] * bool(unweighted)

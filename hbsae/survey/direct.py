@@ -24,7 +24,6 @@ from hbsae.results.result import Result
 from hbsae.results.storage import Stored, get_areas, put_areas
 from hbsae.results.totals import Totals
 from hbsae.seeds import stream
-from hbsae.survey.domains import LEFT_OUT
 from hbsae.survey.error_structure import ErrorStructure
 from hbsae.tables.areas import Areas
 from hbsae.tables.design_effect import design_effect_sums
@@ -180,11 +179,7 @@ class DirectEstimates(Result):
         totals = Replicated(means.estimate * bases[0], replicates, means.scale)
         sd = np.sqrt(diagonal(totals.covariance()))
         values = replicate_estimates(totals.estimate, sd, totals.bootstrap, level)
-        short = (
-            "Records that were left out for missing values add nothing to these totals. To scale "
-            "up to everyone, name a column of the areas' populations in `size`."
-        )
-        return values, bases[0], [short] * any(LEFT_OUT in note for note in self.warnings)
+        return values, bases[0], []
 
     def summarised(self, level: float) -> Estimates:
         return direct_estimates(self.direct, level)

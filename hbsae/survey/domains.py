@@ -13,7 +13,6 @@ from hbsae.tables.categories import combine, group_rows, with_group_columns
 from hbsae.tables.condition import Condition
 from hbsae.tables.table import Table, factorized, is_missing
 
-LEFT_OUT = "They are left out; their strata and primary units are kept."
 _CODE = r"[A-Z]{1,3}"
 
 
@@ -51,7 +50,7 @@ class Exclusions:
                 f"{problem} Correct them, or set exclude_missing = true to leave them out."
             )
         self.rows = self.rows | rows
-        self.notes.append(f"{problem} {LEFT_OUT}")
+        self.notes.append(f"{problem} They are left out; their strata and primary units are kept.")
         if self.rows.all():
             raise DataError(f"{problem} No usable row is left.")
 

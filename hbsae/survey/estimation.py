@@ -3,6 +3,7 @@
 from collections.abc import Mapping
 from dataclasses import dataclass, replace
 from functools import cached_property, partial, reduce
+from typing import Any
 
 import numpy as np
 
@@ -111,12 +112,14 @@ def estimate_directly(
         )
         structure = ErrorStructure.joined(list(parts))
     factor = next((each.factor for each in by_sample if each.factor), None)
-    options = {
+    options: dict[str, Any] = {
         "indicators": {name: each.options for name, each in indicators.items()},
         "survey": sample.options,
         "seed": seed,
         **({"factor": factor.summary()} if factor else {}),
     }
+    if left_out := max(each.left_out for each in by_sample):
+        options["left_out"] = left_out
     counts = Counts(
         sample.households,
         sample.kish,

@@ -112,6 +112,7 @@ class Variables:
             notes=excluded.notes,
             unit="fraction" if outcome.binary else "signed" if factor else "amount",
             factor=factor,
+            left_out=int((weights[member] == 0).sum()),
             columns={each: np.nan_to_num(values) for each, values in columns.items()},
         )
 

@@ -50,8 +50,9 @@ def test_a_surveys_own_populations_add_their_error(tmp_path):
     direct = survey(households().assign(one=1), psu=None).direct(seed=1)
     hbsae.FayHerriot("mean ~ 1", direct).fit(seed=1).save(tmp_path / "fit.nc")
     fit = hbsae.load(tmp_path / "fit.nc")
-    with pytest.warns(hbsae.HbsaeWarning, match="own sums of weights"):
-        totals = fit.totals()
+    totals = fit.totals()
+    with pytest.warns(hbsae.HbsaeWarning, match="sums of weights as the true populations"):
+        fit.benchmark({"mean": 22}).totals()
     people = survey(households().assign(y=1), psu=None).direct(seed=1).totals()
     assert_allclose(totals["size"], households().groupby("area")["w"].sum())
     assert_allclose(
@@ -64,8 +65,10 @@ def test_what_the_survey_cannot_count_is_said():
         survey(weights=None).direct(seed=1).totals()
     homes = households()
     homes.loc[0, "y"] = np.nan
-    with pytest.warns(hbsae.HbsaeWarning, match="add nothing to these totals"):
-        survey(homes, exclude_missing=True).direct(seed=1).totals()
+    direct = survey(homes, exclude_missing=True).direct(seed=1)
+    for result in (direct, hbsae.FayHerriot("mean ~ 1", direct).fit(method="eb")):
+        with pytest.warns(hbsae.HbsaeWarning, match="can make these totals too low"):
+            result.totals()
     more = pd.DataFrame({"area": range(9)})
     fit = hbsae.FayHerriot("mean ~ 1", survey().direct(seed=1), covariates=more).fit(method="eb")
     with pytest.raises(hbsae.SpecError, match=r"population of 1 area \(8\)"):

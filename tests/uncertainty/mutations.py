@@ -199,8 +199,8 @@ MUTATIONS = [
     ),
     Mutation(
         "totals-population-error",
-        "or not np.ptp(replicated, axis=0).any():",
-        "or True:",
+        "if not np.ptp(replicated, axis=0).any():",
+        "if True:",
         "tests/results/test_totals.py::test_a_surveys_own_populations_add_their_error",
     ),
     Mutation(
