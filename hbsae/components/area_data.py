@@ -97,6 +97,8 @@ class AreaData:
 def read_area_data(given: dict[str, Any], default_unit: str) -> AreaData:
     """From a model's arguments."""
     formulas, data = parse_formulas(given["formula"]), given["data"]
+    if any(each.smooths for each in formulas):
+        raise SpecError("s(x) is for unit-level models. At area level, use bs(x, df=4) or poly.")
     indicators = tuple(name for each in formulas for name in each.responses)
     if len(indicators) > MAX_JOINT_INDICATORS:
         raise SpecError(

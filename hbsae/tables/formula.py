@@ -21,6 +21,8 @@ _SIZE_KEYWORDS = {"poly": "degree", "bs": "df"}
 _OPERATORS = (ast.Add, ast.Sub, ast.Mult, ast.Div, ast.Pow)
 _COMPARISONS = (ast.Eq, ast.NotEq, ast.Lt, ast.LtE, ast.Gt, ast.GtE)
 _GROUP_TERM = re.compile(r"(?:^|\+)\s*\(\s*1\s*\|\s*([\w.]+(?:\s*:\s*[\w.]+)*)\s*\)\s*(?=[-+]|$)")
+_SMOOTH_TERM = re.compile(r"(^|\+)\s*s\(((?:[^()]|\([^()]*\))*)\)\s*(?=[-+]|$)")
+_SMOOTH_USE = "s() takes one covariate and is a term of its own, as in + s(age) or + s(log(size))"
 _MAX_POWER = 10
 _MAX_EXPANSION = 50_000  # products that the parser may form before it removes repeats
 
@@ -36,6 +38,7 @@ class Formula:
     # How each variable is used: "bare", "factor", "compared" or "number".
     uses: dict[str, set[str]] = field(default_factory=dict)
     groups: tuple[tuple[str, ...], ...] = ()  # the columns of each term (1 | a) or (1 | a:b)
+    smooths: tuple[str, ...] = ()  # the x of each s(x), which is also among the linear `terms`
 
     def column(self, variable: str) -> str:
         return self.aliases.get(variable, variable)
@@ -61,7 +64,12 @@ class Formula:
             )
             return f"I({text})" if bare else text
 
-        return [tuple(map(written, term.factors)) for term in self.terms if str(term) != "1"]
+        def factors(term: Any) -> tuple[str, ...]:
+            texts = tuple(map(written, term.factors))
+            smooth = self.restore_names(str(term)) in self.smooths
+            return (f"s({texts[0]})",) if smooth else texts
+
+        return [factors(term) for term in self.terms if str(term) != "1"]
 
     def rewritten(self, terms: Sequence[tuple[str, ...]]) -> str:
         """With only these of its terms, and all its group effects."""
@@ -113,6 +121,10 @@ def parse_formula(text: str) -> Formula:
         _refuse(formula, "its left side must be names joined by +. Put odd names in `backticks`")
     formula.responses = tuple(map(formula.column, names))
     right = _without_groups(formula, right)
+    smooths = [match[2] for match in _SMOOTH_TERM.finditer(right)]
+    right = _SMOOTH_TERM.sub(r"\1 \2 ", right)
+    if re.search(r"(?<![\w.])s\s*\(", right):
+        _refuse(formula, _SMOOTH_USE)
     if any(float(p) > _MAX_POWER for p in re.findall(r"(?:\*\*|\^)[\s(]*(\d+)", right)):
         _refuse(formula, f"powers above {_MAX_POWER} are not supported")
     if re.search(r"(?<![\w.)])\.(?![\w.])", right):
@@ -139,7 +151,18 @@ def parse_formula(text: str) -> Formula:
             formula.uses.setdefault(factor.expr, set()).add("bare")
         elif factor.eval_method.value == "python":
             _screen_term(formula, factor.expr)
+    formula.smooths = tuple(dict.fromkeys(_smoothed_term(formula, text) for text in smooths))
     return formula
+
+
+def _smoothed_term(formula: Formula, text: str) -> str:
+    """The name of the linear term that goes with s(text)."""
+    import formulaic
+
+    if not re.fullmatch(r"\s*[\w.]+\s*(\([^()]*\))?\s*", text) or text.strip().isdigit():
+        _refuse(formula, _SMOOTH_USE)
+    (term,) = formulaic.Formula(f"0 + {text}")
+    return formula.restore_names(str(term))
 
 
 def _without_groups(formula: Formula, right: str) -> str:
