@@ -1,0 +1,79 @@
+"""Errors from a mixture of normals, which can be skewed and heavy-tailed.
+
+The components are fixed, and only their weights are unknown, so labels cannot switch. Component k,
+from −5 to 5, has mean 3 sinh(k/2) and sd cosh(k/2). Neighbours are 1.5 sds apart, which keeps the
+density smooth, and each tail has components of its own.
+"""
+
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+from scipy.special import logsumexp, ndtr, ndtri, softmax
+
+from hbsae.arrays import Floats
+
+COMPONENTS = np.arange(-5, 6)
+MEANS, SDS = 3 * np.sinh(COMPONENTS / 2), np.cosh(COMPONENTS / 2)
+# Each step outwards changes the log weight by N(−2.5, 1.5²). Most of the weight then lies on the
+# middle component, which alone gives normal errors, and a tail is heavy only if the data insist.
+STEP_MEAN, STEP_SD = -2.5, 1.5
+STEPS = COMPONENTS[COMPONENTS != 0]
+# (component, step): the steps that lead from the middle to each component.
+PATHS = ((COMPONENTS[:, None] * STEPS > 0) & (abs(COMPONENTS[:, None]) >= abs(STEPS))) * 1.0
+_POINTS = 3 * np.sinh(np.linspace(-3.6, 3.6, 361))  # between which quantiles are interpolated
+
+
+def weights_of(steps: Floats) -> Floats:
+    """(..., step) to (..., component)."""
+    return softmax(steps @ PATHS.T, axis=-1)
+
+
+def moments(weights: Any) -> tuple[Any, Any]:
+    """The mean and the sd of the mixture, for weights (..., component) in NumPy or PyTensor."""
+    mean = weights @ MEANS
+    return mean, (weights @ (MEANS**2 + SDS**2) - mean**2) ** 0.5
+
+
+def skewness_and_kurtosis(weights: Floats) -> tuple[Floats, Floats]:
+    """The second is the excess over a normal's."""
+    mean, sd = (np.expand_dims(each, -1) for each in moments(weights))
+    m, v = (MEANS - mean) / sd, (SDS / sd) ** 2
+    third, fourth = m**3 + 3 * m * v, m**4 + 6 * m**2 * v + 3 * v**2
+    return (weights * third).sum(axis=-1), (weights * fourth).sum(axis=-1) - 3
+
+
+@dataclass(frozen=True, eq=False)
+class Mixture:
+    """With these `weights`, moved and scaled to mean 0 and variance 1."""
+
+    weights: Floats
+
+    @cached_property
+    def components(self) -> tuple[Floats, Floats]:
+        """Their means and sds."""
+        mean, sd = moments(self.weights)
+        return (MEANS - mean) / sd, SDS / sd
+
+    def log_density(self, errors: Floats) -> Floats:
+        means, sds = self.components
+        exponents = -(((errors[..., None] - means) / sds) ** 2) / 2
+        return logsumexp(exponents, b=self.weights / sds, axis=-1) - np.log(2 * np.pi) / 2
+
+    @cached_property
+    def _quantiles(self) -> tuple[Floats, Floats]:
+        """Values of the errors, and the standard normal values with the same ranks."""
+        mean, sd = moments(self.weights)
+        standard = (_POINTS[:, None] - MEANS) / SDS
+        below, above = ndtr(standard) @ self.weights, ndtr(-standard) @ self.weights
+        return (_POINTS - mean) / sd, np.where(below < above, ndtri(below), -ndtri(above))
+
+    def __call__(self, normals: Floats) -> Floats:
+        """From standard normal values to errors."""
+        errors, scores = self._quantiles
+        return np.interp(normals, scores, errors)
+
+    def normal_scores(self, errors: Floats) -> Floats:
+        """The other way."""
+        return np.interp(errors, *self._quantiles)
