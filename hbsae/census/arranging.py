@@ -11,6 +11,7 @@ import pandas as pd
 
 from hbsae.arrays import Floats, Ints
 from hbsae.census.lines import line_columns, read_line
+from hbsae.census.linking import Link
 from hbsae.census.parts import Records
 from hbsae.census.population import Population, row_weights, selected_batches
 from hbsae.census.units import Cells, Units
@@ -28,8 +29,8 @@ from hbsae.tables.transfer import decoded, encoded, own_codes
 @dataclass(frozen=True, eq=False)
 class Coder:
     """Records have `row`, `kept`, `weight`, `stratum`, `cluster`, `group<g>` for each grouping, of
-    which the first is the areas, `x<d> <variable>` for each variable of each design, and
-    `line <column>` for each column of lines.
+    which the first is the areas, `x<d> <variable>` for each variable of each design, `level <name>`
+    for each of the `links`, and `line <column>` for each column of lines.
     """
 
     data: UnitData
@@ -38,13 +39,15 @@ class Coder:
     indicators: Mapping[str, Indicator]
     ell: bool
     strata: Areas | None
+    variances: bool  # whether the errors' variance has covariates
+    links: Mapping[str, Link]
     notes: list[str] = field(default_factory=list)
 
     @property
     def _designs(self) -> list[DesignMatrix]:
-        """The regression's, then that of ELL's variance model if it has its own."""
+        """The regression's, then that of the variance model if it has its own."""
         data = self.data
-        return list(dict.fromkeys([data.design, *[data.variance_design] * self.ell]))
+        return list(dict.fromkeys([data.design, *[data.variance_design] * self.variances]))
 
     @property
     def _variables(self) -> dict[str, tuple[DesignMatrix, str]]:
@@ -56,12 +59,17 @@ class Coder:
     def _lines(self) -> dict[str, str]:
         return {f"line {column}": column for column in line_columns(self.indicators)}
 
+    @property
+    def _levels(self) -> dict[str, Areas | None]:
+        return {f"level {name}": link.labels for name, link in self.links.items()}
+
     def batches(self) -> Iterator[Records]:
         population, joins = self.population, self.data.joins
         heading, area = population.scan.heading, population.areas.id_names
         named = [c for design in self._designs for c in design.formula.covariates]
         named += self.strata.id_names if self.strata else ()
         named += self._lines.values()
+        named += [column for each in self._levels.values() if each for column in each.id_names]
         columns = [
             *population.cluster_ids,
             *(column for groups in self.groupings for column in groups.id_names),
@@ -98,6 +106,10 @@ class Coder:
             records[f"group{g}"] = codes_in(groups, table).astype(np.int32)
             if (records[f"group{g}"] < 0).any():
                 raise changed(table.name)
+        for name, levels in self._levels.items():
+            records[name] = (codes_in(levels, table) if levels else np.zeros(count)).astype("i4")
+            if (records[name] < 0).any():
+                raise changed(table.name)
         return records
 
     def kept(self, rows: Ints, weights: Floats, codes: list[Ints]) -> Records:
@@ -106,34 +118,44 @@ class Coder:
         records = {"row": rows, "kept": rows, "weight": weights, "stratum": zero}
         records |= {"cluster": zero} if self.ell else {}
         records |= {f"group{g}": each for g, each in enumerate(codes)}
+        records |= dict.fromkeys(self._levels, zero)
         in_survey = self.data.rows[rows]
         records |= {name: self.data.sample.columns[c][in_survey] for name, c in self._lines.items()}
         return records | {name: own_codes(*pair)[rows] for name, pair in self._variables.items()}
 
     def units(self, records: Records, first_effect: int) -> tuple[Units, Records]:
         """One part's units, and its records in their order. ELL's effects are numbered on."""
-        where = ["group0", *["stratum", "cluster"] * self.ell]
+        where = ["group0", *["stratum", "cluster"] * self.ell, *self._levels]
         records = arranged(records, [*where, *self._variables])
         effect = first_effect + runs(records, where) if self.ell else records["group0"]
         cell = runs(records, [*where, *self._variables])
         first, matrices = np.flatnonzero(np.diff(cell, prepend=-1)), []
         rows = Table(pd.DataFrame(index=records["row"]), self.population.name)
         for design in self._designs:
-            own = {
-                v: decoded(d, v, records[n][first])
-                for n, (d, v) in self._variables.items()
-                if d is design
-            }
-            matrices.append(evaluate_on(design, pd.DataFrame(own, index=range(len(first)))))
+            matrices.append(self.matrix(design, records, first))
             refuse_undefined(design.terms, matrices[-1], rows, cell)
         cells = Cells(
             matrices[0],
-            matrices[-1] if self.ell else matrices[0][:, :0],
-            effect[first, None].astype(np.intp),
+            matrices[-1] if self.variances else matrices[0][:, :0],
+            self.effects(effect, records)[first],
             records["stratum"][first].astype(np.intp),
             np.ones(len(first)),
         )
         return self.with_cells(records, cells, cell), records
+
+    def matrix(self, design: DesignMatrix, records: Records, rows: Ints) -> Floats:
+        """The design of some of the records."""
+        own = {
+            variable: decoded(design, variable, records[name][rows])
+            for name, (owner, variable) in self._variables.items()
+            if owner is design
+        }
+        return evaluate_on(design, pd.DataFrame(own, index=range(len(rows))))
+
+    def effects(self, first_kind: Ints, records: Records) -> Ints:
+        """(record, kind of effect)."""
+        columns = [first_kind, *(records[name] for name in self._levels)]
+        return np.column_stack(columns).astype(np.intp, copy=False)
 
     def with_cells(self, records: Records, cells: Cells, cell: Ints) -> Units:
         groupings = tuple(

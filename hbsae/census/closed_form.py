@@ -82,13 +82,13 @@ def closed_forms(
     Sampled units that are kept count as they are.
     """
     cells, kept = units.cells, observed[units.kept[units.keeping]]
-    effects, offset = predictive.effects, predictive.regression(cells)
+    effects = predictive.effects
     if effects[0].nodes is None:
-        m = offset + cells.total([each.mean for each in effects])
-        s = np.sqrt(predictive.error_sd(cells) ** 2 + cells.total([e.sd**2 for e in effects]))
-        mean, sd = (units.by_unit(each) if units.lines else each for each in (m, s))
+        moments = predictive.marginal(cells)
+        mean, sd = (units.by_unit(each) if units.lines else each for each in moments)
         expected = list(map(Expectation(predictive.transform, mean, sd, units.lines), indicators))
     else:  # the logistic model's proportion, with its one kind of effect
+        offset = predictive.regression(cells)
         pairs = zip(*(each.T for each in effects[0].nodes), strict=True)
         share = sum(cells.total([w]) * expit(offset + cells.total([u])) for u, w in pairs)
         expected = [np.asarray(share)] * len(indicators)

@@ -10,6 +10,7 @@ from hbsae.arrays import Floats, Ints, Mask
 from hbsae.census.arranging import Coder, arranged, changed
 from hbsae.census.comparability import Tally
 from hbsae.census.coverage import mismatch_notes, selected_records
+from hbsae.census.linking import Link, linked_levels
 from hbsae.census.parts import Part, Records, Store, part_of_area
 from hbsae.census.population import Population
 from hbsae.census.subsampling import held
@@ -50,16 +51,18 @@ class Frame:
     effect_stratum: Ints  # for ELL, whose effects are the population's clusters instead
     covariate_check: pd.DataFrame
     notes: list[str]
+    links: dict[str, Link]  # of the further kinds of effect: clusters and groups
 
     @property
     def areas(self) -> Areas:
         return self.reporting[AREAS].areas
 
 
-def survey_units(data: UnitData, place: Ints) -> Units:
+def survey_units(data: UnitData, place: Ints, links: Mapping[str, Link]) -> Units:
     """The sample as units to generate, in its own order."""
     layout, rows = data.layout, len(data.rows)
-    zero, effect = np.zeros(rows, np.intp), place[data.area, None]
+    further = [link.place[data.levels[name].codes] for name, link in links.items()]
+    zero, effect = np.zeros(rows, np.intp), np.column_stack([place[data.area], *further])
     cells = Cells(layout.design, data.variance_design.matrix, effect, zero, np.ones(rows))
     weights = data.sample.weights[data.rows]
     lines = {name: values[data.rows] for name, values in data.sample.columns.items()}
@@ -69,11 +72,15 @@ def survey_units(data: UnitData, place: Ints) -> Units:
 def survey_frame(data: UnitData) -> Frame:
     """For fast EB without a census."""
     groups, place = data.layout.groups, np.arange(len(data.areas))
-    units = survey_units(data, place)
+    # Without a census, the clusters that the survey missed are unknown.
+    links = {name: Link.of(None, np.full(len(each), -1)) for name, each in data.levels.items()}
+    units = survey_units(data, place, links)
+    units.cells.effect[:, 1:] = 0
     order = np.lexsort((*units.lines.values(), *data.layout.design.T, units.weights, groups.codes))
     reporting = {AREAS: Reporting(data.areas, groups.codes)}
     units = units.take(order, units.weights[order])
-    return Frame(held(units), reporting, units.totals, place, len(place), place, pd.DataFrame(), [])
+    effects = place, len(place), place
+    return Frame(held(units), reporting, units.totals, *effects, pd.DataFrame(), [], links)
 
 
 def population_frame(
@@ -83,23 +90,24 @@ def population_frame(
     store: Store,
     ell: bool,
     strata: Areas | None,
+    variances: bool,
     finite: bool,
     progress: bool,
 ) -> Frame:
-    """`finite` says whether area means get the finite population correction."""
+    """`variances` says whether the variance model's covariates are needed, and `finite` whether
+    area means get the finite population correction.
+    """
     areas, name = population.areas, population.name
     clustered = {len(each.cluster_ids) > len(areas.id_names) for each in (data.survey, population)}
     position, notes = _match_areas(data, areas, name)
     if ell and len(clustered) > 1:
         raise SpecError("ELL needs `cluster` in both the survey and the population, or in neither.")
-    outside = position < 0
-    place = np.where(outside, len(areas) + outside.cumsum() - 1, position)
+    own, (links, on_links) = Link.of(areas, position), linked_levels(data, population)
     survey_area = position[data.area]
     reporting = _reporting(data, population, survey_area)
-    coder = Coder(
-        data, population, [each.areas for each in reporting.values()], indicators, ell, strata
-    )
-    notes += [*population.selection.notes, *mismatch_notes(data, population)]
+    groupings = [each.areas for each in reporting.values()]
+    coder = Coder(data, population, groupings, indicators, ell, strata, variances, links)
+    notes += [*population.selection.notes, *mismatch_notes(data, population), *on_links]
     # Other records still inform the model, but are neither kept nor compared with the population.
     survey_area = np.where(selected_records(data, population), survey_area, -1)
     tally = Tally(data, population, survey_area, strata)
@@ -135,9 +143,8 @@ def population_frame(
         )
     check, findings = tally.findings()
     notes = [*population.scan.notes, *population.total_notes, *notes, *coder.notes, *findings]
-    effects, strata_of = len(areas) + int(outside.sum()), np.concatenate(effect_stratum)
-    notes = list(dict.fromkeys(notes))
-    return Frame(parts, reporting, people, place, effects, strata_of, check, notes)
+    effects = own.place, own.count, np.concatenate(effect_stratum)
+    return Frame(parts, reporting, people, *effects, check, list(dict.fromkeys(notes)), links)
 
 
 def _left_out(data: UnitData) -> int:
@@ -261,7 +268,7 @@ def _area_means(coder: Coder, tally: Tally, kept: Records | None, position: Ints
         records = {name: np.concatenate([column, own[name]]) for name, column in records.items()}
     records = arranged(records, ["group0", "kept"])
     x, area = records["design"], records["group0"]
-    cells = Cells(x, x[:, :0], area[:, None], records["stratum"], records["spread"])
+    cells = Cells(x, x[:, :0], coder.effects(area, records), records["stratum"], records["spread"])
     tally.add_predictions(x, area)
     return coder.with_cells(records, cells, np.arange(len(x)))
 

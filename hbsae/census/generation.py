@@ -13,13 +13,12 @@ import numpy as np
 from hbsae.arrays import Floats
 from hbsae.census.nation import Nation
 from hbsae.census.subsampling import Census
+from hbsae.census.unit_distribution import Altered, Conditional, Shape
 from hbsae.census.units import Cells, Piece, Units, assembled
 from hbsae.components.transforms import Transform
 from hbsae.indicators.catalogue import Indicator, People, evaluate
 from hbsae.parallel import Workers, run_tasks
 from hbsae.seeds import single_normals, stream
-
-Shape = Callable[[Floats], Floats]  # from standard normal values to standardised errors
 
 _SINGLE_FROM = 50_000  # units in a part, from which single precision is worth its while
 _TASK_VALUES = 10_000_000  # a fraction of a second's work
@@ -56,6 +55,17 @@ class Predictive:
         sd = self.unit_sd(cells) if callable(self.unit_sd) else np.array(self.unit_sd)
         return sd if cells.single else sd * cells.spread
 
+    def marginal(self, cells: Cells) -> tuple[Floats, Floats]:
+        """The mean and sd of T(y) in each cell, with normal effects integrated out."""
+        mean = self.regression(cells) + cells.total([each.mean for each in self.effects])
+        of_effects = cells.total([each.sd**2 for each in self.effects])
+        return mean, np.sqrt(self.error_sd(cells) ** 2 + of_effects)
+
+    def given(self, cells: Cells, effects: list[Floats], rng: np.random.Generator) -> Conditional:
+        """With these values of the `effects`. A subclass may draw those of its own cells."""
+        location = self.regression(cells) + cells.total(effects)
+        return Conditional(self.transform, location, self.error_sd(cells), self.error_shape)
+
 
 @dataclass(frozen=True, eq=False)
 class Draw:
@@ -80,9 +90,9 @@ class Draw:
 
     def values(
         self, units: Units, effects: list[list[Floats]], observed: Floats, rng: np.random.Generator
-    ) -> tuple[Floats, int]:
-        """(variable, unit) values, and how many had no inverse. `observed` is the survey's."""
-        cells, beyond, first = units.cells, 0, self.predictives[0]
+    ) -> tuple[Floats, Altered]:
+        """(variable, unit) values. `observed` is the survey's."""
+        altered, first = Altered(), self.predictives[0]
         plain = (
             len(self.predictives) == 1
             and first.error_shape is np.asarray
@@ -95,17 +105,11 @@ class Draw:
             normals = rng.standard_normal((len(self.predictives), len(units)))
         values = self._correlated(normals, self.error_correlation)
         for v, predictive in enumerate(self.predictives):
-            mean = predictive.regression(cells) + cells.total(effects[v])
-            sd, t = (
-                predictive.error_sd(cells).astype(values.dtype),
-                predictive.error_shape(values[v]),
-            )
-            t *= units.by_unit(sd) if sd.ndim else sd
-            t += units.by_unit(mean.astype(values.dtype))
-            values[v], count = predictive.transform.inverse(t)
+            conditional = predictive.given(units.cells, effects[v], rng)
+            values[v], changed = conditional.values(units, values[v], rng)
             values[v, units.keeping] = observed[v, units.kept[units.keeping]]
-            beyond += count
-        return values, beyond
+            altered += changed
+        return values, altered
 
 
 ParameterSource = Callable[[int, np.random.Generator], Draw]
@@ -114,8 +118,8 @@ ParameterSource = Callable[[int, np.random.Generator], Draw]
 @dataclass(frozen=True, eq=False)
 class Simulated:
     values: Floats  # (draw, row, indicator): the rows are the groups of each grouping in turn
-    without_inverse: int = 0
-    generated: int = 0
+    altered: Altered
+    generated: int
 
 
 @dataclass(frozen=True, eq=False)
@@ -135,32 +139,32 @@ class Simulator:
         effects: list[list[Floats]],
         rng: np.random.Generator,
         index: int,
-    ) -> tuple[Floats, int]:
+    ) -> tuple[Floats, Altered]:
         """The indicators (row, indicator) of these units in the population of draw `index`."""
-        values, beyond = draw.values(units, effects, self.observed, rng)
+        values, altered = draw.values(units, effects, self.observed, rng)
         people = People(units.distribution(values[0]), units.distribution(values[-1]), units.lines)
         everyone = [people, *map(people.regrouped, units.groupings[1:])]
         measure = nation.evaluate if (nation := self.nation(index)) else evaluate
-        return np.concatenate([measure(self.indicators, each) for each in everyone]), beyond
+        return np.concatenate([measure(self.indicators, each) for each in everyone]), altered
 
     def _run(
         self, source: ParameterSource, seed: int, task: tuple[range, int]
-    ) -> tuple[Piece, int, int]:
+    ) -> tuple[Piece, Altered, int]:
         """A section of a draw has its own random stream, so it is the same wherever it is made."""
-        (draws, section), results, beyond, generated = task, [], 0, 0
+        (draws, section), results, altered, generated = task, [], Altered(), 0
         rngs = [stream(seed, f"units of section {section}", index) for index in draws]
         for index, rng, units in zip(
             draws, rngs, self.census.generated(section, rngs), strict=True
         ):
             shared = stream(seed, "population", index)
             draw = source(index, shared)
-            values, count = self.population(units, draw, draw.effects(shared), rng, index)
+            values, changed = self.population(units, draw, draw.effects(shared), rng, index)
             results.append(values)
-            beyond, generated = beyond + count, generated + len(units)
+            altered, generated = altered + changed, generated + len(units)
         if len(self.census.sections) > 1:
-            return units.piece(np.array(results)), beyond, generated
+            return units.piece(np.array(results)), altered, generated
         rows = self.census.rows  # all of them: the groups that a subsample has vary by draw
-        return Piece(np.arange(rows), np.ones(rows), np.array(results)), beyond, generated
+        return Piece(np.arange(rows), np.ones(rows), np.array(results)), altered, generated
 
     def run(
         self, source: ParameterSource, seed: int, count: int, workers: Workers, show: bool
@@ -171,9 +175,10 @@ class Simulator:
         tasks = [(draws, section) for draws in runs for section in range(len(sections))]
         work, what = partial(self._run, source, seed), "Generating populations"
         answers = run_tasks(work, tasks, workers, what, show, threads=True)
-        values, beyond, generated = np.empty((count, self.census.rows, len(self.indicators))), 0, 0
+        values = np.empty((count, self.census.rows, len(self.indicators)))
+        altered, generated = Altered(), 0
         for draws, same in groupby(zip(answers, tasks, strict=True), lambda pair: pair[1][0]):
-            pieces, beyonds, counts = zip(*(answer for answer, _ in same), strict=True)
+            pieces, changes, counts = zip(*(answer for answer, _ in same), strict=True)
             values[draws.start : draws.stop] = assembled(pieces, self.census.rows)
-            beyond, generated = beyond + sum(beyonds), generated + sum(counts)
-        return Simulated(values, beyond, generated)
+            altered, generated = sum(changes, altered), generated + sum(counts)
+        return Simulated(values, altered, generated)

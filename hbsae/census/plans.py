@@ -27,6 +27,7 @@ class Fitted(ABC):
     """A unit-level model's parameters: estimated, or drawn from the posterior."""
 
     by_cluster: ClassVar[bool] = False  # whether effects belong to clusters rather than to areas
+    variances: ClassVar[bool] = False  # whether the errors' variance has covariates
     strata: Areas | None = None  # that each have their own parameters
 
     @abstractmethod

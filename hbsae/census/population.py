@@ -38,7 +38,7 @@ class Population:
     excludes_sample
         Whether the sampled units are missing from it. They then keep their observed values.
     cluster
-        The column of enumeration areas, nested in the areas, for ELL and `cluster_means`.
+        The column of enumeration areas, nested in the areas, for cluster effects and means.
     groups
         Other groupings to report from the same generated populations. Each is a column, or a list
         of columns to cross.
@@ -144,6 +144,11 @@ class Population:
         clusters, sums = self._totals(self.cluster_ids, names, values)
         means = {n + CLUSTER_MEAN: sums[:, k] / sums[:, 0] for k, n in enumerate(names, 1)}
         return id_columns(clusters, self.cluster_ids).assign(**means)
+
+
+def distinct_rows(population: Population, columns: Sequence[str]) -> Table:
+    """The combinations of these columns among the rows that count."""
+    return population._totals(columns, [], lambda table: [])[0]
 
 
 def row_weights(population: Population, table: Table) -> Floats:

@@ -79,9 +79,9 @@ class Predictor:
         with store_for(rows, population.scratch, shared=shared) as store:
             # Putting the sampled values back would put their outliers back too.
             finite = not self.options.get("robust")
-            ell, strata = self.fitted.by_cluster, self.fitted.strata
+            needs = self.fitted.by_cluster, self.fitted.strata, self.fitted.variances, finite
             frame = frames.population_frame(
-                self.data, population, self.indicators, store, ell, strata, finite, self.progress
+                self.data, population, self.indicators, store, *needs, self.progress
             )
             return self._predict(frame)
 
@@ -218,7 +218,7 @@ class Predictor:
         )
         best, sample = (
             replace(best, simulator=simulator),
-            frames.survey_units(self.data, frame.place),
+            frames.survey_units(self.data, frame.place, frame.links),
         )
         seed = self.options["seed"]
         bootstrap = Bootstrap(best, plan.model, sample, plan.refit, seed, shares, nations)
@@ -257,12 +257,13 @@ def _is_nonlinear(indicator: Indicator) -> bool:
 
 
 def _describe(simulated: Simulated, transform: str, frame: frames.Frame, result: Predicted) -> None:
-    share = simulated.without_inverse / simulated.generated
+    altered = simulated.altered
+    share = altered.without_inverse / simulated.generated
     if transform == "box-cox":
         result.figures["share_without_inverse"] = share
     if share:
         result.notes.append(
-            f"{simulated.without_inverse:,} generated values ({100 * share:.2g}%) had no Box-Cox "
+            f"{altered.without_inverse:,} generated values ({100 * share:.2g}%) had no Box-Cox "
             "inverse. They were set to the lower limit, or under a negative power to the survey's "
             "largest value."
         )

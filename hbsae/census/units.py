@@ -15,8 +15,8 @@ class Cells:
     """Units with equal covariates and the same effects share a cell, and the work done for it."""
 
     design: Floats  # (cell, term)
-    variance_design: Floats  # (cell, term of ELL's variance model)
-    effect: Ints  # (cell, kind of effect): which area's or cluster's effect applies
+    variance_design: Floats  # (cell, term of the variance model)
+    effect: Ints  # (cell, kind of effect): which area's, cluster's or group's effect applies
     stratum: Ints  # which of ELL's models applies
     spread: Floats  # 1; or 1/√N where one unit stands for the mean of N
 

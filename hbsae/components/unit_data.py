@@ -11,6 +11,13 @@ from hbsae.arrays import Floats, Ints, sums
 from hbsae.components.area_sums import NestedDesign
 from hbsae.components.regression import Regression
 from hbsae.components.transforms import Transform
+from hbsae.components.unit_levels import (
+    CLUSTER,
+    Levels,
+    checked_clusters,
+    formula_groups,
+    survey_clusters,
+)
 from hbsae.errors import DataError, SpecError, counted
 from hbsae.indicators.distribution import Groups
 from hbsae.survey.factor import FactorFit
@@ -78,6 +85,7 @@ class UnitData:
     variance_design: DesignMatrix
     layout: NestedDesign
     responses: list[Response]  # the formula's left side, then the score if there is another
+    levels: dict[str, Levels]  # the clusters and the formula's groups, as far as they are used
 
     @property
     def weights(self) -> Floats:
@@ -138,10 +146,6 @@ def prepare(survey: Survey, options: dict[str, Any], *, binary: bool) -> tuple[U
     parsed, *others = parse_formulas(options["formula"])
     if others or len(parsed.responses) != 1:
         raise SpecError("A unit-level model has one formula, with one variable on its left.")
-    if parsed.groups:
-        raise SpecError(
-            "(1 | group) is for area-level models. This one adds its area effects by itself."
-        )
     (name,) = parsed.responses
     is_score = not binary and (name == survey.score or (name == "score" and bool(survey.items)))
     of_factor = survey.factor is not None and name in (
@@ -168,6 +172,7 @@ def prepare(survey: Survey, options: dict[str, Any], *, binary: bool) -> tuple[U
         variance_design = design_matrix(parse_formula(f"variance ~ {right}"), table)
     layout = NestedDesign(design.matrix, Groups(codes, len(areas)))
     _check_enough_data(design, layout, table)
+    levels = _levels(survey, table, design, codes, options)
 
     main = (options.get("transform", "none"), options.get("shift", 0), options.get("power"))
     wanted = [(name, sample.income, *main)]
@@ -202,8 +207,19 @@ def prepare(survey: Survey, options: dict[str, Any], *, binary: bool) -> tuple[U
             "independent, so its intervals will be too narrow. Supply a row for each household, "
             "with its size in `members`."
         )
-    arrays = design, variance_design, layout, responses
+    arrays = design, variance_design, layout, responses, levels
     return UnitData(survey, sample, rows, table, tables, areas, *arrays), notes
+
+
+def _levels(
+    survey: Survey, table: Table, design: DesignMatrix, area: Ints, options: dict[str, Any]
+) -> dict[str, Levels]:
+    clusters = None
+    if options.get("cluster_effects"):
+        clusters = checked_clusters(survey, table, area)
+    elif options.get("contextual"):
+        clusters = survey_clusters(survey, table)
+    return ({CLUSTER: clusters} if clusters else {}) | formula_groups(design, table, area)
 
 
 def _read_joined(area: tuple[str, ...], options: dict[str, Any]) -> JoinedTables:

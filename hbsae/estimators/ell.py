@@ -8,7 +8,8 @@ import scipy
 from scipy.special import expit, ndtr, ndtri
 
 from hbsae.arrays import Floats, Ints
-from hbsae.census.generation import Predictive, RandomEffect, Shape
+from hbsae.census.generation import Predictive, RandomEffect
+from hbsae.census.unit_distribution import Shape
 from hbsae.census.units import Cells
 from hbsae.components.area_sums import area_means
 from hbsae.components.transforms import Transform

@@ -23,7 +23,7 @@ from hbsae.tables.design_matrix import check_estimable
 
 @dataclass(frozen=True, eq=False)
 class EllFit(Fitted):
-    by_cluster = True
+    by_cluster = variances = True
 
     variables: list[ell.EllVariable]
     correlations: tuple[float, float]

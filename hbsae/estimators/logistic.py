@@ -4,27 +4,21 @@ from dataclasses import dataclass, replace
 from functools import partial
 
 import numpy as np
-from scipy.special import expit, logit, ndtr
+from scipy.special import expit
 
 from hbsae.arrays import Floats, sums
 from hbsae.census.frames import Frame
 from hbsae.census.generation import Draw, Predictive, RandomEffect
 from hbsae.census.plans import Fitted, Plan, on_effects
-from hbsae.components.transforms import Transform
+from hbsae.census.unit_distribution import POSITIVE, logistic
 from hbsae.components.unit_data import UnitData
 from hbsae.estimators.binomial import Binomials
 from hbsae.estimators.findings import Findings
 
-_POSITIVE = Transform("threshold")
-
-
-def _logistic(normal: Floats) -> Floats:
-    return logit(ndtr(normal))
-
 
 def _draw(beta: Floats, effect: RandomEffect) -> Draw:
     """y is 1 where x′β + u + a logistic error is positive."""
-    return Draw([Predictive(_POSITIVE, beta[None], [effect], 1.0, _logistic)])
+    return Draw([Predictive(POSITIVE, beta[None], [effect], 1.0, logistic)])
 
 
 @dataclass(frozen=True, eq=False)

@@ -66,6 +66,9 @@ class NestedError(UnitModel):
     errors, variance_formula, by_stratum
         For ELL: "normal", "t" or "empirical"; the covariates of the error variance (by default the
         formula's, or "1" for none); and a column whose groups each get their own model.
+    cluster_effects
+        Give each cluster an effect beside its area's: the two-fold model. Clusters are the tables'
+        `cluster`, or else the survey's `psu`.
 
     Examples
     --------
@@ -112,6 +115,7 @@ class NestedError(UnitModel):
         errors: str = "normal",
         variance_formula: str | None = None,
         by_stratum: str | None = None,
+        cluster_effects: bool = False,
     ) -> None:
         _check_options(locals())
         super().__init__(locals())
@@ -153,7 +157,8 @@ def _check_options(options: dict[str, Any]) -> None:
     check_choice("score_transform", options["score_transform"], TRANSFORMS)
     check_choice("estimator", options["estimator"], ("reml", "ml"))
     check_choice("errors", options["errors"], ERRORS)
-    check_flag("weighted", options["weighted"])
+    for name in ("weighted", "cluster_effects"):
+        check_flag(name, options[name])
     check_between("shift", options["shift"], -1e300)
     if not isinstance(options["robust"], bool):
         check_between("robust (unless true or false)", options["robust"], 0.5)

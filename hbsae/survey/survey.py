@@ -97,7 +97,7 @@ class Survey:
         A `Factor` to fit to the rows. Its scores can then be named like a column, and `factor` on
         the survey holds the fit.
     cluster
-        The column of enumeration areas, nested in the areas, for ELL and cluster means.
+        The column of enumeration areas, nested in the areas, for the unit-level models.
     exclude_missing
         Leave out rows whose weight, area or outcome is unusable, rather than refuse them. A
         missing outcome leaves the row out of that outcome's indicators only.
@@ -164,6 +164,9 @@ class Survey:
         self.has_weights = any(each is not None for each in (weights, margins, fpc))
         clusters = () if cluster is None else column_names("cluster", cluster)
         self.cluster_ids = tuple(dict.fromkeys([*column_names("area", area), *clusters]))
+        self.cluster_columns = clusters
+        self.psu_columns = () if psu is None else column_names("psu", psu)
+        self.strata_columns = () if strata is None else column_names("strata", strata)
 
         totals = [] if margins is None else read_totals(margins)
         labels = {"area": self.cluster_ids, "strata": strata, "psu": psu, "household": household}
