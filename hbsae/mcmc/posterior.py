@@ -32,8 +32,9 @@ def _varies(values: Floats) -> Mask:
 
 def without_wobble(draws: Draws) -> Draws:
     """Make constants exact. ArviZ cannot plot one that varies in its last digit."""
-    others = {name: values for name, values in draws.items() if name != "theta"}
-    return draws | {name: np.where(_varies(v), v, v[0, 0]) for name, v in others.items()}
+    varies = {name: _varies(values) for name, values in draws.items() if name != "theta"}
+    wobbling = {name: draws[name] for name in varies if not varies[name].all()}
+    return draws | {name: np.where(varies[name], v, v[0, 0]) for name, v in wobbling.items()}
 
 
 def _free_entries(chains: Chains, name: str) -> Ints:
@@ -75,8 +76,8 @@ def _labels(chains: Chains, name: str, entries: Ints) -> pd.DataFrame:
     return table.astype(object).assign(primary=name == "theta" or "theta" not in chains.draws)
 
 
-def diagnose(chains: Chains) -> Diagnostics:
-    free = {name: _free_entries(chains, name) for name in chains.draws}
+def diagnose(chains: Chains, unchecked: tuple[str, ...] = ()) -> Diagnostics:
+    free = {name: _free_entries(chains, name) for name in chains.draws if name not in unchecked}
     labels = pd.concat([_labels(chains, *each) for each in free.items()], ignore_index=True)
     draws = [_columns(chains, *each) for each in free.items()]
     return Diagnostics.of(labels, draws, int(chains.divergences.sum()))

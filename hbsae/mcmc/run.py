@@ -63,7 +63,7 @@ def _until_converged(
         began = time.process_time()
         chains = _completed(target, sampler, settings)
         cpu_seconds += time.process_time() - began
-        diagnostics = diagnose(chains)
+        diagnostics = diagnose(chains, target.unchecked)
         may_rerun = asked.draws is None and asked.chains > 1 and len(notes) < _RERUNS
         if diagnostics.converged or not may_rerun:
             break

@@ -105,6 +105,11 @@ class Target(ABC):
         """For NUTS, where the usual one would diverge."""
         return None
 
+    @property
+    def unchecked(self) -> tuple[str, ...]:
+        """Variables that are kept for prediction, and are judged only through others."""
+        return ()
+
     def complete(self, draws: Draws, rng: np.random.Generator) -> Draws:
         """Add what the samplers integrate out."""
         return draws
