@@ -22,12 +22,18 @@ STEP_MEAN, STEP_SD = -2.5, 1.5
 STEPS = COMPONENTS[COMPONENTS != 0]
 # (component, step): the steps that lead from the middle to each component.
 PATHS = ((COMPONENTS[:, None] * STEPS > 0) & (abs(COMPONENTS[:, None]) >= abs(STEPS))) * 1.0
-_POINTS = 3 * np.sinh(np.linspace(-3.6, 3.6, 361))  # between which quantiles are interpolated
+_POINTS = 3 * np.sinh(np.linspace(-3.6, 3.6, 361))  # a grid of errors, for quantiles and integrals
 
 
 def weights_of(steps: Floats) -> Floats:
     """(..., step) to (..., component)."""
     return softmax(steps @ PATHS.T, axis=-1)
+
+
+def steps_of(weights: Floats) -> Floats:
+    """The other way, for one set of weights."""
+    logs = np.log(weights)
+    return logs[COMPONENTS != 0] - logs[STEPS - np.sign(STEPS) - COMPONENTS[0]]
 
 
 def moments(weights: Any) -> tuple[Any, Any]:
@@ -36,12 +42,36 @@ def moments(weights: Any) -> tuple[Any, Any]:
     return mean, (weights @ (MEANS**2 + SDS**2) - mean**2) ** 0.5
 
 
-def skewness_and_kurtosis(weights: Floats) -> tuple[Floats, Floats]:
-    """The second is the excess over a normal's."""
-    mean, sd = (np.expand_dims(each, -1) for each in moments(weights))
+def shape_measures(weights: Any) -> dict[str, Any]:
+    """The skewness and excess kurtosis (..., 1). The data fix these better than the weights."""
+    mean, sd = (each[..., None] for each in moments(weights))
     m, v = (MEANS - mean) / sd, (SDS / sd) ** 2
     third, fourth = m**3 + 3 * m * v, m**4 + 6 * m**2 * v + 3 * v**2
-    return (weights * third).sum(axis=-1), (weights * fourth).sum(axis=-1) - 3
+    return {
+        "error_skewness": (weights * third).sum(axis=-1, keepdims=True),
+        "error_kurtosis": (weights * fourth).sum(axis=-1, keepdims=True) - 3,
+    }
+
+
+def scores(weights: Floats) -> tuple[Floats, Floats]:
+    """The probabilities of a grid of errors, and their scores (error, parameter): for the mean in
+    units of the errors' sd, for the log sd of the middle component, and for each step.
+    """
+    (mean, sd), z = moments(weights), (_POINTS[:, None] - MEANS) / SDS
+    joint = weights * np.exp(-(z**2) / 2) / SDS
+    density = joint.sum(axis=1)
+    shares, masses = joint / density[:, None], density * np.gradient(_POINTS)
+    slope = -(shares * z / SDS).sum(axis=1)
+    # The mixture is centred, so a change in its weights also moves it.
+    of_logits = shares - weights + np.outer(slope, weights * (MEANS - mean))
+    columns = [-slope * sd, -slope * (_POINTS - mean) - 1, of_logits @ PATHS]
+    return masses / masses.sum(), np.column_stack(columns)
+
+
+def information(weights: Floats) -> Floats:
+    """Fisher's, of one error, about its mean and its log sd. A normal's is 1 and 2."""
+    masses, of_parameters = scores(weights)
+    return masses @ of_parameters[:, :2] ** 2
 
 
 @dataclass(frozen=True, eq=False)
@@ -71,8 +101,8 @@ class Mixture:
 
     def __call__(self, normals: Floats) -> Floats:
         """From standard normal values to errors."""
-        errors, scores = self._quantiles
-        return np.interp(normals, scores, errors)
+        errors, standard = self._quantiles
+        return np.interp(normals, standard, errors)
 
     def normal_scores(self, errors: Floats) -> Floats:
         """The other way."""

@@ -1,0 +1,124 @@
+"""Starting points, and the approximations that the burn-in refines for the proposals."""
+
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import numpy as np
+from scipy.special import expit
+
+from hbsae.arrays import Floats, Ints, sums
+from hbsae.components import mixture
+from hbsae.estimators.unit_gibbs.translation import Translated
+from hbsae.estimators.unit_gibbs.unit_arrays import (
+    LOCATION,
+    LOGISTIC,
+    MIXTURE,
+    Likelihood,
+    State,
+    Working,
+)
+from hbsae.mcmc.target import DISPERSION
+
+
+class Guess(NamedTuple):
+    """What is known of the posterior so far. Arrays are by predictor first."""
+
+    eta: Floats  # (predictor, record)
+    scores: Floats
+    steps: Floats
+    sd_steps: Sequence[Floats]
+    reach: Floats
+
+
+def first_guess(likelihood: Likelihood, parts: list[Translated]) -> tuple[Guess, list[Floats]]:
+    """From a regression without effects. Also returns each predictor's first coefficients."""
+    location, y, weights = parts[LOCATION], likelihood.y, likelihood.weights
+    x, eta = location.predictor.design[: location.predictor.blocks[0]], location.offset
+    logistic = likelihood.family == LOGISTIC
+    log_sd = 0.0 if logistic else np.log(y.std())
+    for _ in range(8 if logistic else 2):
+        mean = expit(eta) if logistic else eta
+        curvature = mean * (1 - mean) if logistic else np.exp(-2 * log_sd)
+        score = weights * (y - mean) * (1 if logistic else curvature)
+        precision = weights * curvature
+        pull = x @ (score + precision * (eta - location.offset))
+        theta = np.linalg.solve((x * precision) @ x.T + np.eye(len(x)), pull)
+        eta = location.offset + theta @ x
+        log_sd = 0.0 if logistic else np.log(np.average((y - eta) ** 2, weights=weights)) / 2
+    errors = (y - eta) / np.exp(log_sd)
+    score = y - expit(eta) if logistic else errors / np.exp(log_sd)
+    scores = weights * np.array([score, np.minimum(errors**2, 9) - 1])
+    steps = np.full(len(mixture.STEPS), mixture.STEP_MEAN)
+    sd_steps = [_typical_sds(each, 1 if logistic else np.exp(log_sd)) / 2 for each in parts]
+    guess = Guess(np.array([eta, np.full(len(y), log_sd)]), scores, steps, sd_steps, np.ones(2))
+    return guess, [theta, np.array([log_sd])]
+
+
+def _typical_sds(part: Translated, unit_sd: float) -> Floats:
+    unit = unit_sd if part.predictor.kind == LOCATION else 1
+    return np.minimum(part.predictor.sd_scale / 2, unit / 4)
+
+
+def start(part: Translated, working: Working, fixed: Floats, rng: np.random.Generator) -> State:
+    """Coefficients up to four standard errors away, and sds up to a factor of 2.7."""
+    predictor, count = part.predictor, len(fixed)
+    precision = working.products[:count, :count] + np.diag(predictor.fixed_precision)
+    jitter = rng.uniform(-DISPERSION, DISPERSION, count)
+    theta = np.zeros(len(predictor.design))
+    theta[:count] = fixed + 2 * np.linalg.solve(np.linalg.cholesky(precision).T, jitter)
+    sds = 2 * working.sd_steps * np.exp(rng.uniform(-1, 1, len(working.sd_steps)))
+    sds = np.minimum(sds, 0.9 * predictor.sd_scale)
+    effects = np.zeros((len(part.by_area), part.areas)), np.zeros(len(predictor.cluster_area))
+    return State(theta, *effects, sds, part.offset + theta @ predictor.design)
+
+
+def workings(
+    likelihood: Likelihood, parts: list[Translated], guess: Guess
+) -> tuple[Working, Working]:
+    """Each record's precision is its Fisher information."""
+    information = np.array([1.0, 2.0])
+    if likelihood.family == MIXTURE:
+        information = mixture.information(mixture.weights_of(guess.steps))
+    of_location = information[0] * np.exp(-2 * guess.eta[1])
+    if likelihood.family == LOGISTIC:
+        of_location = expit(guess.eta[0]) * expit(-guess.eta[0]) + 1e-9
+    precisions = likelihood.weights * of_location, likelihood.weights * information[1]
+    location, scale = (_working(part, precisions[k], guess) for k, part in enumerate(parts))
+    return location, scale
+
+
+def _working(part: Translated, precision: Floats, guess: Guess) -> Working:
+    predictor, kind, clusters = (
+        part.predictor,
+        part.predictor.kind,
+        len(part.predictor.cluster_area),
+    )
+    columns = [*predictor.covariates, *predictor.design]
+
+    def totals(codes: Ints, count: int, weights: Floats) -> Floats:
+        return np.column_stack([sums(codes, weights * each, count) for each in columns])
+
+    by_area = np.empty((part.areas, len(predictor.covariates), len(columns)))
+    for k, covariate in enumerate(predictor.covariates):
+        by_area[:, k] = totals(predictor.area, part.areas, precision * covariate)
+    return Working(
+        guess.eta[kind] + guess.scores[kind] / precision,
+        precision,
+        sums(predictor.cluster, precision, clusters),
+        totals(predictor.cluster, clusters, precision),
+        by_area,
+        (predictor.design * precision) @ predictor.design.T,
+        guess.sd_steps[kind],
+        float(guess.reach[kind]),
+    )
+
+
+def mixture_proposal(likelihood: Likelihood, guess: Guess) -> tuple[Floats, float]:
+    """A root of the covariance of the mixture move's coordinates, and the width of its bins."""
+    masses, scores = mixture.scores(mixture.weights_of(guess.steps))
+    information = likelihood.weights.sum() * (scores[:, 1:].T * masses) @ scores[:, 1:]
+    root = np.linalg.cholesky(
+        np.linalg.inv(information + np.eye(len(information)) / mixture.STEP_SD**2)
+    )
+    middle_sd = np.exp(guess.eta[1].mean()) / mixture.moments(mixture.weights_of(guess.steps))[1]
+    return root, float(middle_sd / 8)

@@ -1,0 +1,101 @@
+"""What the kernels take. Numba needs arrays and numbers, in tuples of fixed types."""
+
+from typing import NamedTuple, cast
+
+import numpy as np
+
+from hbsae.arrays import Floats, Ints
+
+NORMAL, MIXTURE, LOGISTIC = range(3)  # families of errors
+HALF_NORMAL, UNIFORM, WISHART, EXPONENTIAL = range(4)  # priors of an sd
+LOCATION, SCALE = range(2)  # the two predictors: of the mean, and of the log of the errors' sd
+# The rows of a fit, which has a column for each record. A predictor's own row holds its score.
+LOG_LIKELIHOOD, INVERSE_SD = 2, 3
+# For a plain 0 as an argument, Numba would compile the function a second time.
+FIRST = cast(int, np.intp(0))
+
+
+class Likelihood(NamedTuple):
+    family: int
+    y: Floats
+    weights: Floats
+    unit_scale: float  # of the prior of σe
+
+
+class Components(NamedTuple):
+    """The mixture's fixed components, with their densities and slopes at evenly spaced errors."""
+
+    means: Floats
+    sds: Floats
+    paths: Floats  # (component, step)
+    step_mean: float
+    step_sd: float
+    reach: float  # the grid runs from −reach to reach
+    spacing: float
+    densities: Floats  # (point, component)
+    slopes: Floats
+
+
+class Density(NamedTuple):
+    """The mixture at some weights: its moments, and its log density and slope on the grid."""
+
+    steps: Floats
+    weights: Floats
+    mean: float
+    sd: float
+    table: Floats  # (point, 2)
+
+
+class Predictor(NamedTuple):
+    """η = design′θ + the area's effects times their covariates + the cluster's effect.
+
+    The sds are the clusters', one for each kind of area effect, and one for each block of θ.
+    Without cluster effects, the clusters are the areas and their sd is zero.
+    """
+
+    kind: int  # LOCATION or SCALE
+    design: Floats  # (coefficient, record)
+    fixed_precision: Floats  # of the prior of each coefficient before the first block
+    blocks: Ints  # where each block starts, and the last ends
+    covariates: Floats  # (kind of area effect, record)
+    area: Ints  # of each record
+    cluster: Ints
+    cluster_area: Ints
+    sd_family: Ints
+    sd_scale: Floats
+
+
+class Working(NamedTuple):
+    """A Gaussian stand-in for the likelihood, which shapes the proposals and nothing else.
+
+    It is −Σ precision (value − η)² / 2. Its sums are of the area covariates and then the design.
+    """
+
+    values: Floats
+    precision: Floats
+    cluster_precision: Floats
+    cluster_sums: Floats  # (cluster, column)
+    area_products: Floats  # (area, kind of area effect, column)
+    products: Floats  # (coefficient, coefficient)
+    sd_steps: Floats
+    reach: float  # the longest step of the coefficients, as a share of the Newton step
+
+
+class State(NamedTuple):
+    theta: Floats
+    area: Floats  # (kind of area effect, area)
+    cluster: Floats
+    sds: Floats
+    eta: Floats
+
+
+class Context(NamedTuple):
+    """All that stays fixed while one predictor moves."""
+
+    likelihood: Likelihood
+    components: Components
+    density: Density
+    other: Floats  # η of the other predictor
+    predictor: Predictor
+    working: Working
+    climbing: bool  # early in the burn-in, any step uphill is taken

@@ -1,0 +1,143 @@
+"""The Gibbs engine for one equation: chains on threads, tuned together in the burn-in."""
+
+from collections.abc import Iterator
+from concurrent.futures import ThreadPoolExecutor
+from dataclasses import dataclass
+from itertools import pairwise
+from typing import Any
+
+import numpy as np
+
+from hbsae.arrays import Floats, blocks
+from hbsae.components import mixture
+from hbsae.components.equations import Equation
+from hbsae.estimators.unit_gibbs import tuning
+from hbsae.estimators.unit_gibbs.sweep import advance
+from hbsae.estimators.unit_gibbs.translation import components, likelihood_of, translated
+from hbsae.estimators.unit_gibbs.tuning import Guess
+from hbsae.estimators.unit_gibbs.unit_arrays import LOCATION, SCALE, State
+from hbsae.mcmc.settings import Settings
+from hbsae.mcmc.target import Draws
+from hbsae.progress import tracked
+from hbsae.seeds import stream
+
+_WINDOWS = np.array([0, 0.03, 0.08, 0.15, 0.3, 0.55, 1])  # of the burn-in; each ends with tuning
+_CLIMBING = 0.15  # of the burn-in
+_ACCEPTANCE = 0.6  # of the coefficients' moves
+
+
+@dataclass
+class _Chain:
+    states: tuple[State, State]
+    steps: Floats
+    rng: np.random.Generator
+    totals: Floats
+    accepted: Floats
+
+    def advance(self, fixed: tuple[Any, ...], thin: int, path: Floats, clusters: Floats) -> None:
+        own = self.states, self.steps, self.rng
+        self.states, self.steps, accepted = advance(*fixed, *own, thin, path, clusters, self.totals)
+        self.accepted += accepted
+
+
+class UnitGibbs:
+    def __init__(self, equation: Equation, areas: int) -> None:
+        self._equation = equation
+        self._likelihood = likelihood_of(equation, equation.likelihood_weights)
+        self._parts = [translated(equation, kind, areas) for kind in (LOCATION, SCALE)]
+        self._guess, self._first = tuning.first_guess(self._likelihood, self._parts)
+        self._ends = np.cumsum([size for part in self._parts for size in part.sizes])
+        # Compile or load the kernels now, so that no run is charged for it.
+        with ThreadPoolExecutor(1) as pool:
+            self._run(pool, self._started(0, 1), self._guess, 1, 1, None)
+
+    def _started(self, seed: int, count: int) -> list[_Chain]:
+        workings, chains = tuning.workings(self._likelihood, self._parts, self._guess), []
+        for c in range(count):
+            rng = stream(seed, f"unit gibbs {self._equation.name}", c)
+            each = zip(self._parts, workings, self._first, strict=True)
+            location, scale = (tuning.start(*one, rng) for one in each)
+            steps = self._guess.steps + rng.uniform(-1, 1, len(self._guess.steps))
+            chains.append(_Chain((location, scale), steps, rng, np.zeros((2, 2, 0)), np.zeros(2)))
+        return chains
+
+    def __call__(self, settings: Settings) -> Draws:
+        chains, guess = self._started(settings.seed, settings.chains), self._guess
+        ends = np.unique(np.ceil(_WINDOWS * settings.burned).astype(int)).tolist()
+        shown = ["Burn-in", "Sampling"] if settings.progress else [None, None]
+        with ThreadPoolExecutor(len(chains)) as pool:
+            for start, end in pairwise(ends):
+                for chain in chains:
+                    chain.totals, chain.accepted = np.zeros((2, *guess.eta.shape)), np.zeros(2)
+                climbing = start < _CLIMBING * settings.burned
+                path, _ = self._run(pool, chains, guess, end - start, 1, shown[0], climbing)
+                guess = self._tuned(guess, chains, path)
+            for chain in chains:
+                chain.totals = np.zeros((2, 2, 0))
+            run = settings.kept, int(settings.thin), shown[1]
+            return self._variables(*self._run(pool, chains, guess, *run))
+
+    def _run(
+        self,
+        pool: ThreadPoolExecutor,
+        chains: list[_Chain],
+        guess: Guess,
+        kept: int,
+        thin: int,
+        what: str | None,
+        climbing: bool = False,
+    ) -> tuple[Floats, Floats]:
+        """In short legs, because compiled code cannot be interrupted or report its progress."""
+        likelihood, parts = self._likelihood, self._parts
+        model = likelihood, components(), tuple(part.predictor for part in parts)
+        proposals = tuning.mixture_proposal(likelihood, guess)
+        fixed = *model, tuning.workings(likelihood, parts, guess), *proposals, climbing
+        path = np.empty((len(chains), kept, self._ends[-1] + len(guess.steps)))
+        count = len(parts[LOCATION].predictor.cluster_area) * parts[LOCATION].clustered
+        clusters = np.empty((len(chains), kept, count), np.float32)  # by far the most numbers
+        legs = list(blocks(kept, thin * (len(likelihood.y) + 1000) // 4))
+
+        def steps() -> Iterator[None]:
+            for leg in legs:
+                running = [
+                    pool.submit(chain.advance, fixed, thin, path[c, leg], clusters[c, leg])
+                    for c, chain in enumerate(chains)
+                ]
+                for future in running:
+                    future.result()
+                yield None
+
+        list(tracked(steps(), len(legs), what or "", what is not None))
+        return path, clusters
+
+    def _tuned(self, guess: Guess, chains: list[_Chain], path: Floats) -> Guess:
+        sweeps = path.shape[0] * path.shape[1]
+        totals = np.sum([chain.totals for chain in chains], axis=0) / sweeps
+        later = path[:, path.shape[1] // 2 :].reshape(-1, path.shape[2])
+        _, of_location, _, _, of_scale, _, steps = np.split(later, self._ends, axis=1)
+        guess = guess._replace(eta=totals[:, 0], scores=totals[:, 1], steps=steps.mean(axis=0))
+        if sweeps < 30:
+            return guess
+        measured = [2.4 * sds.std(axis=0) for sds in (of_location, of_scale)]
+        sd_steps = [
+            np.maximum(new, old / 4) for new, old in zip(measured, guess.sd_steps, strict=True)
+        ]
+        acceptance = np.sum([chain.accepted for chain in chains], axis=0) / sweeps
+        reach = np.clip(guess.reach * np.exp(1.5 * (acceptance - _ACCEPTANCE)), 0.02, 1)
+        return guess._replace(sd_steps=sd_steps, reach=reach)
+
+    def _variables(self, path: Floats, clusters: Floats) -> Draws:
+        """Named as in `build()`, but for the equation's prefix. The area effects are `effect`."""
+        *pieces, steps = np.split(path, self._ends, axis=-1)
+        (location, scale), (mean, root) = self._parts, self._equation.priors.of_indicator(0)
+        draws: Draws = {"beta": (mean + pieces[0][..., : len(mean)] @ root.T)[..., None]}
+        draws |= location.variables(*pieces[:3])
+        draws["effect"] = draws.pop("u_area")[..., None]
+        if location.clustered:
+            draws["u_cluster"] = clusters
+        if self._equation.errors != "logistic":
+            draws |= {"unit_sd": np.exp(pieces[3][..., :1])} | scale.variables(*pieces[3:])
+        if self._equation.errors == "mixture":
+            draws["mixture_weights"] = mixture.weights_of(steps)
+            draws |= mixture.shape_measures(draws["mixture_weights"])
+        return draws
