@@ -32,6 +32,7 @@ SUBSAMPLE_FLOOR = 50
 NONLINEAR_FLOOR = 500
 _NONLINEAR = ("quantile", "median-gap", "gini", "quintile-share", "function")
 _BOOTSTRAP_POPULATION = 2000
+_FEW_CAPPED, _FEW_NEGATIVE = 0.001, 0.01  # below these shares, only the summary records them
 
 
 @dataclass(frozen=True, eq=False)
@@ -266,6 +267,21 @@ def _describe(simulated: Simulated, transform: str, frame: frames.Frame, result:
             f"{altered.without_inverse:,} generated values ({100 * share:.2g}%) had no Box-Cox "
             "inverse. They were set to the lower limit, or under a negative power to the survey's "
             "largest value."
+        )
+    if altered.capped:
+        result.figures["share_capped"] = altered.capped / simulated.generated
+    if altered.negative:
+        result.figures["share_raised_to_zero"] = altered.negative / simulated.generated
+    if altered.capped > _FEW_CAPPED * simulated.generated:
+        result.notes.append(
+            f"{altered.capped / simulated.generated:.2%} of the generated values were capped at "
+            "twice the survey's largest, which lowers means and inequality. Check that the survey "
+            "covers the population's richest units."
+        )
+    if altered.negative > _FEW_NEGATIVE * simulated.generated:
+        result.notes.append(
+            f"{altered.negative / simulated.generated:.1%} of the generated values were negative "
+            "and were raised to zero, which raises means. Use transform = 'log' with no shift."
         )
     if (undefined := np.isnan(simulated.values).any(axis=(0, 2))).any():
         labels = np.concatenate(

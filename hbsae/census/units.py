@@ -3,6 +3,7 @@
 from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass, field, fields
 from functools import reduce
+from typing import Any
 
 import numpy as np
 
@@ -24,6 +25,11 @@ class Cells:
     def single(self) -> bool:
         """Whether each unit stands for itself."""
         return bool((self.spread == 1).all())
+
+    @cached
+    def memo(self) -> dict[str, Any]:
+        """For a model to keep what it has worked out of these cells, from one draw to the next."""
+        return {}
 
     def total(self, by_kind: Sequence[Floats]) -> Floats:
         """Each cell's sum over the kinds of effect, each of which has its own index."""

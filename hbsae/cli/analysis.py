@@ -55,6 +55,8 @@ class Analysis:
             keywords["survey"] = survey
             if population is not None and "cluster_means" in keywords:
                 keywords["cluster_means"] = population.cluster_means(keywords["cluster_means"])
+            if population is not None and keywords.get("contextual"):
+                keywords["contextual"] = population
         elif survey is not None:
             keywords["data"] = direct = survey.direct(spec.indicators, seed=seed, workers=workers)
         elif spec.data is not None:

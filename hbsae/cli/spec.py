@@ -153,6 +153,7 @@ Model: Any = _section(
     formula=(Names, ...),
     method=(str, "hb"),
     cluster_means=(Names, None),
+    contextual=(bool, None),
 )
 Priors: Any = _section("Priors", hbsae.Priors)
 Sampler: Any = _section("Sampler", Settings)

@@ -64,14 +64,15 @@ class Transform:
         inside = self.forward(np.where(below | above, 0.5 - self.shift, line))
         return np.select([below, above], [-np.inf, np.inf], inside)
 
-    def log_jacobian(self, y: Floats) -> float:
-        """Σ log T′(y)."""
+    def log_slopes(self, y: Floats) -> Floats:
+        """log T′(y)."""
         y = self.admissible(y)
         if self.name == "cloglog":
-            return float(-np.sum(np.log1p(-y) + self.forward(y)))
-        return (
-            0.0 if self.name == "none" else float((self.power - 1) * np.log(y + self.shift).sum())
-        )
+            return -np.log1p(-y) - self.forward(y)
+        return 0.0 * y if self.name == "none" else (self.power - 1) * np.log(y + self.shift)
+
+    def log_jacobian(self, y: Floats) -> float:
+        return float(self.log_slopes(y).sum())
 
     def inverse(self, t: Floats) -> tuple[Floats, int]:
         """Values, and how many had no Box-Cox inverse because 1 + power × t ≤ 0.

@@ -7,7 +7,7 @@ from typing import Any
 
 import numpy as np
 
-from hbsae.arrays import Floats, Ints, sums
+from hbsae.arrays import Floats, Ints, Mask, sums
 from hbsae.components.area_sums import NestedDesign
 from hbsae.components.regression import Regression
 from hbsae.components.transforms import Transform
@@ -40,6 +40,7 @@ class Response:
     values: Floats
     transform: Transform
     free_power: bool = False
+    two_part: bool = False  # whether its zeros have a model of their own, and so need no transform
 
     @cached_property
     def transformed(self) -> Floats:
@@ -115,13 +116,6 @@ class UnitData:
         names = tuple(each.name for each in self.responses)
         return {"area": self.areas.labels, "term": self.design.terms, "indicator": names}
 
-    def record_coords(self, more: Areas | None) -> dict[str, Any]:
-        """With the records, and after the survey's areas any `more` that it lacks."""
-        labels = self.areas.labels.tolist()
-        if more is not None:
-            labels += more.labels[self.areas.match(more)[0] < 0].tolist()
-        return self.coords | {"area": labels, "record": self.rows}
-
     def moments(self) -> Floats:
         """A few sums that any change to the data would move, whatever the order of the rows."""
         columns = [*self.layout.design.T, *self.variance_design.matrix.T, self.weights]
@@ -169,7 +163,10 @@ def prepare(survey: Survey, options: dict[str, Any], *, binary: bool) -> tuple[U
     variance_design = design
     if options.get("variance_formula") is not None:
         right = str(options["variance_formula"]).rpartition("~")[2]
-        variance_design = design_matrix(parse_formula(f"variance ~ {right}"), table)
+        of_variance = parse_formula(f"variance ~ {right}")
+        if of_variance.groups or of_variance.smooths:
+            raise SpecError("variance_formula takes no s(x) or (1 | group). See area_scales.")
+        variance_design = design_matrix(of_variance, table)
     layout = NestedDesign(design.matrix, Groups(codes, len(areas)))
     _check_enough_data(design, layout, table)
     levels = _levels(survey, table, design, codes, options)
@@ -181,20 +178,14 @@ def prepare(survey: Survey, options: dict[str, Any], *, binary: bool) -> tuple[U
     is_income = not (is_score or sample.factor) and survey.welfare in (None, name)
     median = float(sample.people().income.nation.quantile(0.5)[0])
     medians = {name: median} if is_income else {}  # only the income is ever bottom coded
-    responses = [
-        _response(
-            variable,
-            values[rows],
-            kind,
-            shift,
-            power,
-            medians.get(variable, 0),
-            table,
-            layout,
-            notes,
-        )
-        for variable, values, kind, shift, power in wanted
-    ]
+    responses = []
+    for variable, values, kind, shift, power in wanted:
+        y, median = values[rows], medians.get(variable, 0)
+        # A score that goes with an income keeps its zeros, so that the two can be drawn together.
+        two_part = options.get("errors") == "mixture" and variable == name and has_many_zeros(y)
+        used = y != 0 if two_part else np.ones(len(y), bool)
+        _check_transformable(variable, y, used, kind, shift, median, table)
+        responses.append(_response(variable, y, two_part, kind, shift, power, layout, notes))
     if (single := layout.groups.sizes == 1).any():
         notes.append(
             f"The survey has one record only in {counted(areas.labels[single], most=50)}. The "
@@ -250,17 +241,15 @@ def _check_enough_data(design: DesignMatrix, layout: NestedDesign, table: Table)
         )
 
 
-def _response(
-    name: str,
-    y: Floats,
-    kind: str,
-    shift: float,
-    power: float | None,
-    median: float,
-    table: Table,
-    layout: NestedDesign,
-    notes: list[str],
-) -> Response:
+def has_many_zeros(y: Floats) -> bool:
+    """Whether zero is a value apart: the least that y can be, or one in a hundred of all."""
+    zeros = y == 0
+    return bool(y.min() == 0 or zeros.mean() >= 0.01) and len(np.unique(y)) > 2
+
+
+def _check_transformable(
+    name: str, y: Floats, used: Mask, kind: str, shift: float, median: float, table: Table
+) -> None:
     if kind == "cloglog":
         advice = "cloglog is for scores: rescale it, or set another transform or score_transform."
         table.refuse((y < 0) | (y > 1), name, "is outside [0, 1]", advice)
@@ -268,14 +257,28 @@ def _response(
         # Had the survey's bottom_code reached this floor already, no value would be refused.
         helps = median > 0 and 0.15 * median + shift > 0
         table.refuse(
-            y + shift <= 0,
+            used & (y + shift <= 0),
             name,
             f"is at or below {0 - shift:g}, where the {kind} transform is undefined,",
             f"Its smallest value is {y.min():,.6g}: set shift above {0 - y.min():,.6g} (such as "
             f"{_round_up(float(0.15 * abs(np.median(y)) - y.min())):g})"
-            + (", or set the survey's bottom_code = 0.15." if helps else "."),
+            + (", or set the survey's bottom_code = 0.15." if helps else ".")
+            + " Or set errors = 'mixture', which models zeros apart." * bool(y.min() == 0),
         )
-    transform = Transform.for_values(y, kind, shift, power or 0)
+
+
+def _response(
+    name: str,
+    y: Floats,
+    two_part: bool,
+    kind: str,
+    shift: float,
+    power: float | None,
+    layout: NestedDesign,
+    notes: list[str],
+) -> Response:
+    modelled = y[y != 0] if two_part else y
+    transform = Transform.for_values(modelled, kind, shift, power or 0)
     transformed = transform.forward(y)
     if layout.sums(transformed).rest <= 1e-20 * (transformed @ transformed):
         raise DataError(
@@ -283,13 +286,13 @@ def _response(
             "outcome, complete separation), so there is nothing to model at unit level. Check "
             "the formula, or use an area-level model."
         )
-    if kind == "cloglog" and (ends := int(((y == 0) | (y == 1)).sum())):
+    if kind == "cloglog" and (ends := int(((modelled == 0) | (modelled == 1)).sum())):
         notes.append(
             f"{ends:,} values of '{name}' ({ends / len(y):.0%}) are exactly 0 or 1, and are fitted "
             f"as {transform.low:.4g} and {transform.high:.4g}. Generated scores have no such "
             "ties, so if that share is large, fuzzy indices will exceed their direct estimates."
         )
-    return Response(name, y, transform, kind == "box-cox" and power is None)
+    return Response(name, y, transform, kind == "box-cox" and power is None, two_part)
 
 
 def _round_up(value: float) -> float:

@@ -15,7 +15,8 @@ from hbsae.tables.design_matrix import DesignMatrix, present_column
 from hbsae.tables.table import Table
 
 AREA, CLUSTER = "area", "cluster"
-_TAKEN = (AREA, CLUSTER, "unit", "raw", "scale", "slope", "area_scale", "area_slope", "context")
+# By other variables' names.
+_TAKEN = re.compile(r"(area|cluster)(_scale|_slope|_weight)?|unit|raw|context|variance|s_.*")
 
 
 @dataclass(frozen=True, eq=False)
@@ -96,8 +97,8 @@ def formula_groups(design: DesignMatrix, table: Table, area: Ints) -> dict[str, 
         codes, labels = group_rows(table, columns)
         _check_group(f"(1 | {':'.join(columns)})", codes, area)
         name = re.sub(r"\W", "_", "_".join(columns))
-        while name in (*_TAKEN, *found):
-            name += "_group"
+        while _TAKEN.fullmatch(name) or name in found:
+            name = f"group_{name}"
         found[name] = Levels(labels, codes)
     return found
 

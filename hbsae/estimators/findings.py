@@ -45,6 +45,17 @@ class Findings:
         quantiles = {"normal_quantile": normal_quantiles(columns["residual"])}
         self.areas.append(pd.DataFrame(labels | columns | quantiles))
 
+    def add_effects(
+        self, data: UnitData, about: dict[str, Any], sd: Floats, effect: Floats, effect_sd: Floats
+    ) -> None:
+        """From draws or an estimate of σu, and each area effect's mean and sd given the sample."""
+        # What the sample explains of an effect's variance is the variance of its prediction.
+        variance = float(np.mean(sd**2))
+        weight = np.maximum(1 - effect_sd**2 / variance, 0) if variance else 0 * effect
+        standardised = effect / np.sqrt(np.where(weight > 0, weight * variance, np.nan))
+        self.add_normality(about, "area", standardised)
+        self.add_areas(data, about, effect=effect, residual=standardised, direct_weight=weight)
+
     def note_zero_variance(self, name: str, area_sd: float) -> None:
         if area_sd == 0:
             self.notes.append(
@@ -63,5 +74,5 @@ class Findings:
             self.notes.append(
                 f"The residuals of '{about['indicator']}' are far from normal (skewness "
                 f"{skewness:.2f}, excess kurtosis {kurtosis:.2f}), which biases poverty and "
-                "inequality measures. Try another transform or shift."
+                "inequality measures. Try another transform or shift, or errors = 'mixture'."
             )

@@ -87,12 +87,7 @@ def _with_residuals(
 ) -> Findings:
     response, about = data.responses[0], {"indicator": data.responses[0].name}
     findings.add_check(about, "icc", np.mean(sd**2 / (sd**2 + np.pi**2 / 3)))
-    # What the sample explains of an effect's variance is the variance of its prediction.
-    variance = float(np.mean(sd**2))
-    weight = np.maximum(1 - effect_sd**2 / variance, 0) if variance else 0 * effect
-    standardised = effect / np.sqrt(np.where(weight > 0, weight * variance, np.nan))
-    findings.add_normality(about, "area", standardised)
-    findings.add_areas(data, about, effect=effect, residual=standardised, direct_weight=weight)
+    findings.add_effects(data, about, sd, effect, effect_sd)
     p = expit(data.layout.design @ beta + effect[data.area])
     findings.units[response.name] = {"residual": (response.values - p) / np.sqrt(p * (1 - p))}
     return findings

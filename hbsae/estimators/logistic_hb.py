@@ -1,4 +1,4 @@
-"""The logistic mixed model's posterior on pooled records, in coordinates that suit NUTS.
+"""The logistic mixed model's posterior on pooled records.
 
 It is the posterior of `LogisticMixed.build()`, and the tests hold it to that.
 """
@@ -10,6 +10,9 @@ from scipy.special import expit
 
 from hbsae.arrays import Floats
 from hbsae.census.plans import Fitted
+from hbsae.components.equations import Equation
+from hbsae.components.unit_effects import Rows
+from hbsae.components.unit_levels import AREA
 from hbsae.estimators.approximation import (
     independent_axes,
     rotated_coefficients,
@@ -20,7 +23,7 @@ from hbsae.estimators.logistic import LogisticDraws, LogisticFit
 from hbsae.estimators.unit_hb import UnitTarget
 from hbsae.mcmc.criteria import LOO, Criteria, UnitPPP, dic, loo
 from hbsae.mcmc.posterior import Posterior
-from hbsae.mcmc.target import Draws, Graph, in_blocks
+from hbsae.mcmc.target import Chains, Draws, Graph, Sampler, in_blocks
 from hbsae.seeds import stream
 
 _CRITERIA_DRAWS = 600  # each needs every cell
@@ -32,7 +35,7 @@ class LogisticTarget(UnitTarget):
         return Binomials.of(self.data.layout, self.data.responses[0].values)
 
     def graph(self) -> Graph:
-        """Its coordinates come from a Gaussian approximation at the maximum likelihood fit."""
+        """In coordinates from a Gaussian approximation at the maximum likelihood fit."""
         import pymc as pm
 
         cells, prior = self.cells, self.effects.prior(self.priors)
@@ -61,6 +64,23 @@ class LogisticTarget(UnitTarget):
             )
         start = {"beta_rotated": np.zeros(len(mean)), "standard_effect": np.zeros(len(level))}
         return Graph(model, prior.start(np.array([np.hypot(sd, 0.2)])) | start)
+
+    def fast_sampler(self) -> Sampler:
+        """A cell is one record, whose y is its share and whose weight is its size."""
+        from hbsae.estimators.unit_gibbs.unit_chains import UnitGibbs  # Numba is slow to import
+
+        cells = self.cells
+        rows, shares = (
+            Rows(cells.design, cells.design, {AREA: cells.area}),
+            cells.successes / cells.trials,
+        )
+        pooled = Equation(
+            "", np.arange(len(shares)), rows, shares[:, None], "logistic", self.priors, cells.trials
+        )
+        gibbs = UnitGibbs(pooled, len(self.data.areas))
+        return lambda settings: Chains(
+            gibbs(settings), np.zeros((settings.chains, settings.kept), int)
+        )
 
     def fitted(self, method: str, seed: int, draws: Draws | None) -> Fitted:
         if draws is None:

@@ -18,6 +18,7 @@ from hbsae.errors import (
     SpecError,
     check_choice,
     check_count,
+    listing,
     warn,
 )
 from hbsae.estimators.residuals import normal_quantiles
@@ -47,6 +48,8 @@ class FittedModel(Protocol):
 
     @property
     def target(self) -> UnitTarget: ...
+    @property
+    def plain_target(self) -> UnitTarget: ...
     @property
     def signature(self) -> dict[str, Any]: ...
 
@@ -142,10 +145,11 @@ class UnitFit(Bayesian[UnitPPP]):
         if not _same_model(self.facts["signature"], getattr(model, "signature", {})):
             raise SpecError("That is not the model, or not the survey, that this fit came from.")
         draws = self.posterior.draws if self.posterior else None
-        return model.target, model.target.fitted(self.method, self.origin.seed, draws)
+        target = model.target if "parts" in self.facts else model.plain_target
+        return target, target.fitted(self.method, self.origin.seed, draws)
 
     def parameters(self, level: float = 0.95) -> pd.DataFrame:
-        """The coefficients and the two sds, on the transformed scale, with intervals at `level`."""
+        """The coefficients and the sds, on the transformed scale, with intervals at `level`."""
         self.warn_unless_converged()
         return self._parameters(level)
 
@@ -236,6 +240,7 @@ class UnitFit(Bayesian[UnitPPP]):
             # Under HB these are posterior means of the variances.
             squares = sds["estimate"] ** 2 + (sds["sd"] ** 2 if self.posterior else 0)
             own = {f"{level}_variance": squares.get(f"{level}_sd") for level in ("area", "unit")}
+            own |= {"cluster_variance": squares["cluster_sd"]} if "cluster_sd" in squares else {}
             own["coefficients"] = dict(zip(beta["term"], beta["estimate"], strict=True))
             if stratum is None:
                 figures |= own
@@ -243,11 +248,14 @@ class UnitFit(Bayesian[UnitPPP]):
                 figures.setdefault("strata", {})[stratum] = own
         figures |= {"icc": self.icc, "transform": self.facts["transform"]}
         figures |= self.facts["factor"] or {}
+        figures |= {"parts": self.facts["parts"]} if "parts" in self.facts else {}
         figures |= super().method_figures()
         return figures | {"model_checks": self._tables["checks"].to_dict("records")}
 
     def method_checks(self) -> list[str]:
         transform, lines = self.facts["transform"], super().method_checks()
+        if parts := self.facts.get("parts"):
+            lines.append(f"The model has {listing(parts, 20)}")
         if transform["name"] == "box-cox":
             lines.append(f"Box-Cox power {transform['power']:.4f}")
         skewness, kurtosis = map(self._check_value, ("unit skewness", "unit excess kurtosis"))
@@ -288,10 +296,14 @@ def check_effort(simulations: int | None, bootstrap: int | None) -> None:
 
 
 def _same_model(saved: dict[str, Any], given: dict[str, Any]) -> bool:
-    """Only the saved options count, so that a later release may add others."""
+    """An option that came after the fit was saved must be switched off."""
+    later = [
+        value for name, value in given.get("options", {}).items() if name not in saved["options"]
+    ]
     return (
         all(given.get(key) == saved[key] for key in ("observed", "terms"))
         and saved["options"].items() <= given["options"].items()
+        and not any(later)
         and len(saved["moments"]) == len(given["moments"])
         and np.allclose(saved["moments"], given["moments"], rtol=1e-6, atol=0)
     )

@@ -27,12 +27,15 @@ class LogisticMixed(UnitModel):
     Logits have no units, so by default σu ~ |N(0, 2.5²)|; see `Priors`. method="eb" fits by maximum
     likelihood with 25 adaptive quadrature nodes, and predicts the exact conditional mean.
 
+    Under HB it can have the parts of `NestedError` that act on the mean: cluster effects,
+    contextual means, s(x) and (1 | group).
+
     Parameters
     ----------
     formula
         "employed ~ age + C(education)". Its left side is a column of 0 and 1, or of true and false.
     survey
-        A `Survey`. Its weights serve the direct estimates only.
+        A `Survey`. Its weights serve the direct estimates, and the fit only if `weighted`.
     covariates, covariate_area
         A table of covariates by area, and its id columns, to add to survey and population alike.
     cluster_means
@@ -43,6 +46,14 @@ class LogisticMixed(UnitModel):
         For method "hb": how many populations to generate, 1,200 by default.
     bootstrap
         For method "eb": the replicates of the MSE, 200 by default, or 0 for none.
+    weighted
+        For method "hb": use the survey's weights, by a pseudo-likelihood.
+    cluster_effects
+        For method "hb": give each cluster an effect beside its area's. Clusters are the tables'
+        `cluster`, or else the survey's `psu`.
+    contextual
+        For method "hb": the `Population` whose area and cluster means of the fitted regression to
+        add. In a spec, true.
 
     Examples
     --------
@@ -60,6 +71,7 @@ class LogisticMixed(UnitModel):
     _title = "Logistic mixed model"
     _methods: ClassVar = {"hb": ("priors",), "eb": ("bootstrap",)}
     _variances = 1
+    _only_hb = "weighted", "cluster_effects"
     _target = LogisticTarget
 
     def __init__(
@@ -73,6 +85,9 @@ class LogisticMixed(UnitModel):
         priors: Priors | None = None,
         simulations: int | None = None,
         bootstrap: int | None = None,
+        weighted: bool = False,
+        cluster_effects: bool = False,
+        contextual: Population | bool = False,
     ) -> None:
         super().__init__(locals(), binary=True)
         if self.priors.flat or self.priors.asked.unit_scale is not None:
@@ -98,13 +113,13 @@ class LogisticMixed(UnitModel):
         """
         import pymc as pm
 
-        data, dims = self.data, ("record", "indicator")
-        with pm.Model(coords=data.record_coords(population.areas if population else None)) as model:
-            x = data.regression.covariates("record")
-            area = pm.Data("area_index", data.area, dims="record")
-            beta = coefficients(self.priors)
-            u = sum(effect.build(self.priors)[area] for effect in self.effects)  # u_d ~ N(0, σu²)
-            pm.Bernoulli("y", logit_p=x @ beta + u, observed=data.transformed, dims=dims)
+        (equation,) = self.equations
+        priors, rows = equation.priors, equation.rows
+        with pm.Model(coords=self._coords(population)) as model, equation.scope() as (x, area):
+            beta = coefficients(priors)
+            u = sum(effect.build(priors)[area] for effect in self.effects)  # u_d ~ N(0, σu²)
+            others = sum(effect.build(rows) for effect in equation.effects)
+            equation.observe(pm.Bernoulli, logit_p=x @ beta + u + others)
         return model
 
     def _centre_and_spread(self) -> tuple[Floats, Floats]:

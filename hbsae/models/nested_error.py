@@ -10,7 +10,7 @@ from hbsae.census.population import Population
 from hbsae.components.area_sums import NestedDesign
 from hbsae.components.priors import Priors, coefficients
 from hbsae.components.transforms import TRANSFORMS
-from hbsae.components.unit_errors import error_sd
+from hbsae.components.unit_errors import error_sd, normal_mixture
 from hbsae.errors import DataError, SpecError, check_between, check_choice, check_count, check_flag
 from hbsae.estimators.ell import ERRORS
 from hbsae.estimators.nested_error_hb import NestedErrorTarget
@@ -32,10 +32,19 @@ class NestedError(UnitModel):
     If the survey has a deprivation score, that gets the same model, and the two are generated
     together with the correlations found in the sample.
 
+    With all its parts switched on, for unit j in cluster c,
+
+        T(y_dcj) = x′β + u_d + v_dc + b_d m + γ′(m̄_d, m̄_dc − m̄_d, m²) + σe exp(h_d + g′z) e_dcj,
+
+    plus any s(x) and (1 | group). m is the least-squares fit x′β̂, standardised, and its means are
+    the census's. Each of v, b, γ, h and g is normal around zero, with an sd whose exponential prior
+    shrinks it away when it is not needed. v is after Marhuenda, Molina, Morales and Rao (2017).
+
     Parameters
     ----------
     formula
-        "income ~ age + C(education)". The population must have the same covariates.
+        "income ~ age + C(education)". The population must have the same covariates. For HB it may
+        add a penalised spline s(age), and an effect for each group (1 | region).
     survey
         A `Survey`. Its weights serve the direct estimates, and the fit only if `weighted`.
     transform, shift, power
@@ -49,9 +58,10 @@ class NestedError(UnitModel):
         The same by cluster: the result of `Population.cluster_means`.
     priors
         For method "hb": a `Priors`.
-    estimator, weighted
-        For the EB methods: "reml" or "ml", and whether to use the survey's weights (pseudo-EB).
-        ELL takes `weighted` too.
+    estimator
+        For the EB methods: "reml" or "ml".
+    weighted
+        Use the survey's weights: by a pseudo-likelihood under HB, and pseudo-EB under EB.
     robust
         For the EB methods: resist outliers (REBLUP). True, or Huber's constant in place of 1.345.
     robust_effects
@@ -63,12 +73,21 @@ class NestedError(UnitModel):
     subsample
         For fast EB: the units generated in each area. By default the survey's, and at least 50; or
         at least 500 if a quantile, the median gap, inequality or a function is asked for.
-    errors, variance_formula, by_stratum
-        For ELL: "normal", "t" or "empirical"; the covariates of the error variance (by default the
-        formula's, or "1" for none); and a column whose groups each get their own model.
+    errors
+        "normal". For HB "mixture", which can be skewed and heavy-tailed, and models exact zeros
+        apart. For ELL "t" or "empirical".
+    variance_formula
+        The covariates z of the errors' sd, or "1" for none. By default ELL takes the formula's, and
+        HB takes m under `area_scales` and otherwise none.
+    by_stratum
+        For ELL: a column whose groups each get their own model.
     cluster_effects
-        Give each cluster an effect beside its area's: the two-fold model. Clusters are the tables'
-        `cluster`, or else the survey's `psu`.
+        For HB and the EB methods: add v, the two-fold model. Clusters are the tables' `cluster`, or
+        else the survey's `psu`.
+    area_scales
+        For HB: add h and b, so that inequality can differ between areas.
+    contextual
+        For HB: the `Population` whose means of m to add. In a spec, true.
 
     Examples
     --------
@@ -84,7 +103,7 @@ class NestedError(UnitModel):
 
     _title = "Nested-error model"
     _methods: ClassVar = {
-        "hb": ("priors",),
+        "hb": ("priors", "variance_formula"),
         "eb": ("estimator", "bootstrap"),
         "fast-eb": ("estimator", "bootstrap", "subsample"),
         "ell": ("errors", "variance_formula", "by_stratum"),
@@ -116,29 +135,41 @@ class NestedError(UnitModel):
         variance_formula: str | None = None,
         by_stratum: str | None = None,
         cluster_effects: bool = False,
+        area_scales: bool = False,
+        contextual: Population | bool = False,
     ) -> None:
         _check_options(locals())
         super().__init__(locals())
-        if weighted and not survey.has_weights:
-            raise SpecError("weighted = true needs the survey's `weights`.")
         if self.priors.flat:
             _check_flat_prior(self.priors.asked, self.data.layout)
 
     def build(self, population: Population | None = None) -> PymcModel:
         """The textbook PyMC model of the records, with y on the scale of the transform.
 
-        With a `population`, `u` also has the areas that the survey lacks.
+        With a `population`, `u` also has the areas that the survey lacks. A model with parts has
+        further equations for any zeros and any score, as "nonzero::beta" and "score::beta".
         """
         import pymc as pm
 
-        data, dims = self.data, ("record", "indicator")
-        with pm.Model(coords=data.record_coords(population.areas if population else None)) as model:
-            x = data.regression.covariates("record")
-            area = pm.Data("area_index", data.area, dims="record")
-            beta = coefficients(self.priors)
-            sigma_e = error_sd(self.priors)
-            u = sum(effect.build(self.priors)[area] for effect in self.effects)  # u_d ~ N(0, σu²)
-            pm.Normal("y", x @ beta + u, sigma_e, observed=data.transformed, dims=dims)
+        with pm.Model(coords=self._coords(population)) as model:
+            for equation in self.equations:
+                priors, rows = equation.priors, equation.rows
+                with equation.scope() as (x, area):
+                    beta = coefficients(priors)
+                    if equation.errors != "logistic":
+                        log_spread = sum(effect.build(rows) for effect in equation.spread)
+                        sigma_e = error_sd(priors) * np.exp(log_spread)
+                    u = sum(
+                        effect.build(priors)[area] for effect in self.effects
+                    )  # u_d ~ N(0, σu²)
+                    mean = x @ beta + u + sum(effect.build(rows) for effect in equation.effects)
+                    match equation.errors:
+                        case "normal":
+                            equation.observe(pm.Normal, mu=mean, sigma=sigma_e)
+                        case "mixture":
+                            equation.observe(pm.NormalMixture, **normal_mixture(mean, sigma_e))
+                        case "logistic":  # whether y is not zero
+                            equation.observe(pm.Bernoulli, logit_p=mean)
         return model
 
     def _centre_and_spread(self) -> tuple[Floats, Floats]:
@@ -156,9 +187,8 @@ def _check_options(options: dict[str, Any]) -> None:
     check_choice("transform", options["transform"], TRANSFORMS)
     check_choice("score_transform", options["score_transform"], TRANSFORMS)
     check_choice("estimator", options["estimator"], ("reml", "ml"))
-    check_choice("errors", options["errors"], ERRORS)
-    for name in ("weighted", "cluster_effects"):
-        check_flag(name, options[name])
+    check_choice("errors", options["errors"], (*ERRORS, "mixture"))
+    check_flag("area_scales", options["area_scales"])
     check_between("shift", options["shift"], -1e300)
     if not isinstance(options["robust"], bool):
         check_between("robust (unless true or false)", options["robust"], 0.5)

@@ -9,20 +9,28 @@ import numpy as np
 import pandas as pd
 
 from hbsae.arrays import Floats
+from hbsae.census.context import CensusMeans
+from hbsae.census.population import Population
+from hbsae.components.area_sums import NestedDesign
 from hbsae.components.effects import AreaEffects, review_priors
+from hbsae.components.equations import equations_with_parts, has_parts, part_names, plain_equation
 from hbsae.components.priors import Priors, ScaledPriors
-from hbsae.components.unit_data import prepare
-from hbsae.errors import SpecError, check_choice, listing, warn
+from hbsae.components.unit_data import Response, prepare
+from hbsae.components.unit_warnings import informative_weights_notes, zero_notes
+from hbsae.errors import SpecError, check_choice, check_flag, listing, warn
+from hbsae.estimators.parts_hb import PartsTarget
 from hbsae.estimators.reml import power_warnings, with_power
 from hbsae.estimators.unit_hb import UnitTarget
 from hbsae.fits.bayesian import alarm
 from hbsae.fits.unit_fit import METHOD_NAMES, UnitFit, check_effort
+from hbsae.indicators.distribution import Groups
 from hbsae.mcmc.compat import PymcModel, quiet_pytensor
 from hbsae.mcmc.run import run_chains
 from hbsae.mcmc.settings import Settings
 from hbsae.models.model import Model
 from hbsae.results.base import Origin, json_ready
 from hbsae.survey.survey import Survey
+from hbsae.tables.categories import combine
 
 _NOT_RECORDED = ("survey", "covariates", "covariate_area", "cluster_means", "priors")
 _EFFORT = ("simulations", "bootstrap")
@@ -35,16 +43,23 @@ class UnitModel(Model[UnitFit]):
     _methods: ClassVar[dict[str, tuple[str, ...]]]  # each with the options that only some use
     _target: ClassVar[type[UnitTarget]]
     _variances: ClassVar[int]
+    _only_hb: ClassVar[tuple[str, ...]] = ()  # beside those that no model's other methods take
 
     def __init__(self, given: dict[str, Any], *, binary: bool = False) -> None:
         super().__init__(given)
+        for name in ("weighted", "cluster_effects"):
+            check_flag(name, given[name])
         check_effort(*map(given.get, _EFFORT))
         if not isinstance(survey := given["survey"], Survey):
             raise SpecError("survey must be made by hbsae.Survey(table, area=...).")
+        if given["weighted"] and not survey.has_weights:
+            raise SpecError("weighted = true needs the survey's `weights`.")
         self._options = {k: v for k, v in self.arguments.items() if k not in _NOT_RECORDED}
         self._defaults = given["__class__"].__init__.__kwdefaults__ | {"priors": Priors()}
+        census = _contextual_census(self.arguments["contextual"])
+        self._options["contextual"] = census is not None
         data, notes = prepare(survey, self.arguments, binary=binary)
-        responses = [with_power(each, each.values, data.layout) for each in data.responses]
+        responses = [_with_power(each, data.layout) for each in data.responses]
         notes += [note for each in responses for note in power_warnings(each)]
         self.data = data = replace(data, responses=responses)
         everyone, names = np.ones(data.transformed.shape, bool), data.coords["indicator"]
@@ -53,9 +68,31 @@ class UnitModel(Model[UnitFit]):
         self.effects = [area_effects := AreaEffects()]
         if not self.priors.flat:
             area_effects.prior(self.priors)  # refuses a `scale` of the wrong length
-        self.target = self._target(data, self.priors, area_effects, self._options, data.coords)
+        shared = data, self.priors, area_effects, self._options
+        self.target = self.plain_target = self._target(*shared, data.coords)
+        self.equations = [plain_equation(data, self.priors, binary)]
+        self._census_means: CensusMeans | None = None
+        if census is not None:
+            self._census_means, on_means = CensusMeans.of(data, census)
+            notes += on_means
+        if has_parts(data, self._options):
+            means = self._census_means.in_survey if self._census_means else None
+            self.equations = equations_with_parts(data, self.arguments, binary, means)
+            coords = data.coords | {"indicator": names[:1]}
+            self.target = PartsTarget(
+                *shared, coords, self.equations, self._census_means, self.build
+            )
         self._notes = survey.notes + notes
         warn(*notes)
+
+    def _coords(self, population: Population | None) -> dict[str, Any]:
+        """With the records, and after the survey's areas any that only the `population` has."""
+        data, labels = self.data, self.data.areas.labels.tolist()
+        if population is not None:
+            more = population.areas
+            labels += more.labels[data.areas.match(more)[0] < 0].tolist()
+        records = {each.dims[0]: data.rows[each.records] for each in self.equations}
+        return self.target.coords | {"area": labels} | records
 
     @abstractmethod
     def _centre_and_spread(self) -> tuple[Floats, Floats]:
@@ -79,7 +116,9 @@ class UnitModel(Model[UnitFit]):
         """What must agree for a saved fit to belong to this model."""
         options = {name: value for name, value in self._options.items() if name not in _EFFORT}
         described = {"observed": self.observed, "options": options, "terms": self.priors.terms}
-        return json_ready(described | {"moments": self.data.moments()})
+        context = self._census_means.in_survey.values() if self._census_means else ()
+        moments = [*self.data.moments(), *(np.nansum(each**2) for each in context)]
+        return json_ready(described | {"moments": moments})
 
     def to_pymc(self) -> PymcModel:
         """The model as NUTS samples it, on sums of the records. To read it, use `build`."""
@@ -87,29 +126,37 @@ class UnitModel(Model[UnitFit]):
             return self.target.graph().model
 
     def _maximum_likelihood(self) -> tuple[float, int, int]:
-        checks = self.target.fitted("eb", 0, None).describe().checks
+        self._check_method("eb")
+        checks = self.plain_target.fitted("eb", 0, None).describe().checks
         value = next(each["value"] for each in checks if each["check"] == "log likelihood")
-        return value, len(self.priors.terms) + self._variances, len(self.data.rows)
+        variances = self._variances + self._options["cluster_effects"]
+        return value, len(self.priors.terms) + variances, len(self.data.rows)
 
     def _fit(self, method: str, settings: Settings) -> UnitFit:
         check_choice("method", method, self._methods)
+        self._check_method(method)
         data, posterior, draws = self.data, None, None
         options, notes = self._options | {"seed": settings.seed}, self._method_notes(method)
+        target = self.target if method == "hb" else self.plain_target
         if method == "hb":
-            posterior = run_chains(self.target, settings)
-            draws, used = posterior.draws, np.ones((len(data.areas), len(data.responses)), bool)
-            priors, on_priors = review_priors(self.priors, self.effects, draws, used)
+            posterior, own = run_chains(target, settings), self.equations[0].priors
+            draws, used = posterior.draws, np.ones((len(data.areas), len(own.indicators)), bool)
+            priors, on_priors = review_priors(own, self.effects, draws, used)
+            if len(own.indicators) < len(data.responses):  # the score has a scale of its own
+                priors["scale"] = self.priors.asked.scale
             options |= {"priors": priors, "sampler": posterior.settings}
             notes += [*posterior.notes, *on_priors]
-        fitted = self.target.fitted(method, settings.seed, draws)
+        fitted = target.fitted(method, settings.seed, draws)
         findings = fitted.describe()
         notes += findings.notes
-        facts = {
+        facts: dict[str, Any] = {
             "method": method,
             "signature": self.signature,
             "transform": asdict(data.responses[0].transform),
             "factor": data.factor and data.factor.summary(),
         }
+        if target is not self.plain_target:
+            facts["parts"] = part_names(self.equations)
         tables = {
             "parameters": pd.DataFrame(findings.parameters),
             "checks": pd.DataFrame(findings.checks),
@@ -117,30 +164,75 @@ class UnitModel(Model[UnitFit]):
         }
         title = f"{'Robust ' * bool(options.get('robust'))}{METHOD_NAMES[method]}: {self!r}"
         origin = Origin.now(title, options, alarm(posterior) + self._notes + notes)
-        fit = UnitFit(origin, json_ready(facts), tables, posterior, (self.target, fitted))
+        fit = UnitFit(origin, json_ready(facts), tables, posterior, (target, fitted))
         warn(*notes)
         fit.warn_unless_converged()
         return fit
 
-    def _method_notes(self, method: str) -> list[str]:
-        options = self.arguments
-        if method == "hb" and options.get("weighted"):
-            raise SpecError(
-                "weighted = true is for the EB methods and ELL. Under 'hb', put the variables that "
-                "drive the weights in the formula."
-            )
+    def _check_method(self, method: str) -> None:
+        """Refuse the parts that it cannot fit."""
+        options, formula = self._options, self.data.design.formula
         if options.get("robust") and not method.endswith("eb"):
             raise SpecError("robust needs method = 'eb' or 'fast-eb'.")
+        if method == "hb":
+            if self.priors.flat and self.target is not self.plain_target:
+                parts = listing(part_names(self.equations))
+                raise SpecError(f"The flat-ratio prior cannot serve with {parts}. Use the default.")
+            return
+        asked = {name: options.get(name) for name in ("area_scales", "contextual", *self._only_hb)}
+        asked |= {"errors = 'mixture'": options.get("errors") == "mixture"}
+        asked |= {"s(x)": formula.smooths, "(1 | group)": formula.groups}
+        if refused := [name for name, given in asked.items() if given]:
+            raise SpecError(
+                f"Method '{method}' cannot use {listing(refused)}. Use method = 'hb', or leave "
+                "that out."
+            )
+        if options["cluster_effects"] and method == "ell":
+            raise SpecError(
+                "ELL always has cluster effects, and no area effect. Leave out cluster_effects, or "
+                "use method = 'hb' or 'eb' to have both."
+            )
+        if options["cluster_effects"] and (options["weighted"] or options.get("robust")):
+            raise SpecError(
+                f"Method '{method}' cannot use cluster_effects together with weighted or robust. "
+                "Use method = 'hb', with errors = 'mixture' against outliers."
+            )
+
+    def _method_notes(self, method: str) -> list[str]:
+        options = self.arguments
         others = {name for names in self._methods.values() for name in names} - {
             *self._methods[method]
         }
         unused = [
             name for name in options if name in others and options[name] != self._defaults[name]
         ]
+        unused = [name for name in unused if (name, options[name]) != ("errors", "mixture")]
         notes = [f"method = '{method}' does not use {listing(unused)}."] * bool(unused)
+        if not options["weighted"] and method != "ell":  # which has a test of its own
+            notes += informative_weights_notes(self.data)
+        notes += zero_notes(self.data)
         if self.data.factor and not method.endswith("eb"):
             notes.append(
                 "These intervals take the factor's loadings, centre and scale as known, so they "
                 "are somewhat too narrow. method = 'eb' includes the error of estimating them."
             )
         return notes
+
+
+def _contextual_census(given: object) -> Population | None:
+    if given is False or isinstance(given, Population):
+        return given or None
+    raise SpecError(
+        "contextual adds means from the census, so in Python give it that: "
+        "contextual=hbsae.Population(...). In a spec, set contextual = true and give [population]."
+    )
+
+
+def _with_power(response: Response, layout: NestedDesign) -> Response:
+    """The zeros of a two-part model have no say in a Box-Cox power."""
+    if response.two_part:
+        used = response.values != 0
+        area = combine(layout.groups.codes[used])
+        layout = NestedDesign(layout.design[used], Groups(area, int(area.max()) + 1))
+        return replace(with_power(response, response.values[used], layout), values=response.values)
+    return with_power(response, response.values, layout)

@@ -1,0 +1,93 @@
+"""The posterior of a unit-level model with parts. NUTS samples its `build()` as it stands."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+
+from hbsae.arrays import Floats
+from hbsae.census.context import CensusMeans
+from hbsae.census.plans import Fitted
+from hbsae.components import mixture
+from hbsae.components.equations import Equation
+from hbsae.estimators.parts_criteria import Assessment
+from hbsae.estimators.parts_fit import PartsFit
+from hbsae.estimators.unit_hb import UnitTarget
+from hbsae.mcmc.criteria import LOO, Criteria
+from hbsae.mcmc.posterior import Posterior
+from hbsae.mcmc.settings import Settings
+from hbsae.mcmc.target import Chains, Dims, Draws, Graph, Sampler, auxiliary
+
+
+@dataclass(frozen=True, eq=False)
+class PartsTarget(UnitTarget):
+    equations: list[Equation]
+    census_means: CensusMeans | None
+    build: Callable[[], Any]
+
+    def graph(self) -> Graph:
+        import pymc as pm
+
+        with self.build() as model:
+            for each in self.equations:
+                u = auxiliary(model[each.variable("u")])
+                pm.Deterministic(each.variable("effect"), u, dims=self.dims["effect"])
+        return Graph(model)
+
+    @property
+    def target_accept(self) -> float:
+        """The effects are not centred, which needs small steps where the data say much."""
+        return 0.95
+
+    @property
+    def unchecked(self) -> tuple[str, ...]:
+        """Many sets of weights give nearly one density, so its sd, skewness and kurtosis are
+        checked instead. Cluster effects are drawn afresh in each sweep, given all that is checked.
+        """
+        names = "mixture_weights", "u_cluster"
+        return tuple(each.variable(name) for each in self.equations for name in names)
+
+    @property
+    def draw_size(self) -> int:
+        effects = (each for one in self.equations for each in (*one.effects, *one.spread))
+        return super().draw_size * len(self.equations) + sum(len(each.labels) for each in effects)
+
+    def fast_sampler(self) -> Sampler:
+        from hbsae.estimators.unit_gibbs.unit_chains import UnitGibbs  # Numba is slow to import
+
+        samplers = [UnitGibbs(each, len(self.data.areas)) for each in self.equations]
+
+        def sample(settings: Settings) -> Chains:
+            draws: Draws = {}
+            dims: Dims = {}
+            coords: dict[str, Any] = {"component": mixture.COMPONENTS.tolist()}
+            for equation, sampler in zip(self.equations, samplers, strict=True):
+                effects = *equation.effects, *equation.spread
+                known = self.dims | {f"u_{each.name}": (each.dim,) for each in effects}
+                known |= {"mixture_weights": ("component",)}
+                coords |= {each.dim: each.labels for each in effects}
+                for name, values in sampler(settings).items():
+                    draws[equation.variable(name)] = values
+                    dims[equation.variable(name)] = known.get(name, ("indicator",))
+            return Chains(draws, np.zeros(draws["beta"].shape[:2], int), dims, coords)
+
+        return sample
+
+    def fitted(self, method: str, seed: int, draws: Draws | None) -> Fitted:
+        assert draws is not None
+        return PartsFit(self.data, self.equations, self.census_means, draws)
+
+    @cached_property
+    def _assessment(self) -> Assessment:
+        return Assessment(self.data, self.equations)
+
+    def assess(self, posterior: Posterior) -> tuple[Criteria, LOO | None]:
+        return self._assessment.of(posterior)
+
+    def log_marginal(self, draws: Draws) -> Floats:
+        return self._assessment.log_marginal(draws)
+
+    def replicate(self, draws: Draws, rng: np.random.Generator) -> Floats:
+        return self._assessment.replicate(draws, rng)
