@@ -73,6 +73,13 @@ class Clustering:
         """By area, and 0 without a sample."""
         return np.nan_to_num(ratio(np.ones(1), self._squares[0]))
 
+    @cached_property
+    def freedom(self) -> Floats:
+        """Satterthwaite's degrees of freedom of each area's mean square, for independent values."""
+        squares, cubes = self._squares[0], self.areas.total(self.share**3)
+        freedom = np.nan_to_num(ratio((1 - squares) ** 2, squares - 2 * cubes + squares**2))
+        return np.where(self.areas.sizes > 1, np.clip(freedom, 1, self.areas.sizes - 1), 0)
+
     def means(self, values: Floats) -> Floats:
         return self.areas.total(self.share * values)
 

@@ -68,7 +68,7 @@ def structure_of(
     variance = replicated.covariance()[:, 0, 0]
     correction: Floats = np.ones(len(estimate))
     unit_variance: Floats
-    own_freedom = np.maximum(clustering.kish - 1, 0)
+    own_freedom = clustering.freedom
     if indicator.kind in BIASED_KINDS:
         rng = stream(seed, "small-sample bias")
         expected, relative, rho = sampling_moments(indicator, values, clustering, rng)

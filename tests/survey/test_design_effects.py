@@ -108,6 +108,15 @@ def test_means_are_smoothed_by_their_clusters(fpc):
     assert_allclose(sampling.covariance[:, 0, 0], expected, rtol=0.15)
 
 
+@pytest.mark.parametrize("n", [2, 3])
+def test_unequal_weights_in_tiny_samples_do_not_inflate_the_smoothed_variance(n):
+    table = clustered(np.full(600, n), np.ones(600, int), 1)[0]
+    table["w"] = np.random.default_rng(2).lognormal(size=len(table))
+    expected = table.groupby("area")["w"].apply(lambda w: w @ w / w.sum() ** 2)
+    sampling = smoothed(direct(table, None, weights="w"), "mean ~ 1")
+    assert_allclose(sampling.covariance[:, 0, 0], expected, rtol=0.2)
+
+
 @pytest.mark.parametrize(("kind", "raw_bias"), [("gini", -0.07), ("quintile-share", -0.3)])
 def test_inequality_is_corrected_for_the_model_only(kind, raw_bias):
     n = np.tile(np.arange(6, 26), 60)
