@@ -40,12 +40,13 @@ _COUNTS = {
     "households_by_indicator": "area indicator",
     "exact": "area indicator",
     "bases": "sample_or_replicate area indicator",
+    "numerators": "sample_or_replicate area ratio",
 }
 
 
 @dataclass(frozen=True, eq=False)
 class Counts:
-    """The sample and the population of each area. Older files lack the last three."""
+    """The sample and the population of each area. Older files lack the last four."""
 
     households: Floats
     kish: Floats
@@ -53,6 +54,7 @@ class Counts:
     households_by_indicator: Floats | None = None
     exact: Mask | None = None  # where a full enumeration leaves no sampling error
     bases: Floats | None = None  # like `people`, for indicators that divide by something else
+    numerators: Floats | None = None  # the same for the totals of those that are ratios
 
 
 class DirectEstimates(Result):
@@ -175,6 +177,10 @@ class DirectEstimates(Result):
         bases = counts.people[..., None] if counts.bases is None else counts.bases[..., request.k]
         # A replicate that lacks an area estimates its total as 0, though it has no mean there.
         replicates = np.where(bases[1:] == 0, 0, means.replicates * bases[1:])
+        if counts.numerators is not None:  # these need not be 0 where their denominators are
+            ratios = self.outline.ratios
+            chosen, place = ratios[request.k], ratios.cumsum()[request.k] - 1
+            replicates[..., chosen] = counts.numerators[1:, :, place[chosen]]
         replicates[:, np.isnan(self.direct.sd[:, request.k])] = np.nan
         totals = Replicated(means.estimate * bases[0], replicates, means.scale)
         sd = np.sqrt(diagonal(totals.covariance()))

@@ -63,15 +63,25 @@ class _Estimands:
                 columns.append(sample.populations(weights))
         return np.column_stack(columns)
 
+    def numerators(self, weights: Floats) -> Floats:
+        """(area, ratio): totals that a ratio no longer shows where its denominator is zero."""
+        ratios = [s for each, s in zip(self.indicators, self.samples, strict=True) if each.per]
+        totals = [each.groups.total(weights * each.kept * each.income) for each in ratios]
+        return np.reshape(totals, (len(ratios), len(self.union.areas))).T
+
+    def sums(self, weights: Floats) -> Floats:
+        """The `bases`, followed by the `numerators`."""
+        return np.hstack([self.bases(weights), self.numerators(weights)])
+
     def replicates(self, seed: int, numbers: range) -> tuple[list[Floats], list[Floats], int]:
-        """Their values and bases, and how many missed the margins."""
-        values, bases, missed = [], [], 0
+        """Their values and sums, and how many missed the margins."""
+        values, sums, missed = [], [], 0
         for number in numbers:
             weights, calibrated = self.union.replicates(seed, number)
             values.append(self.values(weights))
-            bases.append(self.bases(weights))
+            sums.append(self.sums(weights))
             missed += not calibrated
-        return values, bases, missed
+        return values, sums, missed
 
 
 def estimate_directly(
@@ -99,7 +109,7 @@ def estimate_directly(
         _check(each, its_indicators)
         alphas |= _alphas(each, its_indicators)
     notes = [note for each in by_sample for note in each.notes]
-    replicated, bases = _bootstrap(estimands, seed, workers, progress, notes)
+    replicated, sums = _bootstrap(estimands, seed, workers, progress, notes)
     variance = dict(zip(own, diagonal(replicated.covariance())[:-1].T, strict=True))
     estimate = dict(zip(own, replicated.estimate[:-1].T, strict=True))
     for each, its_indicators in by_sample.items():
@@ -120,13 +130,15 @@ def estimate_directly(
     }
     if left_out := max(each.left_out for each in by_sample):
         options["left_out"] = left_out
+    people, bases, numerators = np.split(sums, [1, 1 + len(own)], axis=-1)
     counts = Counts(
         sample.households,
         sample.kish,
-        bases[..., 0],
+        people[..., 0],
         np.column_stack([each.households for each in own.values()]),
         np.column_stack([own[name].enumerated & (variance[name] == 0) for name in own]),
-        bases[..., 1:] if estimands.own_bases else None,
+        bases if bases.size else None,
+        numerators if numerators.size else None,
     )
     count = len(sample.areas)
     title = f"Direct estimates in {count:,} areas, with {sample.replicate_count:,} replicates"
@@ -138,17 +150,17 @@ def estimate_directly(
 def _bootstrap(
     estimands: _Estimands, seed: int, workers: Workers, progress: bool, notes: list[str]
 ) -> tuple[Replicated, Floats]:
-    """The estimates with their replicates, and the bases by the sample and by each replicate."""
+    """The estimates with their replicates, and the sums by the sample and by each replicate."""
     sample = estimands.union
     weights = reduce(np.maximum, (each.national_weights for each in estimands.distinct))
-    estimate, bases = estimands.values(weights), [estimands.bases(weights)]
+    estimate, sums = estimands.values(weights), [estimands.sums(weights)]
     check_stored(sample.replicate_count, estimate.size, "Lower `replicates`.")
     replicates, missed = np.empty((sample.replicate_count, *estimate.shape)), 0
     work, tasks = partial(estimands.replicates, seed), batches(len(replicates))
     threads = len(weights) >= _THREADS_FROM
     answers = run_tasks(work, tasks, workers, "Bootstrap", progress, threads=threads)
     for (values, sizes, uncalibrated), task in zip(answers, tasks, strict=True):
-        bases += sizes
+        sums += sizes
         replicates[task.start : task.stop], missed = values, missed + uncalibrated
     if missed:
         notes.append(
@@ -161,7 +173,7 @@ def _bootstrap(
         has_variance = (each.resampled > 1) | each.enumerated
         usable[:, k] = np.append(has_variance, each.resampled.any() or has_variance.any())
     replicates = np.where(usable & ~np.isnan(estimate), replicates, np.nan)
-    return Replicated(estimate, replicates, sample.replicate_scale), np.array(bases)
+    return Replicated(estimate, replicates, sample.replicate_scale), np.array(sums)
 
 
 def _check(sample: Sample, indicators: Mapping[str, Indicator]) -> None:

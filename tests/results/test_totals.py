@@ -84,6 +84,14 @@ def test_a_modelled_ratio_needs_its_denominators():
     assert_allclose(totals["estimate"], 50 * fit.estimates()["estimate"])
 
 
+def test_a_ratios_total_is_its_numerators_also_where_a_replicate_has_no_denominator(tmp_path):
+    homes = households().assign(rare=lambda t: 2 * ~t["area"].duplicated())
+    asked = {name: {"kind": "ratio", "per": name} for name in ("size", "rare")}
+    survey(homes, psu=None).direct({"mean": "mean"} | asked, seed=1).save(tmp_path / "fit.nc")
+    direct = hbsae.load(tmp_path / "fit.nc")
+    assert_allclose(*(direct.totals(indicators=name)[COLUMNS] for name in ("rare", "mean")))
+
+
 def test_a_spec_writes_them(example_run, example_fit):
     written = pd.read_csv(example_run("prevalence") / "totals.csv")
     assert_frame_equal(written, example_fit("prevalence").totals())
