@@ -18,6 +18,7 @@ TREATMENTS = {
     "households": "resample their households, as in a self-representing stratum",
     "certainty": "let them add no variance",
 }
+_TOO_HEAVY = 1.5  # times the weight that the sampling fractions imply
 
 
 @dataclass(frozen=True, eq=False)
@@ -223,11 +224,24 @@ def _self_representing(
     return np.isin(keys, wanted)[stratum]
 
 
+def certainty_warnings(design: Design, weights: Floats, table: Table) -> list[str]:
+    """A record that was certain to be observed stands for itself alone."""
+    rows = (design.overall_fraction == 1) & (weights >= _TOO_HEAVY)
+    if not rows.any():
+        return []
+    return [
+        f"fpc says that everyone was observed in {table.where(rows)} of {table.name}, but the "
+        "weights there stand for more. An area of such records gets an sd of zero, and models take "
+        "it as known. If they are a sample, give their fraction, or both stages' fractions."
+    ]
+
+
 def one_stage_warnings(design: Design, weights: Floats) -> list[str]:
     """A first stage's fraction f alone says that each weight is about 1 ÷ f."""
     f, weighted = design.first_fraction, weights > 0
     clustered = len(design.stratum) <= design.household.max()
-    if design.second or not clustered or f.mean() < 0.1 or np.median((weights * f)[weighted]) < 1.5:
+    heavy = np.median((weights * f)[weighted]) >= _TOO_HEAVY
+    if design.second or not clustered or f.mean() < 0.1 or not heavy:
         return []
     return [
         "fpc has one stage, which takes every household of a sampled primary unit as observed, but "

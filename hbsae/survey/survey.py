@@ -22,7 +22,13 @@ from hbsae.errors import (
 from hbsae.indicators.catalogue import Requests, parse_indicators
 from hbsae.parallel import Workers
 from hbsae.seeds import resolve_seed, stream
-from hbsae.survey.design import TREATMENTS, build_design, implied_weights, one_stage_warnings
+from hbsae.survey.design import (
+    TREATMENTS,
+    build_design,
+    certainty_warnings,
+    implied_weights,
+    one_stage_warnings,
+)
 from hbsae.survey.direct import DirectEstimates
 from hbsae.survey.domains import (
     Exclusions,
@@ -219,6 +225,7 @@ class Survey:
         treatment = single_psu if bootstrapped else "certainty"
         self._design, on_design = design(order, single_psu=treatment)
         on_design += one_stage_warnings(self._design, base) if psu is not None else []
+        on_design += certainty_warnings(self._design, base, table)
         self._sizes = None if domain_sizes is None else self._known_sizes(domain_sizes, notes)
         self.notes = notes + on_design * bootstrapped + self._label_warnings()
         warn(*self.notes)

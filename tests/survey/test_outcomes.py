@@ -69,6 +69,15 @@ def test_a_second_stage_that_the_fpc_omits_is_pointed_out():
         two_stage(fpc="towns")
 
 
+@pytest.mark.parametrize("psu", ["town", None])
+def test_a_fraction_of_one_that_the_weights_contradict_is_pointed_out(psu):
+    certain = (PEOPLE["stratum"] == 1) & (PEOPLE["town"] == 1)
+    table = PEOPLE.assign(f=np.where(certain, 1, 0.01))
+    with pytest.warns(hbsae.HbsaeWarning, match="everyone was observed in 10 rows"):
+        two_stage(table, fpc="f", psu=psu)
+    assert not two_stage(table.assign(weight=1 / table["f"]), fpc="f", psu=psu).notes
+
+
 def test_missing_values_count_by_outcome():
     direct = two_stage().direct(INDICATORS, seed=1)
     n = direct.estimates().pivot(index="area", columns="indicator", values="n")
