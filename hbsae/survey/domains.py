@@ -86,6 +86,7 @@ def read_domains(
         raise where.selects_nobody(table)
     excluded = Exclusions(table, exclude_missing, ~(selected | undecided), [])
     if where is not None:
+        excluded.notes += [f"In `where`, {hint}" for hint in where.unknown_texts(table)]
         lacking = listing(f"'{c}'" for c in where.columns if is_missing(table.column(c)).any())
         excluded.add(undecided, f"`where` is undecided, as {lacking or 'its value'} is missing,")
     located = everyone

@@ -7,8 +7,9 @@ values follow three-valued logic: "false and unknown" is false, and "true or unk
 import ast
 import operator
 import re
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from functools import reduce
+from itertools import pairwise, product
 from typing import Any, NoReturn, TypeAlias
 
 import numpy as np
@@ -90,17 +91,29 @@ class Condition:
             self._refuse("it is too complicated")
         return truth.to_numpy(bool, na_value=False), np.asarray(truth.isna())
 
-    def selects_nobody(self, table: Table) -> DataError:
-        """The error to raise, with the nearest value for a text that no row has."""
+    def unknown_texts(self, table: Table) -> list[str]:
+        """A sentence for each text that its column never holds, with the nearest value."""
         hints = []
+        for name, text in self._texts():
+            column = self._column(name)
+            found = list(map(id_key, factorized(table.column(column))[1]))
+            if id_key(text) not in found:
+                hints.append(f"'{column}' is never '{text}'. {suggestion(text, found)}")
+        return hints
+
+    def _texts(self) -> Iterator[tuple[str, str]]:
+        """The texts that columns are compared with, each after its column."""
         for node in ast.walk(self._tree):
-            match node:
-                case ast.Compare(ast.Name(name), [ast.Eq()], [ast.Constant(str(text))]):
-                    column = self._column(name)
-                    found = list(map(id_key, factorized(table.column(column))[1]))
-                    if id_key(text) not in found:
-                        hints.append(f"'{column}' is never '{text}'. {suggestion(text, found)}")
-        advice = " ".join(hints) or "Check its values and their units."
+            if isinstance(node, ast.Compare):
+                for pair in pairwise([node.left, *node.comparators]):
+                    names = [side.id for side in pair if isinstance(side, ast.Name)]
+                    parts = (part for side in pair for part in ast.walk(side))
+                    values = [part.value for part in parts if isinstance(part, ast.Constant)]
+                    yield from product(names, [each for each in values if isinstance(each, str)])
+
+    def selects_nobody(self, table: Table) -> DataError:
+        """The error to raise."""
+        advice = " ".join(self.unknown_texts(table)) or "Check its values and their units."
         return DataError(f'where = "{self.text}" selects no row of {table.name}. {advice}')
 
     def _truth(self, node: ast.expr, table: Table) -> Truth:

@@ -160,6 +160,15 @@ def test_conditions_select_what_pandas_does(condition, expected):
     )
 
 
+@pytest.mark.parametrize(
+    "condition", ["school != 'Some'", "school in ['none', 'Some']", "'Some' == school or age > 9"]
+)
+def test_a_misspelt_text_is_pointed_out_though_others_are_selected(condition):
+    with pytest.warns(hbsae.HbsaeWarning, match="'school' is never 'Some'. Did you mean 'some'"):
+        two_stage(where=condition)
+    assert not two_stage(where=condition.lower()).notes
+
+
 def test_an_area_without_the_subpopulation_stays_blank():
     with pytest.warns(hbsae.HbsaeWarning, match=r"selects no one in 1 area \(east\)"):
         design = two_stage(where="area != 'east' and age > 30")
