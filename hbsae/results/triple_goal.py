@@ -52,16 +52,21 @@ def triple_goal(theta: Floats) -> Floats:
 
 
 def triple_goal_table(direct: DirectTable, values: Estimates, draws: Floats) -> pd.DataFrame:
-    """Each indicator by itself. Areas without draws are blank, and no part of the ensemble."""
+    """Each indicator by itself. Areas without draws are blank, and known values stay.
+
+    Neither is part of the ensemble.
+    """
     columns = np.full((len(_COLUMNS), *values.estimate.shape), np.nan)
-    known = np.asarray(~np.isnan(draws).any(axis=0))
-    for k in np.flatnonzero(known.any(axis=0)):
-        columns[:, known[:, k], k] = triple_goal(draws[:, known[:, k], k])
+    drawn, known = np.asarray(~np.isnan(draws).any(axis=0)), direct.known
+    free, exact = drawn & ~known, values.estimate[known]
+    for k in np.flatnonzero(free.any(axis=0)):
+        columns[:, free[:, k], k] = triple_goal(draws[:, free[:, k], k])
+    columns[:, known] = exact, 0 * exact, 0 * exact, exact, exact
     named = dict(zip(_COLUMNS, columns, strict=True))
     what, labels = "The triple-goal estimates", direct.areas.labels
     notes = range_warnings(direct, named["triple_goal"], what, ordered=False)
-    if not known.all():
-        notes.append(f"{what} need draws, and are blank in {counted(labels[~known.all(axis=1)])}.")
+    if not drawn.all():
+        notes.append(f"{what} need draws, and are blank in {counted(labels[~drawn.all(axis=1)])}.")
     if (arbitrary := (named["tied_upper"] - named["tied_lower"] > values.sd).any(axis=1)).any():
         notes.append(
             f"{what} are dealt out by chance among {counted(labels[arbitrary])}, which the draws "

@@ -200,6 +200,8 @@ def test_a_fully_enumerated_area_is_known(builder, options, method, tmp_path):
         assert (table["flag"][:4] == "publish").all()
         assert result.ranks()["lower"].notna().all()
     assert result.aggregate().estimates()["estimate"][0] == pytest.approx(0.3)
+    for each in (fit, result, fit.aggregate(["region", "type"])):
+        assert_allclose(each.triple_goal()["triple_goal"][:4], estimates.direct.values[:4, 0])
     assert fit.aggregate("region").estimates()["flag"][0] == "publish"
 
 
