@@ -50,7 +50,8 @@ class AreaResult(Result):
     @cached_property
     def synthetic(self) -> tuple[Floats, Floats]:
         synthetic, weight = self._weights()
-        return with_remainder(synthetic, self.direct.whole), self._padded(weight)
+        weight = np.where(self.direct.known, 1, self._padded(weight))
+        return with_remainder(synthetic, self.direct.whole), weight
 
     @property
     def ordered(self) -> bool:

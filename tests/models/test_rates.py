@@ -192,6 +192,7 @@ def test_a_fully_enumerated_area_is_known(builder, options, method, tmp_path):
     fit = hbsae.load(tmp_path / "fit.nc")
     assert fit.converged
     assert not estimates.warnings
+    assert (fit.shrinkage()["direct_weight"][:4] == 1).all()
     for result in (estimates, fit, fit.benchmark({"a": 0.3})):
         table = result.estimates()
         for column in ("estimate", "lower", "upper"):
