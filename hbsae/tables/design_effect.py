@@ -112,7 +112,7 @@ def size_warnings(direct: DirectTable, size: Floats) -> list[str]:
     """Where the effective `size`s that were found for a table should surprise its user."""
     if not np.isnan(direct.n_effective).all():
         return []
-    pooled, effects = pooled_design_effect(direct, direct.n), (direct.n / size)[size > 0]
+    pooled, effects = pooled_design_effect(direct, direct.n), ratio(direct.n, size)[size > 0]
     if pooled < _SUSPICIOUSLY_LOW:
         return [
             f"The sampling errors and n imply a design effect of only {pooled:.2g}, as if each "

@@ -87,6 +87,15 @@ def test_a_tables_own_design_effects_are_kept_where_they_clearly_differ(by_size)
         hbsae.LogisticNormal("p ~ 1", table.assign(v=0.12 * table["v"] / effect), **options)
 
 
+def test_a_table_may_list_unsampled_areas_with_a_size_of_zero():
+    table = pd.DataFrame({"a": range(6), "p": [np.nan, *[0.2] * 5], "n": [0, *[50] * 5]})
+    table["v"] = table["p"] * 0.8 / 25
+    model = hbsae.LogisticNormal(
+        "p ~ 1", table, area="a", variance="v", n="n", sampling="multinomial"
+    )
+    assert_allclose(model.sampling.n_effective, table["n"] / 2)
+
+
 def test_a_tables_noisy_design_effects_are_pooled():
     rng = np.random.default_rng(1)
     table = pd.DataFrame({"a": range(200), "p": 0.2, "n": 50})
