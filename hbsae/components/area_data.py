@@ -21,6 +21,11 @@ from hbsae.tables.read import read_table
 from hbsae.tables.table import Table, column_names
 
 TABLE_OPTIONS = ("area", "unit", *(each.name for each in fields(DirectColumns)))
+_PERHAPS_SHARES = (
+    "The rates {} in {} are in order, so they are modelled as nested. But they also add up to "
+    "everyone in every area. If they are one outcome's categories, set rates = 'shares'; if not, "
+    "rates = 'nested'."
+)
 
 
 @dataclass(frozen=True, eq=False)
@@ -125,8 +130,9 @@ def read_area_data(given: dict[str, Any], default_unit: str) -> AreaData:
         columns = DirectColumns(*(given[each.name] for each in fields(DirectColumns)))
         direct, notes = read_direct(table, area, indicators, unit, columns, needs)
         name, source, notes = table.name, {"unit": direct.units}, notes + unit_warnings(direct)
-        if default_unit == "fraction" and exhaustive(direct) and not in_order(direct):
-            rates = rates or "shares"
+        if rates is None and default_unit == "fraction" and exhaustive(direct):
+            rates = None if in_order(direct) else "shares"
+            notes += [_PERHAPS_SHARES.format(listing(indicators), name)] * (rates is None)
     if rates == "shares":
         check_shares(direct, name)
     joined = name

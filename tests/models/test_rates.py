@@ -156,6 +156,13 @@ def test_some_shares_stay_below_one_and_percentages_serve():
     assert np.abs(z).max() < 4
 
 
+def test_a_tables_shares_that_happen_to_be_in_order_are_pointed_out():
+    table = pd.DataFrame({"area": range(8), "n": 50, "a": np.linspace(0.1, 0.2, 8), "b": 0.3})
+    table["c"], options = 0.7 - table["a"], {"area": "area", "n_effective": "n"}
+    with pytest.warns(hbsae.HbsaeWarning, match="modelled as nested.*rates = 'shares'"):
+        multinomial("a + b + c ~ 1", table, **options)
+
+
 def test_mistakes():
     table = direct(SEPARATE).covariances()
     with pytest.raises(hbsae.DataError, match=r"out of order.*rates = 'separate'"):
