@@ -23,6 +23,7 @@ LEFT_OUT = (
     f"populations are sums of the others' weights. {_ADVICE}"
 )
 _NO_TOTAL = "Only means and proportions have totals, and ratios with their denominators as `size`."
+_MOST_APART = 1.5  # the factor by which given sizes may differ from the sums of weights
 
 
 @dataclass(frozen=True, eq=False)
@@ -33,6 +34,7 @@ class Totals:
     k: list[int]  # the chosen ones
     known: Floats | None  # the sizes that the user gave
     by_design: bool  # whether the estimates are direct ones
+    of_ratios: bool  # whether the `known` sizes are the totals of denominators
     notes: list[str]
 
     @classmethod
@@ -56,7 +58,7 @@ class Totals:
         known = None if size is None else column_of_sizes(direct.areas, size, lookup)
         if known is None:
             notes += _check_people(direct, by_design)
-        return cls(direct, [j for j in k if possible[j]], known, by_design, notes)
+        return cls(direct, [j for j in k if possible[j]], known, by_design, bool(as_size), notes)
 
     @property
     def _per_unit(self) -> Floats:
@@ -79,8 +81,10 @@ class Totals:
             replicated = None if replicated is None else direct.bases[1:][..., k]
         factor = sizes * self._per_unit
         totals = Estimates(*(each[:, k] * factor for each in vars(values).values()))
-        if self.known is not None or not estimated:
+        if not estimated:
             return totals, sizes, []
+        if self.known is not None:
+            return totals, sizes, [] if self.of_ratios else _other_population(direct, self.known)
         if replicated is None:
             note = (
                 "The sds of these totals take the survey's sums of weights as the true "
@@ -121,10 +125,27 @@ def _check_people(direct: DirectTable, by_design: bool) -> list[str]:
     if not by_design and (unknown := ~(direct.people > 0)).any():
         areas = counted(direct.areas.labels[unknown])
         raise SpecError(f"The survey says nothing of the population of {areas}. {_ADVICE}")
-    records = np.nansum(direct.n)
-    unweighted = direct.people.sum() < 1.05 * records and not direct.known.all()
     note = (
         "The weights add up to no more than the sample size, so these are totals of the sample and "
         f"not of the population. {_ADVICE}"
     )
-    return [note] * bool(unweighted)
+    return [note] * _unweighted(direct)
+
+
+def _unweighted(direct: DirectTable) -> bool:
+    assert direct.people is not None
+    return bool(np.nansum(direct.people) < 1.05 * np.nansum(direct.n) and not direct.known.all())
+
+
+def _other_population(direct: DirectTable, known: Floats) -> list[str]:
+    """Sizes of everyone, say, for the rates of a subpopulation."""
+    assert direct.people is not None
+    sampled = direct.people > 0
+    given, weighted = known[sampled].sum(), direct.people[sampled].sum()
+    if _unweighted(direct) or weighted / _MOST_APART < given < weighted * _MOST_APART:
+        return []
+    return [
+        f"In the sampled areas `size` adds up to {given:,.0f}, but the survey's weights to "
+        f"{weighted:,.0f}. Check that it counts the same population: only those whom any `where` "
+        "selects, and people or households alike."
+    ]

@@ -75,6 +75,21 @@ def test_what_the_survey_cannot_count_is_said():
         fit.totals()
 
 
+def test_everyones_sizes_for_a_subpopulation_are_pointed_out(recwarn):
+    homes = households()
+    direct = survey(homes, where="sex == 'f'").direct(seed=1)
+    fit = hbsae.FayHerriot("mean ~ 1", direct).fit(method="eb")
+    everyone, women = (
+        t.groupby("area")["w"].sum().reset_index() for t in (homes, homes.query("sex == 'f'"))
+    )
+    for result in (direct, fit):
+        recwarn.clear()
+        result.totals("w", lookup=women)
+        assert not recwarn
+        with pytest.warns(hbsae.HbsaeWarning, match="counts the same population"):
+            result.totals("w", lookup=everyone)
+
+
 def test_a_modelled_ratio_needs_its_denominators():
     direct = survey().direct({"each": {"kind": "ratio", "per": "size"}}, seed=1)
     fit = hbsae.FayHerriot("each ~ 1", direct).fit(method="eb")
