@@ -147,7 +147,7 @@ def benchmarked(source: HasDraws, benchmark: Benchmark) -> Adjusted:
             "be made to add up. Use a model, which predicts them."
         )
     # The estimates go first, and then each draw. An area without draws keeps its estimate in them.
-    fixed = direct.known[:, targets.given].all(axis=1)
+    fixed = _enumerated(direct, targets)
     no_spread = (before.sd == 0) & ~fixed[:, None]
     unknown = np.isnan(source.draws) | (no_spread & ~np.isnan(targets.values[0]))
     treated = treatment(direct, before.sd, grouping, targets, stated)
@@ -200,6 +200,11 @@ def benchmarked(source: HasDraws, benchmark: Benchmark) -> Adjusted:
     return origin, direct, values[0], values[1:], source.in_sample
 
 
+def _enumerated(direct: DirectTable, targets: Targets) -> Mask:
+    """The areas that are known in every indicator with a target."""
+    return np.asarray(direct.known[:, targets.given].all(axis=1))
+
+
 def _breaks_sum(direct: DirectTable, before: Floats, after: Floats) -> bool:
     whole = [np.allclose((each / direct.whole).sum(axis=1), 1) for each in (before, after)]
     return whole == [True, False]
@@ -211,7 +216,7 @@ def _warnings(
     names, labels, notes = source.direct.indicators, grouping.groups.labels, []
     if others := [name for k, name in enumerate(names) if k not in targets.given]:
         notes.append(f"Not benchmarked, for lack of a target: {listing(others)}.")
-    by_chance = ~source.direct.known[:, targets.given].all(axis=1)
+    by_chance = ~_enumerated(source.direct, targets)
     if (enumerated := sums(grouping.codes, by_chance) == 0).any():
         notes.append(
             f"Every area of {counted(labels[enumerated], 'group')} is fully enumerated, so those "
