@@ -68,6 +68,21 @@ class Equation:
         """The name that PyMC gives it."""
         return f"{self.name}::{name}" if self.name else name
 
+    def by_cluster(self) -> "Equation":
+        """With the records in an order that their content decides, and so cluster by cluster."""
+        rows, weights = self.rows, self.weights
+        order = np.lexsort((*rows.design.T, *self.y.T, rows.level.get(CLUSTER, self.area)))
+        level = {name: codes[order] for name, codes in rows.level.items()}
+        design, variance = rows.design[order], rows.variance_design[order]
+        weights = None if weights is None else weights[order]
+        return replace(
+            self,
+            records=self.records[order],
+            rows=Rows(design, variance, level),
+            y=self.y[order],
+            weights=weights,
+        )
+
     def own(self, draws: Draws) -> Draws:
         """Its variables among the whole model's, without the prefix."""
         named = {name.rpartition("::"): values for name, values in draws.items()}

@@ -13,7 +13,22 @@ import numpy as np
 from hbsae.arrays import Floats
 from hbsae.estimators.gibbs.stacks import compiled
 from hbsae.estimators.unit_gibbs.likelihoods import unit_sd_prior
-from hbsae.estimators.unit_gibbs.unit_arrays import FIRST, SCALE, Context, State
+from hbsae.estimators.unit_gibbs.unit_arrays import SCALE, Context, State
+
+
+@compiled
+def _dot(a: Floats, b: Floats) -> float:
+    """Over the length of the first, as is `_add`."""
+    total = 0.0
+    for i in range(len(a)):
+        total += a[i] * b[i]
+    return total
+
+
+@compiled
+def _add(target: Floats, factor: float, values: Floats) -> None:
+    for i in range(len(target)):
+        target[i] += factor * values[i]
 
 
 @compiled
@@ -33,22 +48,39 @@ def cluster_variances(context: Context, state: State) -> Floats:
 
 
 @compiled
-def effect_gradients(context: Context, state: State, score: Floats) -> tuple[Floats, Floats]:
-    """Of the log posterior, in each cluster's effect and along each area effect's direction."""
+def by_cluster(context: Context, values: Floats, factors: Floats) -> Floats:
+    """Sums of the records' values times their factors. Neighbours mostly share their cluster."""
+    cluster, out = context.predictor.cluster, np.zeros(len(context.predictor.cluster_area))
+    current, total = cluster[0], 0.0
+    for j in range(len(values)):
+        if cluster[j] != current:
+            out[current] += total
+            current, total = cluster[j], 0.0
+        total += values[j] * factors[j] if len(factors) else values[j]
+    out[current] += total
+    return out
+
+
+@compiled
+def effect_gradients(
+    context: Context, state: State, score: Floats, kinds: int
+) -> tuple[Floats, Floats]:
+    """Of the log posterior, in each cluster's effect and along the directions of the first `kinds`
+    of area effect.
+    """
     predictor, sums = context.predictor, context.working.cluster_sums
-    of_cluster, of_area = np.empty(len(state.cluster)), np.empty(state.area.shape)
+    totals, area = by_cluster(context, score, score[:0]), predictor.cluster_area
+    of_cluster, of_area = np.empty(len(totals)), np.empty((kinds, state.area.shape[1]))
     variances, prior = cluster_variances(context, state), precision_of(state.sds[0])
-    for c in range(len(of_cluster)):
-        of_cluster[c] = -prior * state.cluster[c]
-    for j in range(len(score)):
-        of_cluster[predictor.cluster[j]] += score[j]
-    for k in range(len(of_area)):
+    for c in range(len(totals)):
+        of_cluster[c] = totals[c] - prior * state.cluster[c]
+    for k in range(kinds):
         for d in range(of_area.shape[1]):
             of_area[k, d] = -state.area[k, d] / state.sds[1 + k] ** 2
-        for j in range(len(score)):
-            of_area[k, predictor.area[j]] += score[j] * predictor.covariates[k, j]
-        for c in range(len(of_cluster)):
-            of_area[k, predictor.cluster_area[c]] -= variances[c] * sums[c, k] * of_cluster[c]
+        if k > 0:
+            totals = by_cluster(context, score, predictor.covariates[k])
+        for c in range(len(totals)):
+            of_area[k, area[c]] += totals[c] - variances[c] * sums[c, k] * of_cluster[c]
     return of_cluster, of_area
 
 
@@ -58,18 +90,16 @@ def coefficient_directions(context: Context, state: State) -> tuple[Floats, Floa
     the coefficients' precision along those directions, without their own prior's.
     """
     working, kinds, size = context.working, len(state.area), len(state.theta)
-    by_area, precision = working.area_products.copy(), working.products.copy()
-    variances = cluster_variances(context, state)
-    for c in range(len(variances) if state.sds[0] > 0 else 0):
-        sums, d = working.cluster_sums[c], context.predictor.cluster_area[c]
+    by_area, variances = working.area_products.copy(), cluster_variances(context, state)
+    sums, area = working.cluster_sums, context.predictor.cluster_area
+    clusters = len(variances) if state.sds[0] > 0 else 0
+    lost = np.empty((clusters + kinds * len(by_area), size))  # a root of what the effects take up
+    for c in range(clusters):
         for k in range(kinds):
-            for i in range(kinds + size):
-                by_area[d, k, i] -= variances[c] * sums[k] * sums[i]
-        own = sums[kinds:]
+            _add(by_area[area[c], k], -variances[c] * sums[c, k], sums[c])
+        sd = math.sqrt(variances[c])
         for i in range(size):
-            weight, row = variances[c] * own[i], precision[i]
-            for m in range(i + 1):
-                row[m] -= weight * own[m]
+            lost[c, i] = sd * sums[c, kinds + i]
     falls = np.empty((len(by_area), kinds, size))
     for d in range(len(by_area)):
         system = by_area[d]
@@ -79,17 +109,18 @@ def coefficient_directions(context: Context, state: State) -> tuple[Floats, Floa
                 factor = system[later, k] / pivot
                 for i in range(kinds + size):
                     system[later, i] -= factor * system[k, i]
-            own = system[k, kinds:]
             for i in range(size):
-                weight, row = own[i] / pivot, precision[i]
-                for m in range(i + 1):
-                    row[m] -= weight * own[m]
+                lost[clusters + kinds * d + k, i] = system[k, kinds + i] / math.sqrt(pivot)
         for k in range(kinds - 1, -1, -1):
             for i in range(size):
                 rest = system[k, kinds + i]
                 for later in range(k + 1, kinds):
                     rest -= system[k, later] * falls[d, later, i]
                 falls[d, k, i] = rest / system[k, k]
+    precision = np.dot(lost.T, lost)
+    for i in range(size):
+        for m in range(size):
+            precision[i, m] = working.products[i, m] - precision[i, m]
     return falls, precision
 
 
@@ -110,50 +141,54 @@ def coefficient_gradient(
     context: Context, state: State, score: Floats, falls: Floats, first: int, end: int
 ) -> Floats:
     """Along the directions of the coefficients from `first` to `end`, without their own prior."""
-    of_cluster, of_area = effect_gradients(context, state, score)
+    of_cluster, of_area = effect_gradients(context, state, score, len(state.area))
     variances, kinds = cluster_variances(context, state), len(of_area)
-    out = np.empty(end - first)
+    out, sums = np.empty(end - first), context.working.cluster_sums
     for i in range(first, end):
-        column, total = context.predictor.design[i], 0.0
-        for j in range(len(score)):
-            total += column[j] * score[j]
-        out[i - first] = total
+        out[i - first] = _dot(score, context.predictor.design[i])
     for c in range(len(variances)):
-        sums, weight = (
-            context.working.cluster_sums[c, kinds + first :],
-            variances[c] * of_cluster[c],
-        )
-        for i in range(len(out)):
-            out[i] -= weight * sums[i]
+        _add(out, -variances[c] * of_cluster[c], sums[c, kinds + first :])
     for d in range(len(falls)):
         for k in range(kinds):
-            for i in range(len(out)):
-                out[i] -= of_area[k, d] * falls[d, k, first + i]
+            _add(out, -of_area[k, d], falls[d, k, first:])
     return out
 
 
 @compiled
+def _moved(context: Context, state: State, of_areas: Floats, of_clusters: Floats) -> State:
+    """With its effects changed by these amounts, and the clusters' then following the areas'."""
+    predictor, sums = context.predictor, context.working.cluster_sums
+    area, cluster, variances = (
+        state.area.copy(),
+        state.cluster.copy(),
+        cluster_variances(context, state),
+    )
+    changes = np.zeros((len(cluster), 2))  # of each cluster's level, and of its slope
+    for c in range(len(cluster)):
+        change = of_clusters[c]
+        for k in range(len(area)):
+            changes[c, k] = of_areas[k, predictor.cluster_area[c]]
+            change -= variances[c] * sums[c, k] * changes[c, k]
+        cluster[c] += change
+        changes[c, 0] += change
+    for k in range(len(area)):
+        for d in range(area.shape[1]):
+            area[k, d] += of_areas[k, d]
+    before, index, eta = state.eta, predictor.cluster, np.empty(len(state.eta))
+    covariate = predictor.covariates[1] if len(area) > 1 else before
+    for j in range(len(eta)):
+        eta[j] = before[j] + changes[index[j], 0] + changes[index[j], 1] * covariate[j]
+    return State(state.theta.copy(), area, cluster, state.sds.copy(), eta)
+
+
+@compiled
 def with_effects_moved(context: Context, state: State, index: int, change: Floats) -> State:
-    """`index` is that of the effects' sd. Clusters follow a change in their area's effect."""
-    predictor, area, cluster = context.predictor, state.area.copy(), state.cluster.copy()
-    eta = state.eta.copy()
-    if index > 0:
-        k, of_clusters = index - 1, cluster_variances(context, state)
-        for d in range(len(change)):
-            area[k, d] += change[d]
-        for c in range(len(cluster)):
-            of_clusters[c] *= (
-                -context.working.cluster_sums[c, k] * change[predictor.cluster_area[c]]
-            )
-        for j in range(len(eta)):
-            eta[j] += change[predictor.area[j]] * predictor.covariates[k, j]
-        change = of_clusters
-    if state.sds[0] > 0:
-        for c in range(len(cluster)):
-            cluster[c] += change[c]
-        for j in range(len(eta)):
-            eta[j] += change[predictor.cluster[j]]
-    return State(state.theta, area, cluster, state.sds.copy(), eta)
+    """`index` is that of the effects' sd."""
+    of_areas, of_clusters = np.zeros(state.area.shape), np.zeros(len(state.cluster))
+    target = of_clusters if index == 0 else of_areas[index - 1]
+    for i in range(len(change)):
+        target[i] = change[i]
+    return _moved(context, state, of_areas, of_clusters)
 
 
 @compiled
@@ -161,26 +196,18 @@ def with_coefficients_moved(
     context: Context, state: State, falls: Floats, first: int, change: Floats
 ) -> State:
     """`change` is of the coefficients from `first` on."""
-    kinds, of_clusters = len(state.area), cluster_variances(context, state)
+    of_areas, of_clusters = np.empty(state.area.shape), cluster_variances(context, state)
+    sums, design = context.working.cluster_sums, context.predictor.design
     for c in range(len(of_clusters)):
-        sums, total = context.working.cluster_sums[c, kinds + first :], 0.0
-        for i in range(len(change)):
-            total += sums[i] * change[i]
-        of_clusters[c] *= -total
-    moved = with_effects_moved(context, state, FIRST, of_clusters)
-    for k in range(kinds):
-        of_areas = np.zeros(len(falls))
-        for d in range(len(falls)):
-            for i in range(len(change)):
-                of_areas[d] -= falls[d, k, first + i] * change[i]
-        moved = with_effects_moved(context, moved, 1 + k, of_areas)
-    theta, eta = state.theta.copy(), moved.eta
+        of_clusters[c] *= -_dot(change, sums[c, len(of_areas) + first :])
+    for d in range(len(falls)):
+        for k in range(len(of_areas)):
+            of_areas[k, d] = -_dot(change, falls[d, k, first:])
+    moved = _moved(context, state, of_areas, of_clusters)
     for i in range(len(change)):
-        theta[first + i] += change[i]
-        column, step = context.predictor.design[first + i], change[i]
-        for j in range(len(eta)):
-            eta[j] += step * column[j]
-    return State(theta, moved.area, moved.cluster, moved.sds, eta)
+        moved.theta[first + i] += change[i]
+        _add(moved.eta, change[i], design[first + i])
+    return moved
 
 
 @compiled

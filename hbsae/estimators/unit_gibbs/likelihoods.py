@@ -11,7 +11,7 @@ from hbsae.estimators.unit_gibbs.unit_arrays import (
     LOCATION,
     LOG_LIKELIHOOD,
     LOGISTIC,
-    MIXTURE,
+    NORMAL,
     SCALE,
     Components,
     Density,
@@ -41,15 +41,20 @@ def mixture_weights(components: Components, steps: Floats) -> tuple[Floats, floa
 
 @compiled
 def density_of(components: Components, steps: Floats) -> Density:
+    """Cubic Hermite interpolation of its log is exact to about 1e-7, and ten times as fast."""
     weights, mean, sd = mixture_weights(components, steps)
-    table = np.empty((len(components.densities), 2))
+    densities, slopes = components.densities, components.slopes
+    table = np.empty((len(densities), 4))
     for g in range(len(table)):
         value = slope = 0.0
         for k in range(len(weights)):
-            value += weights[k] * components.densities[g, k]
-            slope += weights[k] * components.slopes[g, k]
-        table[g, 0], table[g, 1] = math.log(value), slope / value
-    return Density(steps, weights, mean, sd, table)
+            value += weights[k] * densities[g, k]
+            slope += weights[k] * slopes[g, k]
+        table[g, 0], table[g, 1] = math.log(value), slope / value * components.spacing
+    for g in range(len(table) - 1):
+        rise, start, end = table[g + 1, 0] - table[g, 0], table[g, 1], table[g + 1, 1]
+        table[g, 2], table[g, 3] = 3 * rise - 2 * start - end, start + end - 2 * rise
+    return Density(steps, weights, mean, sd, table[:-1])
 
 
 @compiled
@@ -62,28 +67,18 @@ def far_tail(components: Components, weights: Floats, error: float) -> tuple[flo
 
 
 @compiled
-def _mixture_rows(components: Components, density: Density, fit: Floats) -> None:
-    """Turn the standardised errors in a fit's first row into log densities and their slopes.
-
-    Cubic Hermite interpolation on the grid is exact to about 1e-7, and ten times as fast.
-    """
-    table, spacing, last = density.table, components.spacing, len(density.table) - 1
-    scale, log_scale = density.sd / spacing, math.log(density.sd)
-    origin = (density.mean + components.reach) / spacing
-    for j in range(fit.shape[1]):
-        position = fit[LOCATION, j] * scale + origin
-        if 0 <= position < last:
-            g = int(position)
-            t, start, end = position - g, table[g, 1] * spacing, table[g + 1, 1] * spacing
-            rise = table[g + 1, 0] - table[g, 0]
-            square, cube = 3 * rise - 2 * start - end, start + end - 2 * rise
-            value = table[g, 0] + t * (start + t * (square + t * cube))
-            slope = (start + t * (2 * square + 3 * t * cube)) * scale
-        else:
-            error = position * spacing - components.reach
-            value, slope = far_tail(components, density.weights, error)
-            slope *= density.sd
-        fit[LOG_LIKELIHOOD, j], fit[SCALE, j] = value + log_scale, slope
+def _logistic_fit(likelihood: Likelihood, logits: Floats, fit: Floats) -> None:
+    y, weights, values, scores = (
+        likelihood.y,
+        likelihood.weights,
+        fit[LOG_LIKELIHOOD],
+        fit[LOCATION],
+    )
+    for j in range(len(y)):
+        odds = math.exp(-abs(logits[j]))
+        chance = (1.0 if logits[j] > 0 else odds) / (1 + odds)
+        values[j] = weights[j] * (y[j] * logits[j] - max(logits[j], 0.0) - math.log(1 + odds))
+        scores[j] = weights[j] * (y[j] - chance)
 
 
 @compiled
@@ -96,30 +91,32 @@ def evaluate(
     inverse_sd: Floats,
 ) -> Floats:
     """A fit. `inverse_sd` is exp(−log_sd), which most moves leave as it is."""
-    y, weights = likelihood.y, likelihood.weights
-    fit = np.empty((4, len(y)))
+    y, weights, normal = likelihood.y, likelihood.weights, likelihood.family == NORMAL
     if likelihood.family == LOGISTIC:
-        for j in range(len(y)):
-            odds = math.exp(-abs(location[j]))
-            chance = (1.0 if location[j] > 0 else odds) / (1 + odds)
-            value = y[j] * location[j] - max(location[j], 0.0) - math.log(1 + odds)
-            fit[LOG_LIKELIHOOD, j] = weights[j] * value
-            fit[LOCATION, j], fit[SCALE, j], fit[INVERSE_SD, j] = weights[j] * (y[j] - chance), 0, 1
+        fit = np.zeros((4, len(y)))
+        _logistic_fit(likelihood, location, fit)
         return fit
+    fit, table, spacing = np.empty((4, len(y))), density.table, components.spacing
+    stretch, origin = density.sd / spacing, (density.mean + components.reach) / spacing
+    log_stretch, intervals = math.log(density.sd), float(len(table))
     for j in range(len(y)):
-        fit[LOCATION, j] = (y[j] - location[j]) * inverse_sd[j]
-    if likelihood.family == MIXTURE:
-        _mixture_rows(components, density, fit)
-    else:
-        for j in range(len(y)):
-            fit[LOG_LIKELIHOOD, j] = -(fit[LOCATION, j] ** 2) / 2 - _LOG_ROOT_2PI
-            fit[SCALE, j] = -fit[LOCATION, j]
-    for j in range(len(y)):
-        error, slope = fit[LOCATION, j], fit[SCALE, j]
-        fit[LOG_LIKELIHOOD, j] = weights[j] * (fit[LOG_LIKELIHOOD, j] - log_sd[j])
-        fit[LOCATION, j] = -weights[j] * slope * inverse_sd[j]
-        fit[SCALE, j] = -weights[j] * (slope * error + 1)
-        fit[INVERSE_SD, j] = inverse_sd[j]
+        inverse, weight = inverse_sd[j], weights[j]
+        error = (y[j] - location[j]) * inverse
+        position = error * stretch + origin
+        if normal:
+            value, slope = -error * error / 2 - _LOG_ROOT_2PI, -error
+        elif 0 <= position < intervals:
+            g = np.uint32(position)
+            t, linear, square, cube = position - g, table[g, 1], table[g, 2], table[g, 3]
+            value = log_stretch + table[g, 0] + t * (linear + t * (square + t * cube))
+            slope = (linear + t * (2 * square + 3 * t * cube)) * stretch
+        else:
+            value, slope = far_tail(
+                components, density.weights, position * spacing - components.reach
+            )
+            value, slope = value + log_stretch, slope * density.sd
+        fit[LOG_LIKELIHOOD, j], fit[INVERSE_SD, j] = weight * (value - log_sd[j]), inverse
+        fit[LOCATION, j], fit[SCALE, j] = -weight * slope * inverse, -weight * (slope * error + 1)
     return fit
 
 
@@ -135,9 +132,9 @@ def inverse_exp(values: Floats) -> Floats:
 @compiled
 def gain(fit: Floats, proposed: Floats) -> float:
     """In the log likelihood."""
-    total = 0.0
-    for j in range(fit.shape[1]):
-        total += proposed[LOG_LIKELIHOOD, j] - fit[LOG_LIKELIHOOD, j]
+    total, before, after = 0.0, fit[LOG_LIKELIHOOD], proposed[LOG_LIKELIHOOD]
+    for j in range(len(before)):
+        total += after[j] - before[j]
     return total
 
 

@@ -13,6 +13,7 @@ import numpy as np
 from hbsae.arrays import Floats
 from hbsae.estimators.gibbs.stacks import compiled
 from hbsae.estimators.unit_gibbs.directions import (
+    by_cluster,
     cholesky,
     cluster_variances,
     coefficient_gradient,
@@ -80,7 +81,7 @@ def _effect_precisions(context: Context, state: State, index: int) -> Floats:
 def _effects_and_gradient(
     context: Context, state: State, index: int, score: Floats
 ) -> tuple[Floats, Floats]:
-    of_cluster, of_area = effect_gradients(context, state, score)
+    of_cluster, of_area = effect_gradients(context, state, score, index)
     return (
         (state.cluster, of_cluster) if index == 0 else (state.area[index - 1], of_area[index - 1])
     )
@@ -89,8 +90,8 @@ def _effects_and_gradient(
 @compiled
 def move_effects(
     context: Context, state: State, fit: Floats, index: int, rng: np.random.Generator
-) -> None:
-    """Each cluster or area accepts or rejects on its own. `state` and `fit` change in place."""
+) -> tuple[State, Floats]:
+    """Each cluster or area accepts or rejects on its own."""
     predictor, kind, prior = context.predictor, context.predictor.kind, 1 / state.sds[index] ** 2
     precision = _effect_precisions(context, state, index)
     effects, gradient = _effects_and_gradient(context, state, index, fit[kind])
@@ -105,30 +106,39 @@ def move_effects(
     proposed = _fit_of(context, moved, fit)
     new_effects, new_gradient = _effects_and_gradient(context, moved, index, proposed[kind])
 
-    uphill, owner = np.empty(count), predictor.cluster if index == 0 else predictor.area
+    uphill, area, cluster = np.empty(count), predictor.cluster_area, predictor.cluster
     for i in range(count):
-        uphill[i] = prior * (effects[i] ** 2 - new_effects[i] ** 2) / 2
-    for j in range(len(owner)):
-        uphill[owner[j]] += proposed[LOG_LIKELIHOOD, j] - fit[LOG_LIKELIHOOD, j]
-    for c in range(len(state.cluster) if index > 0 else 0):
+        uphill[i] = prior * (effects[i] ** 2 - new_effects[i] ** 2) / 2 if index > 0 else 0.0
+    before = by_cluster(context, fit[LOG_LIKELIHOOD], change[:0])
+    after, of_clusters = (
+        by_cluster(context, proposed[LOG_LIKELIHOOD], change[:0]),
+        precision_of(state.sds[0]),
+    )
+    for c in range(len(area)):
         squares = state.cluster[c] ** 2 - moved.cluster[c] ** 2
-        uphill[predictor.cluster_area[c]] += precision_of(state.sds[0]) * squares / 2
+        uphill[np.intp(area[c]) if index > 0 else c] += (
+            after[c] - before[c] + of_clusters * squares / 2
+        )
     accepted = np.empty(count, np.bool_)
     for i in range(count):
         share, variance = shares[i], 1 / (precision[i] + prior)
         back = change[i] + share * variance * new_gradient[i]
         correction = (noise[i] ** 2 - back**2 / (share * (2 - share) * variance)) / 2
         accepted[i] = _accepts(context, uphill[i], correction, rng)
-        if accepted[i]:
-            effects[i] = new_effects[i]
-    for c in range(len(state.cluster) if index > 0 else 0):
-        if accepted[predictor.cluster_area[c]]:
-            state.cluster[c] = moved.cluster[c]
-    for j in range(len(owner)):
-        if accepted[owner[j]]:
-            state.eta[j] = moved.eta[j]
-            for row in range(len(fit)):
-                fit[row, j] = proposed[row, j]
+        if not accepted[i]:
+            new_effects[i] = effects[i]
+    rejected = np.empty(len(area), np.bool_)
+    for c in range(len(area)):
+        rejected[c] = not accepted[np.intp(area[c]) if index > 0 else c]
+        if rejected[c]:
+            moved.cluster[c] = state.cluster[c]
+    eta, old = moved.eta, state.eta
+    for j in range(len(cluster)):
+        if rejected[cluster[j]]:
+            eta[j] = old[j]
+            for row in range(4):
+                proposed[row, j] = fit[row, j]
+    return moved, proposed
 
 
 @compiled
@@ -242,9 +252,14 @@ def move_sd(
     `pull` says where the working likelihood puts the effects. The move must leave it unchanged.
     """
     working, sd, block = context.working, state.sds[index], index - 1 - len(state.area)
-    score = np.empty(len(state.eta))
+    score, weights, values, eta = (
+        np.empty(len(state.eta)),
+        working.precision,
+        working.values,
+        state.eta,
+    )
     for j in range(len(score)):
-        score[j] = working.precision[j] * (working.values[j] - state.eta[j])
+        score[j] = weights[j] * (values[j] - eta[j])
     if block < 0:
         precision = _effect_precisions(context, state, index)
         effects, pull = _effects_and_gradient(context, state, index, score)
@@ -259,7 +274,7 @@ def move_sd(
         precision = np.empty(len(pull))
         for i in range(len(pull)):
             for m in range(len(pull)):
-                pull[i] += own[max(i, m), min(i, m)] * effects[m]
+                pull[i] += own[i, m] * effects[m]
             precision[i] = max(own[i, i], 0.0)
         new, change, correction = _carried(context, index, sd, effects, pull, precision, rng)
         moved = with_coefficients_moved(context, state, falls, first, change)

@@ -37,7 +37,7 @@ def _sweep(
     unused, effects = np.empty((0, 0, 0)), 1 + len(state.area)
     for index in range(effects):
         if state.sds[index] > 0:
-            move_effects(context, state, fit, index, rng)
+            state, fit = move_effects(context, state, fit, index, rng)
             state, fit = move_sd(context, state, fit, index, unused, unused.reshape(0, 0), rng)
     falls, precision = coefficient_directions(context, state)
     moves, accepted = min(round(1 / context.working.reach), 4), 0.0

@@ -94,8 +94,7 @@ def translated(equation: Equation, kind: int, areas: int) -> Translated:
         np.full(ends[0], float(kind == arrays.LOCATION)),
         ends.astype(np.intp),
         np.array([np.ones(count) if c is None else c for c in covariates]).reshape(-1, count),
-        equation.area.astype(np.uint32),  # Numba need not check these for negative values
-        cluster.astype(np.uint32),
+        cluster.astype(np.uint32),  # Numba need not check these for negative values
         cluster_area.astype(np.uint32),
         np.array([family for family, _ in priors], np.intp),
         np.array([scale for _, scale in priors]),

@@ -98,9 +98,10 @@ def _working(part: Translated, precision: Floats, guess: Guess) -> Working:
     def totals(codes: Ints, count: int, weights: Floats) -> Floats:
         return np.column_stack([sums(codes, weights * each, count) for each in columns])
 
+    area = predictor.cluster_area[predictor.cluster]
     by_area = np.empty((part.areas, len(predictor.covariates), len(columns)))
     for k, covariate in enumerate(predictor.covariates):
-        by_area[:, k] = totals(predictor.area, part.areas, precision * covariate)
+        by_area[:, k] = totals(area, part.areas, precision * covariate)
     return Working(
         guess.eta[kind] + guess.scores[kind] / precision,
         precision,

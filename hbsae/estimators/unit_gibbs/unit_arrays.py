@@ -37,13 +37,13 @@ class Components(NamedTuple):
 
 
 class Density(NamedTuple):
-    """The mixture at some weights: its moments, and its log density and slope on the grid."""
+    """The mixture at some weights: its moments, and its log density between points of the grid."""
 
     steps: Floats
     weights: Floats
     mean: float
     sd: float
-    table: Floats  # (point, 2)
+    table: Floats  # (interval, power): the coefficients of a cubic
 
 
 class Predictor(NamedTuple):
@@ -57,9 +57,8 @@ class Predictor(NamedTuple):
     design: Floats  # (coefficient, record)
     fixed_precision: Floats  # of the prior of each coefficient before the first block
     blocks: Ints  # where each block starts, and the last ends
-    covariates: Floats  # (kind of area effect, record)
-    area: Ints  # of each record
-    cluster: Ints
+    covariates: Floats  # (kind of area effect, record): ones, and for a slope m
+    cluster: Ints  # of each record
     cluster_area: Ints
     sd_family: Ints
     sd_scale: Floats

@@ -42,7 +42,7 @@ class _Chain:
 
 class UnitGibbs:
     def __init__(self, equation: Equation, areas: int) -> None:
-        self._equation = equation
+        self._equation = equation = equation.by_cluster()
         self._likelihood = likelihood_of(equation, equation.likelihood_weights)
         self._parts = [translated(equation, kind, areas) for kind in (LOCATION, SCALE)]
         self._guess, self._first = tuning.first_guess(self._likelihood, self._parts)
