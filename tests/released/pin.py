@@ -1,6 +1,8 @@
 """Records what a release offers and what its examples give: `python -m tests.released.pin NAME`.
 
 Files already here are never rewritten: they stand for the programs that users have written.
+Once the upgrade notes explain why a release's answers were wrong, record the right ones under
+corrected/ with `python -m tests.released.pin NAME EXAMPLE...`.
 """
 
 import inspect
@@ -86,7 +88,21 @@ def answers(name, out):
     }
 
 
+def correction(release, example):
+    return HERE / "corrected" / release / f"{example}.json"
+
+
+def record(path, content):
+    path.parent.mkdir(parents=True, exist_ok=True)
+    with path.open("x") as file:
+        file.write(json.dumps(content) + "\n")
+
+
 if __name__ == "__main__":
-    with tempfile.TemporaryDirectory() as scratch, (HERE / f"{sys.argv[1]}.json").open("x") as file:
-        examples = {name: answers(name, Path(scratch, name)) for name in EXAMPLES}
-        file.write(json.dumps({"interface": interface(), "examples": examples}) + "\n")
+    release, *corrected = sys.argv[1:]
+    with tempfile.TemporaryDirectory() as scratch:
+        examples = {name: answers(name, Path(scratch, name)) for name in corrected or EXAMPLES}
+    for name in corrected:
+        record(correction(release, name), examples[name]["estimates"])
+    if not corrected:
+        record(HERE / f"{release}.json", {"interface": interface(), "examples": examples})

@@ -1,4 +1,7 @@
-"""Whatever a release offered is still there, and its examples give the same answers."""
+"""Whatever a release offered is still there, and its examples give the same answers.
+
+Where an answer was wrong, corrected/ has the right one, and docs/upgrading.md has the reason.
+"""
 
 import json
 
@@ -6,7 +9,7 @@ import numpy as np
 import pandas as pd
 import pytest
 
-from tests.released.pin import HERE, answers, interface
+from tests.released.pin import HERE, answers, correction, interface
 
 RELEASES = {path.stem: json.loads(path.read_text()) for path in sorted(HERE.glob("*.json"))}
 EXAMPLES = [
@@ -38,6 +41,8 @@ def test_seeded_examples(release, example, tmp_path):
     ours, theirs = (pd.DataFrame(each["estimates"]) for each in (now, then))
     assert lost(now, {key: then[key] for key in ("columns", "summary")}) == []
     assert ours[["area", "indicator"]].equals(theirs[["area", "indicator"]])
+    if (corrected := correction(release, example)).exists():
+        theirs = pd.DataFrame(json.loads(corrected.read_text()))
     # Another processor rounds differently, and a chain may then take another path. With an ESS of
     # 1,000, two paths differ by 0.045 sds in a mean and by 3% in an sd: allow four times that.
     mean_limit, sd_limit = (0.18, 0.13) if "max_rhat" in then["summary"] else (1e-4, 1e-4)
