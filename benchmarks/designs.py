@@ -101,7 +101,8 @@ def one_survey(design, seed):
         if name in ("rate", "mean"):
             whole = truth[name].mean(axis=1) if by else values.mean(keepdims=True)
             larger = fit.aggregate(by, weights="one").estimates()
-            yield scores(f"their {by or 'nation'} ({label})", name, larger, whole)
+            parts = " and ".join(design.classes)
+            yield scores(f"{by or 'nation'} of {parts}", name, larger, whole)
 
 
 if __name__ == "__main__":
