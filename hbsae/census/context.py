@@ -10,7 +10,6 @@ from hbsae.census.arranging import Coder
 from hbsae.census.frames import Frame
 from hbsae.census.linking import Link, has_clusters, link_clusters
 from hbsae.census.population import Population
-from hbsae.components.area_sums import area_means
 from hbsae.components.unit_data import UnitData
 from hbsae.components.unit_levels import AREA, CLUSTER
 from hbsae.errors import DataError, SpecError, counted
@@ -22,7 +21,7 @@ from hbsae.tables.table import Table
 @dataclass(frozen=True, eq=False)
 class CensusMeans:
     """Means (level, term) of the design over the units of each area, and of each cluster if the
-    survey's clusters are among the census's.
+    survey's clusters are among the census's. A last column has the centred log number of units.
     """
 
     name: str
@@ -45,7 +44,7 @@ class CensusMeans:
         means = _design_means(data, population, links, labels)
         in_survey = {by: _at(means[by], position[by]) for by in means}
         if (lacking := position[AREA] < 0).any():
-            in_survey[AREA][lacking] = area_means(data.layout.design, data.layout.groups)[lacking]
+            in_survey[AREA][lacking, :-1] = data.layout.means[lacking]
             notes.append(
                 f"The survey has {counted(data.areas.labels[lacking])} not in {population.name}. "
                 "Their contextual means are the survey's own."
@@ -80,7 +79,9 @@ def _design_means(
     data: UnitData, population: Population, links: dict[str, Link], labels: dict[str, Areas]
 ) -> dict[str, Floats]:
     coder = Coder(data, population, [population.areas], {}, False, None, False, links)
-    totals = {by: np.zeros((len(each), len(data.design.terms) + 1)) for by, each in labels.items()}
+    totals: dict[str, Floats] = {
+        by: np.zeros((len(each), len(data.design.terms) + 1)) for by, each in labels.items()
+    }
     for records in coder.batches():
         design = coder.matrix(data.design, records, np.arange(len(records["row"])))
         rows = Table(pd.DataFrame(index=records["row"]), population.name)
@@ -89,4 +90,8 @@ def _design_means(
         for by, total in totals.items():
             codes = records["group0" if by == AREA else f"level {by}"]
             total += np.column_stack([sums(codes, each, len(total)) for each in counted_design])
-    return {by: total[:, :-1] / total[:, -1:] for by, total in totals.items()}
+    for total in totals.values():
+        size = total[:, -1].copy()
+        total[:, :-1] /= size[:, None]
+        total[:, -1] = np.log(size) - np.average(np.log(size), weights=size)
+    return totals

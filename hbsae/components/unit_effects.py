@@ -13,7 +13,7 @@ import numpy as np
 
 from hbsae.arrays import Floats, Ints, Mask
 from hbsae.components.splines import Spline
-from hbsae.components.unit_levels import AREA
+from hbsae.components.unit_levels import AREA, CLUSTER
 from hbsae.mcmc.target import auxiliary
 
 
@@ -168,40 +168,48 @@ class FittedSlope(UnitEffect):
 
 @dataclass(frozen=True, eq=False)
 class Context(UnitEffect):
-    """The census's mean of m in the area, its mean in the cluster less that, and m².
+    """What the census says of a unit's surroundings, and m² for curvature; all standardised.
 
-    `means` has the census's means of the design for the levels that rows are numbered by. A cluster
-    that the census lacks has NaN, and is taken to be like its area.
+    That is the mean of m and the log number of units, of the area and of the cluster. Sizes are
+    there because samples follow them, so that large areas would otherwise speak for small ones.
+
+    `means` has, for the levels that rows are numbered by, the census's means of the design and then
+    the centred log size. What the census lacks is NaN, and is taken to be typical.
     """
 
     fitted: FittedValue
     means: Mapping[str, Floats]
     used: Mask
-    centre: Floats
-    sd: Floats
+    standardise: Standardiser
 
     @classmethod
     def of(
         cls, typical_sd: float, fitted: FittedValue, means: Mapping[str, Floats], rows: Rows
     ) -> Self:
         columns = _context_columns(fitted, means, rows)
-        used = columns.std(axis=0) > 1e-6  # m has sd 1
-        labels = np.array(["area mean", "cluster mean", "square"])[used].tolist()
-        moments = columns.mean(axis=0)[used], columns.std(axis=0)[used]
-        return cls("context", labels, typical_sd, fitted, means, used, *moments)
+        matrix = np.column_stack(list(columns.values()))
+        used = matrix.std(axis=0) > 1e-6  # none of them has units
+        labels, scaling = np.array(list(columns))[used].tolist(), Standardiser.of(matrix[:, used])
+        return cls("context", labels, typical_sd, fitted, means, used, scaling)
 
     def with_means(self, means: Mapping[str, Floats]) -> Self:
         return replace(self, means=means)
 
     def term(self, rows: Rows) -> Term:
-        columns = _context_columns(self.fitted, self.means, rows)[:, self.used]
-        return Term(columns=(columns - self.centre) / self.sd)
+        matrix = np.column_stack(list(_context_columns(self.fitted, self.means, rows).values()))
+        return Term(columns=self.standardise(matrix[:, self.used]))
 
 
-def _context_columns(fitted: FittedValue, means: Mapping[str, Floats], rows: Rows) -> Floats:
-    area, *cluster = (fitted(design)[rows.level[by]] for by, design in means.items())
-    deviation = np.nan_to_num(cluster[0] - area) if cluster else np.zeros(len(area))
-    return np.column_stack([area, deviation, fitted(rows.design) ** 2])
+def _context_columns(
+    fitted: FittedValue, means: Mapping[str, Floats], rows: Rows
+) -> dict[str, Floats]:
+    columns = {"square": fitted(rows.design) ** 2}
+    for by, table in means.items():
+        own = table[rows.level[by]]
+        columns |= {f"{by} mean": fitted(own[:, :-1]), f"{by} size": own[:, -1]}
+    if CLUSTER in means:
+        columns["cluster mean"] -= columns["area mean"]
+    return {name: np.nan_to_num(values) for name, values in columns.items()}
 
 
 @dataclass(frozen=True, eq=False)
