@@ -19,6 +19,7 @@ from hbsae.mcmc.target import Chains, Target
 from hbsae.parallel import Workers, run_tasks
 from hbsae.seeds import stream
 from hbsae.studies.calibration_cases import CASES, Case
+from hbsae.studies.calibration_parts import PARTS
 
 Sampling = Callable[[Target, Settings], Chains]
 RANKED = 49  # posterior draws, so that there are 50 ranks
@@ -87,7 +88,8 @@ def check(
 
 
 def engines(name: str) -> tuple[str, ...]:
-    return ("nuts",) if name == "logistic-mixed" else ("gibbs", "nuts")
+    """NUTS runs a model with parts as `build()` has it, so one case with all of them serves."""
+    return ("gibbs",) if name in PARTS else ("gibbs", "nuts")
 
 
 def calibrate(
@@ -101,7 +103,7 @@ def calibrate(
         check_choice("engine", engine, _THIN)
     pairs = [(n, e) for n in names or CASES for e in engines(n) if engine in (None, e)]
     if not pairs:
-        raise SpecError(f"The {engine} engine cannot sample that model.")
+        raise SpecError(f"That case is not run on {engine}. Use 'all-parts', which includes it.")
     return pd.concat([check(*pair, replicates, seed, workers) for pair in pairs], ignore_index=True)
 
 

@@ -18,6 +18,7 @@ from hbsae.models.logistic_mixed import LogisticMixed
 from hbsae.models.logistic_normal import LogisticNormal
 from hbsae.models.nested_error import NestedError
 from hbsae.models.normal_normal import NormalNormal
+from hbsae.studies.calibration_parts import OF_THE_MEAN, PARTS, with_parts
 from hbsae.survey.survey import Survey
 
 Values = dict[str, Any]
@@ -131,4 +132,7 @@ CASES: dict[str, Case] = {
     "separate": partial(_area_level, "separate", "half-normal", 2),
     "nested-error": partial(_unit_level, False, "half-normal"),
     "logistic-mixed": partial(_unit_level, True, "half-normal"),
+    **{part: partial(with_parts, False, (part,)) for part in PARTS},
+    "all-parts": partial(with_parts, False, PARTS),
+    "logistic-parts": partial(with_parts, True, OF_THE_MEAN),
 }

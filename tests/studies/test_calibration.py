@@ -58,4 +58,4 @@ def test_the_command(tmp_path):
     )
     assert "True" in done.stdout
     assert {"area_sd[0]", "misfit"} < set(pd.read_csv(tmp_path / "calibration.csv")["quantity"])
-    assert cli("calibrate", "logistic-mixed", "--engine", "gibbs").exit_code == 2
+    assert cli("calibrate", "mixture", "--engine", "nuts").exit_code == 2
