@@ -123,7 +123,8 @@ def parse_formula(text: str) -> Formula:
     right = _without_groups(formula, right)
     smooths = [match[2] for match in _SMOOTH_TERM.finditer(right)]
     right = _SMOOTH_TERM.sub(r"\1 \2 ", right)
-    if re.search(r"(?<![\w.])s\s*\(", right):
+    single = r"\s*[^\W\d][\w.]*\s*(\([^()]*\))?\s*"
+    if re.search(r"(?<![\w.])s\s*\(", right) or not all(re.fullmatch(single, s) for s in smooths):
         _refuse(formula, _SMOOTH_USE)
     if any(float(p) > _MAX_POWER for p in re.findall(r"(?:\*\*|\^)[\s(]*(\d+)", right)):
         _refuse(formula, f"powers above {_MAX_POWER} are not supported")
@@ -159,8 +160,6 @@ def _smoothed_term(formula: Formula, text: str) -> str:
     """The name of the linear term that goes with s(text)."""
     import formulaic
 
-    if not re.fullmatch(r"\s*[\w.]+\s*(\([^()]*\))?\s*", text) or text.strip().isdigit():
-        _refuse(formula, _SMOOTH_USE)
     (term,) = formulaic.Formula(f"0 + {text}")
     return formula.restore_names(str(term))
 
