@@ -168,10 +168,11 @@ class FittedSlope(UnitEffect):
 
 @dataclass(frozen=True, eq=False)
 class Context(UnitEffect):
-    """What the census says of a unit's surroundings, and m² for curvature; all standardised.
+    """What the census says of a unit's surroundings; all standardised.
 
     That is the mean of m and the log number of units, of the area and of the cluster. Sizes are
     there because samples follow them, so that large areas would otherwise speak for small ones.
+    The squares of m and of its cluster mean let both relations curve.
 
     `means` has, for the levels that rows are numbered by, the census's means of the design and then
     the centred log size. What the census lacks is NaN, and is taken to be typical.
@@ -208,7 +209,10 @@ def _context_columns(
         own = table[rows.level[by]]
         columns |= {f"{by} mean": fitted(own[:, :-1]), f"{by} size": own[:, -1]}
     if CLUSTER in means:
-        columns["cluster mean"] -= columns["area mean"]
+        own = np.where(
+            np.isnan(columns["cluster mean"]), columns["area mean"], columns["cluster mean"]
+        )
+        columns |= {"cluster mean": own - columns["area mean"], "cluster square": own**2}
     return {name: np.nan_to_num(values) for name, values in columns.items()}
 
 

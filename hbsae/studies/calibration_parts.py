@@ -47,7 +47,7 @@ def _designs(parts: tuple[str, ...]) -> tuple[Values, Values]:
     """For the mean and for the log sd: each effect's Z, and the mean of its sd's prior."""
     m, areas = _standard(_X), np.eye(_AREAS)[_AREA]
     of_area, of_cluster = (pd.Series(m).groupby(by).transform("mean") for by in (_AREA, _CLUSTER))
-    context = _standard(np.column_stack([of_area, of_cluster - of_area, m**2]))
+    context = _standard(np.column_stack([of_area, of_cluster - of_area, m**2, of_cluster**2]))
     z = _standard(_RECORDS["z"].to_numpy()) if "variance-formula" in parts else m
     mean = {
         "cluster": ("cluster-effects", np.eye(_CLUSTER.max() + 1)[_CLUSTER], 0.4 * _SCALE),
