@@ -67,6 +67,8 @@ class Analysis:
             checked_request(
                 model.data, spec.model.method, population, parse_indicators(spec.indicators)
             )
+            if population is not None and population.of_means and spec.model.method == "hb":
+                model.target.check_linear()
         return cls(spec, inputs, seed, direct, model, population, item_models(spec, keywords))
 
     @property

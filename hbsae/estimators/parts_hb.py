@@ -12,6 +12,8 @@ from hbsae.census.context import CensusMeans
 from hbsae.census.plans import Fitted
 from hbsae.components import mixture
 from hbsae.components.equations import Equation
+from hbsae.components.unit_levels import CLUSTER
+from hbsae.errors import SpecError
 from hbsae.estimators.parts_criteria import Assessment
 from hbsae.estimators.parts_fit import PartsFit
 from hbsae.estimators.unit_hb import UnitTarget
@@ -78,6 +80,16 @@ class PartsTarget(UnitTarget):
     def fitted(self, method: str, seed: int, draws: Draws | None) -> Fitted:
         assert draws is not None
         return PartsFit(self.data, self.equations, self.census_means, draws)
+
+    def check_linear(self) -> None:
+        main = self.equations[0]
+        others = [each for each in main.effects if getattr(each, "by", None) != CLUSTER]
+        if others or main.spread or main.errors != "normal":
+            raise SpecError(
+                "A population of area means cannot serve this model: of its parts, only "
+                "cluster_effects and weighted can do without units. Give a row for each unit, or "
+                "cells with their `counts`."
+            )
 
     @cached_property
     def _assessment(self) -> Assessment:

@@ -49,6 +49,9 @@ class UnitTarget(Target):
     def replicate(self, draws: Draws, rng: np.random.Generator) -> Floats:
         """(draw, record) values that the same units could have had."""
 
+    def check_linear(self) -> None:
+        """Refuse unless an area's mean follows from its covariates' means."""
+
     def linear(self, draws: Draws) -> Floats:
         """x′β + u_d, (draw, record)."""
         return (

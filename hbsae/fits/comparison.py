@@ -8,7 +8,7 @@ import pandas as pd
 
 from hbsae.arrays import Floats
 from hbsae.components.hierarchy import Hierarchy
-from hbsae.errors import DataError, NotAvailable, SpecError, about, counted, listing
+from hbsae.errors import DataError, NotAvailable, SpecError, about, counted, listing, warn
 from hbsae.fits.area_result import AreaResult
 from hbsae.fits.prediction import Prediction
 from hbsae.fits.unit_fit import UnitFit
@@ -50,12 +50,23 @@ def compare(fits: Mapping[str, Fit]) -> pd.DataFrame:
         if not isinstance(fit, Fit):
             raise SpecError(f"'{name}' is not a fitted model. Pass the result of model.fit().")
     check_comparable({name: _observed(fit) for name, fit in fits.items()})
+    warn(*_on_weights(fits))
     rows = {name: _row(name, fit) for name, fit in fits.items()}
     table = pd.DataFrame([row for row, _ in rows.values()])
     pointwise = {name: _in_order(loo) for name, (_, loo) in rows.items() if loo}
     best = max(pointwise.values(), key=np.sum, default=0.0)
     gaps = [pointwise[name] - best if name in pointwise else np.full(2, np.nan) for name in fits]
     return table.assign(elpd_diff=list(map(np.sum, gaps)), elpd_diff_se=list(map(se_of_sum, gaps)))
+
+
+def _on_weights(fits: Mapping[str, Fit]) -> list[str]:
+    sampled = {name: fit.origin.options for name, fit in fits.items() if fit.method == "hb"}
+    weighted = [name for name, options in sampled.items() if options.get("weighted")]
+    note = (
+        f"Only {listing(weighted)} used the survey's weights. The criteria judge the fit to the "
+        "sample, not to the population, so they cannot say whether to weight."
+    )
+    return [note] * (0 < len(weighted) < len(sampled))
 
 
 def _row(name: str, fit: Any) -> tuple[dict[str, Any], LOO | None]:

@@ -125,6 +125,8 @@ class UnitFit(Bayesian[UnitPPP]):
             "indicators": {name: each.options for name, each in parsed.items()},
         }
         checked = checked_request(target.data, self.method, population, parsed)
+        if population is not None and population.of_means:
+            target.check_linear()
         request = self.method, options, population, checked, workers, progress
         predicted = Predictor(with_lines(target.data, checked), fitted, *request).run()
         warn(*predicted.notes)

@@ -35,6 +35,12 @@ def likelihood_of(equation: Equation, weights: Floats) -> Likelihood:
     return Likelihood(_FAMILIES[equation.errors], y, weights.astype(float), scale)
 
 
+def coefficient_prior(equation: Equation) -> tuple[Floats, Floats]:
+    """The mean and a root of the covariance, with signs that the order of rows cannot flip."""
+    mean, root = equation.priors.of_indicator(0)
+    return mean, root * np.sign(np.diag(root))
+
+
 @dataclass(frozen=True, eq=False)
 class Translated:
     """One predictor. Its first coefficients are h in β = mean + root h, or else log σe."""
@@ -76,7 +82,7 @@ def translated(equation: Equation, kind: int, areas: int) -> Translated:
     priors = [(arrays.EXPONENTIAL, each.typical_sd) for each in (*by_area, *blocks)]
     fixed, offset = np.ones((count, 1)), np.zeros(count)
     if kind == arrays.LOCATION:
-        (mean, root), own = equation.priors.of_indicator(0), AreaEffects().prior(equation.priors)
+        (mean, root), own = coefficient_prior(equation), AreaEffects().prior(equation.priors)
         fixed, offset = rows.design @ root, rows.design @ mean
         names, covariates = [AREA, *names], [None, *covariates]
         priors.insert(0, (_PRIORS[own.family], float(own.scale[0])))

@@ -13,7 +13,12 @@ from hbsae.components import mixture
 from hbsae.components.equations import Equation
 from hbsae.estimators.unit_gibbs import tuning
 from hbsae.estimators.unit_gibbs.sweep import advance
-from hbsae.estimators.unit_gibbs.translation import components, likelihood_of, translated
+from hbsae.estimators.unit_gibbs.translation import (
+    coefficient_prior,
+    components,
+    likelihood_of,
+    translated,
+)
 from hbsae.estimators.unit_gibbs.tuning import Guess
 from hbsae.estimators.unit_gibbs.unit_arrays import LOCATION, SCALE, State
 from hbsae.mcmc.settings import Settings
@@ -129,7 +134,7 @@ class UnitGibbs:
     def _variables(self, path: Floats, clusters: Floats) -> Draws:
         """Named as in `build()`, but for the equation's prefix. The area effects are `effect`."""
         *pieces, steps = np.split(path, self._ends, axis=-1)
-        (location, scale), (mean, root) = self._parts, self._equation.priors.of_indicator(0)
+        (location, scale), (mean, root) = self._parts, coefficient_prior(self._equation)
         draws: Draws = {"beta": (mean + pieces[0][..., : len(mean)] @ root.T)[..., None]}
         draws |= location.variables(*pieces[:3])
         draws["effect"] = draws.pop("u_area")[..., None]
