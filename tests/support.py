@@ -121,6 +121,32 @@ def generated_census(areas=30, size=80, sampled=24, n=12, seed=1, area_sd=0.2):
     return census, sample.assign(w=size / n)
 
 
+def clustered_census(areas=16, clusters=8, size=10, sampled=(13, 4, 6), seed=1, zeros=False):
+    """Generated, with every part at work; and a sample of so many areas, clusters and units."""
+    rng, unit = np.random.default_rng(seed), np.arange(areas * clusters * size)
+    cluster, area = unit // size, unit // (size * clusters)
+
+    def effect(codes, sd):
+        return rng.normal(0, sd, codes.max() + 1)[codes]
+
+    x, z = rng.normal(effect(cluster, 0.5)), rng.integers(0, 2, len(unit))
+    errors = (rng.gamma(4, size=len(unit)) - 4) / 2 * np.exp(effect(area, 0.2) + 0.3 * z)
+    level = 3 + 0.4 * np.sin(x) + effect(area // 4, 0.2) + effect(area, 0.15) + effect(cluster, 0.2)
+    y = np.exp(level + 0.3 * errors) * (rng.logistic(1 + x + effect(area, 0.5)) > 0 if zeros else 1)
+    columns = {"area": area, "zone": area // 4, "ea": cluster, "x": x, "z": z, "y": y}
+    census = pd.DataFrame(columns).assign(rich=y > 22)
+    taken = (area < sampled[0]) & (cluster % clusters < sampled[1]) & (unit % size < sampled[2])
+    weights = np.exp(effect(cluster, 0.3) + rng.normal(0, 0.2, len(unit)))
+    return census, census.assign(w=4 * weights)[taken]
+
+
+def with_parts(sample, census, formula="y ~ s(x) + (1 | zone)", **options):
+    """The nested-error model with every part, unless `options` switch some off."""
+    parts = {"cluster_effects": True, "area_scales": True, "errors": "mixture", "weighted": True}
+    parts |= {"variance_formula": "z", "contextual": census}
+    return nested_error(sample, formula, {"cluster": "ea", "psu": "ea"}, **parts | options)
+
+
 def nested_error(sample, formula="y ~ x + kind", survey=None, **options):
     design = {"area": "area", "weights": "w", "replicates": 20} | (survey or {})
     return hbsae.NestedError(

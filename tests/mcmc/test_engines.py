@@ -14,11 +14,13 @@ from tests.support import (
     NESTED,
     SEPARATE,
     SHARES,
+    clustered_census,
     crossed,
     crossed_direct,
     generated_census,
     nested_error,
     nested_rates,
+    with_parts,
 )
 
 PRIORS = {
@@ -85,7 +87,10 @@ def assert_same_posterior(model, graph, engine="gibbs"):
     careful = Settings(seed=1, engine="nuts", draws=1500, burn_in=500, target_accept=0.95)
     nuts = run_chains(AsBuilt(model) if graph == "build" else model.target, careful)
     assert (fast.settings["engine"], nuts.settings["engine"]) == (engine, "nuts")
-    names = list(fast.chains.draws)
+    # The weights of the far components are too skewed for their squares' errors to be estimated.
+    names = [
+        name for name in fast.chains.draws if name not in ("mixture_weights", "error_kurtosis")
+    ]
     (ours, our_error), (theirs, their_error) = moments(fast, names), moments(nuts, names)
     z = (ours - theirs) / np.hypot(our_error, their_error)
     # Some 3,500 comparisons are made in this file: 4.5 errors is a 2% chance of one false alarm.
@@ -141,10 +146,21 @@ def test_the_grid_for_the_nested_error_model(prior, graph):
 
 
 @pytest.mark.slow
-def test_the_preconditioned_logistic_mixed_model():
+@pytest.mark.parametrize("graph", ["build", "to_pymc"])
+def test_the_logistic_mixed_model(graph):
     sample = generated_census(areas=14, sampled=12)[1].assign(rich=lambda rows: rows["y"] > 22)
-    model = hbsae.LogisticMixed("rich ~ x", hbsae.Survey(sample, area="area", replicates=0))
-    assert_same_posterior(model, "build", engine="nuts")
+    model = hbsae.LogisticMixed("rich ~ kind", hbsae.Survey(sample, area="area", replicates=0))
+    assert_same_posterior(model, graph)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("zeros", [False, True])
+def test_all_unit_level_parts(zeros):
+    """Such a model's `to_pymc` is its `build()`. With zeros, half of it is a logistic model."""
+    census, sample = clustered_census(sampled=(12, 3, 5), zeros=zeros)
+    population = hbsae.Population(census, area="area", cluster="ea")
+    options = {"formula": "y ~ x", "area_scales": False, "variance_formula": None} if zeros else {}
+    assert_same_posterior(with_parts(sample, population, **options), "to_pymc")
 
 
 @pytest.mark.slow

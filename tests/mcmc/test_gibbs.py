@@ -43,8 +43,10 @@ def test_the_choice_of_engine():
     with pytest.raises(hbsae.SpecError, match="target_accept is a setting of NUTS"):
         model().fit(engine="gibbs", target_accept=0.95)
     sample = generated_census()[1].assign(rich=lambda table: table["y"] > 22)
+    logistic = hbsae.LogisticMixed("rich ~ x", hbsae.Survey(sample, area="area")).fit(seed=1)
+    assert (logistic.summary()["engine"], logistic.converged) == ("gibbs", True)
     with pytest.raises(hbsae.SpecError, match="gibbs engine cannot"):
-        hbsae.LogisticMixed("rich ~ x", hbsae.Survey(sample, area="area")).fit(engine="gibbs")
+        hbsae.FayHerriot("low ~ (1 | group)", nested_rates(), area="id").fit(engine="gibbs")
 
 
 def test_a_run_imports_no_pymc(tmp_path):
