@@ -24,17 +24,35 @@ class Estimated:
     unit_sd: float
     deviance: float  # −2 log likelihood, restricted for REML
 
+    @classmethod
+    def at(cls, ratio: float, deviance: float, variance: float, triangle: Floats) -> "Estimated":
+        """From σu²/σe², and what `profiled` gives there."""
+        inverse, sd = np.linalg.inv(triangle[:-1, :-1]), np.sqrt(variance)
+        return cls(inverse @ triangle[:-1, -1], inverse * sd, np.sqrt(ratio) * sd, sd, deviance)
 
-def _profile(sums: Sums, ratio: float | Floats, restricted: bool) -> tuple[Any, Any, Floats]:
-    """The deviance at σu²/σe² = ratio, with the σe² that minimises it, and the QR triangle."""
-    rows, terms = sums.layout.design.shape
-    triangle = np.asarray(np.linalg.qr(sums.whitened(ratio), mode="r"))
+
+def profiled(
+    whitened: Floats, log_determinant: Any, within: Sums, restricted: bool
+) -> tuple[Any, Any, Floats]:
+    """The deviance, with the σe² that minimises it, and the QR triangle of `whitened`.
+
+    That is [X y] with errors of variance σe², less what `within` has as its rest. The determinant
+    is that of the records' covariance ÷ σe².
+    """
+    rows, terms = within.layout.design.shape
+    triangle = np.asarray(np.linalg.qr(whitened, mode="r"))
     freedom = rows - terms * restricted
-    variance = (sums.rest + triangle[..., terms, terms] ** 2) / freedom
+    variance = (within.rest + triangle[..., terms, terms] ** 2) / freedom
     deviance = freedom * (np.log(2 * np.pi * variance) + 1)
-    deviance += np.log1p(sums.layout.groups.sizes * np.asarray(ratio)[..., None]).sum(axis=-1)
+    deviance += log_determinant
     deviance += restricted * 2 * np.log(np.abs(diagonal(triangle)[..., :terms])).sum(axis=-1)
     return deviance, variance, triangle
+
+
+def _profile(sums: Sums, ratio: float | Floats, restricted: bool) -> tuple[Any, Any, Floats]:
+    """At σu²/σe² = ratio."""
+    by_area = np.log1p(sums.layout.groups.sizes * np.asarray(ratio)[..., None])
+    return profiled(sums.whitened(ratio), by_area.sum(axis=-1), sums, restricted)
 
 
 def maximise(sums: Sums, estimator: str) -> Estimated:
@@ -49,9 +67,7 @@ def maximise(sums: Sums, estimator: str) -> Estimated:
         deviance, bounds=(start - 1, start + 1), options={"xatol": 1e-7}
     )
     ratio = np.exp(best.x) if best.fun < deviance(-np.inf) - 1e-9 else 0.0
-    value, variance, triangle = _profile(sums, ratio, estimator == "reml")
-    inverse, sd = np.linalg.inv(triangle[:-1, :-1]), np.sqrt(variance)
-    return Estimated(inverse @ triangle[:-1, -1], inverse * sd, np.sqrt(ratio) * sd, sd, value)
+    return Estimated.at(ratio, *_profile(sums, ratio, estimator == "reml"))
 
 
 def with_power(response: Response, values: Floats, layout: NestedDesign) -> Response:
