@@ -1,11 +1,16 @@
 """The shape of residuals, and how far one unit or one area moves the coefficients."""
 
+from collections.abc import Callable
+
 import numpy as np
 from scipy.special import chdtrc, ndtr, ndtri
 
 from hbsae.arrays import Floats, ratio
 from hbsae.components.area_sums import NestedDesign, area_means
 from hbsae.estimators.reml import shrinkage
+from hbsae.indicators.distribution import Groups
+
+Operator = Callable[[Floats], Floats]
 
 
 def normal_quantiles(residuals: Floats) -> Floats:
@@ -15,29 +20,45 @@ def normal_quantiles(residuals: Floats) -> Floats:
     return quantiles
 
 
+def decorrelated(
+    values: Floats, groups: Groups, gamma: Floats, weights: Floats | None = None
+) -> Floats:
+    """Less the share 1 − √(1 − γ) of their group's mean, which leaves no trace of its effect in
+    their covariance (Fuller and Battese 1973).
+    """
+    means = area_means(values, groups, weights)
+    return values - (means.T * (1 - np.sqrt(1 - gamma))).T[groups.codes]
+
+
 def influence(
     layout: NestedDesign, y: Floats, area_sd: float, unit_sd: float
+) -> tuple[Floats, Floats, Floats]:
+    """`gls_influence` under the nested-error model."""
+    groups = layout.groups
+    gamma = shrinkage(area_sd, unit_sd, groups.sizes * 1.0)
+
+    def whiten(values: Floats) -> Floats:
+        return decorrelated(values, groups, gamma) / unit_sd
+
+    own = (1 - gamma / groups.sizes)[groups.codes] / unit_sd**2
+    return gls_influence(layout, y, whiten, whiten, own)
+
+
+def gls_influence(
+    layout: NestedDesign, y: Floats, whiten: Operator, transposed: Operator, own: Floats
 ) -> tuple[Floats, Floats, Floats]:
     """Each unit's leverage and Cook's distance, and each area's Cook's distance.
 
     Cook's distance is (β − β₋)′ X′V⁻¹X (β − β₋) ÷ p, for the GLS fit β₋ without that unit or area.
-    It is NaN where a coefficient cannot be estimated without it.
+    It is NaN where a coefficient cannot be estimated without it. `whiten` and `transposed` multiply
+    by W and W′, which work within areas and have W′W = V⁻¹. `own` is the diagonal of V⁻¹.
     """
     groups, terms = layout.groups, layout.design.shape[1]
-    gamma = shrinkage(area_sd, unit_sd, groups.sizes * 1.0)
-
-    def times(share: Floats, values: Floats) -> Floats:
-        """(I − share J/n) values / σe, within each area."""
-        means = area_means(values, groups)
-        return (values - (means.T * share).T[groups.codes]) / unit_sd
-
-    half = 1 - np.sqrt(1 - gamma)  # V^−½
-    basis = np.linalg.qr(times(half, layout.design))[0]
-    residual = times(half, y) - basis @ (basis.T @ times(half, y))
-    own = (1 - gamma / groups.sizes)[groups.codes] / unit_sd**2  # the diagonal of V⁻¹
-    leverage = (times(half, basis) ** 2).sum(axis=1) / own
+    basis = np.linalg.qr(whiten(layout.design))[0]
+    residual = whiten(y) - basis @ (basis.T @ whiten(y))
+    leverage = (transposed(basis) ** 2).sum(axis=1) / own
     free = np.where(leverage < 1 - 1e-9, 1 - leverage, 0)
-    by_unit = ratio(times(half, residual) ** 2 * leverage, terms * own * free**2)
+    by_unit = ratio(transposed(residual) ** 2 * leverage, terms * own * free**2)
     by_area = np.full(groups.count, np.nan)
     for d, rows in enumerate(np.split(groups.rows, groups.bounds[1:-1])):
         others = np.eye(terms) - basis[rows].T @ basis[rows]
