@@ -77,11 +77,22 @@ def correlations(residuals: list[Floats], groups: Groups) -> tuple[float, float]
     # Weighting by size keeps the noise of small areas down.
     deviations = means - np.average(means, axis=0, weights=groups.sizes)
     between = (deviations.T * groups.sizes) @ deviations - (groups.count - 1) * within
-    effects, errors = (
-        float(np.clip(m[0, 1] / np.sqrt(m[0, 0] * m[1, 1]), -1, 1)) if np.diag(m).min() > 0 else 0.0
-        for m in (between, within)
-    )
-    return effects, errors
+    return correlation(between), correlation(within)
+
+
+def correlation(moments: Floats) -> float:
+    """From an estimate of a 2 × 2 covariance or of a multiple of it, which may be invalid."""
+    if np.diag(moments).min() <= 0:
+        return 0.0
+    return float(np.clip(moments[0, 1] / np.sqrt(moments[0, 0] * moments[1, 1]), -1, 1))
+
+
+def regenerated(data: UnitData, values: Floats) -> tuple[list[Response], Floats]:
+    """What the survey would have made of other values (variable, row): scores and powers anew."""
+    if data.factor is not None:
+        values = data.factor.rescore(values[0])[None]
+    pairs = zip(data.responses, values, strict=False)
+    return [with_power(r, y, data.layout) for r, y in pairs], values
 
 
 @dataclass(frozen=True, eq=False)
@@ -162,11 +173,7 @@ class MixedFit(Fitted):
     def refit(self, place: Ints, count: int, values: Floats) -> tuple[Draw, Floats]:
         """The predictive distribution had the sample held other values (variable, row)."""
         data = self.data
-        if data.factor is not None:
-            values = data.factor.rescore(values[0])[None]
-        responses = [
-            with_power(r, y, data.layout) for r, y in zip(data.responses, values, strict=False)
-        ]
+        responses, values = regenerated(data, values)
         pairs = zip(responses, self.estimates, strict=False)
         parts = [estimate(data, response, self.options, near)[0] for response, near in pairs]
         return MixedSource.of(data, responses, parts, place, count)(0), values
@@ -197,25 +204,28 @@ class MixedFit(Fitted):
             area = (part.y_means - part.x_means @ beta) / np.sqrt(
                 area_sd**2 + unit_sd**2 / part.size
             )
-            leverage, by_unit, by_area = influence(layout, y, float(area_sd), float(unit_sd))
             findings.add_check(
                 about, "icc", shrinkage(part.area_sd, part.unit_sd, np.ones(1)).mean()
             )
             findings.add_check(about, "r squared", 1 - marginal.var() / y.var())
-            findings.add_normality(about, "unit", unit)
-            findings.add_normality(about, "area", area)
-            findings.add_check(about, "largest unit cook's distance", np.nan_to_num(by_unit).max())
-            findings.units[response.name] = {
-                "residual": unit,
-                "leverage": leverage,
-                "cooks_distance": by_unit,
-            }
-            findings.add_areas(
-                data,
-                about,
-                effect=effect,
-                residual=area,
-                direct_weight=gamma,
-                cooks_distance=by_area,
-            )
+            moved = influence(layout, y, float(area_sd), float(unit_sd))
+            by_area = {"effect": effect, "residual": area, "direct_weight": gamma}
+            add_residuals(findings, data, response.name, unit, by_area, moved)
         return findings
+
+
+def add_residuals(
+    findings: Findings,
+    data: UnitData,
+    name: str,
+    unit: Floats,
+    areas: dict[str, Floats],
+    moved: tuple[Floats, Floats, Floats],
+) -> None:
+    """The units' standardised residuals and the areas' columns, with their `influence`."""
+    about, (leverage, by_unit, by_area) = {"indicator": name}, moved
+    findings.add_normality(about, "unit", unit)
+    findings.add_normality(about, "area", areas["residual"])
+    findings.add_check(about, "largest unit cook's distance", np.nan_to_num(by_unit).max())
+    findings.units[name] = {"residual": unit, "leverage": leverage, "cooks_distance": by_unit}
+    findings.add_areas(data, about, **areas, cooks_distance=by_area)
