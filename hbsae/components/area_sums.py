@@ -43,6 +43,10 @@ class NestedDesign:
         projection = basis.T @ centred
         return Sums(self, means, projection, float(np.sum((centred - basis @ projection) ** 2)))
 
+    def explains(self, y: Floats) -> bool:
+        """Whether the groups and the covariates leave nothing of y but rounding."""
+        return bool(self.sums(y).rest <= 1e-20 * (y @ y))
+
 
 @dataclass(frozen=True, eq=False)
 class Sums:

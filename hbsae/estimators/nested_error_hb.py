@@ -19,6 +19,7 @@ from hbsae.estimators.grid import TwoVariances, independently
 from hbsae.estimators.mixed import Mixed, MixedFit
 from hbsae.estimators.nested_error_checks import assess, log_marginal
 from hbsae.estimators.reml import maximise
+from hbsae.estimators.two_fold import TwoFoldFit
 from hbsae.estimators.unit_hb import UnitTarget
 from hbsae.mcmc.criteria import LOO, Criteria, loo
 from hbsae.mcmc.posterior import Posterior
@@ -131,6 +132,8 @@ class NestedErrorTarget(UnitTarget):
         if draws is not None:
             return MixedFit(self.data, self.options, self._parts(draws), [])
         try:
+            if self.options["cluster_effects"]:
+                return TwoFoldFit.estimated(self.data, self.options["estimator"])
             return MixedFit.estimated(self.data, self.options)
         except np.linalg.LinAlgError as error:
             raise DataError(
