@@ -14,6 +14,7 @@ from hbsae.components.unit_data import UnitData
 from hbsae.errors import DataError
 from hbsae.estimators import ell, mixed
 from hbsae.estimators.findings import Findings
+from hbsae.estimators.two_fold_ell_check import check_area_effect
 from hbsae.indicators.distribution import Groups
 from hbsae.seeds import stream
 from hbsae.tables.areas import Areas
@@ -76,6 +77,9 @@ def fit_ell(data: UnitData, options: dict[str, Any], seed: int) -> EllFit:
         about = {"indicator": response.name}
         findings.add_areas(data, about, effect=0.0, residual=means / means.std(), direct_weight=0.0)
         residuals.append(marginal)
+        if data.survey.cluster_columns or cluster.max() >= len(data.areas):
+            pooled = about | ({} if strata is None else {"stratum": "all"})
+            check_area_effect(findings, pooled, data, marginal, cluster, stratum, fits)
     if options["errors"] == "t" and data.responses[0].transform.logarithmic:
         findings.notes.append("With t errors under a log, means do not exist and will be unstable.")
     correlations = mixed.correlations(residuals, Groups(cluster, int(cluster.max()) + 1))
