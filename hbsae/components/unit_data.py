@@ -279,8 +279,7 @@ def _response(
 ) -> Response:
     modelled = y[y != 0] if two_part else y
     transform = Transform.for_values(modelled, kind, shift, power or 0)
-    transformed = transform.forward(y)
-    if layout.sums(transformed).rest <= 1e-20 * (transformed @ transformed):
+    if layout.explains(transform.forward(y)):
         raise DataError(
             f"'{name}' does not vary within areas once the covariates are known (for a binary "
             "outcome, complete separation), so there is nothing to model at unit level. Check "

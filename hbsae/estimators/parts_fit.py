@@ -189,6 +189,9 @@ class PartsFit(Fitted):
             }
             total = sum(variances.values()) + binary * np.pi**2 / 3
             findings.add_check(about, "icc", np.mean(variances[AREA] / total))
+            if CLUSTER in variances:
+                shared = variances[AREA] + variances[CLUSTER]
+                findings.add_check(about, "cluster icc", np.mean(shared / total))
             mean, sd = OnRecords(equation).moments(draw)
             residuals: Floats = (y - mean) / sd
             if equation.errors == "mixture":

@@ -168,7 +168,7 @@ class UnitFit(Bayesian[UnitPPP]):
 
     @property
     def icc(self) -> float:
-        """σu² / (σu² + σe²) of the formula's variable, averaged over any strata."""
+        """σu² / (σu² + any σv² + σe²) of the formula's variable, averaged over any strata."""
         return self._check_value("icc")
 
     def _check_value(self, check: str) -> float:

@@ -18,9 +18,10 @@ import hbsae
 from hbsae.indicators.distribution import Groups, Order
 from hbsae.parallel import run_tasks
 from hbsae.seeds import single_normals
-from tests.support import ROOT, cli, generated_census, nested_error
+from tests.support import ROOT, cli, clustered_census, generated_census, nested_error, with_parts
 
 CENSUS, SAMPLE = generated_census()
+CLUSTERED = clustered_census(zeros=True)
 LOCAL = {"mean": "mean", "poor": {"kind": "headcount", "line": 18}, "gini": "gini"}
 FUZZY = {"fuzzy": "fuzzy-monetary"}
 
@@ -59,6 +60,23 @@ def test_files_in_any_row_order_give_the_frames_result(method, on_disk, tmp_path
     for result in results:
         assert_frame_equal(result.estimates(), expected.estimates(), check_exact=True)
         assert_frame_equal(result.covariate_check(), expected.covariate_check())
+
+
+def predicted_with_parts(census=CLUSTERED[0], workers=None, groups=()):
+    population = hbsae.Population(census, area="area", cluster="ea", groups=groups)
+    fit = with_parts(CLUSTERED[1], population).fit(seed=1, draws=20, burn_in=10)
+    return fit.predict(population, LOCAL, simulations=60, workers=workers)
+
+
+def test_a_model_with_parts_streams_too(request, tmp_path):
+    """A file in any order gives the frame's result; and cut up, the census keeps its effects."""
+    CLUSTERED[0].sample(frac=1, random_state=1).to_csv(path := tmp_path / "census.csv", index=False)
+    whole = predicted_with_parts().estimates()
+    request.getfixturevalue("on_disk")
+    parts = predicted_with_parts().estimates()
+    assert_frame_equal(predicted_with_parts(path, workers=3).estimates(), parts, rtol=1e-6)
+    assert np.abs((parts["estimate"] - whole["estimate"]) / whole["sd"]).max() < 4 * (2 / 60) ** 0.5
+    assert len(predicted_with_parts(path, groups="zone").by("zone").estimates()) == 4 * len(LOCAL)
 
 
 def test_parts_add_up_to_the_whole(request):
@@ -165,6 +183,7 @@ def test_a_cluster_gives_the_same_results_even_if_a_worker_is_killed(on_disk, tm
         return [
             predicted("hb", indicators=LOCAL | {"most": fatal}, workers=workers).estimates(),
             predicted("eb", workers=workers).estimates(),
+            predicted_with_parts(workers=workers).estimates(),
             survey.direct(LOCAL, seed=1, workers=workers).estimates(),
             hbsae.simulate(draw, noisy, replicates=4, seed=1, workers=workers).records,
         ]

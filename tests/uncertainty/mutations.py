@@ -254,8 +254,8 @@ MUTATIONS = [
     ),
     Mutation(
         "closed-form-effect-variance",
-        " + cells.total([e.sd**2 for e in effects])",
-        "",
+        "** 2 + of_effects)",
+        "** 2)",
         "tests/uncertainty/test_unit_predictors.py::"
         "test_closed_forms_integrate_over_the_unknown_area_effect",
     ),
@@ -419,6 +419,36 @@ MUTATIONS = [
         'pm.Data("prior_mean", mean) + shift',
         'pm.Data("prior_mean", mean)',
         "tests/models/test_group_effects.py::test_the_change_of_variables_leaves_the_stated_prior",
+    ),
+    Mutation(
+        "parts-new-levels",
+        'rng.normal(0, draw[f"{effect.name}_sd"][0], link.count)',
+        "np.zeros(link.count)",
+        "tests/models/unit/test_parts.py::test_the_logistic_model_predicts_with_its_clusters_and_a_new_group",
+    ),
+    Mutation(
+        "parts-new-areas",
+        '0.0, draw["area_sd"][0])',
+        "0.0, 0.0)",
+        "tests/models/unit/test_parts.py::test_prediction_follows_the_equations",
+    ),
+    Mutation(
+        "parts-new-clusters",
+        "values, sampled = sd * normals,",
+        "values, sampled = 0 * normals,",
+        "tests/models/unit/test_parts.py::test_prediction_follows_the_equations",
+    ),
+    Mutation(
+        "parts-unknown-clusters",
+        "            return 0.0, sd\n",
+        "            return 0.0, 0.0\n",
+        "tests/models/unit/test_parts.py::test_prediction_follows_the_equations",
+    ),
+    Mutation(
+        "parts-design-effect",
+        "return scaled / _design_effect(",
+        "return scaled + 0 * _design_effect(",
+        "tests/models/unit/test_part_formulas.py::test_weights_add_up_to_the_effective_size",
     ),
 ]
 
