@@ -1,4 +1,4 @@
-"""Time and memory as the problem grows. usage: python scale.py [areas] [groups] [census]"""
+"""Time and memory as the problem grows. usage: python scale.py [areas] [groups] [parts] [census]"""
 
 import re
 import sys
@@ -72,6 +72,32 @@ def with_groups(folder: Path) -> None:
     show("Group effects, default settings, the whole process", rows)
 
 
+def with_parts(folder: Path) -> None:
+    """Generated: clusters of 16 with skewed errors, of which the survey has 8 in every other."""
+    rows = []
+    for records, areas in ((3000, 130), (3000, 130), (100_000, 300)):  # the first may compile
+        rng, cluster = np.random.default_rng(1), np.arange(4 * records) // 16
+        area = rng.integers(areas, size=cluster.max() + 1)[cluster]
+        x = rng.normal(size=(len(area), 15)) + rng.normal(0, 0.3, (cluster.max() + 1, 15))[cluster]
+        errors = 0.4 * rng.standard_t(5, len(area)) * np.exp(rng.normal(0, 0.1, areas))[area]
+        effects = rng.normal(0, 0.15, areas)[area] + rng.normal(0, 0.15, cluster.max() + 1)[cluster]
+        y = np.exp(3 + 0.1 * x.sum(axis=1) + effects + np.where(errors < 0, 1.2, 1) * errors)
+        census = pd.DataFrame(x).add_prefix("x").assign(area=area, zone=area % 10, cluster=cluster)
+        census.to_parquet(folder / "census.parquet")
+        survey = census.assign(y=y, w=rng.uniform(2, 6, len(y)))[np.arange(len(y)) % 32 < 8]
+        survey.to_parquet(folder / "survey.parquet")
+        switches = dict.fromkeys(["cluster_effects", "area_scales", "contextual", "weighted"], True)
+        spec = census_spec(folder, ["mean", "headcount", "gini"], errors="mixture", **switches)
+        terms = " + ".join(["s(x0)", *(f"x{i}" for i in range(1, 15)), "(1 | zone)"])
+        text = spec.read_text().replace("x1 + x2", terms)
+        text = text.replace('area = "area"', 'area = "area"\ncluster = "cluster"')
+        spec.write_text(text.replace("[population]", 'weights = "w"\n[population]'))
+        run, summary = run_spec(spec, folder / "out")
+        checks = {key: summary[key] for key in ("sampling_cpu_seconds", "min_ess", "max_rhat")}
+        rows.append({"records": records, "s": run.seconds, "MB": run.megabytes} | checks)
+    show("Every unit-level part, default settings, the whole process", rows[1:])
+
+
 def by_rows(folder: Path) -> None:
     work = {
         "HB headcount, gap, Gini": (["headcount", "poverty-gap", "gini"], "hb"),
@@ -90,5 +116,6 @@ def by_rows(folder: Path) -> None:
 
 if __name__ == "__main__":
     with tempfile.TemporaryDirectory() as scratch:
-        for part in sys.argv[1:] or ["areas", "groups", "census"]:
-            {"areas": by_areas, "groups": with_groups, "census": by_rows}[part](Path(scratch))
+        runs = {"areas": by_areas, "groups": with_groups, "parts": with_parts, "census": by_rows}
+        for name in sys.argv[1:] or runs:
+            runs[name](Path(scratch))
