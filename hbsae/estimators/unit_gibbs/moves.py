@@ -269,14 +269,15 @@ def move_sd(
         moved = with_effects_moved(context, state, index, change)
     else:
         first, end = context.predictor.blocks[block], context.predictor.blocks[block + 1]
-        effects, own = state.theta[first:end], products[first:end, first:end].copy()
-        pull = coefficient_gradient(context, state, score, falls, first, end)
-        precision = np.empty(len(pull))
+        # The block's prior is the same along any axes, so take the independent ones.
+        precision, axes = np.linalg.eigh(products[first:end, first:end].copy())
+        effects = np.dot(state.theta[first:end].copy(), axes)
+        pull = np.dot(coefficient_gradient(context, state, score, falls, first, end), axes)
         for i in range(len(pull)):
-            for m in range(len(pull)):
-                pull[i] += own[i, m] * effects[m]
-            precision[i] = max(own[i, i], 0.0)
+            pull[i] += precision[i] * effects[i]
+            precision[i] = max(precision[i], 0.0)
         new, change, correction = _carried(context, index, sd, effects, pull, precision, rng)
+        change = np.dot(axes, change)
         moved = with_coefficients_moved(context, state, falls, first, change)
     moved.sds[index] = new
     proposed = _fit_of(context, moved, fit)
