@@ -16,9 +16,9 @@ from hbsae.arrays import Floats
 
 COMPONENTS = np.arange(-5, 6)
 MEANS, SDS = 3 * np.sinh(COMPONENTS / 2), np.cosh(COMPONENTS / 2)
-# Each step outwards changes the log weight by N(−2.5, 1.5²). Most of the weight then lies on the
+# Each step outwards changes the log weight by N(−3, 1.5²). Most of the weight then lies on the
 # middle component, which alone gives normal errors, and a tail is heavy only if the data insist.
-STEP_MEAN, STEP_SD = -2.5, 1.5
+STEP_MEAN, STEP_SD = -3.0, 1.5
 STEPS = COMPONENTS[COMPONENTS != 0]
 # (component, step): the steps that lead from the middle to each component.
 PATHS = ((COMPONENTS[:, None] * STEPS > 0) & (abs(COMPONENTS[:, None]) >= abs(STEPS))) * 1.0

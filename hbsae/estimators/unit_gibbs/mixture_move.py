@@ -28,7 +28,7 @@ from hbsae.estimators.unit_gibbs.unit_arrays import (
     State,
 )
 
-_WALK = 60
+_WALK = 120
 _BINS = 400  # on each side of zero
 
 
@@ -78,6 +78,39 @@ def _approximate(
 
 
 @compiled
+def _with_one_step_moved(components: Components, point: Floats, rng: np.random.Generator) -> Floats:
+    """Far components are held mostly by their prior, so they can take long strides alone.
+
+    Nearly normal errors can also come from two or three equal components. Jumps to and from those
+    need σe to stay as it is, and the next step outwards to undo some of the change.
+    """
+    trial, half = point.copy(), (len(point) - 1) // 2
+    side, depth = 1 if rng.random() < 0.5 else -1, int(half * rng.random() ** 2)
+    i = half + (side > 0) + side * depth
+    change = 1.5 * components.step_sd * rng.standard_normal()
+    trial[i] += change
+    if depth < half - 1:
+        trial[i + side] -= change * rng.random()
+    if depth == 0:
+        before, after = (
+            mixture_weights(components, point[1:]),
+            mixture_weights(components, trial[1:]),
+        )
+        trial[0] += math.log(before[2] / after[2])
+    return trial
+
+
+@compiled
+def _with_all_moved(point: Floats, root: Floats, rng: np.random.Generator) -> Floats:
+    trial, length = point.copy(), math.exp(0.7 * rng.standard_normal())
+    for k in range(len(point)):
+        noise = 1.5 / math.sqrt(len(point)) * length * rng.standard_normal()
+        for i in range(len(point)):
+            trial[i] += root[i, k] * noise
+    return trial
+
+
+@compiled
 def move_mixture(
     likelihood: Likelihood,
     components: Components,
@@ -91,19 +124,17 @@ def move_mixture(
 ) -> tuple[Density, Floats]:
     """`root` is of the coordinates' covariance. `scale` changes in place."""
     bins = _binned(likelihood, location, fit, math.exp(scale.theta[0]), width)
-    point = np.empty(len(root))
+    point: Floats = np.empty(len(root))
     point[0] = scale.theta[0] - math.log(density.sd)
     for i in range(1, len(point)):
         point[i] = density.steps[i - 1]
     first, prior = _approximate(components, bins, point, likelihood.unit_scale)
     value = first
     for _ in range(_WALK):
-        trial = point.copy()
-        length = 1.5 / math.sqrt(len(point)) * math.exp(0.7 * rng.standard_normal())
-        for k in range(len(point)):
-            noise = length * rng.standard_normal()
-            for i in range(len(point)):
-                trial[i] += root[i, k] * noise
+        if rng.random() < 0.4:
+            trial = _with_all_moved(point, root, rng)
+        else:
+            trial = _with_one_step_moved(components, point, rng)
         its_value, its_prior = _approximate(components, bins, trial, likelihood.unit_scale)
         if math.log(rng.random()) < its_value + its_prior - value - prior:
             point, value, prior = trial, its_value, its_prior

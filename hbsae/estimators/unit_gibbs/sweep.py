@@ -36,7 +36,7 @@ def _sweep(
     """Of one predictor. Also returns the share of the coefficients' moves that were accepted."""
     unused, effects = np.empty((0, 0, 0)), 1 + len(state.area)
     for index in range(effects):
-        if state.sds[index] > 0:
+        for _ in range(context.working.repeats[index] if state.sds[index] > 0 else 0):
             state, fit = move_effects(context, state, fit, index, rng)
             state, fit = move_sd(context, state, fit, index, unused, unused.reshape(0, 0), rng)
     falls, precision = coefficient_directions(context, state)

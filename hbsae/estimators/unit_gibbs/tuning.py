@@ -19,6 +19,8 @@ from hbsae.estimators.unit_gibbs.unit_arrays import (
 )
 from hbsae.mcmc.target import DISPERSION
 
+_SLOW = 0.45  # as an autocorrelation
+
 
 class Guess(NamedTuple):
     """What is known of the posterior so far. Arrays are by predictor first."""
@@ -27,6 +29,7 @@ class Guess(NamedTuple):
     scores: Floats
     steps: Floats
     sd_steps: Sequence[Floats]
+    repeats: Sequence[Ints]
     reach: Floats
 
 
@@ -50,7 +53,9 @@ def first_guess(likelihood: Likelihood, parts: list[Translated]) -> tuple[Guess,
     scores = weights * np.array([score, np.minimum(errors**2, 9) - 1])
     steps = np.full(len(mixture.STEPS), mixture.STEP_MEAN)
     sd_steps = [_typical_sds(each, 1 if logistic else np.exp(log_sd)) / 2 for each in parts]
-    guess = Guess(np.array([eta, np.full(len(y), log_sd)]), scores, steps, sd_steps, np.ones(2))
+    once = [np.ones(len(each), np.intp) for each in sd_steps]
+    etas = np.array([eta, np.full(len(y), log_sd)])
+    guess = Guess(etas, scores, steps, sd_steps, once, np.ones(2))
     return guess, [theta, np.array([log_sd])]
 
 
@@ -110,8 +115,15 @@ def _working(part: Translated, precision: Floats, guess: Guess) -> Working:
         by_area,
         (predictor.design * precision) @ predictor.design.T,
         guess.sd_steps[kind],
+        guess.repeats[kind],
         float(guess.reach[kind]),
     )
+
+
+def repeats(path: Floats) -> Ints:
+    """Twice for the sds (chain, draw, sd) that are slow to forget their last value."""
+    squared_jumps = np.mean(np.diff(path, axis=1) ** 2, axis=(0, 1))
+    return 1 + (squared_jumps < 2 * (1 - _SLOW) * path.var(axis=(0, 1))).astype(np.intp)
 
 
 def mixture_proposal(likelihood: Likelihood, guess: Guess) -> tuple[Floats, float]:

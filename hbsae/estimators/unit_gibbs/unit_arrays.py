@@ -77,6 +77,7 @@ class Working(NamedTuple):
     area_products: Floats  # (area, kind of area effect, column)
     products: Floats  # (coefficient, coefficient)
     sd_steps: Floats
+    repeats: Ints  # of the moves of each sd and its effects, in a sweep
     reach: float  # the longest step of the coefficients, as a share of the Newton step
 
 

@@ -77,6 +77,9 @@ class UnitGibbs:
                 climbing = start < _CLIMBING * settings.burned
                 path, _ = self._run(pool, chains, guess, end - start, 1, shown[0], climbing)
                 guess = self._tuned(guess, chains, path)
+            if path.shape[1] > 20:
+                sds = np.split(path, self._ends, axis=-1)[1::3]
+                guess = guess._replace(repeats=[tuning.repeats(each) for each in sds])
             for chain in chains:
                 chain.totals = np.zeros((2, 2, 0))
             run = settings.kept, int(settings.thin), shown[1]
