@@ -16,10 +16,11 @@ from hbsae.arrays import Floats
 
 COMPONENTS = np.arange(-5, 6)
 MEANS, SDS = 3 * np.sinh(COMPONENTS / 2), np.cosh(COMPONENTS / 2)
-# Each step outwards changes the log weight by N(−3, 1.5²). Most of the weight then lies on the
-# middle component, which alone gives normal errors, and a tail is heavy only if the data insist.
-STEP_MEAN, STEP_SD = -3.0, 1.5
+# Each step outwards changes the log weight by a normal amount. The first, N(−5, 3²), may leave all
+# the weight in the middle, which gives normal errors. The others, N(−3, 1.5²), make a far tail
+# heavy only if the nearer one is, or if the data insist.
 STEPS = COMPONENTS[COMPONENTS != 0]
+STEP_MEAN, STEP_SD = np.where(abs(STEPS) == 1, -5.0, -3.0), np.where(abs(STEPS) == 1, 3.0, 1.5)
 # (component, step): the steps that lead from the middle to each component.
 PATHS = ((COMPONENTS[:, None] * STEPS > 0) & (abs(COMPONENTS[:, None]) >= abs(STEPS))) * 1.0
 _POINTS = 3 * np.sinh(np.linspace(-3.6, 3.6, 361))  # a grid of errors, for quantiles and integrals

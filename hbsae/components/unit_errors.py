@@ -24,7 +24,7 @@ def normal_mixture(mean: Any, sd: Any) -> dict[str, Any]:
     import pymc as pm
 
     pm.modelcontext(None).add_coord("component", tuple(mixture.COMPONENTS.tolist()))
-    steps = pm.Normal("mixture_steps", mixture.STEP_MEAN, mixture.STEP_SD, shape=len(mixture.STEPS))
+    steps = pm.Normal("mixture_steps", mixture.STEP_MEAN, mixture.STEP_SD)
     logits = auxiliary(steps) @ mixture.PATHS.T
     weights = pm.Deterministic("mixture_weights", pm.math.softmax(logits), dims="component")
     for name, value in mixture.shape_measures(weights).items():

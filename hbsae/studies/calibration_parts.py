@@ -81,7 +81,7 @@ def _effects(designs: Values, truth: Values, rng: np.random.Generator) -> Floats
 
 
 def _mixture_errors(truth: Values, rng: np.random.Generator) -> Floats:
-    left, right = rng.normal(-3, 1.5, (2, 5)).cumsum(axis=1)
+    left, right = rng.normal([-5, -3, -3, -3, -3], [3, 1.5, 1.5, 1.5, 1.5], (2, 5)).cumsum(axis=1)
     weights, k = np.exp([*left[::-1], 0, *right]), np.arange(-5, 6)
     weights, means, sds = weights / weights.sum(), 3 * np.sinh(k / 2), np.cosh(k / 2)
     means -= weights @ means

@@ -72,8 +72,8 @@ def _approximate(
             value = far_tail(components, weights, error)[0]
         total += bins[b, 1] * (value - point[0])
     prior = unit_sd_prior(point[0] + math.log(sd), unit_scale)
-    for step in point[1:]:
-        prior -= ((step - components.step_mean) / components.step_sd) ** 2 / 2
+    for i in range(len(point) - 1):
+        prior -= ((point[1 + i] - components.step_mean[i]) / components.step_sd[i]) ** 2 / 2
     return total, prior
 
 
@@ -87,7 +87,7 @@ def _with_one_step_moved(components: Components, point: Floats, rng: np.random.G
     trial, half = point.copy(), (len(point) - 1) // 2
     side, depth = 1 if rng.random() < 0.5 else -1, int(half * rng.random() ** 2)
     i = half + (side > 0) + side * depth
-    change = 1.5 * components.step_sd * rng.standard_normal()
+    change = 1.5 * components.step_sd[i - 1] * rng.standard_normal()
     trial[i] += change
     if depth < half - 1:
         trial[i + side] -= change * rng.random()

@@ -51,7 +51,7 @@ def first_guess(likelihood: Likelihood, parts: list[Translated]) -> tuple[Guess,
     errors = (y - eta) / np.exp(log_sd)
     score = y - expit(eta) if logistic else errors / np.exp(log_sd)
     scores = weights * np.array([score, np.minimum(errors**2, 9) - 1])
-    steps = np.full(len(mixture.STEPS), mixture.STEP_MEAN)
+    steps = np.full(len(mixture.STEPS), -2.5)  # with all components in play
     sd_steps = [_typical_sds(each, 1 if logistic else np.exp(log_sd)) / 2 for each in parts]
     once = [np.ones(len(each), np.intp) for each in sd_steps]
     etas = np.array([eta, np.full(len(y), log_sd)])
@@ -130,8 +130,7 @@ def mixture_proposal(likelihood: Likelihood, guess: Guess) -> tuple[Floats, floa
     """A root of the covariance of the mixture move's coordinates, and the width of its bins."""
     masses, scores = mixture.scores(mixture.weights_of(guess.steps))
     information = likelihood.weights.sum() * (scores[:, 1:].T * masses) @ scores[:, 1:]
-    root = np.linalg.cholesky(
-        np.linalg.inv(information + np.eye(len(information)) / mixture.STEP_SD**2)
-    )
+    prior = np.diag(1 / np.append(1, mixture.STEP_SD) ** 2)
+    root = np.linalg.cholesky(np.linalg.inv(information + prior))
     middle_sd = np.exp(guess.eta[1].mean()) / mixture.moments(mixture.weights_of(guess.steps))[1]
     return root, float(middle_sd / 8)

@@ -28,8 +28,8 @@ class Components(NamedTuple):
     means: Floats
     sds: Floats
     paths: Floats  # (component, step)
-    step_mean: float
-    step_sd: float
+    step_mean: Floats
+    step_sd: Floats
     reach: float  # the grid runs from −reach to reach
     spacing: float
     densities: Floats  # (point, component)
