@@ -1,12 +1,13 @@
 """The distribution of a unit's value, once the parameters and all effects have been drawn."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
+from typing import SupportsInt
 
 import numpy as np
 from scipy.special import logit, ndtr
 
-from hbsae.arrays import Floats
+from hbsae.arrays import Floats, Ints, Mask
 from hbsae.census.units import Units
 from hbsae.components.transforms import Transform
 
@@ -61,9 +62,36 @@ class Conditional:
         y, without_inverse = self.transform.inverse(t)
         if self.nonzero is not None:
             y *= self.nonzero.values(units, rng.standard_normal(len(y)), rng)[0]
+        return self._limited(y, without_inverse, np.count_nonzero)
+
+    def of_several(self, t: Floats, counts: Ints) -> tuple[Floats, Altered]:
+        """From values of T(y) that `counts` units each have, and which `nonzero` has let stand."""
+        y, without_inverse = self.transform.inverse(t)
+        if without_inverse:
+            without_inverse = int(counts[self.transform.power * t <= -1].sum())
+        return self._limited(y, without_inverse, lambda which: counts[which].sum())
+
+    def thresholds(self, lines: Sequence[Floats | float]) -> list[Floats]:
+        """The values of T(y) at which y crosses each line, unless it does so only at a kink."""
+        if self.transform.name == "threshold":
+            return []
+        return [self.transform.threshold(np.asarray(line, float)) for line in lines]
+
+    def kinks(self) -> list[Floats | float]:
+        """The values of T(y) at which y is not smooth."""
+        transform = self.transform
+        if transform.name == "threshold":
+            return [0.0]
+        limits = [self.ceiling] * int(self.ceiling < np.inf) + [0.0] * int(self.non_negative)
+        ends = [-1 / transform.power] if transform.name == "box-cox" and transform.power else []
+        return [*self.thresholds(limits), *ends]
+
+    def _limited(
+        self, y: Floats, without_inverse: int, count: Callable[[Mask], SupportsInt]
+    ) -> tuple[Floats, Altered]:
         capped = negative = 0
         if self.ceiling < np.inf:
-            capped, y = int((y > self.ceiling).sum()), np.minimum(y, self.ceiling)
+            capped, y = int(count(y > self.ceiling)), np.minimum(y, self.ceiling)
         if self.non_negative:
-            negative, y = int((y < 0).sum()), np.maximum(y, 0)
+            negative, y = int(count(y < 0)), np.maximum(y, 0)
         return y, Altered(without_inverse, capped, negative)

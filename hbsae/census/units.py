@@ -1,7 +1,7 @@
 """A population's units as arrays, ready to generate."""
 
 from collections.abc import Iterable, Mapping, Sequence
-from dataclasses import dataclass, field, fields
+from dataclasses import dataclass, field, fields, replace
 from functools import reduce
 from typing import Any
 
@@ -9,6 +9,10 @@ import numpy as np
 
 from hbsae.arrays import Floats, Ints, cached, ratio
 from hbsae.indicators.distribution import Distribution, Groups, Order
+
+ONE_BY_ONE = -1  # in place of a row's number of slices
+FEW = 200  # units of a cell, which are as quick to generate one by one as in bins
+POINTS = 20  # about how many values the bins give a cell, before any slices
 
 
 @dataclass(frozen=True, eq=False)
@@ -46,6 +50,9 @@ class Units:
 
     Groups are numbered as in the whole population. Results have a row for each group of each
     grouping in turn.
+
+    In a census of cells, an entry stands for `counts` like units, and has the weight of them all.
+    They are generated one by one, or else in bins, of which `slices` have equal probability.
     """
 
     cells: Cells
@@ -54,6 +61,8 @@ class Units:
     kept: Ints  # the row of the survey whose value this unit keeps, or −1 if it is generated
     groupings: tuple[Groups, ...]
     lines: Mapping[str, Floats] = field(default_factory=dict)  # by the column that they came from
+    counts: Floats | None = None  # whole numbers
+    slices: Ints | None = None
 
     def __len__(self) -> int:
         return len(self.cell)
@@ -61,6 +70,37 @@ class Units:
     @cached
     def keeping(self) -> Ints:
         return np.flatnonzero(self.kept >= 0)
+
+    @cached
+    def number(self) -> int:
+        """Of the units that the entries stand for."""
+        return len(self) if self.counts is None else int(self.counts.sum())
+
+    @cached
+    def several(self) -> Ints:
+        """The entries that are generated in bins."""
+        return np.flatnonzero([] if self.slices is None else self.slices != ONE_BY_ONE)
+
+    @cached
+    def work(self) -> int:
+        """About how many values a draw generates."""
+        if self.counts is None or self.slices is None:
+            return self.number
+        points = POINTS + 2 * self.slices
+        return int(np.where(self.slices == ONE_BY_ONE, self.counts, points).sum())
+
+    @cached
+    def expanded(self) -> "Units":
+        """With an entry for each unit that is generated one by one, and the same `cells`."""
+        if self.counts is None:
+            return self
+        copies = self.counts.astype(np.intp)
+        copies[self.several] = 1
+        rows = np.repeat(np.arange(len(self)), copies)
+        units = self.repeated(rows, (self.weights / copies)[rows])
+        if self.slices is None or not len(self.several):
+            return units
+        return replace(units, counts=(self.counts / copies)[rows], slices=self.slices[rows])
 
     @cached
     def totals(self) -> Floats:
@@ -82,11 +122,22 @@ class Units:
         rows = np.flatnonzero(self.totals)
         return Piece(rows, self.totals[rows], values[..., rows, :])
 
-    def take(self, rows: Ints, weights: Floats) -> "Units":
+    def repeated(self, rows: Ints, weights: Floats) -> "Units":
+        """A unit like each of `rows`, in the same `cells`."""
         groupings = tuple(Groups(groups.codes[rows], groups.count) for groups in self.groupings)
-        cells = self.cells.take(self.cell[rows])
         lines = {name: values[rows] for name, values in self.lines.items()}
-        return Units(cells, np.arange(len(rows)), weights, self.kept[rows], groupings, lines)
+        return Units(self.cells, self.cell[rows], weights, self.kept[rows], groupings, lines)
+
+    def take(self, rows: Ints, weights: Floats) -> "Units":
+        """The same, each with a cell of its own."""
+        units = self.repeated(rows, weights)
+        return replace(units, cells=self.cells.take(units.cell), cell=np.arange(len(rows)))
+
+    @property
+    def optional(self) -> dict[str, Any]:
+        """Those of `counts` and `slices` that it has."""
+        arrays = {"counts": self.counts, "slices": self.slices}
+        return {name: array for name, array in arrays.items() if array is not None}
 
 
 def joined(parts: Sequence[Units]) -> Units:
@@ -104,6 +155,7 @@ def joined(parts: Sequence[Units]) -> Units:
             for same in zip(*(part.groupings for part in parts), strict=True)
         ),
         {name: np.concatenate([part.lines[name] for part in parts]) for name in parts[0].lines},
+        **{name: np.concatenate([p.optional[name] for p in parts]) for name in parts[0].optional},
     )
 
 
