@@ -10,9 +10,10 @@ import numpy as np
 import pandas as pd
 
 from hbsae.arrays import Floats, Ints
+from hbsae.census.counts import read_counts, whole_units
 from hbsae.census.lines import line_columns, read_line
 from hbsae.census.linking import Link
-from hbsae.census.parts import Records
+from hbsae.census.parts import Records, people_in
 from hbsae.census.population import Population, row_weights, selected_batches
 from hbsae.census.units import Cells, Units
 from hbsae.components.unit_data import UnitData
@@ -30,7 +31,8 @@ from hbsae.tables.transfer import decoded, encoded, own_codes
 class Coder:
     """Records have `row`, `kept`, `weight`, `stratum`, `cluster`, `group<g>` for each grouping, of
     which the first is the areas, `x<d> <variable>` for each variable of each design, `level <name>`
-    for each of the `links`, and `line <column>` for each column of lines.
+    for each of the `links`, and `line <column>` for each column of lines. If the population has
+    counts, `count` is a row's number of units, and `weight` is still that of one unit.
     """
 
     data: UnitData
@@ -98,6 +100,8 @@ class Coder:
                 "i2"
             ),
         }
+        if self.population.counts_name is not None:
+            records["count"] = read_counts(table, self.population.counts_name)
         if self.ell:
             records["cluster"] = _hashed(
                 table, self.population.cluster_ids[len(self.groupings[0].id_names) :]
@@ -117,6 +121,7 @@ class Coder:
         zero = np.zeros(len(rows), np.int16)
         records = {"row": rows, "kept": rows, "weight": weights, "stratum": zero}
         records |= {"cluster": zero} if self.ell else {}
+        records |= {} if self.population.counts_name is None else {"count": np.ones(len(rows))}
         records |= {f"group{g}": each for g, each in enumerate(codes)}
         records |= dict.fromkeys(self._levels, zero)
         in_survey = self.data.rows[rows]
@@ -163,7 +168,8 @@ class Coder:
             for g, groups in enumerate(self.groupings)
         )
         lines = {column: records[name] for name, column in self._lines.items()}
-        return Units(cells, cell, records["weight"], records["kept"], groupings, lines)
+        counts = whole_units(records["count"]) if "count" in records else None
+        return Units(cells, cell, people_in(records), records["kept"], groupings, lines, counts)
 
 
 def changed(name: str) -> DataError:
@@ -177,6 +183,7 @@ def arranged(records: Records, keys: list[str]) -> Records:
     others = [name for name in records if name.startswith(("group", "line")) and name not in keys]
     columns = [records[name] for name in (*keys, "weight", *others)]
     columns.append(records["kept"] >= 0)
+    columns += [records["count"]] if "count" in records else []
     varying = [_sort_key(column) for column in columns if (column != column[0]).any()]
     order = np.lexsort(varying[::-1]) if varying else slice(None)
     return {name: column[order] for name, column in records.items()}

@@ -8,7 +8,7 @@ import pandas as pd
 from scipy.special import chdtrc
 
 from hbsae.arrays import Floats, Ints, ratio
-from hbsae.census.parts import Records
+from hbsae.census.parts import Records, people_in
 from hbsae.census.population import Population
 from hbsae.census.units import Units
 from hbsae.components.unit_data import UnitData
@@ -68,7 +68,7 @@ class Tally:
         usable = (records["kept"] < 0) & self._sampled[records["group0"]]
         for stratum in np.flatnonzero(np.bincount(records["stratum"][usable])).tolist():
             rows = usable & (records["stratum"] == stratum)
-            points = _points(values[rows], records["weight"][rows], exactly)
+            points = _points(values[rows], people_in(records)[rows], exactly)
             self._values[variable, stratum].append(points)
 
     def add_predictions(self, design: Floats, area: Ints) -> None:

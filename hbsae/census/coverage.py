@@ -23,7 +23,8 @@ def why_partial(data: UnitData, population: Population | None) -> str | None:
     if population is None:
         return None
     if (share := population.selection.share_left_out) > TRIVIAL_SHARE:
-        return f"`where` leaves out {share:.1%} of the rows of {population.name}"
+        what = "rows" if population.counts_name is None else "units"
+        return f"`where` leaves out {share:.1%} of the {what} of {population.name}"
     absent = population.areas.match(sample.areas)[0] < 0
     share = float(np.average(absent[sample.groups.codes], weights=sample.weights))
     if share > TRIVIAL_SHARE:

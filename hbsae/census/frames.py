@@ -13,6 +13,7 @@ from hbsae.census.coverage import mismatch_notes, selected_records
 from hbsae.census.linking import Link, linked_levels
 from hbsae.census.parts import Part, Records, Store, part_of_area
 from hbsae.census.population import Population
+from hbsae.census.resolution import Resolution
 from hbsae.census.subsampling import held
 from hbsae.census.units import Cells, Units
 from hbsae.components.area_sums import area_means
@@ -88,6 +89,7 @@ def population_frame(
     population: Population,
     indicators: Mapping[str, Indicator],
     store: Store,
+    resolution: Resolution,
     ell: bool,
     strata: Areas | None,
     variances: bool,
@@ -124,27 +126,40 @@ def population_frame(
         kept = coder.kept(rows, _kept_weights(data, population)[rows], codes)
     elif not population.of_means:
         sampled = np.bincount(survey_area[survey_area >= 0], minlength=len(areas))
-        if (small := population.sizes < sampled).any():
-            notes.append(
-                f"There are fewer rows in {name} than in the survey in "
-                f"{counted(areas.labels[small])}. If its rows are area means, set `size`."
-            )
+        if (small := population.counts < sampled).any():
+            notes.append(_too_few(population, small))
     finished: Iterable[Units]
     if population.of_means:
         finished = [_area_means(coder, tally, kept, position if finite else position * 0 - 1)]
     else:
-        finished = _streamed(coder, tally, kept, store, progress)
+        finished = _streamed(coder, tally, kept, store, resolution, progress)
     parts, people, effect_stratum = [], np.zeros(()), []
+    approximate = False
     for index, units in enumerate(finished):
         parts.append(store.keep(index, units))
+        approximate |= bool(resolution.ranked and len(units.several))
         people = people + units.totals
         effect_stratum.append(
             units.cells.stratum[np.diff(units.cells.effect[:, 0], prepend=-1) > 0]
         )
     check, findings = tally.findings()
+    notes += [*population.count_notes, *[resolution.note] * approximate]
     notes = [*population.scan.notes, *population.total_notes, *notes, *coder.notes, *findings]
     effects = own.place, own.count, np.concatenate(effect_stratum)
     return Frame(parts, reporting, people, *effects, check, list(dict.fromkeys(notes)), links)
+
+
+def _too_few(population: Population, small: Mask) -> str:
+    name, areas = population.name, counted(population.areas.labels[small])
+    if population.counts_name is None:
+        return (
+            f"There are fewer rows in {name} than in the survey in {areas}. If its rows are area "
+            "means, set `size`; if they are cells, set `counts`."
+        )
+    return (
+        f"The counts of {name} add up to fewer units than the survey has in {areas}. They must be "
+        "numbers of the survey's units, not shares or thousands."
+    )
 
 
 def _left_out(data: UnitData) -> int:
@@ -156,13 +171,18 @@ def _left_out(data: UnitData) -> int:
 
 
 def _streamed(
-    coder: Coder, tally: Tally, kept: Records | None, store: Store, progress: bool
+    coder: Coder,
+    tally: Tally,
+    kept: Records | None,
+    store: Store,
+    resolution: Resolution,
+    progress: bool,
 ) -> Iterator[Units]:
     population = coder.population
-    sizes, seen = population.sizes.astype(np.int64), np.zeros(len(population.sizes))
+    sizes, seen = population.rows.astype(np.int64), np.zeros(len(population.rows))
     needed = sizes.max() * (300.0 + 30 * len(coder.data.design.terms))
     check_memory(needed, f"An area of {sizes.max():,} rows", "Use smaller areas, and `groups`.")
-    part = part_of_area(sizes)
+    part = part_of_area(resolution.work(population))
     for records in tracked(
         coder.batches(), -(-int(sizes.sum()) // BATCH_ROWS), "Reading", progress
     ):
@@ -177,7 +197,7 @@ def _streamed(
         units, records = coder.units(store.pop(index), effects)
         tally.add(units, records, exactly=part[-1] == 0)
         effects = int(units.cells.effect[-1, 0]) + 1
-        yield units
+        yield resolution.applied(units)
 
 
 def _reporting(data: UnitData, population: Population, survey_area: Ints) -> dict[str, Reporting]:

@@ -11,12 +11,13 @@ from itertools import groupby
 import numpy as np
 
 from hbsae.arrays import Floats
+from hbsae.census.binning import binned
 from hbsae.census.nation import Nation
 from hbsae.census.subsampling import Census
 from hbsae.census.unit_distribution import Altered, Conditional, Shape
 from hbsae.census.units import Cells, Piece, Units, assembled
 from hbsae.components.transforms import Transform
-from hbsae.indicators.catalogue import Indicator, People, evaluate
+from hbsae.indicators.catalogue import FGT_POWERS, Indicator, People, evaluate
 from hbsae.parallel import Workers, run_tasks
 from hbsae.seeds import single_normals, stream
 
@@ -92,6 +93,36 @@ class Draw:
         self, units: Units, effects: list[list[Floats]], observed: Floats, rng: np.random.Generator
     ) -> tuple[Floats, Altered]:
         """(variable, unit) values. `observed` is the survey's."""
+        return self._values(units, effects, observed, rng)[:2]
+
+    def population(
+        self,
+        units: Units,
+        effects: list[list[Floats]],
+        observed: Floats,
+        indicators: Sequence[Indicator],
+        rng: np.random.Generator,
+    ) -> tuple[Units, Floats, Altered]:
+        """Like `values`, where an entry may stand for several units: first, whose they are."""
+        units = units.expanded
+        values, altered, conditional = self._values(units, effects, observed, rng)
+        if units.counts is None:
+            return units, values, altered
+        assert len(values) == 1
+        lines = dict.fromkeys(
+            each.line for each in indicators if each.kind in FGT_POWERS and each.line is not None
+        )
+        only_headcounts = all(each.kind == "headcount" for each in indicators)
+        points, changed = binned(conditional, units, list(lines), only_headcounts, rng)
+        single = np.delete(np.arange(len(units)), units.several)
+        weights = (units.weights / units.counts)[points.row] * points.count
+        units = units.repeated(np.r_[single, points.row], np.r_[units.weights[single], weights])
+        return units, np.r_[values[0, single], points.value][None], altered + changed
+
+    def _values(
+        self, units: Units, effects: list[list[Floats]], observed: Floats, rng: np.random.Generator
+    ) -> tuple[Floats, Altered, Conditional]:
+        """Also the last variable's distribution."""
         altered, first = Altered(), self.predictives[0]
         plain = (
             len(self.predictives) == 1
@@ -109,7 +140,7 @@ class Draw:
             values[v], changed = conditional.values(units, values[v], rng)
             values[v, units.keeping] = observed[v, units.kept[units.keeping]]
             altered += changed
-        return values, altered
+        return values, altered, conditional
 
 
 ParameterSource = Callable[[int, np.random.Generator], Draw]
@@ -141,10 +172,12 @@ class Simulator:
         index: int,
     ) -> tuple[Floats, Altered]:
         """The indicators (row, indicator) of these units in the population of draw `index`."""
-        values, altered = draw.values(units, effects, self.observed, rng)
+        nation = self.nation(index)
+        fixed = [nation.fixed(each) if nation else each for each in self.indicators.values()]
+        units, values, altered = draw.population(units, effects, self.observed, fixed, rng)
         people = People(units.distribution(values[0]), units.distribution(values[-1]), units.lines)
         everyone = [people, *map(people.regrouped, units.groupings[1:])]
-        measure = nation.evaluate if (nation := self.nation(index)) else evaluate
+        measure = nation.evaluate if nation else evaluate
         return np.concatenate([measure(self.indicators, each) for each in everyone]), altered
 
     def _run(
@@ -160,7 +193,7 @@ class Simulator:
             draw = source(index, shared)
             values, changed = self.population(units, draw, draw.effects(shared), rng, index)
             results.append(values)
-            altered, generated = altered + changed, generated + len(units)
+            altered, generated = altered + changed, generated + units.number
         if len(self.census.sections) > 1:
             return units.piece(np.array(results)), altered, generated
         rows = self.census.rows  # all of them: the groups that a subsample has vary by draw

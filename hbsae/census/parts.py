@@ -10,7 +10,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from hbsae.arrays import Ints
+from hbsae.arrays import Floats, Ints
 from hbsae.census.units import Cells, Units
 from hbsae.errors import DataError, SpecError
 from hbsae.indicators.distribution import Groups
@@ -21,6 +21,11 @@ HELD_ROWS = 2_000_000  # a larger census goes to disk
 Records = dict[str, NDArray[Any]]  # columns of equal length
 
 
+def people_in(records: Records) -> Floats:
+    """The weight of all the units in each record."""
+    return records["weight"] * records["count"] if "count" in records else records["weight"]
+
+
 def part_of_area(sizes: Ints) -> Ints:
     """It depends on the areas' sizes alone, so neither row order nor workers can change it."""
     return np.unique((sizes.cumsum() - sizes) // PART_ROWS, return_inverse=True)[1]
@@ -28,9 +33,10 @@ def part_of_area(sizes: Ints) -> Ints:
 
 @dataclass(frozen=True, eq=False)
 class Part:
-    size: int
+    size: int  # about how many values a draw generates
     held: Units | Path
     lines: tuple[str, ...] = ()  # the names of those in the file
+    optional: tuple[str, ...] = ()  # the same
 
     def load(self) -> Units:
         if isinstance(self.held, Units):
@@ -40,6 +46,7 @@ class Part:
                 counts = np.load(file)
                 arrays = [_read(file) for _ in range(len(fields(Cells)) + 3 + len(counts))]
                 lines = {name: _read(file) for name in self.lines}
+                optional = {name: _read(file) for name in self.optional}
         except FileNotFoundError:
             raise DataError(
                 f"A worker cannot see '{self.held}'. Set the population's `scratch` to a folder "
@@ -47,9 +54,8 @@ class Part:
             ) from None
         design, variance, effect, stratum, spread, cell, weights, kept, *codes = arrays
         groupings = tuple(map(Groups, codes, counts.tolist()))
-        return Units(
-            Cells(design, variance, effect, stratum, spread), cell, weights, kept, groupings, lines
-        )
+        cells = Cells(design, variance, effect, stratum, spread)
+        return Units(cells, cell, weights, kept, groupings, lines, **optional)
 
 
 class Store:
@@ -84,7 +90,7 @@ class Store:
 
     def keep(self, index: int, units: Units) -> Part:
         if self._folder is None:
-            return Part(len(units), units)
+            return Part(units.work, units)
         path, codes = self._folder / f"{index}.units", [g.codes for g in units.groupings]
         cells = [getattr(units.cells, field.name) for field in fields(Cells)]
         with path.open("wb") as file:
@@ -96,9 +102,10 @@ class Store:
                 units.kept,
                 *codes,
                 *units.lines.values(),
+                *units.optional.values(),
             ):
                 _write(file, array)
-        return Part(len(units), path, tuple(units.lines))
+        return Part(units.work, path, tuple(units.lines), tuple(units.optional))
 
 
 def _write(file: Any, array: NDArray[Any]) -> None:

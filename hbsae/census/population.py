@@ -1,4 +1,4 @@
-"""A census, or a table of area means."""
+"""A census of units or of cells, or a table of area means."""
 
 import os
 from collections.abc import Callable, Iterator, Sequence
@@ -9,7 +9,9 @@ import numpy as np
 import pandas as pd
 
 from hbsae.arrays import Floats
+from hbsae.census.counts import count_notes, occupied, read_counts, whole_units
 from hbsae.census.selection import Selection
+from hbsae.census.units import FEW, POINTS
 from hbsae.components.unit_data import CLUSTER_MEAN
 from hbsae.errors import SpecError, check_choice, check_flag
 from hbsae.indicators.distribution import Groups
@@ -33,6 +35,9 @@ class Population:
         The column, or columns, of area ids. Results are for these areas, sampled or not.
     weights
         The column of household sizes, so that indicators count people.
+    counts
+        Says that each row is a cell of like units, and names the column of their number. It may be
+        0, or a fraction. `weights` is then the number of people in each of those units.
     size
         Says that each row holds an area's covariate means, and names the column of its size.
     excludes_sample
@@ -66,6 +71,7 @@ class Population:
         *,
         area: Columns,
         weights: str | None = None,
+        counts: str | None = None,
         size: str | None = None,
         excludes_sample: bool = False,
         cluster: Columns | None = None,
@@ -78,6 +84,11 @@ class Population:
         check_choice("nation", nation, ("auto", "population", "survey"))
         if size is not None and (weights is not None or cluster is not None):
             raise SpecError("With `size`, rows are area means, which take no weights or cluster.")
+        if size is not None and counts is not None:
+            raise SpecError(
+                "Give `counts` if rows are cells of like units, or `size` if they are area means, "
+                "but not both."
+            )
         ids = column_names("area", area)
         clusters = () if cluster is None else column_names("cluster", cluster)
         listed: Sequence[Any] = groups if isinstance(groups, list | tuple) else [groups]
@@ -90,8 +101,17 @@ class Population:
         self.of_means, self.excludes_sample = size is not None, excludes_sample
         for column in self.cluster_ids:
             self.scan.heading.column(column)
+        self.counts_name = None if counts is None else self.scan.heading.spelling(counts)
+        if weights is not None and self.scan.heading.spelling(weights) == self.counts_name:
+            raise SpecError(
+                f"'{counts}' is both `counts` and `weights`, so it would count twice. `weights` is "
+                "for the number of people in each unit: leave it out if the units are people."
+            )
+        self.count_notes = [] if counts is None else count_notes(self.scan, counts, ids)
         self.where = None if where is None else Condition(where)
-        self.selection = Selection.of(self.scan, self.where, ids) if self.where else Selection()
+        self.selection = (
+            Selection.of(self.scan, self.where, ids, counts) if self.where else Selection()
+        )
         if self.of_means:
             table = _selected(self.scan.whole(), self.where)
             labels = Areas.one_per_row(table, ids).labels
@@ -99,11 +119,18 @@ class Population:
             row_weights(self, self.means)
         # The distinct combinations of area and groups are all that is kept of the rows.
         weight = [name for name in (weights, size) if name is not None]
-        self.combinations, sums = self._totals(keys, weight, lambda t: [row_weights(self, t)])
+        self.combinations, sums = self._totals(keys, weight, self._amounts)
         codes, areas = group_rows(self.combinations, ids)
         self.areas = with_group_columns(areas, self.combinations, codes)
-        self.sizes, self.people = (Groups(codes, len(areas)).total(each) for each in sums.T)
+        # By area. `sizes` are whole units, and `points` the values that stand for them in bins.
+        by_area = map(Groups(codes, len(areas)).total, sums.T)
+        self.rows, self.counts, self.sizes, self.points, self.people = by_area
         self.total_notes = total_warnings(areas, self.name, refuse=self.of_means)
+
+    def _amounts(self, table: Table) -> list[Floats]:
+        counts = read_counts(table, self.counts_name)
+        sizes, people = whole_units(counts), counts * row_weights(self, table)
+        return [counts, sizes, np.where(sizes > FEW, POINTS, sizes), people]
 
     def _totals(
         self, keys: Sequence[str], columns: Sequence[str], values: Callable[[Table], list[Floats]]
@@ -129,7 +156,7 @@ class Population:
         return f"Population of {self.people.sum():,.0f} in {len(self.areas):,} areas"
 
     def cluster_means(self, columns: Columns) -> pd.DataFrame:
-        """The mean of each of `columns` over the rows of each cluster, as <column>_cluster_mean.
+        """The mean of each of `columns` over the units of each cluster, as <column>_cluster_mean.
 
         Pass it to `NestedError` as `cluster_means`, to explain part of the location effects. Only
         the rows that `where` selects count.
@@ -139,10 +166,11 @@ class Population:
         def values(table: Table) -> list[Floats]:
             for name in names:
                 table.refuse(is_missing(table.column(name)), name, "is missing", "Fill it in.")
-            return [table.numbers(name) for name in names]
+            counts = read_counts(table, self.counts_name)
+            return [counts, *(counts * table.numbers(name) for name in names)]
 
         clusters, sums = self._totals(self.cluster_ids, names, values)
-        means = {n + CLUSTER_MEAN: sums[:, k] / sums[:, 0] for k, n in enumerate(names, 1)}
+        means = {n + CLUSTER_MEAN: sums[:, k] / sums[:, 1] for k, n in enumerate(names, 2)}
         return id_columns(clusters, self.cluster_ids).assign(**means)
 
 
@@ -152,7 +180,7 @@ def distinct_rows(population: Population, columns: Sequence[str]) -> Table:
 
 
 def row_weights(population: Population, table: Table) -> Floats:
-    """How many people each row of a batch stands for."""
+    """How many people each unit of a batch stands for, or each row of area means."""
     column = population.size_name or population.weights_name
     if column is None:
         return np.ones(len(table))
@@ -162,9 +190,13 @@ def row_weights(population: Population, table: Table) -> Floats:
 
 
 def selected_batches(population: Population, columns: Sequence[str]) -> Iterator[Table]:
-    """These columns of the rows that count, which keep their numbers in the file."""
-    deciding = population.where.columns if population.where else ()
-    for batch in population.scan.batches([*columns, *deciding]):
+    """These columns of the rows that count, which keep their numbers in the file.
+
+    Any column of counts comes too.
+    """
+    deciding, counts = population.where.columns if population.where else (), population.counts_name
+    columns = [*columns, *filter(None, [counts])]
+    for batch in occupied(population.scan, [*columns, *deciding], counts):
         if len(table := _selected(batch, population.where)):
             names = list(dict.fromkeys(map(table.spelling, columns)))
             yield replace(table, frame=table.frame[names]) if deciding else table

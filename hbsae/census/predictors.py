@@ -15,6 +15,7 @@ from hbsae.census.nation import Nation, from_survey
 from hbsae.census.parts import store_for
 from hbsae.census.plans import Fitted, Plan
 from hbsae.census.population import Population
+from hbsae.census.resolution import Resolution
 from hbsae.census.subsampling import Census, Resample, Subsample
 from hbsae.components.unit_data import UnitData
 from hbsae.errors import listing
@@ -33,6 +34,7 @@ NONLINEAR_FLOOR = 500
 _NONLINEAR = ("quantile", "median-gap", "gini", "quintile-share", "function")
 _BOOTSTRAP_POPULATION = 2000
 _FEW_CAPPED, _FEW_NEGATIVE = 0.001, 0.01  # below these shares, only the summary records them
+_VALUE_BYTES = 120.0  # to generate a value and rank it
 
 
 @dataclass(frozen=True, eq=False)
@@ -75,14 +77,16 @@ class Predictor:
         population = self.population
         if population is None:
             return self._predict(frames.survey_frame(self.data))
-        self._check_size(population)
-        rows, shared = int(population.sizes.sum()), is_cluster(self.workers)
-        with store_for(rows, population.scratch, shared=shared) as store:
+        fixed_nation, subsampled = self._why_partial is not None, self.method == "fast-eb"
+        resolution = Resolution.of(population, self.indicators, fixed_nation, subsampled)
+        work = int(resolution.work(population).sum())
+        self._check_size(population, work)
+        with store_for(work, population.scratch, shared=is_cluster(self.workers)) as store:
             # Putting the sampled values back would put their outliers back too.
             finite = not self.options.get("robust")
             needs = self.fitted.by_cluster, self.fitted.strata, self.fitted.variances, finite
             frame = frames.population_frame(
-                self.data, population, self.indicators, store, *needs, self.progress
+                self.data, population, self.indicators, store, resolution, *needs, self.progress
             )
             return self._predict(frame)
 
@@ -98,19 +102,19 @@ class Predictor:
         )
         return self.method != "fast-eb" and any(jointly)
 
-    def _check_size(self, population: Population) -> None:
-        grouped, rows = bool(population.grouping_ids), int(population.sizes.sum())
+    def _check_size(self, population: Population, work: int) -> None:
+        grouped = bool(population.grouping_ids)
         cells = len(self.indicators) * (
             len(population.areas) + grouped * len(population.combinations)
         )
         check_stored(self.options["simulations"], cells, "Lower `simulations`.")
         check_stored(self.options["bootstrap"] or 0, 2 * cells, "Lower `bootstrap`.")
         if self._needs_everyone(grouped):
-            each_row = 16.0 * (len(self.data.design.terms) + 8) + 120 * cores(self.workers)
+            for_rows = 16.0 * (len(self.data.design.terms) + 8) * float(population.rows.sum())
             check_memory(
-                rows * each_row,
-                f"Generating all {rows:,.0f} units at once, as relative lines, fuzzy indices, and "
-                "inequality within `groups` require,",
+                for_rows + work * _VALUE_BYTES * cores(self.workers),
+                f"Generating all {population.sizes.sum():,.0f} units at once, as relative lines, "
+                "fuzzy indices, and inequality within `groups` require,",
                 "Use method = 'fast-eb', or give an absolute `line` and leave out the others.",
             )
 
@@ -163,7 +167,15 @@ class Predictor:
     def _census(self, frame: frames.Frame) -> Census:
         if self.method != "fast-eb":
             census = Census(frame.parts, len(frame.people))
-            return census.whole() if self._needs_everyone(len(frame.reporting) > 1) else census
+            census = census.whole() if self._needs_everyone(len(frame.reporting) > 1) else census
+            if self.population is not None and self.population.counts_name is not None:
+                most = max(census.sections)  # which is known only now that the cells are read
+                check_memory(
+                    most * _VALUE_BYTES * cores(self.workers),
+                    f"Generating {most:,} values at once for the cells of {self.population.name}",
+                    "Use method = 'fast-eb', or fewer `workers`.",
+                )
+            return census
         nonlinear = [name for name, each in self.indicators.items() if _is_nonlinear(each)]
         sizes = self._subsample_sizes(frame, NONLINEAR_FLOOR if nonlinear else SUBSAMPLE_FLOOR)
         available = np.inf if self.population is None else self.population.sizes

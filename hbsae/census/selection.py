@@ -6,6 +6,7 @@ from typing import Self
 import numpy as np
 import pandas as pd
 
+from hbsae.census.counts import occupied, read_counts
 from hbsae.errors import DataError, counted, listing
 from hbsae.tables.areas import keys_of
 from hbsae.tables.condition import Condition
@@ -19,18 +20,19 @@ _EXAMPLES = 1000  # distinct values of a column in a batch, from which to sugges
 class Selection:
     """The default is that of a population without `where`."""
 
-    share_left_out: float = 0.0  # of the rows
+    share_left_out: float = 0.0  # of the units
     splits_areas: bool = False  # whether some area has rows on both sides
     notes: tuple[str, ...] = ()
 
     @classmethod
-    def of(cls, scan: Scan, where: Condition, ids: tuple[str, ...]) -> Self:
+    def of(cls, scan: Scan, where: Condition, ids: tuple[str, ...], counts: str | None) -> Self:
         """Refuses a condition that selects nobody, or that is undecided for anyone."""
         inside, outside, lacking = set[tuple[str, ...]](), set[tuple[str, ...]](), set[str]()
-        undecided, examples, rows, chosen = [], [], 0, 0
-        for table in scan.batches([*ids, *where.columns]):
+        undecided, examples, units, chosen = [], [], 0.0, 0.0
+        for table in occupied(scan, [*ids, *where.columns], counts):
             selected, unknown = where.evaluate(table)
-            rows, chosen = rows + len(table), chosen + int(selected.sum())
+            sizes = read_counts(table, counts)
+            units, chosen = units + float(sizes.sum()), chosen + float(sizes[selected].sum())
             undecided.append(table.frame.index.to_numpy()[unknown])
             lacking |= {c for c in where.columns if is_missing(table.column(c)[unknown]).any()}
             areas = table.frame[list(map(table.spelling, ids))]
@@ -46,7 +48,7 @@ class Selection:
             )
         if not chosen:
             raise where.selects_nobody(Table(pd.concat(examples, ignore_index=True), scan.name))
-        found = cls(1 - chosen / rows, bool(inside & outside))
+        found = cls(1 - chosen / units, bool(inside & outside))
         # A condition that picks whole areas is meant to lose the others.
         if found.splits_areas and (empty := sorted(map("/".join, outside - inside))):
             note = (

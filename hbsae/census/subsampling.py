@@ -15,7 +15,7 @@ _PSEUDO_POPULATION = 5000  # units in an area, when the survey must stand in for
 
 
 def held(units: Units) -> list[Part]:
-    return [Part(len(units), units)]
+    return [Part(units.work, units)]
 
 
 @dataclass(frozen=True, eq=False)
@@ -64,13 +64,17 @@ class Subsample(Census):
         return map(joined, zip(*by_part, strict=True))
 
     def _subsample(self, units: Units, rng: np.random.Generator) -> Units:
-        areas = units.groupings[0]
-        totals = areas.sizes[areas.present]
+        areas, counts = units.groupings[0], units.counts
+        totals = (areas.sizes if counts is None else areas.total(counts).astype(int))[areas.present]
         sizes = np.minimum(self.sizes[areas.present], totals)
         picks = zip(totals.tolist(), sizes.tolist(), strict=True)
         within = [rng.choice(total, size, replace=False, shuffle=False) for total, size in picks]
-        rows = np.concatenate(within) + np.repeat(areas.bounds[areas.present], sizes)
-        return units.take(rows, units.weights[rows] * np.repeat(totals / sizes, sizes))
+        rows = np.concatenate(within) + np.repeat(totals.cumsum() - totals, sizes)
+        stretch = np.repeat(totals / sizes, sizes)
+        if counts is not None:  # from the number of each unit to the row that holds it
+            rows = np.searchsorted(counts.cumsum(), rows, side="right")
+            stretch /= counts[rows]
+        return units.take(rows, units.weights[rows] * stretch)
 
     def reduced(self, sizes: Ints, rng: np.random.Generator) -> "Subsample":
         """With one subsample of these sizes standing in for the census."""
