@@ -7,16 +7,16 @@ import numpy as np
 import pandas as pd
 
 from hbsae.arrays import Floats, Ints, Mask
-from hbsae.census.arranging import Coder, arranged, changed
+from hbsae.census.arranging import Coder, changed
 from hbsae.census.comparability import Tally
 from hbsae.census.coverage import mismatch_notes, selected_records
 from hbsae.census.linking import Link, linked_levels
+from hbsae.census.means import units_of_means
 from hbsae.census.parts import Part, Records, Store, part_of_area
 from hbsae.census.population import Population
 from hbsae.census.resolution import Resolution
 from hbsae.census.subsampling import held
 from hbsae.census.units import Cells, Units
-from hbsae.components.area_sums import area_means
 from hbsae.components.unit_data import UnitData
 from hbsae.errors import DataError, SpecError, counted, listing
 from hbsae.indicators.catalogue import Indicator
@@ -24,10 +24,7 @@ from hbsae.limits import check_memory
 from hbsae.progress import tracked
 from hbsae.tables.areas import Areas
 from hbsae.tables.categories import first_rows, group_rows
-from hbsae.tables.design_matrix import refuse_undefined
 from hbsae.tables.read import BATCH_ROWS
-from hbsae.tables.table import Table
-from hbsae.tables.transfer import mean_design
 
 AREAS = ""  # the key of the areas among the groupings, which no column can have
 
@@ -130,7 +127,7 @@ def population_frame(
             notes.append(_too_few(population, small))
     finished: Iterable[Units]
     if population.of_means:
-        finished = [_area_means(coder, tally, kept, position if finite else position * 0 - 1)]
+        finished = [units_of_means(coder, tally, kept, position if finite else position * 0 - 1)]
     else:
         finished = _streamed(coder, tally, kept, store, resolution, progress)
     parts, people, effect_stratum = [], np.zeros(()), []
@@ -265,51 +262,3 @@ def _kept_weights(data: UnitData, population: Population) -> Floats:
     sizes = data.table.numbers(name)
     data.table.refuse(~(sizes > 0), name, "is missing or not positive", "Correct it.")
     return sizes
-
-
-def _area_means(coder: Coder, tally: Tally, kept: Records | None, position: Ints) -> Units:
-    """One unit for the mean of each area's unsampled part, and one for each sampled unit."""
-    data, population = coder.data, coder.population
-    ids = population.areas.id_names
-    table = data.joins.apply(population.means, ids, ids, coder.notes)
-    records = coder.labels(table)
-    tally.add_means(population.means, records)
-    design, size = _remainders(data, population, table, records, position)
-    records |= {
-        "weight": size,
-        "design": design,
-        "spread": 1 / np.sqrt(np.where(size > 0, size, 1)),
-    }
-    if kept is not None:
-        own = kept | {
-            "design": data.layout.design[kept["kept"]],
-            "spread": 0 * kept["weight"] + 1,
-        }
-        records = {name: np.concatenate([column, own[name]]) for name, column in records.items()}
-    records = arranged(records, ["group0", "kept"])
-    x, area = records["design"], records["group0"]
-    cells = Cells(x, x[:, :0], coder.effects(area, records), records["stratum"], records["spread"])
-    tally.add_predictions(x, area)
-    return coder.with_cells(records, cells, np.arange(len(x)))
-
-
-def _remainders(
-    data: UnitData, population: Population, table: Table, records: Records, position: Ints
-) -> tuple[Floats, Floats]:
-    """The design's means over each area's unsampled part, and that part's size."""
-    layout, area, size = data.layout, records["group0"], records["weight"]
-    means = mean_design(data.design, layout.groups.codes, table, data.table.name)
-    refuse_undefined(data.design.terms, means, table)
-    if not population.excludes_sample:
-        inside: Mask = position >= 0
-        n, sample_means = np.zeros(len(table)), np.zeros_like(means)
-        n[position[inside]] = layout.groups.sizes[inside]
-        sample_means[position[inside]] = area_means(layout.design, layout.groups)[inside]
-        if (short := size < n[area]).any():
-            raise DataError(
-                f"The size in {table.name} is below the sample size in {table.where(short)}. It "
-                "must count the same units as the survey's rows."
-            )
-        totals, size = size[:, None] * means - (n[:, None] * sample_means)[area], size - n[area]
-        means = totals / np.where(size > 0, size, 1)[:, None]
-    return means, size
