@@ -1,6 +1,7 @@
 """Do the survey and the census measure the covariates alike? ELL's stage zero, for every method."""
 
 from collections import defaultdict
+from collections.abc import Mapping
 from typing import Any
 
 import numpy as np
@@ -55,9 +56,14 @@ class Tally:
                 self._levels[variable] = self._levels.get(variable, 0.0 * found) + found
             self._add_values(variable, values, records, exactly or is_factor(design, variable))
 
-    def add_means(self, table: Table, records: Records) -> None:
-        """Of area means, only plain numeric columns can be compared."""
+    def add_means(self, table: Table, records: Records, shares: Mapping[str, Floats]) -> None:
+        """Of area means, only plain numeric columns and factors' `shares` can be compared."""
         design = self._data.design
+        for variable, each in shares.items():
+            row, level = np.indices(each.shape).reshape(2, -1)
+            cells = {name: column[row] for name, column in records.items()}
+            self._levels[variable] = each.sum(axis=0)
+            self._add_values(variable, 1.0 * level, cells | {"count": each.ravel()}, True)
         for variable in design.variables:
             if (name := design.formula.column(variable)) in table and not is_factor(
                 design, variable

@@ -7,6 +7,7 @@ from hbsae.census.arranging import Coder, arranged
 from hbsae.census.comparability import Tally
 from hbsae.census.parts import Records
 from hbsae.census.population import Population
+from hbsae.census.shares import factor_shares
 from hbsae.census.units import Cells, Units
 from hbsae.components.area_sums import area_means
 from hbsae.components.unit_data import UnitData
@@ -22,8 +23,12 @@ def units_of_means(coder: Coder, tally: Tally, kept: Records | None, position: I
     ids = population.areas.id_names
     table = data.joins.apply(population.means, ids, ids, coder.notes)
     records = coder.labels(table)
-    tally.add_means(population.means, records)
-    design, size = _remainders(data, population, table, records, position)
+    reserved = [*population.combinations.frame, *filter(None, [population.size_name])]
+    shares = factor_shares(data.design, data.layout.groups.codes, table, reserved)
+    means = mean_design(data.design, data.layout.groups.codes, table, data.table.name, shares)
+    refuse_undefined(data.design.terms, means, table)
+    tally.add_means(population.means, records, shares)
+    design, size = _remainders(data, population, table, records, means, position)
     records |= {
         "weight": size,
         "design": design,
@@ -43,12 +48,15 @@ def units_of_means(coder: Coder, tally: Tally, kept: Records | None, position: I
 
 
 def _remainders(
-    data: UnitData, population: Population, table: Table, records: Records, position: Ints
+    data: UnitData,
+    population: Population,
+    table: Table,
+    records: Records,
+    means: Floats,
+    position: Ints,
 ) -> tuple[Floats, Floats]:
     """The design's means over each area's unsampled part, and that part's size."""
     layout, area, size = data.layout, records["group0"], records["weight"]
-    means = mean_design(data.design, layout.groups.codes, table, data.table.name)
-    refuse_undefined(data.design.terms, means, table)
     if not population.excludes_sample:
         inside: Mask = position >= 0
         n, sample_means = np.zeros(len(table)), np.zeros_like(means)

@@ -1,11 +1,13 @@
 """Evaluating a survey's formula on another table, with the survey's coding."""
 
+from collections.abc import Collection, Mapping
+
 import numpy as np
 import pandas as pd
 
-from hbsae.arrays import Floats, Ints, sums
+from hbsae.arrays import Floats, Ints, Mask, sums
 from hbsae.errors import DataError, listing
-from hbsae.tables.areas import Areas, integers_or_text
+from hbsae.tables.areas import Areas, id_key, integers_or_text
 from hbsae.tables.categories import first_rows, group_rows
 from hbsae.tables.design_matrix import DesignMatrix, evaluate_on, present_column
 from hbsae.tables.table import Table, factorized
@@ -58,38 +60,79 @@ def decoded(design: DesignMatrix, variable: str, codes: Floats) -> pd.Series:
     return levels_of(design, variable).iloc[codes.astype(np.intp)].reset_index(drop=True)
 
 
-def mean_design(design: DesignMatrix, area: Ints, table: Table, survey: str) -> Floats:
+def mean_design(
+    design: DesignMatrix,
+    area: Ints,
+    table: Table,
+    survey: str,
+    shares: Mapping[str, Floats] | None = None,
+) -> Floats:
     """The area means of the design's columns, from a table of area means.
 
     The mean of a term is the term of the means only if it is linear, or if its variables are
-    constant within areas. The survey shows which terms are; each other needs a column of its name.
+    constant within areas. If all but one factor are, it is an average over that factor's `shares`
+    (row, category). The survey shows which terms are which; each other needs a column of its name.
     """
-    sizes, variables = np.bincount(area), design.variables
+    sizes, variables, shares = np.bincount(area), design.variables, shares or {}
     typical = variables.iloc[first_rows(area)].reset_index(drop=True)
     for variable in variables:
         if not is_factor(design, variable):
             typical[variable] = sums(area, variables[variable].to_numpy()) / sizes
     means = np.column_stack([sums(area, column) / sizes for column in design.matrix.T])
-    scale = np.abs(design.matrix).max(axis=0)
-    linear = (np.abs(evaluate_on(design, typical) - means) <= 1e-9 * scale).all(axis=0)
-    if lacking := [
-        t for t, ok in zip(design.terms, linear, strict=True) if not ok and t not in table
-    ]:
-        raise DataError(
-            f"The area mean of {listing(lacking)} does not follow from the covariates' means. Add "
-            f"it to {table.name} as a column of exactly that name, or use a unit-level population."
-        )
+    tolerance = 1e-9 * np.abs(design.matrix).max(axis=0)
+    linear = (np.abs(evaluate_on(design, typical) - means) <= tolerance).all(axis=0)
+    terms = np.arange(len(design.terms))
+    uses = {each: np.isin(terms, design.spec.variable_indices[each]) for each in variables}
+    factors = sum((uses[each] for each in shares), 0 * terms)  # of each term, that have shares
+    linear &= factors == 0
+    own = ~linear & [term in table for term in design.terms]
+    known, averaged = linear.copy(), {}
+    for variable, each in shares.items():
+        codes = own_codes(design, variable)
+        sampled = np.column_stack([sums(area, codes == k) / sizes for k in range(each.shape[1])])
+        agrees = np.abs(_over_levels(design, typical, variable, sampled) - means) <= tolerance
+        averaged[variable] = agrees.all(axis=0) & uses[variable] & (factors == 1) & ~own
+        known |= averaged[variable]
+    if (lacking := ~(known | own)).any():
+        raise _no_mean(design, lacking, table.name, shares)
     given = variables.iloc[np.zeros(len(table), int)].set_axis(table.frame.index)
     for variable in variables:
-        if linear[design.spec.variable_indices[variable]].any():
+        if variable not in shares and known[uses[variable]].any():
             given[variable] = decoded(
                 design, variable, encoded(design, variable, table, survey, [])
             )
     matrix = evaluate_on(design, given).copy()
-    for j in np.flatnonzero(~linear):
+    for variable, which in averaged.items():
+        matrix[:, which] = _over_levels(design, given, variable, shares[variable])[:, which]
+    for j in np.flatnonzero(own):
         present_column(table, design.terms[j])
         matrix[:, j] = table.numbers(design.terms[j])
     return matrix
+
+
+def _over_levels(design: DesignMatrix, rows: pd.DataFrame, factor: str, shares: Floats) -> Floats:
+    """The design of `rows`, averaged over a factor's levels with these shares (row, level)."""
+    total = np.zeros((len(rows), len(design.terms)))
+    for level, share in enumerate(shares.T):
+        values = decoded(design, factor, np.full(len(rows), level)).set_axis(rows.index)
+        total += share[:, None] * evaluate_on(design, rows.assign(**{factor: values}))
+    return total
+
+
+def _no_mean(design: DesignMatrix, lacking: Mask, name: str, given: Collection[str]) -> DataError:
+    examples = [
+        f"'{design.formula.column(each)}_{id_key(levels_of(design, each).iloc[-1])}'"
+        for each in design.variables
+        if is_factor(design, each)
+        and each not in given
+        and lacking[design.spec.variable_indices[each]].any()
+    ]
+    hint = f" A factor's shares can also be columns such as {listing(examples)}."
+    return DataError(
+        f"The area mean of {listing(np.array(design.terms)[lacking])} does not follow from the "
+        f"covariates' means. Add it to {name} as a column of exactly that name, or use a "
+        f"unit-level population.{hint * bool(examples)}"
+    )
 
 
 def attach(
