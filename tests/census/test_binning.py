@@ -9,11 +9,14 @@ from scipy import stats
 from scipy.special import expit
 
 from hbsae.census.binning import binned
+from hbsae.census.generation import Draw, Predictive, RandomEffect, Simulator
+from hbsae.census.subsampling import Census, held
 from hbsae.census.unit_distribution import POSITIVE, Conditional, logistic
-from hbsae.census.units import Cells, Units
+from hbsae.census.units import ONE_BY_ONE, Cells, Units
 from hbsae.components.mixture import Mixture, weights_of
 from hbsae.components.transforms import Transform
 from hbsae.estimators.ell import error_shape
+from hbsae.indicators.catalogue import parse_indicators
 from hbsae.indicators.distribution import Groups
 
 LOCATION, SCALE, LINE = np.array([0.3, -0.2, 0.9]), np.array([0.5, 0.3, 0.8]), 1.1
@@ -98,6 +101,31 @@ def test_a_huge_cell_has_the_log_normals_mean_and_headcount():
     found = cell_means(LOG, 1, 10**12)[0][..., 0]
     assert_allclose(found[0], np.exp(LOCATION + SCALE**2 / 2), rtol=2e-4)
     assert_allclose(found[1], stats.norm.cdf(np.log(LINE), LOCATION, SCALE), atol=2e-5)
+
+
+def test_a_predictive_of_its_own_is_asked_once_a_draw_about_the_same_cells():
+    asked = []
+
+    class TwoPart(Predictive):
+        def given(self, cells, effects, rng):
+            asked.append(cells)
+            return CONDITIONALS["everything"]
+
+    counts, zero = np.array([3.0, 300, 3000]), np.zeros(1)
+    draw = Draw([TwoPart(LOG.transform, np.zeros((1, 1)), [RandomEffect(zero, zero)], 1.0)])
+    gap = {"kind": "poverty-gap", "line": LINE}
+    indicators = parse_indicators({"mean": "mean", "gap": gap, "gini": "gini"})
+    units, found = replace(units_of(1), weights=counts, counts=counts), []
+    for slices in (None, np.array([ONE_BY_ONE, 64, 64])):
+        simulator = Simulator(
+            Census(held(replace(units, slices=slices)), 3), indicators, zero[None]
+        )
+        found.append(simulator.run(lambda index, rng: draw, 1, 600, 1, False).values)
+    assert len(asked) == 1200
+    assert all(cells is units.cells for cells in asked)
+    (mean, ours), (sd, our_sd) = np.nanmean(found, axis=1), np.nanstd(found, axis=1)
+    assert (np.abs(ours - mean) < 4 * sd * np.sqrt(2 / 600)).all()
+    assert_allclose(our_sd[1:], sd[1:], rtol=0.15)
 
 
 def test_a_rare_headcount_is_binomial():
