@@ -94,8 +94,11 @@ def _edges(
     size = len(cells)
     own = np.column_stack([np.broadcast_to(cut, size) for cut in (-np.inf, *cuts, np.inf)])
     edges = [table.standardised(cells, own), np.broadcast_to(shared, (size, len(shared)))]
-    if slices:  # starting at random, so that a quantile does not lean to the same side in each draw
-        edges.append(table.quantile((np.arange(slices) + rng.uniform(size=(size, 1))) / slices))
+    if slices:
+        # A random start keeps a quantile from erring to the same side in every draw. Squaring makes
+        # the lowest slices thin, for the median gap of an area in which few are poor.
+        steps = (np.arange(slices) + rng.uniform(size=(size, 1))) / slices
+        edges.append(table.quantile(steps**2))
     return np.sort(np.hstack(edges), axis=1)
 
 

@@ -14,7 +14,7 @@ from hbsae.indicators.catalogue import FGT_POWERS, Indicator
 
 AFFORDABLE = 2_000_000  # units in a census, up to which no indicator is approximated
 _AFFORDABLE_WITH_SCORES = 20_000_000  # bins cannot hold two variables, so beyond this we refuse
-SLICES = 500  # of equal probability, at least, in each area and group
+SLICES = 1000  # at least, in each area and group
 _ROW_SLICES = 8  # at least, in each row
 _UNITS_A_SLICE = 16  # that cost about as much as it does
 
@@ -69,7 +69,7 @@ class Resolution:
         return (
             f"The counts add up to over {AFFORDABLE:,} units, too many to rank one by one, so for "
             f"{listing(self.ranked)} the units of a large cell share a grid of values, with at "
-            f"least {2 * SLICES:,} in each area. That moves estimates by well under 1%, and adds a "
+            f"least {2 * SLICES:,} in each area. That moves estimates by under 1%, and can add a "
             "little to the sds. A function of your own gets those values, with their numbers of "
             "people as weights."
         )

@@ -11,7 +11,7 @@ from hbsae.arrays import Floats, Ints, cached, ratio
 from hbsae.indicators.distribution import Distribution, Groups, Order
 
 ONE_BY_ONE = -1  # in place of a row's number of slices
-FEW = 200  # units of a cell, which are as quick to generate one by one as in bins
+FEW = 40  # units of a cell, which are as quick to generate one by one as in bins
 POINTS = 20  # about how many values the bins give a cell, before any slices
 
 
@@ -52,7 +52,7 @@ class Units:
     grouping in turn.
 
     In a census of cells, an entry stands for `counts` like units, and has the weight of them all.
-    They are generated one by one, or else in bins, of which `slices` have equal probability.
+    They are generated one by one, or else in bins, which `slices` make finer for ranking.
     """
 
     cells: Cells

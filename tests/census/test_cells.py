@@ -68,12 +68,6 @@ def assert_same(ours, theirs):
         assert_frame_equal(ours.by(name).estimates(), theirs.by(name).estimates(), rtol=1e-9)
 
 
-@pytest.fixture(autouse=True)
-def bins_from_41_units(monkeypatch):
-    """So that the rows of cells that are binned are few enough to generate."""
-    monkeypatch.setattr("hbsae.census.resolution.FEW", 40)
-
-
 @pytest.fixture
 def on_disk(monkeypatch):
     monkeypatch.setattr("hbsae.census.parts.PART_ROWS", 10_000)
