@@ -7,6 +7,7 @@ from numpy.testing import assert_allclose
 from scipy.special import expit
 
 import hbsae
+from hbsae.census.context import CensusMeans
 from hbsae.components import mixture
 from hbsae.components.splines import Spline
 from tests.support import cli, clustered_census, generated_census, nested_error, with_parts
@@ -285,3 +286,28 @@ def test_a_spec_switches_them_on(tmp_path):
     assert_allclose(
         pd.read_csv(tmp_path / "out" / "estimates.csv")["estimate"], expected, rtol=1e-4
     )
+
+
+@pytest.mark.parametrize("binary", [False, True])
+def test_cells_give_what_their_rows_give(binary):
+    census, sample = (
+        each.assign(x=each["x"].round().clip(-1, 1)) for each in clustered_census(zeros=True)
+    )
+    cells = census.groupby(["area", "zone", "ea", "x", "z"], as_index=False).size()
+    cells = cells.assign(size=25 * cells["size"], y=np.nan)
+    rows = cells.loc[cells.index.repeat(cells["size"])]
+    by_cell, by_row = population(cells, counts="size"), population(rows)
+    if binary:
+        survey = hbsae.Survey(sample, area="area", replicates=0, **CLUSTERED)
+        parts = {"cluster_effects": True, "contextual": by_cell}
+        model, asked = hbsae.LogisticMixed("rich ~ x", survey, **parts), None
+    else:
+        model, asked = with_parts(sample, by_cell, "y ~ x + (1 | zone)"), {"mean": "mean", **POOR}
+    fit = model.fit(**SHORT)
+    ours, theirs = (
+        fit.predict(each, asked, simulations=600).estimates() for each in (by_cell, by_row)
+    )
+    assert np.abs((ours["estimate"] - theirs["estimate"]) / theirs["sd"]).max() < 0.2
+    assert np.mean(ours["sd"] / theirs["sd"]) == pytest.approx(1, abs=0.03)
+    means = [CensusMeans.of(model.data, each)[0].means for each in (by_cell, by_row)]
+    assert_allclose(means[0]["cluster"], means[1]["cluster"], atol=1e-9)
