@@ -14,11 +14,12 @@ def likelihood_weights(weights: Floats, residuals: Floats, group: Ints, psu: Int
     """They add up, in each `group` that has an effect, to its effective sample size.
 
     That is Kish's (Σw)² ÷ Σw², divided by one pooled design effect for what he leaves out:
-    clustering, and weights that go with the size of the residuals.
+    clustering, and weights that go with the size of the residuals. It is at least 1, because few
+    primary units can put its estimate near 0 by chance, and each record would count many times.
     """
     group = combine(group)
     scaled = weights * (sums(group, weights) / sums(group, weights**2))[group]
-    return scaled / _design_effect(scaled, residuals, group, combine(group, psu))
+    return scaled / max(_design_effect(scaled, residuals, group, combine(group, psu)), 1)
 
 
 def _design_effect(weights: Floats, residuals: Floats, group: Ints, psu: Ints) -> float:

@@ -107,3 +107,10 @@ def test_an_areas_density_with_its_effects_integrated_out(errors, zeros):
             draw = {name: each[index] for name, each in equation.own(draws).items()}
             expected += brute_force(equation, draw, area, rng)
         assert found[index, area] == pytest.approx(expected, abs=0.1)
+
+
+def test_a_design_effect_from_few_primary_units_cannot_multiply_the_sample():
+    rng, area = np.random.default_rng(1), np.arange(400) // 20
+    psu = 2 * area + (np.arange(400) < 10)  # only the first area has two
+    for residuals in rng.normal(size=(20, 400)):
+        assert likelihood_weights(np.ones(400), residuals, area, psu).max() <= 1
