@@ -1,7 +1,7 @@
 """DIC, leave-one-area-out and predictive checks of a model with parts.
 
 They are of the formula's own variable, zeros included, and count each record once whatever its
-weight. So they can be set beside those of any other model of the same survey.
+weight. So they can be set beside those of any other model of the survey that treats zeros alike.
 """
 
 import numpy as np

@@ -116,7 +116,10 @@ def _difference(one: Observed, other: Observed) -> str | None:
     if isinstance(one, str) or isinstance(other, str):
         if isinstance(one, str) != isinstance(other, str):
             return "one models areas and the other units"
-        unlike = "their surveys differ in values or areas, or only one outcome is binary"
+        unlike = (
+            "their surveys differ in values or areas, or only one outcome is binary, or only one "
+            "models its zeros apart"
+        )
         return None if one == other else unlike
     (direct, hierarchy), (other_direct, other_hierarchy) = one, other
     sampling, other_sampling = hierarchy.sampling, other_hierarchy.sampling

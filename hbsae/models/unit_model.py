@@ -108,8 +108,11 @@ class UnitModel(Model[UnitFit]):
 
     @property
     def observed(self) -> str:
-        """A digest of the data. Densities of amounts and chances of answers do not compare."""
-        return f"{self._title}: {self.data.fingerprint}"
+        """A digest of the data. Densities of amounts and chances of answers do not compare,
+        and nor do a density at zero and the chance of a zero.
+        """
+        zeros = ", zeros apart" * self.data.responses[0].two_part
+        return f"{self._title}{zeros}: {self.data.fingerprint}"
 
     @cached_property
     def signature(self) -> dict[str, Any]:

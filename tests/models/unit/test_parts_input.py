@@ -143,3 +143,14 @@ def test_a_population_of_means_takes_only_parts_that_are_linear():
     np.testing.assert_allclose(ours["sd"], theirs["sd"], rtol=0.12)
     with pytest.raises(hbsae.SpecError, match="area means cannot serve"):
         nested_error(SAMPLE, "y ~ s(x)", **options).fit(**SHORT).predict(means)
+
+
+def test_the_chance_of_a_zero_is_not_compared_with_a_density():
+    """The winner would depend on the unit of money."""
+    sample = clustered_census(zeros=True)[1]
+    fits = {
+        errors: nested_error(sample, "y ~ x", transform="none", errors=errors).fit(**SHORT)
+        for errors in ("normal", "mixture")
+    }
+    with pytest.raises(hbsae.DataError, match="only one models its zeros apart"):
+        hbsae.compare(fits)
