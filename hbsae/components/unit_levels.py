@@ -5,7 +5,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from hbsae.arrays import Ints
+from hbsae.arrays import Floats, Ints, sums
 from hbsae.errors import DataError, SpecError, counted, listing
 from hbsae.limits import MAX_TERMS
 from hbsae.survey.survey import Survey
@@ -32,6 +32,10 @@ class Levels:
     def parents(self, wider: Ints) -> Ints:
         """For each level, the code that its records have in a classification that nests it."""
         return wider[first_rows(self.codes)]
+
+    def moment(self, values: Floats) -> float:
+        """A sum that moves if records change level, or if the levels change order."""
+        return float(sums(self.codes, values) ** 2 @ np.arange(1, len(self) + 1))
 
 
 def survey_clusters(survey: Survey, table: Table) -> Levels | None:

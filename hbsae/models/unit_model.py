@@ -121,6 +121,7 @@ class UnitModel(Model[UnitFit]):
         described = {"observed": self.observed, "options": options, "terms": self.priors.terms}
         context = self._census_means.in_survey.values() if self._census_means else ()
         moments = [*self.data.moments(), *(np.nansum(each**2) for each in context)]
+        moments += [each.moment(self.data.transformed[:, 0]) for each in self.data.levels.values()]
         return json_ready(described | {"moments": moments})
 
     def to_pymc(self) -> PymcModel:

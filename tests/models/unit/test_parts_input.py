@@ -154,3 +154,14 @@ def test_the_chance_of_a_zero_is_not_compared_with_a_density():
     }
     with pytest.raises(hbsae.DataError, match="only one models its zeros apart"):
         hbsae.compare(fits)
+
+
+@pytest.mark.parametrize("column", ["zone", "ea"])
+def test_a_fit_refuses_a_model_whose_groups_or_primary_units_are_recoded(column):
+    def model(sample):
+        return nested_error(sample, "y ~ x + (1 | zone)", {"psu": "ea"}, cluster_effects=True)
+
+    fit = model(SAMPLE).fit(**SHORT)
+    fit.residuals("unit", model(SAMPLE.sample(frac=1, random_state=1)))
+    with pytest.raises(hbsae.SpecError, match="not the model"):
+        fit.residuals("unit", model(SAMPLE.assign(**{column: 999 - SAMPLE[column]})))
