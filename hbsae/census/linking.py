@@ -4,7 +4,8 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from hbsae.arrays import Ints
+from hbsae.arrays import Ints, Mask
+from hbsae.census.coverage import selected_records
 from hbsae.census.population import Population, distinct_rows
 from hbsae.components.unit_data import UnitData
 from hbsae.components.unit_levels import CLUSTER, Levels
@@ -53,6 +54,13 @@ def has_clusters(population: Population) -> bool:
     return len(population.cluster_ids) > len(population.areas.id_names)
 
 
+def _expected(data: UnitData, levels: Levels, population: Population) -> Mask:
+    """The levels that it should have: those with a record in its areas that meets its `where`."""
+    inside = population.areas.match(data.areas)[0][data.area] >= 0
+    records = levels.codes[inside & selected_records(data, population)]
+    return np.bincount(records, minlength=len(levels)) > 0
+
+
 def link_clusters(
     data: UnitData, clusters: Levels, population: Population
 ) -> tuple[Link, list[str]]:
@@ -66,7 +74,7 @@ def link_clusters(
         data.survey.cluster_columns or ours[depth:] == ids[depth:]
     )
     position, notes = labels.match(clusters.labels) if comparable else (unmatched, [])
-    reported = population.areas.match(data.areas)[0][clusters.parents(data.area)] >= 0
+    reported = _expected(data, clusters, population)
     lost = reported & (position < 0)
     if lost.sum() > reported.sum() / 2:  # the few that match may well do so by chance
         note = (
@@ -92,9 +100,9 @@ def _link_groups(data: UnitData, groups: Levels, population: Population) -> tupl
     table = data.joins.apply(table, area.id_names, population.cluster_ids, [])
     labels = group_rows(table, columns)[1]
     position, notes = labels.match(groups.labels)
-    if (position < 0).any():
+    if (lost := _expected(data, groups, population) & (position < 0)).any():
         notes.append(
-            f"The survey has {counted(groups.labels.labels[position < 0], 'group')} of "
+            f"The survey has {counted(groups.labels.labels[lost], 'group')} of "
             f"{listing(columns)} not in {population.name}. Check that both code it alike."
             + labels.mismatch(groups.labels, position, population.name)
         )

@@ -165,3 +165,16 @@ def test_a_fit_refuses_a_model_whose_groups_or_primary_units_are_recoded(column)
     fit.residuals("unit", model(SAMPLE.sample(frac=1, random_state=1)))
     with pytest.raises(hbsae.SpecError, match="not the model"):
         fit.residuals("unit", model(SAMPLE.assign(**{column: 999 - SAMPLE[column]})))
+
+
+def test_clusters_and_groups_that_where_leaves_out_are_not_missed():
+    census, sample = (each.assign(town=each["ea"] % 4) for each in (CENSUS, SAMPLE))
+    model = nested_error(sample, "y ~ x + (1 | town)", {"cluster": "ea"}, cluster_effects=True)
+    fit, design = model.fit(seed=1, draws=100, burn_in=100), {"area": "area", "cluster": "ea"}
+    some, everyone = (
+        fit.predict(hbsae.Population(census, **design, **options), simulations=300)
+        for options in ({"where": "town == 0", "groups": "ea"}, {"groups": "ea"})
+    )
+    assert not [note for note in some.warnings if "be found" in note or "code it alike" in note]
+    ours, theirs = (each.by("ea").estimates().set_index("area") for each in (some, everyone))
+    assert ((ours["estimate"] - theirs["estimate"]) / ours["sd"]).abs().max() < 0.35
