@@ -88,15 +88,19 @@ def group_effects(data: AreaData, used: Mask, correlated: bool) -> tuple[GroupEf
 
 
 def _check_identified(name: str, codes: Ints, design: Floats) -> None:
-    sizes = np.bincount(codes)
-    if sizes.max() == 1:
+    if np.bincount(codes).max() == 1:
         raise DataError(
             f"No group of (1 | {name}) has two areas with data, so its effects cannot be told from "
             "the area effects, which the model adds by itself. Remove it, or use larger groups."
         )
+    check_beyond_design(name, codes, design)
+
+
+def check_beyond_design(name: str, codes: Ints, design: Floats) -> None:
+    """Refuse groups whose effects the regression already has."""
     # A group's indicator column lies in the span of the design if it keeps its length there.
     projected = sum(sums(codes, column) ** 2 for column in np.linalg.qr(design)[0].T)
-    if np.allclose(projected, sizes, rtol=1e-8):
+    if np.allclose(projected, np.bincount(codes), rtol=1e-8):
         raise DataError(
             f"The formula's other terms already give each group of (1 | {name}) its own level, or "
             "only one group has data. Remove the group effect, or those terms."

@@ -6,6 +6,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from hbsae.arrays import Floats, Ints, sums
+from hbsae.components.group_effects import check_beyond_design
 from hbsae.errors import DataError, SpecError, counted, listing
 from hbsae.limits import MAX_TERMS
 from hbsae.survey.survey import Survey
@@ -100,6 +101,7 @@ def formula_groups(design: DesignMatrix, table: Table, area: Ints) -> dict[str, 
             present_column(table, column)
         codes, labels = group_rows(table, columns)
         _check_group(f"(1 | {':'.join(columns)})", codes, area)
+        check_beyond_design(":".join(columns), codes, design.matrix)
         name = re.sub(r"\W", "_", "_".join(columns))
         while _TAKEN.fullmatch(name) or name in found:
             name = f"group_{name}"

@@ -178,3 +178,9 @@ def test_clusters_and_groups_that_where_leaves_out_are_not_missed():
     assert not [note for note in some.warnings if "be found" in note or "code it alike" in note]
     ours, theirs = (each.by("ea").estimates().set_index("area") for each in (some, everyone))
     assert ((ours["estimate"] - theirs["estimate"]) / ours["sd"]).abs().max() < 0.35
+
+
+@pytest.mark.parametrize("formula", ["y ~ x + (1 | one)", "y ~ C(zone) + (1 | zone)"])
+def test_groups_that_the_data_cannot_inform(formula):
+    with pytest.raises(hbsae.DataError, match="its own level, or only one group has data"):
+        nested_error(SAMPLE.assign(one=1), formula)
