@@ -3,11 +3,15 @@
 import numpy as np
 
 from hbsae.components.area_sums import area_means
+from hbsae.components.equations import Equation
 from hbsae.components.unit_data import UnitData
+from hbsae.components.unit_levels import AREA
+from hbsae.errors import counted
 
 _CLEAR = 3.3  # standard errors, which chance exceeds once in a thousand
 _LARGE = 0.05  # of the residuals' sd, which moves a headcount near a quarter by 6% of itself
 _MANY_ZEROS = 0.05
+_MANY_TIES = 5  # records; fewer can be equal by rounding, and hardly move the other areas
 
 
 def informative_weights_notes(data: UnitData) -> list[str]:
@@ -38,3 +42,18 @@ def zero_notes(data: UnitData) -> list[str]:
         "models zeros apart."
     )
     return [note] * bool(share >= _MANY_ZEROS)
+
+
+def tied_area_notes(data: UnitData, equation: Equation) -> list[str]:
+    """An area without any spread pulls its own sd to zero, and so spreads out all the others'."""
+    if not any(each.level == AREA for each in equation.spread):
+        return []
+    distinct = np.unique(np.column_stack([equation.area, equation.y]), axis=0)[:, 0].astype(int)
+    tied = (np.bincount(distinct) == 1) & (np.bincount(equation.area) >= _MANY_TIES)
+    note = (
+        f"'{equation.priors.indicators[0]}' has one value throughout "
+        f"{counted(data.areas.labels[np.flatnonzero(tied)])}. Under area_scales that can inflate "
+        "the estimates and intervals of all other areas. Check those records, which may be "
+        "imputed, or leave out area_scales."
+    )
+    return [note] * bool(tied.any())

@@ -16,7 +16,7 @@ from hbsae.components.effects import AreaEffects, review_priors
 from hbsae.components.equations import equations_with_parts, has_parts, part_names, plain_equation
 from hbsae.components.priors import Priors, ScaledPriors
 from hbsae.components.unit_data import Response, prepare
-from hbsae.components.unit_warnings import informative_weights_notes, zero_notes
+from hbsae.components.unit_warnings import informative_weights_notes, tied_area_notes, zero_notes
 from hbsae.errors import SpecError, check_choice, check_flag, listing, warn
 from hbsae.estimators.parts_hb import PartsTarget
 from hbsae.estimators.reml import power_warnings, with_power
@@ -215,6 +215,7 @@ class UnitModel(Model[UnitFit]):
         if not options["weighted"] and method != "ell":  # which has a test of its own
             notes += informative_weights_notes(self.data)
         notes += zero_notes(self.data)
+        notes += [note for each in self.equations for note in tied_area_notes(self.data, each)]
         if self.data.factor and not method.endswith("eb"):
             notes.append(
                 "These intervals take the factor's loadings, centre and scale as known, so they "

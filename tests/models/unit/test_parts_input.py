@@ -184,3 +184,10 @@ def test_clusters_and_groups_that_where_leaves_out_are_not_missed():
 def test_groups_that_the_data_cannot_inform(formula):
     with pytest.raises(hbsae.DataError, match="its own level, or only one group has data"):
         nested_error(SAMPLE.assign(one=1), formula)
+
+
+def test_an_area_of_equal_values_is_named_under_area_scales():
+    tied = SAMPLE.assign(y=SAMPLE["y"].mask(SAMPLE["area"] == 2, 20))
+    for sample, scales, warned in ((tied, True, 1), (tied, False, 0), (SAMPLE, True, 0)):
+        notes = nested_error(sample, "y ~ x", area_scales=scales).fit(**SHORT).warnings
+        assert sum("one value throughout 1 area (2)" in note for note in notes) == warned
