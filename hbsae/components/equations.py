@@ -36,6 +36,7 @@ NONZERO, SCORE = "nonzero", "score"
 # The means of the priors of the parts' sds: the first two as shares of the spread of T(y), and the
 # last in the log of the errors' sd. Each sd is under three times its mean with probability 0.95.
 _TYPICAL_EFFECT, _TYPICAL_SLOPE, _TYPICAL_LOG_SD = 0.4, 0.15, 0.2
+_TAIL = 0.01  # the share of residuals that is winsorised at each end, for a design effect
 
 
 @dataclass(frozen=True, eq=False)
@@ -271,6 +272,8 @@ def _weighted(
     rows, y, weights = equation.rows, equation.y[:, 0], data.weights[equation.records]
     basis = np.linalg.qr(rows.design)[0]
     residuals, effects = y - basis @ (basis.T @ y), equation.effects
+    if equation.errors == "mixture":  # whose tails absorb outliers, so these must not set the scale
+        residuals = np.clip(residuals, *np.quantile(residuals, [_TAIL, 1 - _TAIL]))
     group, psu = equation.area, data.sample.design.varying_unit[data.rows][equation.records]
     if options.get("cluster_effects"):
         group, psu = rows.level[CLUSTER], np.arange(len(y))

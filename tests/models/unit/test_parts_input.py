@@ -191,3 +191,13 @@ def test_an_area_of_equal_values_is_named_under_area_scales():
     for sample, scales, warned in ((tied, True, 1), (tied, False, 0), (SAMPLE, True, 0)):
         notes = nested_error(sample, "y ~ x", area_scales=scales).fit(**SHORT).warnings
         assert sum("one value throughout 1 area (2)" in note for note in notes) == warned
+
+
+def test_one_outlier_does_not_set_the_weight_of_a_mixtures_sample():
+    heavy = SAMPLE.assign(w=SAMPLE["w"].mask(SAMPLE.index == 3, 20))
+    options = {"transform": "none", "errors": "mixture", "weighted": True}
+    clean, spoilt = (
+        nested_error(each, "y ~ x", **options).equations[0].weights.sum()
+        for each in (heavy, heavy.assign(y=heavy["y"].mask(heavy.index == 3, 1000)))
+    )
+    assert spoilt == pytest.approx(clean, rel=0.25)
