@@ -18,6 +18,7 @@ from hbsae.tables.table import Table
 AREA, CLUSTER = "area", "cluster"
 # By other variables' names.
 _TAKEN = re.compile(r"(area|cluster)(_scale|_slope|_weight)?|unit|raw|context|variance|s_.*")
+_ENDINGS = "_raw", "_typical"  # with which a name would repeat one of another effect's variables
 
 
 @dataclass(frozen=True, eq=False)
@@ -103,6 +104,7 @@ def formula_groups(design: DesignMatrix, table: Table, area: Ints) -> dict[str, 
         _check_group(f"(1 | {':'.join(columns)})", codes, area)
         check_beyond_design(":".join(columns), codes, design.matrix)
         name = re.sub(r"\W", "_", "_".join(columns))
+        name += "_group" * name.endswith(_ENDINGS)
         while _TAKEN.fullmatch(name) or name in found:
             name = f"group_{name}"
         found[name] = Levels(labels, codes)

@@ -201,3 +201,10 @@ def test_one_outlier_does_not_set_the_weight_of_a_mixtures_sample():
         for each in (heavy, heavy.assign(y=heavy["y"].mask(heavy.index == 3, 1000)))
     )
     assert spoilt == pytest.approx(clean, rel=0.25)
+
+
+@pytest.mark.parametrize("name", ["zone_raw", "zone_typical"])
+def test_a_groups_name_cannot_repeat_another_effects_variable(name):
+    sample = SAMPLE.assign(**{name: SAMPLE["area"] % 3})
+    built = nested_error(sample, f"y ~ (1 | zone) + (1 | {name})").build()
+    assert {"u_zone", f"u_{name}_group"} <= set(built.named_vars)
