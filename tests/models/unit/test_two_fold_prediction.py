@@ -231,7 +231,11 @@ def test_the_bootstraps_sample_has_clusters_where_the_population_has_none():
     rho = 0.7, 0.8, -0.3
     sample = generated(areas=1500, rho=rho)[1]
     built = model(sample, survey={"welfare": "y", "score": "score"})
-    data, fitted, frame = built.data, built.target.fitted("eb", 1, None), survey_frame(built.data)
+    data, fitted, frame = (
+        built.data,
+        built.plain_target.fitted("eb", 1, None),
+        survey_frame(built.data),
+    )
     draw, rng = fitted.plan(frame, 2).model, np.random.default_rng(1)
 
     def correlations(units):
