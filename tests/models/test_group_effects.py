@@ -159,7 +159,7 @@ def test_methods_without_group_effects_refuse_them():
         model().fit(method="eb")
     with pytest.raises(hbsae.SpecError, match="gibbs engine cannot"):
         model().fit(engine="gibbs")
-    with pytest.raises(hbsae.SpecError, match="is for area-level models"):
+    with pytest.raises(hbsae.SpecError, match="adds its area effects by itself"):
         hbsae.NestedError("x ~ se + (1 | region)", hbsae.Survey(regions(), area="region"))
 
 
