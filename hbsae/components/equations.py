@@ -9,7 +9,7 @@ import numpy as np
 from scipy.special import logit
 
 from hbsae.arrays import Floats, Ints, Mask
-from hbsae.components.priors import Priors, ScaledPriors
+from hbsae.components.priors import DEFAULT_SCALES, Priors, ScaledPriors
 from hbsae.components.pseudo_likelihood import likelihood_weights, weight_deviations
 from hbsae.components.regression import Regression
 from hbsae.components.splines import Spline
@@ -209,7 +209,9 @@ def _with_parts(
 ) -> Equation:
     rows, priors, areas = equation.rows, equation.priors, data.areas.labels.tolist()
     fitted = FittedValue.of(rows.design, equation.y[:, 0])
-    yardstick = float(np.mean(priors.asked.scale or priors.spread))
+    asked = priors.asked  # whose scale, if given, takes the place of the data's spread
+    yardstick = float(np.mean(asked.scale or 0)) / DEFAULT_SCALES.get(asked.area_effects, 1)
+    yardstick = yardstick or float(priors.spread[0])
     typical, slight = _TYPICAL_EFFECT * yardstick, _TYPICAL_SLOPE * yardstick
     effects: list[UnitEffect] = [
         LevelEffects(name, list(map(str, each.labels.labels)), typical, name)

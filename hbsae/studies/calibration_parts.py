@@ -30,7 +30,8 @@ PARTS = (
 )
 OF_THE_MEAN = ("cluster-effects", "contextual", "smooth", "groups")
 
-_AREAS, _SCALE, _COEFFICIENT_SD = 10, 0.5, 0.7
+_AREAS, _SCALE, _COEFFICIENT_SD = 10, 1.0, 0.7
+_SPREAD = _SCALE / 2.5  # of the data, if this were the default scale
 _AREA, _CLUSTER = np.arange(12 * _AREAS) // 12, np.arange(12 * _AREAS) // 4
 _X = np.cos(np.arange(len(_AREA))) + np.sin(2.0 * _CLUSTER) / 2 + _AREA / _AREAS
 _RECORDS = pd.DataFrame(
@@ -50,11 +51,11 @@ def _designs(parts: tuple[str, ...]) -> tuple[Values, Values]:
     context = _standard(np.column_stack([of_area, of_cluster - of_area, m**2, of_cluster**2]))
     z = _standard(_RECORDS["z"].to_numpy()) if "variance-formula" in parts else m
     mean = {
-        "cluster": ("cluster-effects", np.eye(_CLUSTER.max() + 1)[_CLUSTER], 0.4 * _SCALE),
-        "group": ("groups", np.eye(_AREAS // 2)[_AREA // 2], 0.4 * _SCALE),
-        "s_x": ("smooth", Spline.of(_X, "x")(_X), 0.4 * _SCALE),
-        "context": ("contextual", context, 0.15 * _SCALE),
-        "area_slope": ("area-scales", areas * m[:, None], 0.15 * _SCALE),
+        "cluster": ("cluster-effects", np.eye(_CLUSTER.max() + 1)[_CLUSTER], 0.4 * _SPREAD),
+        "group": ("groups", np.eye(_AREAS // 2)[_AREA // 2], 0.4 * _SPREAD),
+        "s_x": ("smooth", Spline.of(_X, "x")(_X), 0.4 * _SPREAD),
+        "context": ("contextual", context, 0.15 * _SPREAD),
+        "area_slope": ("area-scales", areas * m[:, None], 0.15 * _SPREAD),
     }
     log_sd = {
         "area_scale": ("area-scales", areas, 0.2),
