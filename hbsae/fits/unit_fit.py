@@ -13,6 +13,7 @@ from hbsae.census.plans import Fitted
 from hbsae.census.population import Population
 from hbsae.census.predictors import Predictor
 from hbsae.census.requests import checked_request
+from hbsae.components.equations import SCORE
 from hbsae.errors import (
     NotAvailable,
     SpecError,
@@ -157,7 +158,9 @@ class UnitFit(Bayesian[UnitPPP]):
 
     def _parameters(self, level: float) -> pd.DataFrame:
         if self.posterior:
-            return self.posterior.parameters(level)
+            table = self.posterior.parameters(level)
+            of_score = table["quantity"].str.startswith(f"{SCORE}::") & table["indicator"].notna()
+            return table.assign(indicator=table["indicator"].mask(of_score, SCORE))
         table = self._tables["parameters"]
         values = Estimates.normal(table["estimate"].to_numpy(), table["sd"].to_numpy(), level)
         return table.assign(**vars(values))

@@ -221,7 +221,9 @@ def test_income_and_score_are_drawn_together():
     assert_allclose(
         *(each.aggregate().estimates()["estimate"] for each in (plain, wide)), rtol=0.03
     )
-    assert "score::area_scale_sd" in set(wide.parameters()["quantity"])
+    assert "score::area_scale_sd" in set(
+        wide.parameters().query("indicator == 'score'")["quantity"]
+    )
 
 
 def test_saving_comparing_and_arviz(tmp_path):
