@@ -41,6 +41,11 @@ class CensusMeans:
             if (found := link.place < len(link.labels)).any():
                 links[CLUSTER], labels[CLUSTER] = link, link.labels
                 position[CLUSTER] = np.where(found, link.place, -1)
+            else:
+                notes.append(
+                    f"The survey's clusters are not among those of {population.name}, so the "
+                    "contextual means are by area only."
+                )
         means = _design_means(data, population, links, labels)
         in_survey = {by: _at(means[by], position[by]) for by in means}
         if (lacking := position[AREA] < 0).any():

@@ -63,7 +63,10 @@ class Findings:
                 "their covariates and the MSE is understated. Prefer method = 'hb'."
             )
 
-    def add_normality(self, about: dict[str, Any], level: str, residuals: Floats) -> None:
+    def add_normality(
+        self, about: dict[str, Any], level: str, residuals: Floats, *, mixture: bool = False
+    ) -> None:
+        """Under a `mixture`, the residuals are its normal scores."""
         residuals = residuals[~np.isnan(residuals)]
         skewness, kurtosis = shape(residuals) if len(np.unique(residuals)) > 1 else (np.nan, np.nan)
         statistic, p = normality(residuals)
@@ -74,5 +77,6 @@ class Findings:
             self.notes.append(
                 f"The residuals of '{about['indicator']}' are far from normal (skewness "
                 f"{skewness:.2f}, excess kurtosis {kurtosis:.2f}), which biases poverty and "
-                "inequality measures. Try another transform or shift, or errors = 'mixture'."
+                "inequality measures. Try another transform or shift"
+                + (", and look for outliers." if mixture else ", or errors = 'mixture'.")
             )

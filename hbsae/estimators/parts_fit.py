@@ -199,7 +199,9 @@ class PartsFit(Fitted):
             if not binary:
                 marginal = y - equation.rows.design @ draw["beta"][:, 0]
                 findings.add_check(about, "r squared", 1 - marginal.var() / y.var())
-                findings.add_normality(about, "unit", residuals)
+                findings.add_normality(
+                    about, "unit", residuals, mixture=equation.errors == "mixture"
+                )
             effect = draws["effect"][..., 0]
             moments = effect.mean(axis=0), effect.std(axis=0)
             findings.add_effects(self.data, about, draws["area_sd"], *moments)

@@ -16,6 +16,7 @@ from hbsae.components.effects import AreaEffects, review_priors
 from hbsae.components.equations import equations_with_parts, has_parts, part_names, plain_equation
 from hbsae.components.priors import Priors, ScaledPriors
 from hbsae.components.unit_data import Response, prepare
+from hbsae.components.unit_levels import CLUSTER
 from hbsae.components.unit_warnings import informative_weights_notes, tied_area_notes, zero_notes
 from hbsae.errors import SpecError, check_choice, check_flag, listing, warn
 from hbsae.estimators.parts_hb import PartsTarget
@@ -59,6 +60,12 @@ class UnitModel(Model[UnitFit]):
         census = _contextual_census(self.arguments["contextual"])
         self._options["contextual"] = census is not None
         data, notes = prepare(survey, self.arguments, binary=binary)
+        self._census_means: CensusMeans | None = None
+        if census is not None:
+            self._census_means, on_means = CensusMeans.of(data, census)
+            notes += on_means
+            if not (given["cluster_effects"] or CLUSTER in self._census_means.labels):
+                data = replace(data, levels={k: v for k, v in data.levels.items() if k != CLUSTER})
         responses = [_with_power(each, data.layout) for each in data.responses]
         notes += [note for each in responses for note in power_warnings(each)]
         self.data = data = replace(data, responses=responses)
@@ -71,10 +78,6 @@ class UnitModel(Model[UnitFit]):
         shared = data, self.priors, area_effects, self._options
         self.target = self.plain_target = self._target(*shared, data.coords)
         self.equations = [plain_equation(data, self.priors, binary)]
-        self._census_means: CensusMeans | None = None
-        if census is not None:
-            self._census_means, on_means = CensusMeans.of(data, census)
-            notes += on_means
         if has_parts(data, self._options):
             means = self._census_means.in_survey if self._census_means else None
             self.equations = equations_with_parts(data, self.arguments, binary, means)

@@ -208,3 +208,11 @@ def test_a_groups_name_cannot_repeat_another_effects_variable(name):
     sample = SAMPLE.assign(**{name: SAMPLE["area"] % 3})
     built = nested_error(sample, f"y ~ (1 | zone) + (1 | {name})").build()
     assert {"u_zone", f"u_{name}_group"} <= set(built.named_vars)
+
+
+def test_contextual_means_alone_say_nothing_of_cluster_effects():
+    other = hbsae.Population(CENSUS.assign(ea=CENSUS["ea"] + 1000), area="area", cluster="ea")
+    model = nested_error(SAMPLE, "y ~ x", {"cluster": "ea"}, contextual=other)
+    notes = " ".join(model.fit(**SHORT).predict(other, simulations=3).warnings)
+    assert "by area only" in notes
+    assert "new effects" not in notes
