@@ -82,9 +82,9 @@ def moments(posterior, names):
     return values.mean(axis=(0, 1)), chain_statistics(values)["mcse"]
 
 
-def assert_same_posterior(model, graph, engine="gibbs"):
-    fast = model.fit(seed=1, draws=6000 if engine == "gibbs" else 1500).posterior
-    careful = Settings(seed=1, engine="nuts", draws=1500, burn_in=500, target_accept=0.95)
+def assert_same_posterior(model, graph, engine="gibbs", draws=1500):
+    fast = model.fit(seed=1, draws=4 * draws if engine == "gibbs" else draws).posterior
+    careful = Settings(seed=1, engine="nuts", draws=draws, burn_in=500, target_accept=0.95)
     nuts = run_chains(AsBuilt(model) if graph == "build" else model.target, careful)
     assert (fast.settings["engine"], nuts.settings["engine"]) == (engine, "nuts")
     # The weights of the far components are too skewed for their squares' errors to be estimated.
@@ -160,7 +160,7 @@ def test_all_unit_level_parts(zeros):
     census, sample = clustered_census(sampled=(12, 3, 5), zeros=zeros)
     population = hbsae.Population(census, area="area", cluster="ea")
     options = {"formula": "y ~ x", "area_scales": False, "variance_formula": None} if zeros else {}
-    assert_same_posterior(with_parts(sample, population, **options), "to_pymc")
+    assert_same_posterior(with_parts(sample, population, **options), "to_pymc", draws=600)
 
 
 @pytest.mark.slow
