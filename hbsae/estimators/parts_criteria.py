@@ -43,10 +43,8 @@ class Assessment:
             np.array([OnRecords(each).replicate(draw, rng) for draw in each_draw(each.own(draws))])
             for each in self._equations
         )
-        amounts, records = (
-            self._data.responses[0].transform.inverse(main)[0],
-            self._equations[0].records,
-        )
+        amounts = self._data.responses[0].transform.inverse(main)[0]
+        records = self._equations[0].records
         if not nonzero:
             return amounts
         # A record that was zero has no amount of its own, so it borrows another's.
@@ -55,10 +53,8 @@ class Assessment:
         return values * nonzero[0]
 
     def of(self, posterior: Posterior) -> tuple[Criteria, LOO | None]:
-        few, rng = (
-            posterior.thinned(posterior.count // _DRAWS),
-            stream(posterior.settings["seed"], "ppp"),
-        )
+        few = posterior.thinned(posterior.count // _DRAWS)
+        rng = stream(posterior.settings["seed"], "ppp")
         deviances = sum(
             self._deviances(each, each.own(few), each.own(posterior.draws))
             for each in self._equations
@@ -66,12 +62,10 @@ class Assessment:
         mean, at_mean = (np.asarray(deviances) - 2 * self._log_jacobians().sum()).tolist()
         main, *nonzero = (self._discrepancies(each, each.own(few), rng) for each in self._equations)
         main[:, :, 0] += sum(each[:, :, 0] for each in nonzero)
-        p_values = np.where(np.isnan(main[0, 0]), np.nan, (main[:, 1] >= main[:, 0]).mean(axis=0))
-        criteria = Criteria(
-            DIC(2 * mean - at_mean, mean - at_mean, mean),
-            UnitPPP(*p_values.tolist()),
-            main[..., 0].T,
-        )
+        observed, replicated = main.swapaxes(0, 1)
+        p_values = np.where(np.isnan(observed[0]), np.nan, (replicated >= observed).mean(axis=0))
+        dic = DIC(2 * mean - at_mean, mean - at_mean, mean)
+        criteria = Criteria(dic, UnitPPP(*p_values.tolist()), main[..., 0].T)
         return criteria, loo(self.log_marginal(few), self._data.areas.labels)
 
     def _deviances(self, equation: Equation, few: Draws, everything: Draws) -> Floats:

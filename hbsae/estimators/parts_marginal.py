@@ -140,10 +140,8 @@ class Marginal:
         z = np.array([draw[name][0] * each for name, each in self._covariates.items()])
         prior = float(draw.get("cluster_sd", [0])[0]) ** 2
         total, total_pull = sums(cluster, precision), sums(cluster, pull)
-        own, loadings = (
-            prior / (1 + prior * total),
-            np.array([sums(cluster, precision * a) for a in z]),
-        )
+        own = prior / (1 + prior * total)
+        loadings = np.array([sums(cluster, precision * a) for a in z])
 
         def without_clusters(of_records: Floats, of_clusters: Floats) -> Floats:
             return self._by_area(of_records) - sums(area, own * of_clusters, count)

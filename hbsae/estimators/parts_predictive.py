@@ -91,10 +91,8 @@ class _Drawn(Predictive):
             return 0.0, sd
         index = cells.effect[:, list(links).index(CLUSTER)]
         first, last = index.min(), index.max()
-        normals, here = (
-            rng.standard_normal(last - first + 1),
-            (link.place >= first) & (link.place <= last),
-        )
+        normals = rng.standard_normal(last - first + 1)
+        here = (link.place >= first) & (link.place <= last)
         values, sampled = sd * normals, link.place[here] - first
         values[sampled] = draw["u_cluster"][here] + of_weights * normals[sampled]
         return values[index - first], 0.0

@@ -158,11 +158,9 @@ def coefficient_gradient(
 def _moved(context: Context, state: State, of_areas: Floats, of_clusters: Floats) -> State:
     """With its effects changed by these amounts, and the clusters' then following the areas'."""
     predictor, sums = context.predictor, context.working.cluster_sums
-    area, cluster, variances = (
-        state.area.copy(),
-        state.cluster.copy(),
-        cluster_variances(context, state),
-    )
+    area = state.area.copy()
+    cluster = state.cluster.copy()
+    variances = cluster_variances(context, state)
     changes = np.zeros((len(cluster), 2))  # of each cluster's level, and of its slope
     for c in range(len(cluster)):
         change = of_clusters[c]

@@ -68,12 +68,10 @@ def far_tail(components: Components, weights: Floats, error: float) -> tuple[flo
 
 @compiled
 def _logistic_fit(likelihood: Likelihood, logits: Floats, fit: Floats) -> None:
-    y, weights, values, scores = (
-        likelihood.y,
-        likelihood.weights,
-        fit[LOG_LIKELIHOOD],
-        fit[LOCATION],
-    )
+    y = likelihood.y
+    weights = likelihood.weights
+    values = fit[LOG_LIKELIHOOD]
+    scores = fit[LOCATION]
     for j in range(len(y)):
         odds = math.exp(-abs(logits[j]))
         chance = (1.0 if logits[j] > 0 else odds) / (1 + odds)

@@ -92,10 +92,8 @@ def _with_one_step_moved(components: Components, point: Floats, rng: np.random.G
     if depth < half - 1:
         trial[i + side] -= change * rng.random()
     if depth == 0:
-        before, after = (
-            mixture_weights(components, point[1:]),
-            mixture_weights(components, trial[1:]),
-        )
+        before = mixture_weights(components, point[1:])
+        after = mixture_weights(components, trial[1:])
         trial[0] += math.log(before[2] / after[2])
     return trial
 

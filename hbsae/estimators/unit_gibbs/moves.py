@@ -110,10 +110,8 @@ def move_effects(
     for i in range(count):
         uphill[i] = prior * (effects[i] ** 2 - new_effects[i] ** 2) / 2 if index > 0 else 0.0
     before = by_cluster(context, fit[LOG_LIKELIHOOD], change[:0])
-    after, of_clusters = (
-        by_cluster(context, proposed[LOG_LIKELIHOOD], change[:0]),
-        precision_of(state.sds[0]),
-    )
+    after = by_cluster(context, proposed[LOG_LIKELIHOOD], change[:0])
+    of_clusters = precision_of(state.sds[0])
     for c in range(len(area)):
         squares = state.cluster[c] ** 2 - moved.cluster[c] ** 2
         uphill[np.intp(area[c]) if index > 0 else c] += (
@@ -252,12 +250,10 @@ def move_sd(
     `pull` says where the working likelihood puts the effects. The move must leave it unchanged.
     """
     working, sd, block = context.working, state.sds[index], index - 1 - len(state.area)
-    score, weights, values, eta = (
-        np.empty(len(state.eta)),
-        working.precision,
-        working.values,
-        state.eta,
-    )
+    score = np.empty(len(state.eta))
+    weights = working.precision
+    values = working.values
+    eta = state.eta
     for j in range(len(score)):
         score[j] = weights[j] * (values[j] - eta[j])
     if block < 0:

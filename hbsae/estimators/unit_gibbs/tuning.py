@@ -93,11 +93,9 @@ def workings(
 
 
 def _working(part: Translated, precision: Floats, guess: Guess) -> Working:
-    predictor, kind, clusters = (
-        part.predictor,
-        part.predictor.kind,
-        len(part.predictor.cluster_area),
-    )
+    predictor = part.predictor
+    kind = part.predictor.kind
+    clusters = len(part.predictor.cluster_area)
     columns = [*predictor.covariates, *predictor.design]
 
     def totals(codes: Ints, count: int, weights: Floats) -> Floats:
