@@ -122,9 +122,7 @@ class Marginal:
         terms = []
         for point, log_weight in zip(*_nodes(_CLUSTER_NODES), strict=True):
             shift = np.sqrt(variance) * point
-            true = (
-                sums(cluster, self.fit(draw, eta + shift[cluster], log_sd)[0]) if point else at_mode
-            )
+            true = sums(cluster, self.fit(draw, eta + shift[cluster], log_sd)[0])
             terms.append(log_weight + true - at_mode - slope * shift + curvature * shift**2 / 2)
         return laplace + sums(area, logsumexp(terms, axis=0), self.areas)
 

@@ -159,9 +159,7 @@ class NestedError(UnitModel):
                     if equation.errors != "logistic":
                         log_spread = sum(effect.build(rows) for effect in equation.spread)
                         sigma_e = error_sd(priors) * np.exp(log_spread)
-                    u = sum(
-                        effect.build(priors)[area] for effect in self.effects
-                    )  # u_d ~ N(0, σu²)
+                    u = sum(effect.build(priors)[area] for effect in self.effects)  # N(0, σu²)
                     mean = x @ beta + u + sum(effect.build(rows) for effect in equation.effects)
                     match equation.errors:
                         case "normal":

@@ -35,28 +35,35 @@ class Guess(NamedTuple):
 
 def first_guess(likelihood: Likelihood, parts: list[Translated]) -> tuple[Guess, list[Floats]]:
     """From a regression without effects. Also returns each predictor's first coefficients."""
-    location, y, weights = parts[LOCATION], likelihood.y, likelihood.weights
-    x, eta = location.predictor.design[: location.predictor.blocks[0]], location.offset
+    location, y = parts[LOCATION], likelihood.y
     logistic = likelihood.family == LOGISTIC
-    log_sd = 0.0 if logistic else np.log(y.std())
+    theta, eta = _regression(likelihood, location)
+    sd = 1.0 if logistic else float(np.sqrt(np.average((y - eta) ** 2, weights=likelihood.weights)))
+    errors = y - expit(eta) if logistic else (y - eta) / sd
+    scores = likelihood.weights * np.array([errors / sd, np.minimum(errors**2, 9) - 1])
+    steps = np.full(len(mixture.STEPS), -2.5)  # with all components in play
+    sd_steps = [_typical_sds(each, sd) / 2 for each in parts]
+    once = [np.ones(len(each), np.intp) for each in sd_steps]
+    etas = np.array([eta, np.full(len(y), np.log(sd))])
+    guess = Guess(etas, scores, steps, sd_steps, once, np.ones(2))
+    return guess, [theta, np.log([sd])]
+
+
+def _regression(likelihood: Likelihood, location: Translated) -> tuple[Floats, Floats]:
+    """The fixed coefficients at their mode by Newton's method, and the η that they give."""
+    y, logistic = likelihood.y, likelihood.family == LOGISTIC
+    x, eta = location.predictor.design[: location.predictor.blocks[0]], location.offset
     for _ in range(8 if logistic else 2):
-        mean = expit(eta) if logistic else eta
-        curvature = mean * (1 - mean) if logistic else np.exp(-2 * log_sd)
-        score = weights * (y - mean) * (1 if logistic else curvature)
-        precision = weights * curvature
-        pull = x @ (score + precision * (eta - location.offset))
+        if logistic:
+            score, curvature = y - expit(eta), expit(eta) * expit(-eta)
+        else:
+            curvature = 1 / np.average((y - eta) ** 2, weights=likelihood.weights)
+            score = (y - eta) * curvature
+        precision = likelihood.weights * curvature
+        pull = x @ (likelihood.weights * score + precision * (eta - location.offset))
         theta = np.linalg.solve((x * precision) @ x.T + np.eye(len(x)), pull)
         eta = location.offset + theta @ x
-        log_sd = 0.0 if logistic else np.log(np.average((y - eta) ** 2, weights=weights)) / 2
-    errors = (y - eta) / np.exp(log_sd)
-    score = y - expit(eta) if logistic else errors / np.exp(log_sd)
-    scores = weights * np.array([score, np.minimum(errors**2, 9) - 1])
-    steps = np.full(len(mixture.STEPS), -2.5)  # with all components in play
-    sd_steps = [_typical_sds(each, 1 if logistic else np.exp(log_sd)) / 2 for each in parts]
-    once = [np.ones(len(each), np.intp) for each in sd_steps]
-    etas = np.array([eta, np.full(len(y), log_sd)])
-    guess = Guess(etas, scores, steps, sd_steps, once, np.ones(2))
-    return guess, [theta, np.array([log_sd])]
+    return theta, eta
 
 
 def _typical_sds(part: Translated, unit_sd: float) -> Floats:
@@ -94,8 +101,7 @@ def workings(
 
 def _working(part: Translated, precision: Floats, guess: Guess) -> Working:
     predictor = part.predictor
-    kind = part.predictor.kind
-    clusters = len(part.predictor.cluster_area)
+    kind, clusters = predictor.kind, len(predictor.cluster_area)
     columns = [*predictor.covariates, *predictor.design]
 
     def totals(codes: Ints, count: int, weights: Floats) -> Floats:
