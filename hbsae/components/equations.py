@@ -36,6 +36,12 @@ NONZERO, SCORE = "nonzero", "score"
 # The means of the priors of the parts' sds: the first two as shares of the spread of T(y), and the
 # last in the log of the errors' sd. Each sd is under three times its mean with probability 0.95.
 _TYPICAL_EFFECT, _TYPICAL_SLOPE, _TYPICAL_LOG_SD = 0.4, 0.15, 0.2
+_WORDS = {
+    "context": "contextual effects",
+    "area_slope": "slopes by area",
+    "area_scale": "sds by area",
+    "variance": "an sd that follows covariates",
+}
 _TAIL = 0.01  # the share of residuals that is winsorised at each end, for a design effect
 
 
@@ -133,15 +139,23 @@ def has_parts(data: UnitData, options: Mapping[str, Any]) -> bool:
 def part_names(equations: list[Equation]) -> list[str]:
     """What the model has beside its regression and area effects, in words."""
     main = equations[0]
-    names = [
-        each.name for each in (*main.effects, *main.spread) if not isinstance(each, ClusterWeight)
+    effects = [
+        each for each in (*main.effects, *main.spread) if not isinstance(each, ClusterWeight)
     ]
     others = {
         "mixture errors": main.errors == "mixture",
         "a model of the zeros": any(each.name == NONZERO for each in equations),
         "survey weights": main.weights is not None,
     }
-    return [f"{name} effects" for name in names] + [name for name, has in others.items() if has]
+    return list(dict.fromkeys(map(_in_words, effects))) + [
+        name for name, has in others.items() if has
+    ]
+
+
+def _in_words(effect: UnitEffect) -> str:
+    if isinstance(effect, Smooth):
+        return "splines"
+    return _WORDS.get(effect.name, f"{effect.name} effects")
 
 
 def plain_equation(data: UnitData, priors: ScaledPriors, binary: bool) -> Equation:
