@@ -15,12 +15,14 @@ from hbsae.results.storage import FORMAT_VERSION
 from tests.support import (
     SEPARATE,
     SHARES,
+    clustered_census,
     crossed,
     crossed_direct,
     generated_census,
     nested_error,
     nested_rates,
     survey,
+    with_parts,
 )
 
 
@@ -43,7 +45,18 @@ def results():
         direct, formula = crossed_direct(records, indicators, **design), " + ".join(indicators)
         return hbsae.LogisticNormal(f"{formula} ~ 1", direct, sampling="multinomial").fit(**short)
 
+    units, sampled = clustered_census(areas=8, clusters=4, size=6, sampled=(7, 3, 5), zeros=True)
+    clustered = hbsae.Population(units, area="area", cluster="ea")
+
+    def two_fold():
+        model = nested_error(sampled, "y ~ x", {"cluster": "ea"}, shift=1, cluster_effects=True)
+        return model.fit(method="eb", seed=1).predict(clustered, bootstrap=5)
+
     return {
+        "unit-parts": lambda: (
+            with_parts(sampled, clustered).fit(**short).predict(clustered, simulations=30)
+        ),
+        "unit-two-fold": two_fold,
         "outcomes": lambda: crossed_direct(records, SEPARATE, **design),
         "separate": lambda: of_outcomes(SEPARATE),
         "shares": lambda: of_outcomes(SHARES),
