@@ -28,11 +28,13 @@ from hbsae.estimators.unit_gibbs.directions import (
 )
 from hbsae.estimators.unit_gibbs.likelihoods import evaluate, gain, inverse_exp
 from hbsae.estimators.unit_gibbs.unit_arrays import (
+    CLIMBING,
     FIRST,
     HALF_NORMAL,
     INVERSE_SD,
     LOCATION,
     LOG_LIKELIHOOD,
+    SAMPLING,
     UNIFORM,
     WISHART,
     Context,
@@ -40,6 +42,7 @@ from hbsae.estimators.unit_gibbs.unit_arrays import (
 )
 
 _SD_STEPS = 8
+_MOST_SURPRISE = 30.0  # of a log acceptance ratio, as far as a tilt learns from it
 
 
 @compiled
@@ -61,7 +64,8 @@ def _step_share(rng: np.random.Generator) -> float:
 
 @compiled
 def _accepts(context: Context, uphill: float, correction: float, rng: np.random.Generator) -> bool:
-    return math.log(rng.random()) < uphill + correction or (context.climbing and uphill > 0)
+    climbs = context.stage == CLIMBING and uphill > 0
+    return math.log(rng.random()) < uphill + correction or climbs
 
 
 @compiled
@@ -217,12 +221,13 @@ def _carried(
     in the effects, and the Hastings correction with that map's Jacobian.
     """
     family, scale = context.predictor.sd_family[index], context.predictor.sd_scale[index]
-    new, first = sd, _marginal(sd, pull, precision)
+    tilt = context.tilts[index]
+    new, first = sd, _marginal(sd, pull, precision) + tilt * sd
     marginal = first
     for _ in range(_SD_STEPS):
         length = context.working.sd_steps[index] * math.exp(rng.standard_normal() / 2)
         trial = abs(new + length * rng.standard_normal())
-        its_marginal = _marginal(trial, pull, precision)
+        its_marginal = _marginal(trial, pull, precision) + tilt * trial
         prior = _sd_prior(family, trial / scale) - _sd_prior(family, new / scale)
         if math.log(rng.random()) < its_marginal - marginal + prior:
             new, marginal = trial, its_marginal
@@ -233,6 +238,17 @@ def _carried(
         change[i] = pull[i] * after + (effects[i] - pull[i] * before) * stretch - effects[i]
         correction += math.log(stretch)
     return new, change, correction
+
+
+@compiled
+def _learn_tilt(context: Context, index: int, jump: float, log_ratio: float) -> None:
+    """Over thousands of effects, the working likelihood's small errors add up to a slope that puts
+    an sd's approximate marginal in the wrong place. Each acceptance ratio measures what is left.
+    """
+    if math.isfinite(log_ratio):
+        rate, step = 0.5 if context.stage == CLIMBING else 0.1, context.working.sd_steps[index]
+        bounded = min(max(log_ratio, -_MOST_SURPRISE), _MOST_SURPRISE)
+        context.tilts[index] += rate * bounded * jump / (jump**2 + step**2 / 4)
 
 
 @compiled
@@ -278,6 +294,8 @@ def move_sd(
     moved.sds[index] = new
     proposed = _fit_of(context, moved, fit)
     uphill = gain(fit, proposed) + log_prior(context, moved) - log_prior(context, state)
+    if context.stage != SAMPLING:
+        _learn_tilt(context, index, new - sd, uphill + correction)
     if math.log(rng.random()) < uphill + correction:
         return moved, proposed
     return state, fit

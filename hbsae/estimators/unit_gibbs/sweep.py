@@ -64,7 +64,8 @@ def advance(
     workings: tuple[Working, Working],
     mixture_root: Floats,
     bin_width: float,
-    climbing: bool,
+    stage: int,
+    tilts: Floats,
     states: tuple[State, State],
     steps: Floats,
     rng: np.random.Generator,
@@ -87,7 +88,7 @@ def advance(
             for kind in range(1 if likelihood.family == LOGISTIC else 2):
                 other, predictor, working = both[1 - kind].eta, predictors[kind], workings[kind]
                 context = Context(
-                    likelihood, components, density, other, predictor, working, climbing
+                    likelihood, components, density, other, predictor, working, stage, tilts[kind]
                 )
                 both[kind], fit, share = _sweep(context, both[kind], fit, rng)
                 accepted[kind] += share

@@ -96,7 +96,7 @@ def translated(equation: Equation, kind: int, areas: int) -> Translated:
     design = np.vstack([fixed.T, *(_columns(each, equation).T for each in blocks)])
     predictor = Predictor(
         kind,
-        np.ascontiguousarray(design),
+        np.ascontiguousarray(design, np.float32),  # reading it is most of a sweep's time
         np.full(ends[0], float(kind == arrays.LOCATION)),
         ends.astype(np.intp),
         np.array([np.ones(count) if c is None else c for c in covariates]).reshape(-1, count),

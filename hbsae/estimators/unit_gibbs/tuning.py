@@ -52,7 +52,10 @@ def first_guess(likelihood: Likelihood, parts: list[Translated]) -> tuple[Guess,
 def _regression(likelihood: Likelihood, location: Translated) -> tuple[Floats, Floats]:
     """The fixed coefficients at their mode by Newton's method, and the η that they give."""
     y, logistic = likelihood.y, likelihood.family == LOGISTIC
-    x, eta = location.predictor.design[: location.predictor.blocks[0]], location.offset
+    x, eta = (
+        location.predictor.design[: location.predictor.blocks[0]].astype(float),
+        location.offset,
+    )
     for _ in range(8 if logistic else 2):
         if logistic:
             score, curvature = y - expit(eta), expit(eta) * expit(-eta)

@@ -9,6 +9,8 @@ from hbsae.arrays import Floats, Ints
 NORMAL, MIXTURE, LOGISTIC = range(3)  # families of errors
 HALF_NORMAL, UNIFORM, WISHART, EXPONENTIAL = range(4)  # priors of an sd
 LOCATION, SCALE = range(2)  # the two predictors: of the mean, and of the log of the errors' sd
+# Early in the burn-in any step uphill is taken, and until its end the tilts are learnt.
+CLIMBING, TUNING, SAMPLING = range(3)
 # The rows of a fit, which has a column for each record. A predictor's own row holds its score.
 LOG_LIKELIHOOD, INVERSE_SD = 2, 3
 # For a plain 0 as an argument, Numba would compile the function a second time.
@@ -98,4 +100,5 @@ class Context(NamedTuple):
     other: Floats  # η of the other predictor
     predictor: Predictor
     working: Working
-    climbing: bool  # early in the burn-in, any step uphill is taken
+    stage: int
+    tilts: Floats  # this chain's corrections to the slope of each sd's approximate log marginal

@@ -20,13 +20,20 @@ from hbsae.estimators.unit_gibbs.translation import (
     translated,
 )
 from hbsae.estimators.unit_gibbs.tuning import Guess
-from hbsae.estimators.unit_gibbs.unit_arrays import LOCATION, SCALE, State
+from hbsae.estimators.unit_gibbs.unit_arrays import (
+    CLIMBING,
+    LOCATION,
+    SAMPLING,
+    SCALE,
+    TUNING,
+    State,
+)
 from hbsae.mcmc.settings import Settings
 from hbsae.mcmc.target import Draws
 from hbsae.progress import tracked
 from hbsae.seeds import stream
 
-_WINDOWS = np.array([0, 0.03, 0.08, 0.15, 0.3, 0.55, 1])  # of the burn-in; each ends with tuning
+_WINDOWS = np.array([0, 0.03, 0.08, 0.15, 0.35, 0.7, 1])  # of the burn-in, with tuning between
 _CLIMBING = 0.15  # of the burn-in
 _ACCEPTANCE = 0.6  # of the coefficients' moves
 
@@ -36,11 +43,12 @@ class _Chain:
     states: tuple[State, State]
     steps: Floats
     rng: np.random.Generator
+    tilts: Floats  # (predictor, sd)
     totals: Floats
     accepted: Floats
 
     def advance(self, fixed: tuple[Any, ...], thin: int, path: Floats, clusters: Floats) -> None:
-        own = self.states, self.steps, self.rng
+        own = self.tilts, self.states, self.steps, self.rng
         self.states, self.steps, accepted = advance(*fixed, *own, thin, path, clusters, self.totals)
         self.accepted += accepted
 
@@ -63,7 +71,12 @@ class UnitGibbs:
             each = zip(self._parts, workings, self._first, strict=True)
             location, scale = (tuning.start(*one, rng) for one in each)
             steps = self._guess.steps + rng.uniform(-1, 1, len(self._guess.steps))
-            chains.append(_Chain((location, scale), steps, rng, np.zeros((2, 2, 0)), np.zeros(2)))
+            tallies = (
+                np.zeros((2, max(len(location.sds), len(scale.sds)))),
+                np.zeros((2, 2, 0)),
+                np.zeros(2),
+            )
+            chains.append(_Chain((location, scale), steps, rng, *tallies))
         return chains
 
     def __call__(self, settings: Settings) -> Draws:
@@ -74,9 +87,10 @@ class UnitGibbs:
             for start, end in pairwise(ends):
                 for chain in chains:
                     chain.totals, chain.accepted = np.zeros((2, *guess.eta.shape)), np.zeros(2)
-                climbing = start < _CLIMBING * settings.burned
-                path, _ = self._run(pool, chains, guess, end - start, 1, shown[0], climbing)
-                guess = self._tuned(guess, chains, path)
+                stage = CLIMBING if start < _CLIMBING * settings.burned else TUNING
+                path, _ = self._run(pool, chains, guess, end - start, 1, shown[0], stage)
+                if end < settings.burned:  # the tilts must suit the last working likelihood
+                    guess = self._tuned(guess, chains, path)
             if path.shape[1] > 20:
                 sds = np.split(path, self._ends, axis=-1)[1::3]
                 guess = guess._replace(repeats=[tuning.repeats(each) for each in sds])
@@ -93,13 +107,13 @@ class UnitGibbs:
         kept: int,
         thin: int,
         what: str | None,
-        climbing: bool = False,
+        stage: int = SAMPLING,
     ) -> tuple[Floats, Floats]:
         """In short legs, because compiled code cannot be interrupted or report its progress."""
         likelihood, parts = self._likelihood, self._parts
         model = likelihood, components(), tuple(part.predictor for part in parts)
         proposals = tuning.mixture_proposal(likelihood, guess)
-        fixed = *model, tuning.workings(likelihood, parts, guess), *proposals, climbing
+        fixed = *model, tuning.workings(likelihood, parts, guess), *proposals, stage
         path = np.empty((len(chains), kept, self._ends[-1] + len(guess.steps)))
         count = len(parts[LOCATION].predictor.cluster_area) * parts[LOCATION].clustered
         clusters = np.empty((len(chains), kept, count), np.float32)  # by far the most numbers
