@@ -1,6 +1,6 @@
 """The move of the mixture's weights, together with σe.
 
-A long random walk runs on the binned residuals, which costs the same for any number of records.
+A long random walk runs on the binned residuals, where a step's cost hardly depends on their number.
 The true likelihood then accepts or rejects where it ends (Christen and Fox 2005). Its coordinates
 are the log sd of the middle component, which the data fix better than σe, and the mixture's steps.
 """
@@ -29,6 +29,7 @@ from hbsae.estimators.unit_gibbs.unit_arrays import (
 )
 
 _WALK = 120
+_RECORDS_A_STEP = 70  # a large survey narrows the ridges, and can afford a longer walk
 _BINS = 400  # on each side of zero
 
 
@@ -99,12 +100,12 @@ def _with_one_step_moved(components: Components, point: Floats, rng: np.random.G
 
 
 @compiled
-def _with_all_moved(point: Floats, root: Floats, rng: np.random.Generator) -> Floats:
-    trial, length = point.copy(), math.exp(0.7 * rng.standard_normal())
-    for k in range(len(point)):
-        noise = 1.5 / math.sqrt(len(point)) * length * rng.standard_normal()
-        for i in range(len(point)):
-            trial[i] += root[i, k] * noise
+def _along_an_axis(point: Floats, axes: Floats, rng: np.random.Generator) -> Floats:
+    """The longest axes, which come first, follow curved ridges, on which only a short stride stays."""
+    trial, k = point.copy(), int(len(point) * rng.random() ** 1.5)
+    stride = 3 * math.exp(-1.5 * abs(rng.standard_normal())) * rng.standard_normal()
+    for i in range(len(point)):
+        trial[i] += axes[i, k] * stride
     return trial
 
 
@@ -116,21 +117,22 @@ def move_mixture(
     location: Floats,
     scale: State,
     fit: Floats,
-    root: Floats,
+    axes: Floats,
     width: float,
     rng: np.random.Generator,
 ) -> tuple[Density, Floats]:
-    """`root` is of the coordinates' covariance. `scale` changes in place."""
+    """`axes` are the principal ones of the coordinates' covariance. `scale` changes in place."""
     bins = _binned(likelihood, location, fit, math.exp(scale.theta[0]), width)
-    point: Floats = np.empty(len(root))
+    point: Floats = np.empty(len(axes))
     point[0] = scale.theta[0] - math.log(density.sd)
     for i in range(1, len(point)):
         point[i] = density.steps[i - 1]
     first, prior = _approximate(components, bins, point, likelihood.unit_scale)
     value = first
-    for _ in range(_WALK):
-        if rng.random() < 0.4:
-            trial = _with_all_moved(point, root, rng)
+    length = _WALK + len(location) // _RECORDS_A_STEP
+    for _ in range(length):
+        if rng.random() * length > _WALK / 2:
+            trial = _along_an_axis(point, axes, rng)
         else:
             trial = _with_one_step_moved(components, point, rng)
         its_value, its_prior = _approximate(components, bins, trial, likelihood.unit_scale)

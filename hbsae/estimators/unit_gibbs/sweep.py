@@ -62,7 +62,7 @@ def advance(
     components: Components,
     predictors: tuple[Predictor, Predictor],
     workings: tuple[Working, Working],
-    mixture_root: Floats,
+    mixture_axes: Floats,
     bin_width: float,
     stage: int,
     tilts: Floats,
@@ -101,7 +101,7 @@ def advance(
                     location,
                     scale,
                     fit,
-                    mixture_root,
+                    mixture_axes,
                     bin_width,
                     rng,
                 )

@@ -134,10 +134,11 @@ def repeats(path: Floats) -> Ints:
 
 
 def mixture_proposal(likelihood: Likelihood, guess: Guess) -> tuple[Floats, float]:
-    """A root of the covariance of the mixture move's coordinates, and the width of its bins."""
+    """The principal axes of the mixture move's coordinates, and the width of its bins."""
     masses, scores = mixture.scores(mixture.weights_of(guess.steps))
     information = likelihood.weights.sum() * (scores[:, 1:].T * masses) @ scores[:, 1:]
     prior = np.diag(1 / np.append(1, mixture.STEP_SD) ** 2)
-    root = np.linalg.cholesky(np.linalg.inv(information + prior))
+    precisions, axes = np.linalg.eigh(information + prior)
+    axes *= np.sign(axes.sum(axis=0)) / np.sqrt(precisions)
     middle_sd = np.exp(guess.eta[1].mean()) / mixture.moments(mixture.weights_of(guess.steps))[1]
-    return root, float(middle_sd / 8)
+    return np.ascontiguousarray(axes), float(middle_sd / 8)
