@@ -54,25 +54,24 @@ def shape_measures(weights: Any) -> dict[str, Any]:
     }
 
 
-def scores(weights: Floats) -> tuple[Floats, Floats]:
-    """The probabilities of a grid of errors, and their scores (error, parameter): for the mean in
-    units of the errors' sd, for the log sd of the middle component, and for each step.
+def scores(weights: Floats, points: Floats) -> tuple[Floats, Floats]:
+    """At `points` on the components' own scale: the density, and the scores (point, parameter) for
+    the errors' mean in units of their sd, for their log sd, and for each step.
     """
-    (mean, sd), z = moments(weights), (_POINTS[:, None] - MEANS) / SDS
-    joint = weights * np.exp(-(z**2) / 2) / SDS
+    (mean, sd), z = moments(weights), (points[:, None] - MEANS) / SDS
+    joint = weights * np.exp(-(z**2) / 2) / (SDS * np.sqrt(2 * np.pi))
     density = joint.sum(axis=1)
-    shares, masses = joint / density[:, None], density * np.gradient(_POINTS)
+    shares = joint / density[:, None]
     slope = -(shares * z / SDS).sum(axis=1)
     # The mixture is centred, so a change in its weights also moves it.
     of_logits = shares - weights + np.outer(slope, weights * (MEANS - mean))
-    columns = [-slope * sd, -slope * (_POINTS - mean) - 1, of_logits @ PATHS]
-    return masses / masses.sum(), np.column_stack(columns)
+    return density, np.column_stack([-slope * sd, -slope * (points - mean) - 1, of_logits @ PATHS])
 
 
 def information(weights: Floats) -> Floats:
     """Fisher's, of one error, about its mean and its log sd. A normal's is 1 and 2."""
-    masses, of_parameters = scores(weights)
-    return masses @ of_parameters[:, :2] ** 2
+    density, of_parameters = scores(weights, _POINTS)
+    return (density * np.gradient(_POINTS)) @ of_parameters[:, :2] ** 2
 
 
 @dataclass(frozen=True, eq=False)

@@ -25,11 +25,13 @@ from hbsae.estimators.unit_gibbs.unit_arrays import (
     Components,
     Density,
     Likelihood,
+    Ridge,
     State,
 )
 
-_WALK = 120
-_RECORDS_A_STEP = 70  # a large survey narrows the ridges, and can afford a longer walk
+_WALK = 150
+_RECORDS_A_STEP = 150  # a large survey can afford a longer walk
+_LONGEST = 0.2  # stride in the log sd
 _BINS = 400  # on each side of zero
 
 
@@ -59,16 +61,22 @@ def _approximate(
 ) -> tuple[float, float]:
     """The log likelihood of the bins, and the log prior."""
     weights, mean, sd = mixture_weights(components, point[1:])
-    scale, total, densities = math.exp(-point[0]), 0.0, components.densities
+    scale, total = math.exp(-point[0]), 0.0
+    densities, slopes = components.densities, components.slopes
     for b in range(len(bins)):
         error = bins[b, 0] * scale + mean
         position = (error + components.reach) / components.spacing
         if 0 <= position < len(densities) - 1:
-            g, below, above = int(position), 0.0, 0.0
+            # A cubic, since over 100,000 records a straight line's errors add up to too much.
+            g, density = int(position), 0.0
+            t = position - g
+            upper, bend = t * t * (3 - 2 * t), components.spacing * t * (1 - t)
             for k in range(len(weights)):
-                below += weights[k] * densities[g, k]
-                above += weights[k] * densities[g + 1, k]
-            value = math.log(below + (position - g) * (above - below))
+                ends = (1 - upper) * densities[g, k] + upper * densities[g + 1, k]
+                density += weights[k] * (
+                    ends + bend * ((1 - t) * slopes[g, k] - t * slopes[g + 1, k])
+                )
+            value = math.log(density)
         else:
             value = far_tail(components, weights, error)[0]
         total += bins[b, 1] * (value - point[0])
@@ -100,12 +108,33 @@ def _with_one_step_moved(components: Components, point: Floats, rng: np.random.G
 
 
 @compiled
-def _along_an_axis(point: Floats, axes: Floats, rng: np.random.Generator) -> Floats:
-    """The longest axes, which come first, follow curved ridges, on which only a short stride stays."""
-    trial, k = point.copy(), int(len(point) * rng.random() ** 1.5)
-    stride = 3 * math.exp(-1.5 * abs(rng.standard_normal())) * rng.standard_normal()
-    for i in range(len(point)):
-        trial[i] += axes[i, k] * stride
+def _on_grid(ridge: Ridge, log_sd: float) -> tuple[int, float]:
+    """The interval that holds it, and the fraction of the way through."""
+    position = min(max((log_sd - ridge.first) / ridge.spacing, 0.0), len(ridge.centres) - 1.001)
+    return int(position), position - int(position)
+
+
+@compiled
+def _along_the_ridge(
+    ridge: Ridge, point: Floats, shortest: float, rng: np.random.Generator
+) -> Floats:
+    """The steps keep their distance from its centre."""
+    trial, centres = point.copy(), ridge.centres
+    trial[0] += shortest * (_LONGEST / shortest) ** rng.random() * rng.standard_normal()
+    for log_sd, sign in ((point[0], -1), (trial[0], 1)):
+        g, fraction = _on_grid(ridge, log_sd)
+        for i in range(centres.shape[1]):
+            trial[1 + i] += sign * ((1 - fraction) * centres[g, i] + fraction * centres[g + 1, i])
+    return trial
+
+
+@compiled
+def _across_the_ridge(ridge: Ridge, point: Floats, rng: np.random.Generator) -> Floats:
+    trial, axes = point.copy(), ridge.axes[_on_grid(ridge, point[0])[0]]
+    k, stride = int(len(axes) * rng.random()), 2 * math.exp(rng.standard_normal() / 2)
+    stride *= rng.standard_normal()
+    for i in range(len(axes)):
+        trial[1 + i] += axes[i, k] * stride
     return trial
 
 
@@ -117,22 +146,24 @@ def move_mixture(
     location: Floats,
     scale: State,
     fit: Floats,
-    axes: Floats,
-    width: float,
+    ridge: Ridge,
     rng: np.random.Generator,
 ) -> tuple[Density, Floats]:
-    """`axes` are the principal ones of the coordinates' covariance. `scale` changes in place."""
-    bins = _binned(likelihood, location, fit, math.exp(scale.theta[0]), width)
-    point: Floats = np.empty(len(axes))
+    """`scale` changes in place."""
+    bins = _binned(likelihood, location, fit, math.exp(scale.theta[0]), ridge.bin_width)
+    point: Floats = np.empty(1 + len(density.steps))
     point[0] = scale.theta[0] - math.log(density.sd)
     for i in range(1, len(point)):
         point[i] = density.steps[i - 1]
     first, prior = _approximate(components, bins, point, likelihood.unit_scale)
     value = first
-    length = _WALK + len(location) // _RECORDS_A_STEP
-    for _ in range(length):
-        if rng.random() * length > _WALK / 2:
-            trial = _along_an_axis(point, axes, rng)
+    shortest = min(1 / math.sqrt(len(location)), _LONGEST)
+    for _ in range(_WALK + len(location) // _RECORDS_A_STEP):
+        kind = rng.random()
+        if kind < 0.25:
+            trial = _along_the_ridge(ridge, point, shortest, rng)
+        elif kind < 0.65:
+            trial = _across_the_ridge(ridge, point, rng)
         else:
             trial = _with_one_step_moved(components, point, rng)
         its_value, its_prior = _approximate(components, bins, trial, likelihood.unit_scale)

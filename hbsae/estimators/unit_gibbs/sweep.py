@@ -22,6 +22,7 @@ from hbsae.estimators.unit_gibbs.unit_arrays import (
     Context,
     Likelihood,
     Predictor,
+    Ridge,
     State,
     Working,
 )
@@ -62,8 +63,7 @@ def advance(
     components: Components,
     predictors: tuple[Predictor, Predictor],
     workings: tuple[Working, Working],
-    mixture_axes: Floats,
-    bin_width: float,
+    ridge: Ridge,
     stage: int,
     tilts: Floats,
     states: tuple[State, State],
@@ -95,15 +95,7 @@ def advance(
             if likelihood.family == MIXTURE:
                 location, scale = both[LOCATION].eta, both[SCALE]
                 density, fit = move_mixture(
-                    likelihood,
-                    components,
-                    density,
-                    location,
-                    scale,
-                    fit,
-                    mixture_axes,
-                    bin_width,
-                    rng,
+                    likelihood, components, density, location, scale, fit, ridge, rng
                 )
         end = FIRST
         for kind, state in enumerate(both):

@@ -19,7 +19,7 @@ from hbsae.estimators.unit_gibbs.unit_arrays import (
 )
 from hbsae.mcmc.target import DISPERSION
 
-_SLOW = 0.45  # as an autocorrelation
+_SLOW = 0.45, 0.6  # autocorrelations that each call for one more repeat
 
 
 class Guess(NamedTuple):
@@ -128,17 +128,7 @@ def _working(part: Translated, precision: Floats, guess: Guess) -> Working:
 
 
 def repeats(path: Floats) -> Ints:
-    """Twice for the sds (chain, draw, sd) that are slow to forget their last value."""
+    """More than one for the sds (chain, draw, sd) that are slow to forget their last value."""
     squared_jumps = np.mean(np.diff(path, axis=1) ** 2, axis=(0, 1))
-    return 1 + (squared_jumps < 2 * (1 - _SLOW) * path.var(axis=(0, 1))).astype(np.intp)
-
-
-def mixture_proposal(likelihood: Likelihood, guess: Guess) -> tuple[Floats, float]:
-    """The principal axes of the mixture move's coordinates, and the width of its bins."""
-    masses, scores = mixture.scores(mixture.weights_of(guess.steps))
-    information = likelihood.weights.sum() * (scores[:, 1:].T * masses) @ scores[:, 1:]
-    prior = np.diag(1 / np.append(1, mixture.STEP_SD) ** 2)
-    precisions, axes = np.linalg.eigh(information + prior)
-    axes *= np.sign(axes.sum(axis=0)) / np.sqrt(precisions)
-    middle_sd = np.exp(guess.eta[1].mean()) / mixture.moments(mixture.weights_of(guess.steps))[1]
-    return np.ascontiguousarray(axes), float(middle_sd / 8)
+    slow = [squared_jumps < 2 * (1 - memory) * path.var(axis=(0, 1)) for memory in _SLOW]
+    return 1 + np.sum(slow, axis=0, dtype=np.intp)

@@ -48,6 +48,16 @@ class Density(NamedTuple):
     table: Floats  # (interval, power): the coefficients of a cubic
 
 
+class Ridge(NamedTuple):
+    """The posterior of the mixture's steps, on a grid of log sds of its middle component."""
+
+    first: float
+    spacing: float
+    centres: Floats  # (point, step)
+    axes: Floats  # (point, step, axis)
+    bin_width: float  # for the residuals
+
+
 class Predictor(NamedTuple):
     """η = design′θ + the area's effects times their covariates + the cluster's effect.
 

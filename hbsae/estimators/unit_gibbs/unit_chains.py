@@ -12,6 +12,7 @@ from hbsae.arrays import Floats, blocks
 from hbsae.components import mixture
 from hbsae.components.equations import Equation
 from hbsae.estimators.unit_gibbs import tuning
+from hbsae.estimators.unit_gibbs.ridge import no_ridge, ridge_at
 from hbsae.estimators.unit_gibbs.sweep import advance
 from hbsae.estimators.unit_gibbs.translation import (
     coefficient_prior,
@@ -23,6 +24,7 @@ from hbsae.estimators.unit_gibbs.tuning import Guess
 from hbsae.estimators.unit_gibbs.unit_arrays import (
     CLIMBING,
     LOCATION,
+    MIXTURE,
     SAMPLING,
     SCALE,
     TUNING,
@@ -112,8 +114,9 @@ class UnitGibbs:
         """In short legs, because compiled code cannot be interrupted or report its progress."""
         likelihood, parts = self._likelihood, self._parts
         model = likelihood, components(), tuple(part.predictor for part in parts)
-        proposals = tuning.mixture_proposal(likelihood, guess)
-        fixed = *model, tuning.workings(likelihood, parts, guess), *proposals, stage
+        first, mixed = chains[0], likelihood.family == MIXTURE
+        ridge = ridge_at(likelihood, first.states, first.steps) if mixed else no_ridge()
+        fixed = *model, tuning.workings(likelihood, parts, guess), ridge, stage
         path = np.empty((len(chains), kept, self._ends[-1] + len(guess.steps)))
         count = len(parts[LOCATION].predictor.cluster_area) * parts[LOCATION].clustered
         clusters = np.empty((len(chains), kept, count), np.float32)  # by far the most numbers
