@@ -41,7 +41,7 @@ from hbsae.estimators.unit_gibbs.unit_arrays import (
     State,
 )
 
-_SD_STEPS = 8
+_SD_STEPS, _FEW_EFFECTS = 8, 60
 _MOST_SURPRISE = 30.0  # of a log acceptance ratio, as far as a tilt learns from it
 
 
@@ -224,12 +224,17 @@ def _carried(
     tilt = context.tilts[index]
     new, first = sd, _marginal(sd, pull, precision) + tilt * sd
     marginal = first
-    for _ in range(_SD_STEPS):
-        length = context.working.sd_steps[index] * math.exp(rng.standard_normal() / 2)
-        trial = abs(new + length * rng.standard_normal())
+    few = len(effects) < _FEW_EFFECTS
+    for _ in range(_SD_STEPS * (4 if few else 1)):
+        if few and rng.random() < 0.5:  # their sd can range over orders of magnitude
+            log_stretch = 1.5 * rng.standard_normal()
+            trial = new * math.exp(log_stretch)
+        else:
+            length = context.working.sd_steps[index] * math.exp(rng.standard_normal() / 2)
+            trial, log_stretch = abs(new + length * rng.standard_normal()), 0.0
         its_marginal = _marginal(trial, pull, precision) + tilt * trial
         prior = _sd_prior(family, trial / scale) - _sd_prior(family, new / scale)
-        if math.log(rng.random()) < its_marginal - marginal + prior:
+        if math.log(rng.random()) < its_marginal - marginal + prior + log_stretch:
             new, marginal = trial, its_marginal
     change, correction = np.empty(len(effects)), first - marginal
     for i in range(len(effects)):
