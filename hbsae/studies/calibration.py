@@ -88,8 +88,8 @@ def check(
 
 
 def engines(name: str) -> tuple[str, ...]:
-    """NUTS runs a model with parts as `build()` has it, so one case with all of them serves."""
-    return ("gibbs",) if name in PARTS else ("gibbs", "nuts")
+    """NUTS is too slow on the models with parts. A test holds it to the gibbs engine there."""
+    return ("gibbs",) if name in PARTS or name.endswith("-parts") else ("gibbs", "nuts")
 
 
 def calibrate(
@@ -103,7 +103,7 @@ def calibrate(
         check_choice("engine", engine, _THIN)
     pairs = [(n, e) for n in names or CASES for e in engines(n) if engine in (None, e)]
     if not pairs:
-        raise SpecError(f"That case is not run on {engine}. Use 'all-parts', which includes it.")
+        raise SpecError(f"That case is not run on {engine}. Use engine 'gibbs'.")
     return pd.concat([check(*pair, replicates, seed, workers) for pair in pairs], ignore_index=True)
 
 
