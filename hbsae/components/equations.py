@@ -130,9 +130,11 @@ class Terms:
 
 def has_parts(data: UnitData, options: Mapping[str, Any]) -> bool:
     """Whether hierarchical Bayes has more to fit than a regression with area effects."""
-    switches = "cluster_effects", "area_scales", "contextual", "weighted", "variance_formula"
+    switches = "cluster_effects", "area_scales", "contextual", "weighted"
     formula = data.design.formula
-    shaped = options.get("errors") == "mixture"
+    given = options.get("variance_formula") is not None  # but "1" asks for nothing
+    unequal = given and varies(data.variance_design.matrix).any()
+    shaped = options.get("errors") == "mixture" or unequal
     return bool(any(map(options.get, switches)) or shaped or formula.groups or formula.smooths)
 
 
