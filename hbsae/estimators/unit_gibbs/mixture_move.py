@@ -130,7 +130,8 @@ def _along_the_ridge(
 
 @compiled
 def _across_the_ridge(ridge: Ridge, point: Floats, rng: np.random.Generator) -> Floats:
-    trial, axes = point.copy(), ridge.axes[_on_grid(ridge, point[0])[0]]
+    trial, nearest = point.copy(), _on_grid(ridge, point[0] + ridge.spacing / 2)[0]
+    axes = ridge.axes[nearest]
     k, stride = int(len(axes) * rng.random()), 2 * math.exp(rng.standard_normal() / 2)
     stride *= rng.standard_normal()
     for i in range(len(axes)):
