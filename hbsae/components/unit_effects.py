@@ -111,8 +111,10 @@ class UnitEffect(ABC):
         sd = pm.Exponential(f"{name}_sd", scale=typical, dims="indicator")
         raw = auxiliary(pm.Normal(f"u_{name}_raw", dims=self.dim))
         b = pm.Deterministic(f"u_{name}", sd[0] * raw, dims=self.dim)
-        given = {key: each for key, each in self.term(rows)._asdict().items() if each is not None}
-        return Term(**{key: pm.Data(f"{name}_{key}", given[key]) for key in given})(b)[:, None]
+        index, columns = self.term(rows)
+        given = {"index": index, "columns": columns}
+        data = {key: pm.Data(f"{name}_{key}", z) for key, z in given.items() if z is not None}
+        return Term(**data)(b)[:, None]
 
 
 @dataclass(frozen=True, eq=False)

@@ -115,7 +115,7 @@ class LogisticMixed(UnitModel):
 
         (equation,) = self.equations
         priors, rows = equation.priors, equation.rows
-        with pm.Model(coords=self._coords(population)) as model, equation.scope() as (x, area):
+        with pm.Model(coords=self.coords(population)) as model, equation.scope() as (x, area):
             beta = coefficients(priors)
             u = sum(effect.build(priors)[area] for effect in self.effects)  # u_d ~ N(0, σu²)
             others = sum(effect.build(rows) for effect in equation.effects)

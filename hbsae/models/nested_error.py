@@ -151,7 +151,7 @@ class NestedError(UnitModel):
         """
         import pymc as pm
 
-        with pm.Model(coords=self._coords(population)) as model:
+        with pm.Model(coords=self.coords(population)) as model:
             for equation in self.equations:
                 priors, rows = equation.priors, equation.rows
                 with equation.scope() as (x, area):

@@ -88,7 +88,7 @@ class UnitModel(Model[UnitFit]):
         self._notes = survey.notes + notes
         warn(*notes)
 
-    def _coords(self, population: Population | None) -> dict[str, Any]:
+    def coords(self, population: Population | None) -> dict[str, Any]:
         """With the records, and after the survey's areas any that only the `population` has."""
         data, labels = self.data, self.data.areas.labels.tolist()
         if population is not None:
