@@ -446,8 +446,8 @@ MUTATIONS = [
     ),
     Mutation(
         "parts-design-effect",
-        "return scaled / _design_effect(",
-        "return scaled + 0 * _design_effect(",
+        "return scaled / max(_design_effect(",
+        "return scaled + 0 * max(_design_effect(",
         "tests/models/unit/test_part_formulas.py::test_weights_add_up_to_the_effective_size",
     ),
 ]
