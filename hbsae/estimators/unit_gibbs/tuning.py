@@ -131,4 +131,4 @@ def repeats(path: Floats) -> Ints:
     """More than one for the sds (chain, draw, sd) that are slow to forget their last value."""
     squared_jumps = np.mean(np.diff(path, axis=1) ** 2, axis=(0, 1))
     slow = [squared_jumps < 2 * (1 - memory) * path.var(axis=(0, 1)) for memory in _SLOW]
-    return 1 + np.sum(slow, axis=0, dtype=np.intp)
+    return np.asarray(1 + np.sum(slow, axis=0), np.intp)
