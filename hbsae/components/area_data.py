@@ -145,6 +145,8 @@ def read_area_data(given: dict[str, Any], default_unit: str) -> AreaData:
         )
         direct, notes = direct.extended_to(areas), notes + more
         joined = f"{name} joined with {other.name}"
+    if given["time"] is not None:
+        direct = replace(direct, areas=direct.areas.over_time(given["time"], joined))
     return AreaData(
         direct, direct.areas.table(joined), name, formulas, source, notes, rates, survey
     )

@@ -68,6 +68,7 @@ class AreaModel(Model[AreaFit]):
         priors: Priors | None = None,
         estimator: str = "reml",
         rates: str | None = None,
+        time: str | None = None,
     ) -> None:
         super().__init__(locals())
         _check_arguments(self.arguments)

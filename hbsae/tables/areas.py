@@ -3,7 +3,7 @@
 import re
 import unicodedata
 from collections.abc import Iterable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any
 
@@ -13,6 +13,7 @@ from numpy.typing import NDArray
 
 from hbsae.arrays import Floats, Ints
 from hbsae.errors import DataError, counted, listing, nearest
+from hbsae.tables.periods import Periods
 from hbsae.tables.table import Table, factorized
 
 Key = tuple[str, ...]
@@ -71,6 +72,7 @@ class Areas:
 
     frame: pd.DataFrame
     id_names: tuple[str, ...]
+    time: str | None = None  # the id column that holds the period, if a model was told of one
 
     @classmethod
     def one_per_row(cls, table: Table, id_names: tuple[str, ...]) -> "Areas":
@@ -112,6 +114,23 @@ class Areas:
     @cached_property
     def keys(self) -> list[Key]:
         return keys_of(self.ids)
+
+    def over_time(self, column: str, name: str) -> "Areas":
+        """With `column` as their period. `name` is their table's, for messages."""
+        return replace(self, time=column)
+
+    @cached_property
+    def periods(self) -> Periods:
+        """There is one if there is no `time`."""
+        return Periods.single(len(self)) if self.time is None else Periods.of(self.ids[self.time])
+
+    @cached_property
+    def places(self) -> tuple[Ints, "Areas"]:
+        """Each row's place, and the places: the areas whatever their period, sorted by id."""
+        names = [name for name in self.id_names if name != self.time]
+        codes = self.ids.groupby(names).ngroup().to_numpy()
+        first = np.unique(codes, return_index=True)[1]
+        return codes, Areas(self.ids[names].iloc[first].reset_index(drop=True), tuple(names))
 
     def find(self, keys: list[Key]) -> Ints:
         """The position of each key among these areas, or -1."""
