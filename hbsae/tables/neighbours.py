@@ -1,0 +1,168 @@
+"""Which areas are neighbours, from pairs of ids, boundaries, a dict or a libpysal object."""
+
+import os
+from collections.abc import Iterable, Mapping
+from pathlib import Path
+from typing import Any, TypeAlias
+
+import numpy as np
+import pandas as pd
+
+from hbsae.arrays import Ints
+from hbsae.errors import DataError, HbsaeError, SpecError, counted, import_extra, listing, nearest
+from hbsae.tables.areas import Areas, Key, id_key
+from hbsae.tables.boundaries import join_boundaries
+from hbsae.tables.pairs import Pairs, positions_in, read_pairs
+from hbsae.tables.read import Source
+from hbsae.tables.table import Columns, column_names
+
+# Or a GeoDataFrame, a dict or a libpysal object, which a spec cannot hold.
+Neighbours: TypeAlias = Source
+
+_BOUNDARY_FILES = {".geojson", ".json", ".topojson", ".shp", ".zip", ".gpkg", ".fgb", ".kml"}
+# The widest gap between two neighbours, as a share of the root of the smaller one's surface.
+_SLIVER = 1e-3
+
+
+def read_neighbours(
+    source: Neighbours, places: Areas, area: Columns | None = None
+) -> tuple[Ints, list[str]]:
+    """The edges (edge, 2) as sorted, distinct positions i < j in `places`, and warnings.
+
+    `area` is the option `neighbour_area`: the id columns of boundaries, or those of a table of
+    pairs, first the area's and then its neighbour's. Places that `source` lacks become islands.
+    """
+    columns = None if area is None else column_names("neighbour_area", area)
+    if _is_boundaries(source):
+        return _from_boundaries(source, places, columns)
+    if isinstance(source, pd.DataFrame | str | os.PathLike) or _comes_from(source, "polars"):
+        return _joined(read_pairs(source, places, columns), places)
+    pairs = _listed_pairs(source, len(places.id_names))
+    if columns:
+        raise SpecError("neighbour_area names columns, and these neighbours have none. Remove it.")
+    return _joined(pairs, places)
+
+
+def _comes_from(source: object, package: str) -> bool:
+    return any(kind.__module__.startswith(package) for kind in type(source).__mro__)
+
+
+def _is_boundaries(source: object) -> bool:
+    if isinstance(source, str | os.PathLike):
+        return Path(source).suffix.lower() in _BOUNDARY_FILES
+    return _comes_from(source, "geopandas")
+
+
+def _edges(ends: Ints, name: str, advice: str) -> Ints:
+    """From (pair, 2) in any order, with −1 for what is not a place."""
+    ends = np.sort(ends, axis=1)
+    edges = np.unique(ends[(ends[:, 0] >= 0) & (ends[:, 0] < ends[:, 1])], axis=0)
+    if not len(edges):
+        raise DataError(
+            f"No two areas of the data are neighbours in {name}. {advice}, or leave out "
+            "`neighbours`."
+        )
+    return edges
+
+
+def _from_boundaries(
+    source: Any, places: Areas, columns: tuple[str, ...] | None
+) -> tuple[Ints, list[str]]:
+    name = f"'{os.fspath(source)}'" if isinstance(source, str | os.PathLike) else "the boundaries"
+    if isinstance(source, pd.DataFrame):
+        levels = [each for each in source.index.names if each and each not in source.columns]
+        source = source.reset_index(level=levels) if levels else source
+    try:
+        boundaries = join_boundaries(places, source, columns)
+    except HbsaeError as error:
+        raise type(error)(str(error).replace("`area`", "`neighbour_area`")) from None
+    rows = boundaries.rows[boundaries.rows >= 0]
+    shapes = boundaries.shapes.to_numpy()[boundaries.rows >= 0]
+    edges = _edges(rows[_touching(shapes)], name, "Give polygons that touch, or a table of pairs")
+    notes = [note.replace("The map", "The map of neighbours", 1) for note in boundaries.notes]
+    if len(islands := np.delete(places.labels, edges.ravel())):
+        notes.append(
+            f"In {name}, no area of the data touches {counted(islands, most=50)}. Such islands "
+            "borrow nothing from neighbours. To link them, give a table of pairs."
+        )
+    return edges, notes
+
+
+def _touching(shapes: Any) -> Ints:
+    """Queen contiguity, (pair, 2): shapes that share a point, or would but for a sliver."""
+    shapely = import_extra("shapely", "maps", "A map")
+    reach = _SLIVER * np.sqrt(shapely.area(shapes))
+    i, j = shapely.STRtree(shapes).query(shapes, predicate="dwithin", distance=reach)
+    return np.column_stack([i, j])[reach[i] <= reach[j]]
+
+
+def _listed_pairs(source: Any, width: int) -> Pairs:
+    """From a mapping of each id to its neighbours, as libpysal's W and Graph also hold."""
+    lists, weights = getattr(source, "neighbors", source), getattr(source, "weights", None)
+    if not isinstance(lists, Mapping):
+        raise SpecError(
+            "neighbours must be a table of pairs of ids, boundaries, a dict from each id to its "
+            f"neighbours, or a libpysal W or Graph, not {type(source).__name__}."
+        )
+    rows: list[tuple[Any, Any]] = []
+    for own, others in lists.items():
+        if isinstance(weights, Mapping):
+            others = dict(zip(others, weights[own], strict=True))
+        rows += [(own, other) for other in [own, *_members(others)]]
+    parted = all(isinstance(each, tuple) and len(each) == width for row in rows for each in row)
+
+    def key(label: Any) -> Key:
+        parts = tuple(map(id_key, label if isinstance(label, tuple) else [label]))
+        return parts if parted else ("/".join(parts),)
+
+    return Pairs([key(own) for own, _ in rows], [key(other) for _, other in rows], "the neighbours")
+
+
+def _members(others: Any) -> list[Any]:
+    """From a collection of ids, a mapping of ids to weights, or one id."""
+    if isinstance(others, Mapping):
+        return [other for other, weight in others.items() if weight != 0]
+    several = isinstance(others, Iterable) and not isinstance(others, str)
+    return [other for other in (others if several else [others]) if pd.isna(other) is not True]
+
+
+def _joined(pairs: Pairs, places: Areas) -> tuple[Ints, list[str]]:
+    # Each side is matched by itself, because only one may have lost its leading zeros.
+    (own, loose), (other, also_loose) = (
+        positions_in(places, side) for side in (pairs.own, pairs.other)
+    )
+    ends = np.column_stack([own, other])
+    found = zip([*pairs.own, *pairs.other], ends.T.ravel(), strict=True)
+    known = {"/".join(key): position >= 0 for key, position in found if key}
+    strays = sorted((label for label in known if not known[label]), key=lambda s: (len(s), s))
+    lost = [str(label) for label in np.delete(places.labels, ends[ends >= 0])]
+    hint = _guesses(lost, strays)
+    if len(lost) == len(places):
+        raise DataError(
+            f"No id in {pairs.name} ({listing(strays, 5) or 'there are none'}) matches any of "
+            f"{counted(lost, most=5)}.{hint} Give the neighbours by the ids that the data use."
+        )
+    if lost and "0" in strays and set(known) == set(map(str, range(len(known)))):
+        raise DataError(
+            f"The ids in {pairs.name} run from 0 to {len(known) - 1}, unlike the data's, so they "
+            "look like row numbers. Give the neighbours by the ids that the data use. In libpysal, "
+            "make those the index of the boundaries, and pass use_index=True."
+        )
+    edges = _edges(ends, pairs.name, "List the pairs of areas that touch")
+    notes = [*pairs.notes, *(loose or also_loose)]
+    if lost:
+        notes.append(
+            f"There is nothing in {pairs.name} on {counted(lost, most=50)}. These are taken as "
+            f"islands, which borrow nothing from neighbours.{hint}"
+        )
+    if strays:
+        notes.append(
+            f"The data have no row for {counted(strays, most=50)} of {pairs.name}, whose pairs are "
+            "left out. To keep and predict such an area, give it a row with a blank estimate."
+        )
+    return edges, notes
+
+
+def _guesses(lost: list[str], strays: list[str]) -> str:
+    close = [f"'{ours}' is '{theirs}'" for ours in lost[:20] if (theirs := nearest(ours, strays))]
+    return f" Check whether {listing(close, 5)}." if close else ""
