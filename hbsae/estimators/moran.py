@@ -1,7 +1,7 @@
 """Moran's I, with its exact mean and variance under permutation (Cliff and Ord 1981)."""
 
 import math
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 import scipy
@@ -62,7 +62,7 @@ def _centred(values: Floats) -> Floats:
     return np.where(known & (np.abs(filled - mean) > 1e-13 * np.abs(mean)), filled - mean, 0.0)
 
 
-def _products(total: float, squares: float, row_squares: float) -> Floats:
+def _products(total: float, squares: Any, row_squares: Any) -> Floats:
     """Σ a_ij a_ij, Σ a_ij a_ik and Σ a_ij a_kl, over indices that all differ.
 
     The arguments are Σ a_ij, Σ a_ij² and Σ_i (Σ_j a_ij)², of a symmetric matrix with no diagonal.
