@@ -1,15 +1,15 @@
 """The Gibbs engine for area-level models: chains on threads, tuned together in the burn-in."""
 
-from collections.abc import Callable, Iterator
+from collections.abc import Iterator
 from concurrent.futures import ThreadPoolExecutor
 from dataclasses import dataclass
 from functools import partial
-from itertools import pairwise
 from typing import Any
 
 import numpy as np
 
-from hbsae.arrays import Floats, blocks, matvec, outer, ratio
+from hbsae.arrays import Floats, blocks
+from hbsae.estimators.burn_in import Score, repeats, windows, working_likelihood
 from hbsae.estimators.gibbs.arguments import ModelArrays, Tuning
 from hbsae.estimators.gibbs.kernels import advance
 from hbsae.limits import check_memory
@@ -18,49 +18,13 @@ from hbsae.mcmc.target import DISPERSION, Chains, Draws
 from hbsae.progress import tracked
 from hbsae.seeds import stream
 
-_WINDOWS = np.array([0, 0.05, 0.1, 0.2, 0.4, 1])  # of the burn-in; each ends with new tuning
 _BURN_IN_THIN = 4  # for ζ, which only the working likelihood needs
-_MEMORY, _MOST_SWEEPS, _MOST_MOVES = 0.55, 4, 24
-_LEAST_INFORMATION = 1e-3
-
-# From (draw, area, indicator) values of ζ to the likelihood's score at each.
-Score = Callable[[Floats], Floats]
+_MOST_SWEEPS, _MOST_MOVES = 4, 24
 
 
 def as_stacks(values: Floats, information: Floats) -> dict[str, Any]:
     """A working likelihood, from arrays with the areas first."""
     return {"values": values.T.copy(), "information": information.transpose(1, 2, 0).copy()}
-
-
-def _working_likelihood(score: Score, latent: Floats) -> dict[str, Any]:
-    """The Gaussian whose score is the regression of the true score on draws of ζ.
-
-    By Stein's identity it then gives the posterior's own mean and covariance. The curvature at a
-    mode would be too sharp for rates near zero, and chains would stick in their long tails.
-    """
-    centre, size = latent.mean(axis=0), latent.shape[2]
-    mean, cross, scatter = np.zeros_like(centre), *np.zeros((2, *outer(centre).shape))
-    for part in blocks(len(latent), centre.size):
-        scores, gaps = score(latent[part]), latent[part] - centre
-        mean += scores.sum(axis=0) / len(latent)
-        cross += gaps.transpose(1, 2, 0) @ scores.swapaxes(0, 1)
-        scatter += gaps.transpose(1, 2, 0) @ gaps.swapaxes(0, 1)
-    # In standard units of the draws, where a precision of 1 is the posterior's own.
-    root = np.linalg.cholesky(scatter / len(latent) + 1e-14 * np.eye(size))
-    slopes = -np.linalg.solve(root, cross / len(latent)) @ root
-    precision, axes = np.linalg.eigh((slopes + slopes.swapaxes(1, 2)) / 2)
-    precision = np.maximum(precision, _LEAST_INFORMATION)[:, None, :]
-    inward, outward = np.linalg.inv(root).swapaxes(1, 2) @ axes, root @ axes
-    values = centre + matvec((outward / precision) @ outward.swapaxes(1, 2), mean)
-    return as_stacks(values, (inward * precision) @ inward.swapaxes(1, 2))
-
-
-def _repeats(path: Floats) -> int:
-    """How many sweeps it takes to about halve the slowest coordinate's autocorrelation."""
-    steps = np.mean(np.diff(path, axis=1) ** 2, axis=(0, 1))
-    memory = np.max(1 - ratio(steps, 2 * path.var(axis=(0, 1))))
-    memory = np.clip(np.nan_to_num(memory, nan=1), 0.01, 0.999)
-    return int(np.ceil(np.log(_MEMORY) / np.log(memory)))
 
 
 @dataclass
@@ -111,9 +75,9 @@ class Gibbs:
         check_memory(8.0 * len(chains) * cells, "Chains this long", "Lower `thin` or `burn_in`.")
         with ThreadPoolExecutor(len(chains)) as pool:
             run = partial(self._run, pool, chains, settings.progress)
-            for start, end in pairwise(np.unique(np.ceil(_WINDOWS * settings.burned).astype(int))):
-                step = int(np.gcd(end - start, _BURN_IN_THIN))
-                tuning = self._tuned(tuning, *run(tuning, (end - start) // step, step, "Burn-in"))
+            for length in windows(settings.burned):
+                step = int(np.gcd(length, _BURN_IN_THIN))
+                tuning = self._tuned(tuning, *run(tuning, length // step, step, "Burn-in"))
             thin = int(settings.thin) * tuning.sweeps
             path, latent = run(tuning, settings.kept, thin, "Sampling")
         draws = self.parameters(path[:, thin - 1 :: thin]) | {"zeta": latent}
@@ -157,8 +121,8 @@ class Gibbs:
         tuning = tuning._replace(coefficients=points[:, :count].mean(axis=0))
         if path.shape[1] >= 100:
             # Σ alone is cheap to move. Slow coefficients are held back by the areas.
-            sweeps = min(_repeats(path[..., :count]), _MOST_SWEEPS)
-            moves = min(-(-tuning.phi_moves * _repeats(path[..., count:]) // sweeps), _MOST_MOVES)
+            sweeps = min(repeats(path[..., :count]), _MOST_SWEEPS)
+            moves = min(-(-tuning.phi_moves * repeats(path[..., count:]) // sweeps), _MOST_MOVES)
             tuning = tuning._replace(phi_moves=moves, sweeps=sweeps)
         phi = points[:, count:]
         covariance = np.atleast_2d(np.cov(phi.T, ddof=0))
@@ -172,7 +136,7 @@ class Gibbs:
         latent = latent.reshape(-1, *latent.shape[2:])
         if len(latent) < 10 * latent.shape[2]:
             return tuning
-        return tuning._replace(**_working_likelihood(self.score, latent))
+        return tuning._replace(**as_stacks(*working_likelihood(self.score, latent)))
 
     def parameters(self, points: Floats) -> Draws:
         """B, the sds and any correlations, from (chain, draw, coordinate)."""
