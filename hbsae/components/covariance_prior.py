@@ -5,11 +5,13 @@ from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
+from scipy.special import betaincinv, gammaincinv, log_ndtr, ndtr, ndtri_exp
 
 from hbsae.arrays import Floats, Ints
-from hbsae.mcmc.target import Draws, auxiliary
+from hbsae.mcmc.target import Dims, Draws, auxiliary
 
 LKJ_SHAPE = 2.0
+_JITTER = 1e-11  # keeps a correlation matrix that rounding made singular positive definite
 
 
 @dataclass(frozen=True, eq=False)
@@ -44,6 +46,46 @@ class CovariancePrior:
             correlation = correlation_root @ correlation_root.T
             pm.Deterministic(f"{name}_corr", correlation, dims=(self.dim, f"other_{self.dim}"))
         return root
+
+    @property
+    def dims(self) -> Dims:
+        dims: Dims = {f"{self.name}_sd": (self.dim,)}
+        return dims | (
+            {f"{self.name}_corr": (self.dim, f"other_{self.dim}")} if self.correlated else {}
+        )
+
+    @property
+    def size(self) -> int:
+        """How many free parameters it has."""
+        count = len(self.scale)
+        return count * (count + 1) // 2 if self.correlated else count
+
+    def at(self, scores: Floats) -> Draws:
+        """The sds and correlations, from (draw, size) values that are standard normal a priori."""
+        count = len(self.scale)
+        own, pairs = scores[:, :count], np.zeros((len(scores), count, count))
+        if self.family == "half-normal":
+            sd = -self.scale * ndtri_exp(log_ndtr(-own) - np.log(2))
+        elif self.family == "uniform":
+            sd = self.scale * as_probability(own)
+        else:
+            freedom = _wishart_freedom(count, self.correlated)
+            sd = self.scale / np.sqrt(2 * gammaincinv(freedom / 2, as_probability(-own)))
+        if not self.correlated:
+            return {f"{self.name}_sd": sd}
+        below = (..., *np.tril_indices(count, -1))
+        if self.family == "wishart":
+            pairs[below] = scores[:, count:]
+            residual = (sd / self.scale)[:, :, None]
+            root = np.linalg.solve(np.eye(count) - residual * pairs, residual * np.eye(count))
+            length = np.linalg.norm(root, axis=2)
+            sd, root = self.scale * length, root / length[:, :, None]
+        else:
+            shape = _lkj_shapes(count)
+            pairs[below] = 2 * betaincinv(shape, shape, as_probability(scores[:, count:])) - 1
+            unexplained = np.exp(np.log1p(-(pairs**2)) @ np.tri(count, k=-1).T / 2)
+            root = (pairs + np.eye(count)) * unexplained
+        return {f"{self.name}_sd": sd, f"{self.name}_corr": root @ root.swapaxes(1, 2)}
 
     def start(self, guess: Floats) -> dict[str, Floats]:
         """Values of its free variables that put the sds near `guess`."""
@@ -85,6 +127,29 @@ class CovariancePrior:
         ]
 
 
+def as_probability(scores: Floats) -> Floats:
+    """Φ, which rounding would otherwise let reach 0 and 1."""
+    return np.minimum(np.maximum(ndtr(scores), 1e-30), 1 - 1e-12)
+
+
+def covariance_root(draws: Draws, name: str) -> Floats:
+    """Σ's Cholesky factor (draw, indicator, indicator), at pooled draws."""
+    sd = draws[f"{name}_sd"]
+    root = np.eye(sd.shape[1])
+    if f"{name}_corr" in draws:
+        root = np.linalg.cholesky(draws[f"{name}_corr"] + _JITTER * root)
+    return sd[:, :, None] * root
+
+
+def _lkj_shapes(count: int) -> Floats:
+    """Of the symmetric Beta distributions of the partial correlations."""
+    return LKJ_SHAPE + (count - 2 - np.tril_indices(count, -1)[1]) / 2
+
+
+def _wishart_freedom(count: int, correlated: bool) -> Floats:
+    return np.arange(1.0, count + 1) if correlated else np.ones(count)
+
+
 def _below_diagonal(values: Any, count: int) -> Any:
     """A strictly lower triangular matrix, filled row by row."""
     import pytensor.tensor as pt
@@ -101,7 +166,7 @@ def _lkj_root(name: str, count: int) -> Any:
     import pymc as pm
     import pytensor.tensor as pt
 
-    shape = LKJ_SHAPE + (count - 2 - np.tril_indices(count, -1)[1]) / 2
+    shape = _lkj_shapes(count)
     halved = auxiliary(pm.Beta(f"{name}_partial_corr", shape, shape))
     partial = _below_diagonal(2 * halved - 1, count)
     unexplained = pt.exp(pt.log1p(-(partial**2)) @ np.tri(count, k=-1).T / 2)
@@ -118,7 +183,7 @@ def _inverse_wishart_root(name: str, count: int, correlated: bool) -> Any:
     import pymc as pm
     import pytensor.tensor as pt
 
-    freedom = np.arange(1.0, count + 1) if correlated else np.ones(count)
+    freedom = _wishart_freedom(count, correlated)
     sd = 1 / pt.sqrt(auxiliary(pm.Gamma(f"{name}_precision", freedom / 2, 0.5)))
     root = residual = sd[:, None] * np.eye(count)
     if correlated:

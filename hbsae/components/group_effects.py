@@ -1,6 +1,7 @@
 """The effects that a formula's (1 | group) adds to an area-level model."""
 
 import re
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from typing import Any, Self
 
@@ -8,11 +9,10 @@ import numpy as np
 
 from hbsae.arrays import Floats, Ints, Mask, sums
 from hbsae.components.area_data import AreaData
-from hbsae.components.covariance_prior import CovariancePrior
-from hbsae.components.effects import Effect
+from hbsae.components.level_effects import LevelEffects
 from hbsae.components.priors import ScaledPriors
 from hbsae.errors import DataError
-from hbsae.mcmc.target import Draws, auxiliary
+from hbsae.mcmc.target import Draws
 from hbsae.tables.categories import group_rows
 from hbsae.tables.design_matrix import present_column
 
@@ -20,54 +20,43 @@ _TAKEN = ("area", "unit", "raw", "effect", "prior", "other")  # by other variabl
 
 
 @dataclass(frozen=True, eq=False)
-class GroupEffects(Effect):
-    """v_g ~ N(0, Σ_v) for each group g, shared by its areas. Σ_v has the same prior as Σ.
+class GroupEffects(LevelEffects):
+    """v_g ~ N(0, Σ_v) for each group g, shared by its areas."""
 
-    Its variables are u_<name>, <name>_sd and <name>_corr.
-    """
-
-    name: str
-    levels: list[str]
     codes: Ints  # each area's group
-    included: Mask  # the indicators whose formula has it
-    correlated: bool
 
-    def _prior(self, priors: ScaledPriors) -> CovariancePrior:
-        scale = priors.asked.area_scale(priors.spread)[self.included]
-        dim = "indicator" if self.included.all() else f"{self.name}_indicator"
-        correlated = self.correlated and len(scale) > 1
-        return CovariancePrior(self.name, priors.asked.area_effects, scale, correlated, dim)
+    @property
+    def weights(self) -> Floats:
+        return self.level_root[self.codes]
+
+    @property
+    def level_root(self) -> Floats:
+        return np.eye(len(self.levels))
 
     def build(self, priors: ScaledPriors) -> Any:
         import pymc as pm
 
-        model, prior, groups = pm.modelcontext(None), self._prior(priors), f"{self.name}_level"
-        names = np.array(priors.indicators)[self.included].tolist()
-        model.add_coords({groups: self.levels, prior.dim: names, f"other_{prior.dim}": names})
-        root = prior.build()
-        raw = auxiliary(pm.Normal(f"u_{self.name}_raw", dims=(groups, prior.dim)))
-        v = pm.Deterministic(f"u_{self.name}", raw @ root.T, dims=(groups, prior.dim))
-        return v[pm.Data(f"{self.name}_index", self.codes, dims="area")] @ self._placement
-
-    @property
-    def _placement(self) -> Floats:
-        """From its own indicators to all."""
-        return np.eye(len(self.included))[self.included]
+        v = self.build_levels(priors)
+        return v[pm.Data(f"{self.name}_index", self.codes, dims="area")] @ self.placement
 
     def mean(self, draws: Draws) -> Floats:
-        return draws[f"u_{self.name}"][:, self.codes] @ self._placement
+        return draws[f"u_{self.name}"][:, self.codes] @ self.placement
 
     def only(self, areas: Mask) -> Self:
         return replace(self, codes=self.codes[areas])
 
     def prior_warnings(self, priors: ScaledPriors, draws: Draws, used: Mask) -> list[str]:
         counts = [len(np.unique(self.codes[rows])) for rows in used.T[self.included]]
-        names = np.array(priors.indicators)[self.included].tolist()
-        return self._prior(priors).warnings(draws, np.array(counts), names)
+        return self.prior(priors).warnings(draws, np.array(counts), self.indicators(priors))
 
 
-def group_effects(data: AreaData, used: Mask, correlated: bool) -> tuple[GroupEffects, ...]:
-    """One for each (1 | group) of any formula. `used` says where there are data."""
+def group_effects(
+    data: AreaData, used: Mask, correlated: bool, taken: Sequence[str] = ()
+) -> tuple[GroupEffects, ...]:
+    """One for each (1 | group) of any formula. `used` says where there are data.
+
+    Other parts of the model have `taken` some names.
+    """
     effects: dict[str, GroupEffects] = {}
     for columns in dict.fromkeys(group for each in data.designs for group in each.formula.groups):
         for column in columns:
@@ -79,10 +68,10 @@ def group_effects(data: AreaData, used: Mask, correlated: bool) -> tuple[GroupEf
                 ":".join(columns), codes[used[:, k]], data.designs[k].matrix[used[:, k]]
             )
         name = re.sub(r"\W", "_", "_".join(columns))
-        while name in (*_TAKEN, *effects):
+        while name in (*_TAKEN, *taken, *effects):
             name += "_group"
         effects[name] = GroupEffects(
-            name, list(map(str, groups.labels)), codes, included, correlated
+            name, list(map(str, groups.labels)), included, correlated, codes
         )
     return tuple(effects.values())
 
