@@ -9,6 +9,8 @@ from scipy.special import expit, logit
 
 from hbsae.arrays import Floats
 
+_LARGEST_LOG = 300.0  # only a search for a mode goes this far, and its squares must stay finite
+
 
 @dataclass(frozen=True, eq=False)
 class Link(ABC):
@@ -55,6 +57,30 @@ class Identity(Link):
 
     def build_latent(self, values: Any) -> Any:
         return values
+
+
+class Log(Link):
+    name = "log"
+    ordered = False
+
+    def values(self, latent: Floats) -> Floats:
+        return np.exp(np.clip(latent, -_LARGEST_LOG, _LARGEST_LOG))
+
+    def jacobian(self, latent: Floats) -> Floats:
+        return self.values(latent)[..., None] * np.eye(latent.shape[-1])
+
+    def build(self, latent: Any) -> Any:
+        import pymc as pm
+
+        return pm.math.exp(latent)
+
+    def latent(self, values: Floats) -> Floats:
+        return np.log(values)
+
+    def build_latent(self, values: Any) -> Any:
+        import pymc as pm
+
+        return pm.math.log(values)
 
 
 class Logit(Link):
@@ -151,5 +177,5 @@ class Shares(LogRatio):
 
 LINKS: dict[str, type[Link]] = {
     each.name: each
-    for each in (Identity, Logit, LogRatio, Shares)  # type: ignore[type-abstract]
+    for each in (Identity, Log, Logit, LogRatio, Shares)  # type: ignore[type-abstract]
 }

@@ -153,17 +153,17 @@ class CategoricalSampling(MultinomialSampling):
         return shares[..., :-1]
 
 
-def checked_sizes(direct: DirectTable) -> tuple[Floats, list[str]]:
+def checked_sizes(direct: DirectTable, name: str = "multinomial") -> tuple[Floats, list[str]]:
     """The areas' effective sample sizes, and warnings."""
     if not all(direct.proportions or ()):
         raise SpecError(
-            "The multinomial sampling model is for headcounts and proportions: other indicators "
+            f"The {name} sampling model is for headcounts and proportions: other indicators "
             'vary differently. Use sampling = "normal", with smooth = true if domains are small.'
         )
     source = "n" if np.isnan(direct.n_effective).all() else "n_effective"
     if source == "n" and not (direct.n > 0).any():
         raise SpecError(
-            "The multinomial sampling model needs sample sizes. Name their column in `n` "
+            f"The {name} sampling model needs sample sizes. Name their column in `n` "
             "(with sampling variances) or in `n_effective`."
         )
     size = effective_sizes(direct)

@@ -57,6 +57,9 @@ class SamplingModel(ABC):
     def curvature(self, theta: Floats) -> tuple[Floats, Floats]:
         """The score and Fisher's information in θ."""
 
+    def score(self, theta: Floats) -> Floats:
+        return self.curvature(theta)[0]
+
     @abstractmethod
     def variance(self, theta: Floats) -> Floats:
         """Of each direct estimate."""
@@ -65,6 +68,14 @@ class SamplingModel(ABC):
     def replicate(self, theta: Floats, rng: np.random.Generator) -> Floats:
         """Direct estimates that another sample could have given."""
 
-    @abstractmethod
     def discrepancies(self, theta: Floats, rng: np.random.Generator) -> tuple[Floats, Floats]:
-        """Of the data and of a replicate, (draw, 1 + indicator): overall, then by indicator."""
+        """Of the data and of a replicate, (draw, 1 + indicator): overall, then by indicator.
+
+        By default they are Pearson's, for indicators that err independently.
+        """
+
+        def discrepancy(values: Floats) -> Floats:
+            each = (self.used * (values - theta) ** 2 / self.variance(theta)).sum(axis=1)
+            return np.column_stack([each.sum(axis=1), each])
+
+        return discrepancy(self.values), discrepancy(self.replicate(theta, rng))

@@ -11,6 +11,7 @@ from hbsae.arrays import Floats, Mask, diagonal
 from hbsae.errors import DataError, SpecError, check_choice, listing, nearest, suggestion
 from hbsae.tables.areas import Areas, total_warnings
 from hbsae.tables.covariance import invalid
+from hbsae.tables.events import per_exposure, with_rates
 from hbsae.tables.table import Columns, Table, column_names
 
 # The value that stands for "everyone" in each unit.
@@ -38,6 +39,7 @@ class DirectTable:
     n_by_indicator: Floats | None = None  # (area, indicator), where missing values differ
     n_effective_by_indicator: Floats | None = None  # for a model's own use; never saved
     exact: Mask | None = None  # (area, indicator): known from a full enumeration
+    exposure: Floats | None = None  # (area, indicator), where the values are counts per unit of it
 
     @classmethod
     def without_errors(cls, areas: Areas, units: dict[str, str], values: Floats) -> "DirectTable":
@@ -60,6 +62,7 @@ class DirectTable:
             "bootstrap",
             "bases",
             "exact",
+            "exposure",
             "n_by_indicator",
             "n_effective_by_indicator",
         )
@@ -117,7 +120,7 @@ class DirectTable:
 
         arrays = {name: pad(name) for name in ("values", "covariance", "n_effective", "people")}
         arrays |= {name: pad(name, axis=1) for name in ("bootstrap", "people_replicates")}
-        arrays |= {name: pad(name, fill=0) for name in ("n", "n_by_indicator", "exact")}
+        arrays |= {name: pad(name, fill=0) for name in ("n", "n_by_indicator", "exact", "exposure")}
         return replace(self, areas=areas, **arrays)
 
 
@@ -130,6 +133,11 @@ class DirectColumns:
     cv_pct: Columns | None = None
     n: str | None = None
     n_effective: str | None = None
+    events: Columns | None = None
+
+    def has_errors(self, table: Table, indicators: tuple[str, ...]) -> bool:
+        named = any(getattr(self, option) is not None for option in _MEANINGS)
+        return named or any(f"var_{name}" in table for name in indicators)
 
 
 def read_direct(
@@ -144,11 +152,14 @@ def read_direct(
 
     A model `needs` the "covariances", or "any" that there are, or at most the "variances".
     """
-    areas = Areas.one_per_row(table, column_names("area", area))
-    total_warnings(areas, table.name, refuse=True)  # before its numbers draw other complaints
-    table = table.labelled(areas.labels)
+    areas, table = _labelled(table, area)
     units = _units(unit, len(indicators))
     table = _in_declared_units(table, indicators, units, columns)
+    if columns.events is not None:
+        whole = np.array([WHOLE[each] for each in units])
+        table = with_rates(table, indicators, columns.events, columns.n, whole)
+        if not columns.has_errors(table, indicators):  # as in a simple random sample
+            columns, needs = replace(columns, n_effective=columns.n_effective or columns.n), "any"
     values = np.column_stack([table.numbers(name) for name in indicators])
     check_ranges(table, indicators, units, values)
     covariance, notes = _covariance(table, indicators, values, columns, needs)
@@ -160,6 +171,24 @@ def read_direct(
         raise DataError(f"Column '{columns.n_effective}' of {table.name} is empty. Fill it in.")
     notes = [*table.notes, *total_warnings(areas, table.name, n), *notes]
     return DirectTable(areas, indicators, units, values, covariance, n, n_effective), notes
+
+
+def read_counts(
+    table: Table, area: Columns, indicators: tuple[str, ...], exposure: Columns
+) -> tuple[DirectTable, list[str]]:
+    """The direct estimates are counts per unit of exposure, with the Poisson variance."""
+    areas, table = _labelled(table, area)
+    values, sizes = per_exposure(table, indicators, exposure)
+    direct = DirectTable.without_errors(areas, dict.fromkeys(indicators, "amount"), values)
+    covariance = (values / np.where(sizes > 0, sizes, np.nan))[..., None] * np.eye(len(indicators))
+    notes = [*table.notes, *total_warnings(areas, table.name, sizes[:, 0])]
+    return replace(direct, covariance=covariance, exposure=sizes), notes
+
+
+def _labelled(table: Table, area: Columns) -> tuple[Areas, Table]:
+    areas = Areas.one_per_row(table, column_names("area", area))
+    total_warnings(areas, table.name, refuse=True)  # before its numbers draw other complaints
+    return areas, table.labelled(areas.labels)
 
 
 def _in_declared_units(

@@ -1,6 +1,7 @@
 """How several rates relate: nested, the shares of one outcome's categories, or separate."""
 
 from collections.abc import Mapping
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -83,3 +84,12 @@ def unit_covariance(rates: Floats, relation: str | None) -> Floats:
     else:
         both = np.minimum(rates[:, :, None], rates[:, None, :])
     return both - outer(rates)
+
+
+def with_binomial_covariance(direct: DirectTable, relation: str | None) -> DirectTable:
+    """That of a simple random sample of the effective size. Separate rates' are independent."""
+    size = np.where(direct.n_effective > 0, direct.n_effective, np.nan)[:, None, None]
+    covariance = unit_covariance(_fractions(direct), relation) * outer(direct.whole) / size
+    if relation == "separate" or (relation != "shares" and not in_order(direct)):
+        covariance = np.where(np.eye(len(direct.indicators)), covariance, 0)
+    return replace(direct, covariance=covariance)
