@@ -33,11 +33,12 @@ def _sampler(target: Target, settings: Settings) -> tuple[str, Sampler]:
 
 def run_chains(target: Target, asked: Settings) -> Posterior:
     advice = "Lower `draws`; `thin` lengthens chains without storing more."
-    check_stored(int(asked.chains) * asked.kept, target.draw_size, advice)
+    draws = asked.draws or target.default_draws
+    check_stored(int(asked.chains) * int(draws), target.draw_size, advice)
     with one_blas_thread():
         engine, sampler = _sampler(target, asked)
         accept = asked.target_accept or target.target_accept
-        settings = replace(asked, engine=engine, target_accept=accept)
+        settings = replace(asked, draws=draws, engine=engine, target_accept=accept)
         return _until_converged(target, sampler, settings, asked)
 
 

@@ -13,7 +13,7 @@ from typing import Any, ClassVar
 import numpy as np
 
 from hbsae.arrays import Floats, Ints, blocks
-from hbsae.mcmc.settings import Settings
+from hbsae.mcmc.settings import DEFAULT_DRAWS, Settings
 
 # Chains start up to this far from the centre in each unconstrained coordinate: a factor of 7 in a
 # standard deviation, and about four posterior standard deviations in a coefficient.
@@ -104,6 +104,10 @@ class Target(ABC):
     def target_accept(self) -> float | None:
         """For NUTS, where the usual one would diverge."""
         return None
+
+    @property
+    def default_draws(self) -> int:
+        return DEFAULT_DRAWS
 
     @property
     def unchecked(self) -> tuple[str, ...]:

@@ -1,0 +1,1 @@
+"""A sampler for area-level models whose effects are normal given a few hyperparameters."""
