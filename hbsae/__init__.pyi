@@ -16,6 +16,7 @@ from .models.logistic_mixed import LogisticMixed as LogisticMixed
 from .models.logistic_normal import LogisticNormal as LogisticNormal
 from .models.nested_error import NestedError as NestedError
 from .models.normal_normal import FayHerriot as FayHerriot, NormalNormal as NormalNormal
+from .models.poisson import Poisson as Poisson
 from .report.page import write_report as write_report
 from .report.workbook import write_excel as write_excel
 from .results.composites import dashboard as dashboard

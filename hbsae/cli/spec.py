@@ -122,6 +122,7 @@ KINDS = {
     "normal-normal": hbsae.NormalNormal,
     "fay-herriot": hbsae.FayHerriot,
     "logistic-normal": hbsae.LogisticNormal,
+    "poisson": hbsae.Poisson,
     "nested-error": hbsae.NestedError,
     "logistic-mixed": hbsae.LogisticMixed,
 }

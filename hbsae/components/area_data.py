@@ -14,9 +14,21 @@ from hbsae.survey.error_structure import ErrorStructure
 from hbsae.tables.covariates import join_covariates
 from hbsae.tables.design_effect import unit_warnings
 from hbsae.tables.design_matrix import DesignMatrix, check_estimable, design_matrix
-from hbsae.tables.direct_table import DirectColumns, DirectTable, check_ranges, read_direct
+from hbsae.tables.direct_table import (
+    DirectColumns,
+    DirectTable,
+    check_ranges,
+    read_counts,
+    read_direct,
+)
 from hbsae.tables.formula import Formula, parse_formulas
-from hbsae.tables.rates import check_shares, exhaustive, in_order, relation_of
+from hbsae.tables.rates import (
+    check_shares,
+    exhaustive,
+    in_order,
+    relation_of,
+    with_binomial_covariance,
+)
 from hbsae.tables.read import read_table
 from hbsae.tables.table import Table, column_names
 
@@ -25,6 +37,11 @@ _PERHAPS_SHARES = (
     "The rates {} in {} are in order, so they are modelled as nested. But they also add up to "
     "everyone in every area. If they are one outcome's categories, set rates = 'shares'; if not, "
     "rates = 'nested'."
+)
+_RAW_BINOMIAL = (
+    "Each rate's variance is taken as p(1 − p)/n at its own estimate, which gives low rates too "
+    "much weight. For events out of n, prefer the Logistic-Normal model with sampling = "
+    "'multinomial', which is the binomial for one rate."
 )
 
 
@@ -102,8 +119,6 @@ class AreaData:
 def read_area_data(given: dict[str, Any], default_unit: str) -> AreaData:
     """From a model's arguments."""
     formulas, data = parse_formulas(given["formula"]), given["data"]
-    if any(each.smooths for each in formulas):
-        raise SpecError("s(x) is for unit-level models. At area level, use bs(x, df=4) or poly.")
     indicators = tuple(name for each in formulas for name in each.responses)
     if len(indicators) > MAX_JOINT_INDICATORS:
         raise SpecError(
@@ -123,16 +138,15 @@ def read_area_data(given: dict[str, Any], default_unit: str) -> AreaData:
         raise SpecError("Name the table's column of area ids in `area`.")
     else:
         table = read_table(data, "data", {*column_names("area", area), *as_written})
-        normal = given["sampling"] == "normal"
-        pooled = given["smooth"] or (rates == "separate" and not normal)
-        needs = "any" if pooled else "covariances" if normal else "variances"
-        unit = default_unit if given["unit"] is None else given["unit"]
-        columns = DirectColumns(*(given[each.name] for each in fields(DirectColumns)))
-        direct, notes = read_direct(table, area, indicators, unit, columns, needs)
+        direct, notes = _from_table(table, indicators, given, default_unit)
         name, source, notes = table.name, {"unit": direct.units}, notes + unit_warnings(direct)
         if rates is None and default_unit == "fraction" and exhaustive(direct):
             rates = None if in_order(direct) else "shares"
             notes += [_PERHAPS_SHARES.format(listing(indicators), name)] * (rates is None)
+        if given["events"] is not None and np.isnan(direct.variance).all():
+            direct = with_binomial_covariance(direct, rates)
+            raw = given["sampling"] == "normal" and not given["smooth"]
+            notes += [_RAW_BINOMIAL] * (raw and given["transform"] != "arcsine")
     if rates == "shares":
         check_shares(direct, name)
     joined = name
@@ -150,6 +164,21 @@ def read_area_data(given: dict[str, Any], default_unit: str) -> AreaData:
     return AreaData(
         direct, direct.areas.table(joined), name, formulas, source, notes, rates, survey
     )
+
+
+def _from_table(
+    table: Table, indicators: tuple[str, ...], given: dict[str, Any], default_unit: str
+) -> tuple[DirectTable, list[str]]:
+    if given["sampling"] == "poisson":
+        return read_counts(table, given["area"], indicators, given["exposure"])
+    normal, arcsine = given["sampling"] == "normal", given["transform"] == "arcsine"
+    pooled = given["smooth"] or arcsine or (given["rates"] == "separate" and not normal)
+    needs = "any" if pooled else "covariances" if normal else "variances"
+    if arcsine or given["events"] is not None:
+        default_unit = "fraction"
+    unit = default_unit if given["unit"] is None else given["unit"]
+    columns = DirectColumns(*(given[each.name] for each in fields(DirectColumns)))
+    return read_direct(table, given["area"], indicators, unit, columns, needs)
 
 
 def _from_survey(

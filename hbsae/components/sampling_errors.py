@@ -7,8 +7,9 @@ import numpy as np
 
 from hbsae.arrays import Floats, Ints, Mask, outer, ratio, sums
 from hbsae.components.area_data import AreaData
+from hbsae.components.area_transforms import AreaTransform, LogTransform
 from hbsae.components.binomial_sampling import BinomialSampling
-from hbsae.components.hierarchy import SAMPLING_MODELS
+from hbsae.components.hierarchy import OF_COUNTS, SAMPLING_MODELS
 from hbsae.components.links import Identity, Link
 from hbsae.components.multinomial_sampling import CategoricalSampling
 from hbsae.components.sampling_model import SamplingModel
@@ -36,21 +37,29 @@ class SamplingErrors:
     notes: list[str]
 
 
-def sampling_errors(data: AreaData, link: Link, sampling: str, smooth: bool) -> SamplingErrors:
+def sampling_errors(
+    data: AreaData, link: Link, sampling: str, smooth: bool, transform: AreaTransform | None = None
+) -> SamplingErrors:
     direct, structure = data.modelled, data.structure
     options, notes = dict[str, Any](), list[str]()
     if structure is not None:
         direct = replace(direct, n_effective_by_indicator=structure.size)
         direct = _without_bias(direct, structure.correction, options, notes)
-    if smooth:
-        matrices = [design.matrix for design in data.designs]
+    matrices = [design.matrix for design in data.designs]
+    if transform is not None:
+        transform.check(direct)
+    if smooth and isinstance(transform, LogTransform):
+        direct, options["smoothing"] = _smooth_relative(direct, matrices, structure), "log-variance"
+    elif smooth:
         covariance, options["smoothing"] = smooth_covariances(
             direct, matrices, data.rates, structure
         )
         direct = replace(direct, covariance=covariance)
+    if transform is not None:
+        direct = transform.applied(direct)
     if direct.known.any():
         direct = _with_known(direct, link)
-    kind = SAMPLING_MODELS[sampling]
+    kind = (SAMPLING_MODELS | OF_COUNTS)[sampling]
     if sampling == "multinomial":
         kind = _MULTINOMIAL.get(data.rates or "nested", kind)
     independent, on_sampling = kind.of(direct)
@@ -71,6 +80,23 @@ def sampling_errors(data: AreaData, link: Link, sampling: str, smooth: bool) -> 
     options["shared_errors"] = {"blocks": len(typical), "share": float(share[share > 0].mean())}
     shared = SharedErrors.of(block, common, link, typical)
     return SamplingErrors(independent, kind.of(own)[0], shared, options, notes + on_sampling)
+
+
+def _smooth_relative(
+    direct: DirectTable, designs: list[Floats], structure: ErrorStructure | None
+) -> DirectTable:
+    """Smooth the squared CVs, which are the variances on the log scale."""
+    level = np.where(direct.present, direct.values, 1)
+    relative = replace(
+        direct,
+        covariance=direct.covariance / outer(level),
+        units=("amount",) * len(direct.units),
+        proportions=(False,) * len(direct.units),
+    )
+    if structure is not None:
+        structure = replace(structure, unit_variance=structure.unit_variance / level**2)
+    smoothed = smooth_covariances(relative, designs, None, structure)[0]
+    return replace(direct, covariance=smoothed * outer(level))
 
 
 def _without_bias(

@@ -8,7 +8,7 @@ from typing import Any, ClassVar
 
 import numpy as np
 
-from hbsae.arrays import blocks, matvec
+from hbsae.arrays import Floats, blocks, matvec
 from hbsae.components import shared_errors
 from hbsae.components.hierarchy import Hierarchy
 from hbsae.components.normal_sampling import NormalSampling
@@ -23,6 +23,7 @@ from hbsae.mcmc.target import Dims, Draws, Graph, Sampler, Target, auxiliary, po
 class AreaTarget(Target):
     dims: ClassVar[Dims] = {
         "theta": ("area", "indicator"),
+        "zeta": ("area", "indicator"),
         "beta": ("term", "indicator"),
         "area_sd": ("indicator",),
         "area_corr": ("indicator", "other_indicator"),
@@ -35,6 +36,10 @@ class AreaTarget(Target):
 
     def fast_sampler(self) -> Sampler | None:
         return area_sampler(self.hierarchy.only(self.hierarchy.sampled), self.priors)
+
+    @property
+    def unchecked(self) -> tuple[str, ...]:
+        return ("zeta",)
 
     @property
     def target_accept(self) -> float | None:
@@ -120,9 +125,21 @@ class AreaTarget(Target):
                     else Conditional.of(others, mean, root).latent(standard)
                 )
                 start += len(mean)
-        unchanged = hierarchy.gaussian and not hierarchy.errors
-        for part in () if unchanged else blocks(len(theta), theta[0].size):
-            common = hierarchy.shared_error({name: each[part] for name, each in flat.items()})
-            theta[part] = hierarchy.link.values(theta[part] - common)
         kept = {name: value for name, value in draws.items() if name != "zeta"}
-        return {"theta": theta.reshape(*draws["beta"].shape[:2], *theta.shape[1:]), **kept}
+        return area_values(hierarchy, theta, kept)
+
+
+def area_values(hierarchy: Hierarchy, latent: Floats, others: Draws) -> Draws:
+    """`others` and θ, which is made in place from pooled draws of ζ plus any shared errors.
+
+    Under a transform ζ is kept too, since θ may not determine it.
+    """
+    flat, shape = pooled(others), (*others["beta"].shape[:2], *latent.shape[1:])
+    unchanged = hierarchy.gaussian and not hierarchy.errors
+    for part in () if unchanged else blocks(len(latent), latent[0].size):
+        common = hierarchy.shared_error({name: each[part] for name, each in flat.items()})
+        latent[part] = hierarchy.link.values(latent[part] - common)
+    latent = latent.reshape(shape)
+    if hierarchy.transform is None:
+        return {"theta": latent, **others}
+    return {"theta": hierarchy.transform.back(latent), "zeta": latent, **others}

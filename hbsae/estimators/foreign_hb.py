@@ -104,6 +104,7 @@ class ForeignTarget(Target):
         )
         if names[-1] not in model.named_vars:
             return False
+        names += ["zeta"] * bool(hierarchy.transform and "zeta" in model.named_vars)
         with quiet_pytensor(), pytensor.config.change_flags(mode=UNCOMPILED):
             unknown = model.replace_rvs_by_values([model[name] for name in names])
             densities = [model.logp(each) for each in model.observed_RVs]
@@ -120,6 +121,9 @@ class ForeignTarget(Target):
                 draw = {name: each[None] for name, each in zip(names, values, strict=False)}
                 theta = self._ordered(values[0], model.named_vars_to_dims["theta"])
                 draw["theta"], theirs = theta.reshape(1, *sampling.used.shape), values[len(names) :]
+                if "zeta" in draw:
+                    zeta = self._ordered(draw["zeta"][0], model.named_vars_to_dims.get("zeta", ()))
+                    draw["zeta"] = zeta.reshape(draw["theta"].shape)
                 ours = sampling.log_likelihood(hierarchy.seen(draw)).sum()
             gaps.append([ours, *(each - ours for each in (*theirs, sum(theirs)))])
         changes = np.ptp(np.where(np.isfinite(gaps), gaps, np.nan), axis=0)

@@ -6,12 +6,15 @@ from typing import Any, Self
 
 import numpy as np
 import pandas as pd
-from scipy.special import log_ndtr, logsumexp, ndtri_exp
+from scipy.special import log_ndtr, log_softmax, logsumexp, ndtri_exp
 
 from hbsae.arrays import Floats, blocks, diagonal, matvec
-from hbsae.components.hierarchy import Hierarchy, get_hierarchy, put_hierarchy
+from hbsae.components.hierarchy import Hierarchy
+from hbsae.components.stored_hierarchy import get_hierarchy, put_hierarchy
+from hbsae.components.structured_effects import StructuredEffects
 from hbsae.errors import warn
 from hbsae.estimators.conditional import Conditional
+from hbsae.estimators.left_out import LeftOut, left_out
 from hbsae.fits.area_result import AreaResult, design_figures, design_lines
 from hbsae.fits.bayesian import Bayesian, alarm
 from hbsae.mcmc.criteria import LOO, PPP, Criteria, dic, loo, ppp
@@ -75,6 +78,9 @@ class AreaFit(Bayesian[PPP], AreaResult):
     def _result_warnings(self) -> list[str]:
         mean, constrained = self.summarised(0.95).estimate, self._constrained[0]
         notes = range_warnings(self.direct, mean, "The estimates", ordered=False)
+        if (transform := self.hierarchy.transform) and "zeta" in self.posterior.draws:
+            (low, high), zeta = transform.limits, self.posterior.draws["zeta"]
+            notes += transform.warnings(self.direct, ((zeta < low) | (zeta > high)).mean(axis=0))
         if np.isnan(constrained).any():
             notes.append(UNDEFINED)
         if self.criteria and (p := self.criteria.ppp.overall) < 0.01:
@@ -161,8 +167,10 @@ class AreaFit(Bayesian[PPP], AreaResult):
 
     def _log_marginal(self, draws: Draws) -> Floats:
         """(draw, sampled area), with the area's effect integrated out."""
-        given = self.hierarchy.only(self.hierarchy.sampled).given(draws)
-        return np.concatenate([Conditional.of(*each).log_marginal() for each in given])
+        sampled = self.hierarchy.sampled
+        return np.concatenate(
+            [each.only(sampled).log_marginal() for each in left_out(self.hierarchy, draws)]
+        )
 
     @cached_property
     def _loo(self) -> LOO | None:
@@ -183,27 +191,30 @@ class AreaFit(Bayesian[PPP], AreaResult):
 
     def _weights(self) -> tuple[Floats, Floats]:
         link, means, weights = self.hierarchy.link, [], []
-        for hierarchy, mean, root in self.hierarchy.given(self._descriptive):
-            conditional = Conditional.of(hierarchy, mean, root)
-            jacobian = link.jacobian(conditional.latent())
-            weight = jacobian @ conditional.data_weight() @ np.linalg.pinv(jacobian)
-            weights.append(diagonal(weight) * hierarchy.sampling.used)
-            means.append(mean)
+        for prior in left_out(self.hierarchy, self._descriptive):
+            weight = sum(share * _data_weight(each) for share, each in prior.given_data())
+            weights.append(weight * self.hierarchy.sampling.used)
+            means.append(prior.mean)
         regression = np.concatenate(means) - self.hierarchy.shared_error(self._descriptive)
-        return link.values(regression).mean(axis=0), np.concatenate(weights).mean(axis=0)
+        synthetic = self.hierarchy.reported(link.values(regression))
+        return synthetic.mean(axis=0), np.concatenate(weights).mean(axis=0)
 
     def _residuals(self) -> Floats:
-        rng, scores = stream(self.origin.seed, "residuals"), []
-        for hierarchy, mean, root in self.hierarchy.given(self._descriptive):
-            theta, variance = mean, (root**2).sum(axis=-1)
-            if not hierarchy.gaussian:
-                theta = hierarchy.link.values(mean + matvec(root, rng.standard_normal(mean.shape)))
-                variance = np.zeros(())
-            sd = np.sqrt(variance + hierarchy.sampling.variance(theta))
-            scores.append((hierarchy.sampling.values - theta) / sd)
-        z = np.concatenate(scores)
-        below, above = (logsumexp(log_ndtr(side * z), axis=0) - np.log(len(z)) for side in (1, -1))
+        rng, tails, fits = stream(self.origin.seed, "residuals"), [], []
+        for prior in left_out(self.hierarchy, self._descriptive):
+            z = np.array([_standardised(prior, root, rng) for root in prior.roots])
+            sides = (log_ndtr(side * z) + prior.log_shares[..., None] for side in (1, -1))
+            tails.append(np.stack([np.logaddexp.reduce(each) for each in sides], axis=1))
+            # An area's own data have moved its neighbours' effects. These weights undo that.
+            fits.append(prior.log_marginal() if self._dependent else np.zeros(z.shape[1:3]))
+        log_weights = _truncated(-np.concatenate(fits))[:, None, :, None]
+        below, above = logsumexp(np.concatenate(tails) + log_weights, axis=0)
         return np.where(below < above, 1, -1) * ndtri_exp(np.minimum(below, above))
+
+    @property
+    def _dependent(self) -> bool:
+        effects = self.hierarchy.area_effects
+        return isinstance(effects, StructuredEffects) and effects.dependent
 
     def _more_columns(self) -> dict[str, Floats]:
         constrained, pmse = self._constrained
@@ -238,3 +249,28 @@ class AreaFit(Bayesian[PPP], AreaResult):
     @classmethod
     def _restore(cls, stored: Stored, origin: Origin) -> Self:
         return cls(origin, *get_hierarchy(stored), Posterior.restore(stored))
+
+
+def _data_weight(conditional: Conditional) -> Floats:
+    """Of each indicator's own direct estimate, on the scale of θ."""
+    if conditional.mean.shape[-1] == 1:
+        return conditional.data_weight()[..., 0]
+    jacobian = conditional.hierarchy.link.jacobian(conditional.latent())
+    return diagonal(jacobian @ conditional.data_weight() @ np.linalg.pinv(jacobian))
+
+
+def _standardised(prior: LeftOut, root: Floats, rng: np.random.Generator) -> Floats:
+    """The direct estimates, around what the rest of the model expects of them."""
+    hierarchy, theta, variance = prior.hierarchy, prior.mean, (root**2).sum(axis=-1)
+    if not hierarchy.gaussian:
+        theta = hierarchy.link.values(theta + matvec(root, rng.standard_normal(theta.shape)))
+        variance = np.zeros(())
+    return (hierarchy.sampling.values - theta) / np.sqrt(
+        variance + hierarchy.sampling.variance(theta)
+    )
+
+
+def _truncated(log_weights: Floats) -> Floats:
+    """Normalised over the draws, with none above √draws times their mean (Ionides 2008)."""
+    ceiling = logsumexp(log_weights, axis=0) - np.log(len(log_weights)) / 2
+    return log_softmax(np.minimum(log_weights, ceiling), axis=0)

@@ -7,7 +7,8 @@ import numpy as np
 import pandas as pd
 
 from hbsae.arrays import Floats
-from hbsae.components.hierarchy import Hierarchy, get_hierarchy, put_hierarchy
+from hbsae.components.hierarchy import Hierarchy
+from hbsae.components.stored_hierarchy import get_hierarchy, put_hierarchy
 from hbsae.errors import counted, warn
 from hbsae.estimators.eblup import Eblup, Standardised, as_arrays, eblup, errors
 from hbsae.fits.area_result import AreaResult, design_figures, design_lines

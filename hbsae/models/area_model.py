@@ -4,12 +4,11 @@ from abc import abstractmethod
 from collections.abc import Mapping, Sequence
 from typing import Any, ClassVar, Self
 
-import numpy as np
-
 from hbsae.arrays import Floats
 from hbsae.components.area_data import read_area_data
-from hbsae.components.effects import AreaEffects, review_priors
-from hbsae.components.group_effects import group_effects
+from hbsae.components.area_structure import check_structure, effects_of
+from hbsae.components.area_transforms import TRANSFORMS
+from hbsae.components.effects import review_priors
 from hbsae.components.hierarchy import SAMPLING_MODELS, Hierarchy
 from hbsae.components.links import Link
 from hbsae.components.priors import Priors, ScaledPriors
@@ -17,10 +16,12 @@ from hbsae.components.regression import Regression
 from hbsae.components.sampling_errors import sampling_errors
 from hbsae.components.sampling_model import SamplingModel
 from hbsae.components.shared_errors import SharingAreas
+from hbsae.components.structured_effects import StructuredEffects
 from hbsae.errors import SpecError, about, check_choice, check_flag, listing, warn
 from hbsae.estimators.area_hb import AreaTarget
 from hbsae.estimators.eblup import ESTIMATORS, Standardised, maximum_log_likelihood
 from hbsae.estimators.foreign_hb import ForeignTarget
+from hbsae.estimators.latent_hb import LatentTarget, needs_latent_sampler
 from hbsae.fits.area_fit import AreaFit
 from hbsae.fits.eblup_fit import EblupFit
 from hbsae.fits.foreign_fit import OTHER_SAMPLING, ForeignFit
@@ -32,11 +33,13 @@ from hbsae.results.base import Origin
 from hbsae.survey.direct import DirectEstimates
 from hbsae.tables.direct_table import DirectTable
 from hbsae.tables.formula import parse_formulas
+from hbsae.tables.neighbours import Neighbours
 from hbsae.tables.rates import RELATIONS
 from hbsae.tables.read import Source
 from hbsae.tables.table import Columns
 
 _RECORDED = ("formula", "correlated", "sampling", "smooth", "effect_scale")
+_PARTS = ("transform", "spatial", "temporal", "effects")
 
 
 class AreaModel(Model[AreaFit]):
@@ -68,38 +71,59 @@ class AreaModel(Model[AreaFit]):
         priors: Priors | None = None,
         estimator: str = "reml",
         rates: str | None = None,
+        events: Columns | None = None,
+        neighbours: Neighbours | None = None,
+        neighbour_area: Columns | None = None,
+        spatial: str | None = None,
         time: str | None = None,
+        temporal: str | None = None,
+        effects: str = "normal",
+        transform: str = "none",
     ) -> None:
         super().__init__(locals())
-        _check_arguments(self.arguments)
-        self.data = own = read_area_data(self.arguments, self._default_unit)
-        self._check(own.direct, own.name, sampling)
-        direct, noisy = own.modelled, dict(covariate_variance or {})
+        check_choice("sampling", sampling, SAMPLING_MODELS)
+        self._assemble(self.arguments)
+
+    def _assemble(self, given: dict[str, Any]) -> None:
+        _check_arguments(given)
+        self._check_options(given)
+        self.data = own = read_area_data(given, self._default_unit)
+        self._check(own.direct, own.name)
+        direct, noisy = own.modelled, dict(given["covariate_variance"] or {})
         self.regression, on_regression = Regression.of(own.designs, own.table, noisy)
         self.link = self._link_for(own.rates)(direct.whole)
-        self._errors = errors = sampling_errors(own, self.link, sampling, smooth)
-        self._options = {name: self.arguments[name] for name in _RECORDED} | own.source
-        self._options |= {"covariate_variance": noisy, **errors.options}
-        self._options |= {"rates": own.rates} if own.rates else {}
+        kind = TRANSFORMS.get(given["transform"])
+        self.transform = None if kind is None else kind(direct.whole)
+        errors = sampling_errors(own, self.link, given["sampling"], given["smooth"], self.transform)
+        self._errors, used = errors, errors.own.used
         self.sampling: SamplingModel | SharingAreas = errors.own
         if errors.shared is not None:
             self.sampling = SharingAreas(errors.own, self.link, errors.shared)
-        used = errors.own.used
-        z = own.multipliers(effect_scale)
-        own.check_enough(used, correlated)
-        typical = float(np.median(z[used.any(axis=1)]))
-        area_effects = AreaEffects(z, correlated and len(direct.indicators) > 1, typical)
-        shared = group_effects(own, used, correlated)
+        area_effects, shared, on_effects = effects_of(own, used, given)
         self._hierarchy = Hierarchy(
-            errors.own, self.link, self.regression, area_effects, shared, errors.shared
+            errors.own,
+            self.link,
+            self.regression,
+            area_effects,
+            shared,
+            errors.shared,
+            self.transform,
         )
         self.effects = self._hierarchy.effects
+        self._options = {name: given[name] for name in _RECORDED} | own.source
+        self._options |= {"covariate_variance": noisy, **errors.options}
+        self._options |= {"rates": own.rates} if own.rates else {}
+        self._options |= _parts(self._hierarchy, given)
         scales = direct.indicators, *self._centre_and_spread(errors.independent)
-        self.priors = ScaledPriors.of(self.arguments["priors"], self.regression, used, *scales)
+        self.priors = ScaledPriors.of(given["priors"], self.regression, used, *scales)
         area_effects.prior(self.priors)  # refuses a `scale` of the wrong length
-        self.target = AreaTarget(self._hierarchy, self.priors, own.coords)
+        self.target: AreaTarget | LatentTarget = AreaTarget(
+            self._hierarchy, self.priors, own.coords
+        )
+        if needs_latent_sampler(self._hierarchy):
+            self.target = LatentTarget(self._hierarchy, self.priors, own.coords, self.build)
         self.observed = own.direct, self._hierarchy
-        notes = own.notes + errors.notes + on_regression
+        notes, data = own.notes + errors.notes + on_regression + on_effects, given["data"]
         self._notes = [*(data.warnings if isinstance(data, DirectEstimates) else ()), *notes]
         warn(*notes)
 
@@ -107,8 +131,11 @@ class AreaModel(Model[AreaFit]):
         return self._link
 
     @abstractmethod
-    def _check(self, direct: DirectTable, name: str, sampling: str) -> None:
-        """Refuse data or a sampling model that this model cannot take."""
+    def _check_options(self, given: dict[str, Any]) -> None:
+        """Refuse a sampling model or a transform that this model cannot take."""
+
+    def _check(self, direct: DirectTable, name: str) -> None:
+        """Refuse data that this model cannot take."""
 
     @abstractmethod
     def _centre_and_spread(self, sampling: SamplingModel) -> tuple[Floats, Floats]:
@@ -119,6 +146,7 @@ class AreaModel(Model[AreaFit]):
         return (
             f"{self._title} model of {listing(direct.indicators)} in {len(direct.areas):,} areas "
             f"({self._hierarchy.sampled.sum():,} with data), {self._errors.own.name} sampling model"
+            + "".join(f", {name} {self._options[name]}" for name in _PARTS if name in self._options)
         )
 
     def to_pymc(self, *, marginal: bool = True) -> PymcModel:
@@ -194,13 +222,27 @@ class AreaModel(Model[AreaFit]):
             raise SpecError(f"method = 'eb' cannot allow for {what}. Use method = 'hb'.")
 
 
+def _parts(hierarchy: Hierarchy, given: dict[str, Any]) -> dict[str, Any]:
+    """What a result records of the options that are not always there."""
+    parts = {name: given.get(name) for name in ("time", "events", "exposure")}
+    parts["transform"] = hierarchy.transform and hierarchy.transform.name
+    if isinstance(effects := hierarchy.area_effects, StructuredEffects):
+        parts["spatial"] = effects.spatial and effects.spatial.name
+        parts["temporal"] = effects.temporal and effects.temporal.name
+        parts["effects"] = effects.widest and given["effects"]
+    return {name: value for name, value in parts.items() if value is not None}
+
+
 def _check_arguments(given: dict[str, Any]) -> None:
     check_flag("correlated", given["correlated"])
-    check_choice("sampling", sampling := given["sampling"], SAMPLING_MODELS)
+    check_choice("transform", given["transform"], ["none", *TRANSFORMS])
+    check_structure(given)
     if given["rates"] is not None:
         check_choice("rates", given["rates"], RELATIONS)
     check_flag("smooth", given["smooth"])
-    if given["smooth"] and sampling != "normal":
+    if given["smooth"] and given["transform"] == "arcsine":
+        raise SpecError("On the arcsine scale every variance is 1 ÷ 4n*, so drop `smooth`.")
+    if given["smooth"] and (sampling := given["sampling"]) != "normal":
         raise SpecError(f"The {sampling} sampling model uses no covariances to smooth. Drop one.")
     check_choice("estimator", given["estimator"], ESTIMATORS)
     if not isinstance(given["covariate_variance"], Mapping | None):

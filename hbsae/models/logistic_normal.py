@@ -1,6 +1,7 @@
 """The multivariate Logistic-Normal model."""
 
 from itertools import combinations
+from typing import Any
 
 import numpy as np
 
@@ -113,7 +114,14 @@ class LogisticNormal(AreaModel):
     def _link_for(self, rates: str | None) -> type[Link]:
         return _LINKS.get(rates, self._link)
 
-    def _check(self, direct: DirectTable, name: str, sampling: str) -> None:
+    def _check_options(self, given: dict[str, Any]) -> None:
+        if given["transform"] != "none":
+            raise SpecError(
+                "transform is for the Normal-Normal model. The Logistic-Normal model already works "
+                "on the scale of log-odds."
+            )
+
+    def _check(self, direct: DirectTable, name: str) -> None:
         if np.isnan(direct.whole).any():
             raise SpecError(
                 "The Logistic-Normal model is for rates: unit must be 'fraction' or 'percent'. "

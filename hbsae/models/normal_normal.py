@@ -1,5 +1,7 @@
 """The multivariate Normal-Normal model."""
 
+from typing import Any
+
 import numpy as np
 
 from hbsae.arrays import Floats, diagonal
@@ -10,7 +12,6 @@ from hbsae.components.sampling_model import SamplingModel
 from hbsae.errors import SpecError
 from hbsae.mcmc.compat import PymcModel
 from hbsae.models.area_model import AreaModel
-from hbsae.tables.direct_table import DirectTable
 
 
 class NormalNormal(AreaModel):
@@ -88,16 +89,22 @@ class NormalNormal(AreaModel):
         """The textbook PyMC model, over all areas. Change it, and pass it to `fit` as `pymc`."""
         import pymc as pm
 
+        dims = ("area", "indicator")
         with pm.Model(coords=self.data.coords) as model:
             x = self.regression.covariates()
             beta = coefficients(self.priors)
             u = sum(effect.build(self.priors) for effect in self.effects)  # u_i ~ N(0, z_i² Σ)
-            theta = pm.Deterministic("theta", x @ beta + u, dims=("area", "indicator"))
-            self.sampling.observe(theta)  # y_i ~ N(θ_i, Ψ_i), in the areas that have data
+            if self.transform is None:
+                theta = pm.Deterministic("theta", x @ beta + u, dims=dims)
+                self.sampling.observe(theta)  # y_i ~ N(θ_i, Ψ_i), in the areas that have data
+            else:
+                zeta = pm.Deterministic("zeta", x @ beta + u, dims=dims)
+                pm.Deterministic("theta", self.transform.build(zeta), dims=dims)
+                self.sampling.observe(zeta)  # the same for the transformed estimates
         return model
 
-    def _check(self, direct: DirectTable, name: str, sampling: str) -> None:
-        if sampling != "normal":
+    def _check_options(self, given: dict[str, Any]) -> None:
+        if (sampling := given["sampling"]) != "normal":
             raise SpecError(
                 f"The Normal-Normal model cannot have sampling = '{sampling}'. For rates, use the "
                 "Logistic-Normal model."

@@ -1,0 +1,90 @@
+"""From an area-level model's arguments to its effects."""
+
+from typing import Any
+
+import numpy as np
+
+from hbsae.arrays import Mask
+from hbsae.components.area_data import AreaData
+from hbsae.components.curves import splines, trend
+from hbsae.components.effects import AreaEffects
+from hbsae.components.group_effects import group_effects
+from hbsae.components.level_effects import LevelEffects
+from hbsae.components.spatial import SPATIAL, Spatial
+from hbsae.components.structured_effects import StructuredEffects
+from hbsae.components.temporal import TEMPORAL, Temporal
+from hbsae.errors import DataError, SpecError, check_choice
+from hbsae.limits import MAX_CELLS_OF_PLACE, MAX_NEIGHBOURING_PLACES
+from hbsae.tables.neighbours import read_neighbours
+
+# The most that an outlier's sd may be, in usual sds. Under exp, a wider one would decide the mean.
+_WIDEST, _WIDEST_UNDER_EXP = 10.0, 4.0
+
+
+def check_structure(given: dict[str, Any]) -> None:
+    check_choice("effects", given["effects"], ("normal", "heavy-tailed"))
+    for option, choices in (("spatial", SPATIAL), ("temporal", TEMPORAL)):
+        if given[option] is not None:
+            check_choice(option, given[option], choices)
+    for option, needed, what in (
+        ("spatial", "neighbours", "a table of pairs of neighbours, or boundaries"),
+        ("neighbour_area", "neighbours", "a table of pairs of neighbours, or boundaries"),
+        ("temporal", "time", "the one of the `area` columns that holds the period"),
+    ):
+        if given[option] is not None and given[needed] is None:
+            raise SpecError(f"{option} is set, but not `{needed}`. Give {what} in `{needed}`.")
+    if given["spatial"] == "sar" and given["effects"] != "normal":
+        raise SpecError(
+            "Heavy tails are those of the part of an effect that is an area's own, and SAR effects "
+            "have no such part. Use spatial = 'bym2'."
+        )
+
+
+def effects_of(
+    data: AreaData, used: Mask, given: dict[str, Any]
+) -> tuple[AreaEffects, tuple[LevelEffects, ...], list[str]]:
+    """The areas' own effects, those that they share, and warnings."""
+    z, sampled = data.multipliers(given["effect_scale"]), np.asarray(used.any(axis=1))
+    data.check_enough(used, given["correlated"])
+    independent = z, given["correlated"] and used.shape[1] > 1, float(np.median(z[sampled]))
+    curves, areas = splines(data, sampled), data.direct.areas
+    own, notes = AreaEffects(*independent), list[str]()
+    if given["neighbours"] is not None or areas.time is not None or given["effects"] != "normal":
+        (place, places), periods = areas.places, areas.periods
+        spatial, notes = _spatial(data, given)
+        temporal = widest = None
+        if areas.time is not None:
+            _check_cells(len(periods), used.shape[1], areas.time)
+            temporal = Temporal.of(given["temporal"] or "ar1", periods, sampled)
+            curves += trend(data, temporal, periods.codes)
+        if given["effects"] != "normal":
+            under_exp = given["transform"] == "log" or given["sampling"] == "poisson"
+            widest = _WIDEST_UNDER_EXP if under_exp else _WIDEST
+        labels = list(map(str, places.labels))
+        own = StructuredEffects(
+            *independent, place, periods.codes, labels, spatial, temporal, widest
+        )
+    taken = [curve.name for curve in curves] + ["deviation"] * (areas.time is not None)
+    taken += ["normal"] * isinstance(own, StructuredEffects)
+    return own, (*group_effects(data, used, given["correlated"], taken), *curves), notes
+
+
+def _spatial(data: AreaData, given: dict[str, Any]) -> tuple[Spatial | None, list[str]]:
+    if given["neighbours"] is None:
+        return None, []
+    places = data.direct.areas.places[1]
+    if len(places) > MAX_NEIGHBOURING_PLACES:
+        raise DataError(
+            f"There are {len(places):,} areas, and a model with neighbours takes at most "
+            f"{MAX_NEIGHBOURING_PLACES:,}. Fit each region apart."
+        )
+    edges, notes = read_neighbours(given["neighbours"], places, given["neighbour_area"])
+    return SPATIAL[given["spatial"] or "bym2"](len(places), edges), notes
+
+
+def _check_cells(periods: int, indicators: int, column: str) -> None:
+    if periods * indicators > MAX_CELLS_OF_PLACE:
+        raise DataError(
+            f"'{column}' has {periods:,} periods, and with {indicators} indicator(s) a model takes "
+            f"at most {MAX_CELLS_OF_PLACE // indicators}. Use longer periods, or the latest ones."
+        )

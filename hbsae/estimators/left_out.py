@@ -1,0 +1,137 @@
+"""What a draw says of an area's ζ, if that area's own data and effect are left out.
+
+For independent effects that is their prior. Dependent ones are conditioned on the effects of all
+other areas and periods, which is what makes importance sampling leave one area out correctly
+(Bürkner, Gabry and Vehtari 2021).
+"""
+
+from collections.abc import Iterator
+from dataclasses import dataclass, replace
+
+import numpy as np
+from scipy.special import logsumexp, softmax
+
+from hbsae.arrays import Floats, Mask, matvec
+from hbsae.components.hierarchy import Hierarchy
+from hbsae.components.structured_effects import NORMAL_PART, OUTLIER_SHARE, Roots, StructuredEffects
+from hbsae.estimators.conditional import Conditional
+from hbsae.mcmc.target import Draws, in_blocks
+
+_JITTER = 1e-10  # of a variance
+_LEAST_BLOCK = 48  # draws; fewer would read the graph's eigenvectors too often
+
+
+@dataclass(frozen=True, eq=False)
+class LeftOut:
+    """ζ (draw, area, indicator) is normal, or with heavy tails a mixture of two normals."""
+
+    hierarchy: Hierarchy
+    mean: Floats
+    roots: list[Floats]
+    log_shares: Floats  # (component, draw, 1)
+
+    def only(self, areas: Mask) -> "LeftOut":
+        roots = [root[:, areas] for root in self.roots]
+        return LeftOut(self.hierarchy.only(areas), self.mean[:, areas], roots, self.log_shares)
+
+    @property
+    def conditionals(self) -> list[Conditional]:
+        return [Conditional.of(self.hierarchy, self.mean, root) for root in self.roots]
+
+    def _log_joint(self, conditionals: list[Conditional]) -> Floats:
+        return self.log_shares + [each.log_marginal() for each in conditionals]
+
+    def log_marginal(self) -> Floats:
+        """Of each area's direct estimates, (draw, area)."""
+        return logsumexp(self._log_joint(self.conditionals), axis=0)
+
+    def given_data(self) -> list[tuple[Floats, Conditional]]:
+        """Each component with its probability (draw, area, 1), given the area's data too."""
+        found = self.conditionals
+        shares = (
+            softmax(self._log_joint(found), axis=0)[..., None] if len(found) > 1 else np.ones(1)
+        )
+        return list(zip(shares, found, strict=True))
+
+
+def left_out(hierarchy: Hierarchy, draws: Draws) -> Iterator[LeftOut]:
+    """For blocks of pooled draws."""
+    effects = hierarchy.area_effects
+    if not isinstance(effects, StructuredEffects):
+        for given, mean, root in hierarchy.given(draws):
+            yield LeftOut(given, mean, [root], np.zeros((1, len(mean), 1)))
+        return
+    cells = len(effects.places) * len(effects.periods) * hierarchy.count**2
+    for block in in_blocks(draws, min(cells, 500_000 // _LEAST_BLOCK)):
+        yield _structured(hierarchy, effects, block)
+
+
+def _structured(hierarchy: Hierarchy, effects: StructuredEffects, draws: Draws) -> LeftOut:
+    roots, z = effects.roots(draws), effects.multiplier[:, None]
+    mean = hierarchy.regression.mean(draws["beta"])
+    mean += sum(effect.mean(draws) for effect in hierarchy.shared)
+    covariance, outliers, noisy = (
+        _square(roots.independent)[:, None],
+        effects.widest is not None,
+        True,
+    )
+    if effects.dependent:
+        whole = (hierarchy.link.latent(hierarchy.modelled(draws)) - mean) / z
+        normal = _on_grid(effects, whole) if NORMAL_PART not in draws else draws[NORMAL_PART]
+        expected, covariance = _given_the_rest(effects, roots, normal, draws)
+        if (
+            outliers and effects.temporal is not None
+        ):  # the place's other periods have its excess too
+            expected += whole - normal[:, effects.place, effects.period]
+            outliers = noisy = False
+        mean += z * expected
+    covariances, shares = [covariance], np.ones((1, len(mean), 1))
+    if outliers:
+        covariances.append(covariance + _square(roots.outlier)[:, None])
+        shares = np.array([1 - draws[OUTLIER_SHARE], draws[OUTLIER_SHARE]])[..., None]
+    added = hierarchy.regression.added_covariance(draws["beta"]) if noisy else 0
+    own = [np.linalg.cholesky(_steadied(z[..., None] ** 2 * each + added)) for each in covariances]
+    given = replace(hierarchy, sampling=hierarchy.sampling.given(draws))
+    return LeftOut(given, mean + hierarchy.shared_error(draws), own, np.log(shares))
+
+
+def _on_grid(effects: StructuredEffects, values: Floats) -> Floats:
+    grid = np.empty((len(values), len(effects.places), len(effects.periods), values.shape[2]))
+    grid[:, effects.place, effects.period] = values
+    return grid
+
+
+def _given_the_rest(
+    effects: StructuredEffects, roots: Roots, grid: Floats, draws: Draws
+) -> tuple[Floats, Floats]:
+    """Each area's mean and covariance, given the rest of `grid` (draw, place, period, indicator).
+
+    In coordinates that make a place's whole covariance the identity and its spatial part diagonal,
+    each column of the grid is a field of its own.
+    """
+    count, places, periods, indicators = grid.shape
+    spatial = _square(roots.spatial)
+    whitener = np.linalg.inv(np.linalg.cholesky(_steadied(spatial + _square(roots.independent))))
+    share, axes = np.linalg.eigh(whitener @ spatial @ whitener.swapaxes(1, 2))
+    to_fields = whitener.swapaxes(1, 2) @ axes
+    product = grid.reshape(count, places, -1) @ to_fields
+    diagonal: Floats = np.ones(product.shape)
+    if effects.spatial is not None:
+        product, diagonal = effects.spatial.precision_times(
+            product, share.clip(0, 1 - _JITTER), draws
+        )
+    slope = (product @ to_fields.swapaxes(1, 2)).reshape(grid.shape)
+    by_period = to_fields.reshape(count, periods, indicators, -1)
+    pairs = np.einsum("dtjf,dtkf->dftjk", by_period, by_period).reshape(count, share.shape[1], -1)
+    precision = (diagonal @ pairs).reshape(*grid.shape, indicators)
+    own = slice(None), effects.place, effects.period
+    covariance = 1 / precision[own] if indicators == 1 else np.linalg.inv(precision[own])
+    return grid[own] - matvec(covariance, slope[own]), covariance
+
+
+def _square(root: Floats) -> Floats:
+    return root @ root.swapaxes(-1, -2)
+
+
+def _steadied(covariance: Floats) -> Floats:
+    return covariance * (1 + _JITTER * np.eye(covariance.shape[-1]))

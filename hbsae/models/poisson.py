@@ -1,0 +1,139 @@
+"""The multivariate Poisson-lognormal model of counts."""
+
+from collections.abc import Mapping, Sequence
+from typing import Any
+
+import numpy as np
+
+from hbsae.arrays import Floats
+from hbsae.components.area_data import TABLE_OPTIONS
+from hbsae.components.links import Log
+from hbsae.components.poisson_sampling import PoissonSampling
+from hbsae.components.priors import Priors, coefficients
+from hbsae.components.sampling_model import SamplingModel
+from hbsae.errors import SpecError
+from hbsae.mcmc.compat import PymcModel
+from hbsae.models.area_model import AreaModel
+from hbsae.models.model import Model
+from hbsae.survey.direct import DirectEstimates
+from hbsae.tables.neighbours import Neighbours
+from hbsae.tables.read import Source
+from hbsae.tables.table import Columns
+
+_FIXED = {
+    "sampling": "poisson",
+    "smooth": False,
+    "transform": "none",
+    "estimator": "reml",
+    "rates": None,
+}
+
+
+class Poisson(AreaModel):
+    """The model for counts of Clayton and Kaldor (1987), and of Besag, York and Mollié (1991).
+
+    For K counts y_i in area i, with the known exposures E_i,
+
+        y_ik ~ Poisson(E_ik θ_ik),    log θ_i = B′x_i + u_i,    u_i ~ N(0, z_i² Σ).
+
+    θ is the expected count per unit of exposure: a rate if the exposure is a population, and a
+    relative risk if it is an expected count. Neighbours, time, heavy tails, splines and group
+    effects enter as in `NormalNormal`.
+
+    Logs have no units, so by default each effect's sd is |N(0, 2.5²)|. Correlations are LKJ(2), and
+    the coefficients have Zellner's prior; see `Priors`.
+
+    Parameters
+    ----------
+    formula
+        "cases + deaths ~ x + (1 | region)", with the columns of counts on the left.
+        A list of formulas gives each count its own covariates.
+    data
+        A data frame or a path, with a row for each area. A blank count is predicted.
+    area
+        The column, or columns, of area ids.
+    exposure
+        The column of exposures, or a list with one for each count.
+    covariates, covariate_area
+        A second table, and its id columns if they are not called as in `area`. Areas that only it
+        has are predicted.
+    correlated
+        Whether an effect is correlated between counts: a full Σ, or else a diagonal one.
+    covariate_variance
+        {covariate: column of its sampling variances}, for covariates that are estimates.
+    effect_scale
+        A column of known positive multipliers z_i of the area effects.
+    priors
+        A `Priors`, in place of the defaults above.
+    neighbours, neighbour_area, spatial, time, temporal, effects
+        As for `NormalNormal`.
+
+    Examples
+    --------
+    >>> import hbsae
+    >>> model = hbsae.Poisson(
+    ...     "cases ~ aff",
+    ...     "data/scotland_lip.csv",  # `hbsae example scotland_lip` writes it
+    ...     area="district",
+    ...     exposure="expected",
+    ...     neighbours="data/scotland_lip_neighbours.csv",
+    ... )
+    >>> model
+    Poisson model of cases in 56 areas (56 with data), poisson sampling model, spatial bym2
+    """
+
+    _title = "Poisson"
+    _link = Log
+    _default_unit = "amount"
+
+    def __init__(
+        self,
+        formula: str | Sequence[str],
+        data: Source,
+        *,
+        area: Columns | None = None,
+        exposure: Columns | None = None,
+        covariates: Source | None = None,
+        covariate_area: Columns | None = None,
+        correlated: bool = True,
+        covariate_variance: Mapping[str, str] | None = None,
+        effect_scale: str | None = None,
+        priors: Priors | None = None,
+        neighbours: Neighbours | None = None,
+        neighbour_area: Columns | None = None,
+        spatial: str | None = None,
+        time: str | None = None,
+        temporal: str | None = None,
+        effects: str = "normal",
+    ) -> None:
+        Model.__init__(self, locals())
+        self._assemble(dict.fromkeys(TABLE_OPTIONS) | _FIXED | self.arguments)
+
+    def build(self) -> PymcModel:
+        """The textbook PyMC model, over all areas. Change it, and pass it to `fit` as `pymc`."""
+        import pymc as pm
+
+        with pm.Model(coords=self.data.coords) as model:
+            x = self.regression.covariates()
+            beta = coefficients(self.priors)
+            u = sum(effect.build(self.priors) for effect in self.effects)  # u_i ~ N(0, z_i² Σ)
+            theta = pm.Deterministic("theta", pm.math.exp(x @ beta + u), dims=("area", "indicator"))
+            self.sampling.observe(theta)  # y_i ~ Poisson(E_i θ_i), in the areas that have counts
+        return model
+
+    def _check_options(self, given: dict[str, Any]) -> None:
+        if isinstance(given["data"], DirectEstimates):
+            raise SpecError(
+                "The Poisson model is for a table of complete counts. For a survey's estimates, "
+                "use the Normal-Normal or the Logistic-Normal model."
+            )
+        if given["exposure"] is None:
+            raise SpecError(
+                "The Poisson model needs `exposure`: the column of each area's population, time at "
+                "risk or expected count."
+            )
+
+    def _centre_and_spread(self, sampling: SamplingModel) -> tuple[Floats, Floats]:
+        assert isinstance(sampling, PoissonSampling)
+        overall = (sampling.counts.sum(axis=0) + 0.5) / sampling.exposure.sum(axis=0)
+        return np.log(overall), np.ones(len(overall))
