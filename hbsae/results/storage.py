@@ -205,12 +205,16 @@ def put_areas(
         "indicators": indicators,
         "units": units,
     }
+    over_time = {"time": areas.time, "id_orders": areas.orders}
+    stored.meta |= {key: value for key, value in over_time.items() if value}
     stored.coords |= {"area": areas.labels}
     stored.coords |= {"indicator": list(indicators), "other_indicator": list(indicators)}
 
 
 def get_areas(stored: Stored) -> Areas:
-    return Areas(pd.DataFrame(stored.meta["areas"]), tuple(stored.meta["id_names"]))
+    meta = stored.meta
+    over_time = meta.get("time"), meta.get("id_orders", {})
+    return Areas(pd.DataFrame(meta["areas"]), tuple(meta["id_names"]), *over_time)
 
 
 def put_direct(stored: Stored, direct: DirectTable) -> None:

@@ -3,7 +3,7 @@
 import re
 import unicodedata
 from collections.abc import Iterable
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from functools import cached_property
 from typing import Any
 
@@ -12,7 +12,7 @@ import pandas as pd
 from numpy.typing import NDArray
 
 from hbsae.arrays import Floats, Ints
-from hbsae.errors import DataError, counted, listing, nearest
+from hbsae.errors import DataError, SpecError, counted, listing, nearest
 from hbsae.tables.periods import Periods
 from hbsae.tables.table import Table, factorized
 
@@ -73,23 +73,32 @@ class Areas:
     frame: pd.DataFrame
     id_names: tuple[str, ...]
     time: str | None = None  # the id column that holds the period, if a model was told of one
+    # The keys of the ids that were ordered categoricals, since one of those may become `time`.
+    orders: dict[str, list[str]] = field(default_factory=dict)
 
     @classmethod
-    def one_per_row(cls, table: Table, id_names: tuple[str, ...]) -> "Areas":
-        frame = table.frame.copy()
+    def one_per_row(
+        cls, table: Table, id_names: tuple[str, ...], time: str | None = None
+    ) -> "Areas":
+        if time is not None:  # before the duplicates, which a wrong `area` would cause
+            _check_time(time, id_names)
+        frame, orders = table.frame.copy(), {}
         for name, column in id_columns(table, id_names).items():
             # A categorical id stays a factor when a formula uses it.
             categorical = isinstance(table.column(name).dtype, pd.CategoricalDtype)
             frame[name] = column.astype("category") if categorical else column
-        areas = cls(frame, id_names)
+            if categorical and (given := table.column(name).cat).ordered:
+                orders[name] = list(map(id_key, integers_or_text(pd.Series(given.categories))))
+        areas = cls(frame, id_names, orders=orders)
         repeated = pd.Series(areas.keys).duplicated() | pd.Series(areas.labels).duplicated()
         if repeated.any():
+            each = "area" if time is None else f"area and period ('{time}')"
             raise DataError(
                 f"There are duplicate rows in {table.name} for "
                 f"{counted(pd.unique(areas.labels[repeated.to_numpy()]))}. Keep one row for each "
-                "area, or list in `area` all the columns that identify one."
+                f"{each}, or list in `area` all the columns that identify one."
             )
-        return areas
+        return areas if time is None else areas.over_time(time, table.name)
 
     @classmethod
     def named(cls, labels: Iterable[object]) -> "Areas":
@@ -117,18 +126,34 @@ class Areas:
 
     def over_time(self, column: str, name: str) -> "Areas":
         """With `column` as their period. `name` is their table's, for messages."""
+        _check_time(column, self.id_names)
+        periods = self._periods_in(column, f"column '{column}' of {name}")
+        if len(periods) < 2:
+            raise DataError(
+                f"Column '{column}' of {name} holds only the period {periods.labels[0]}. Add "
+                "other periods, or leave `time` out."
+            )
         return replace(self, time=column)
+
+    def _periods_in(self, column: str, where: str) -> Periods:
+        j = self.id_names.index(column)
+        keys = [key[j] for key in self.keys]
+        return Periods.of(self.ids[column].to_numpy(), keys, self.orders.get(column, ()), where)
 
     @cached_property
     def periods(self) -> Periods:
         """There is one if there is no `time`."""
-        return Periods.single(len(self)) if self.time is None else Periods.of(self.ids[self.time])
+        if self.time is None:
+            return Periods.single(len(self))
+        return self._periods_in(self.time, f"column '{self.time}'")
 
     @cached_property
     def places(self) -> tuple[Ints, "Areas"]:
         """Each row's place, and the places: the areas whatever their period, sorted by id."""
         names = [name for name in self.id_names if name != self.time]
-        codes = self.ids.groupby(names).ngroup().to_numpy()
+        texts = [name for name in names if self.ids[name].dtype.kind != "i"]
+        keys = self.ids.assign(**{name: self.ids[name].map(id_key) for name in texts})
+        codes = keys.groupby(names).ngroup().to_numpy()
         first = np.unique(codes, return_index=True)[1]
         return codes, Areas(self.ids[names].iloc[first].reset_index(drop=True), tuple(names))
 
@@ -181,6 +206,22 @@ class Areas:
 
     def table(self, name: str) -> Table:
         return Table(self.frame, name, self.labels)
+
+
+def _check_time(time: object, id_names: tuple[str, ...]) -> None:
+    if not isinstance(time, str):
+        raise SpecError(f"time must be the name of one column, not {time!r}.")
+    if time not in id_names:
+        close = nearest(time, id_names)
+        advice = f"Did you mean '{close}'?" if close else f"Set area = {[*id_names, time]}."
+        raise SpecError(
+            f"time = '{time}' must be one of the `area` columns ({listing(id_names)}). {advice}"
+        )
+    if len(id_names) == 1:
+        raise SpecError(
+            f"'{time}' is the only `area` column, so it cannot be `time`. List the column of "
+            f"places too, as in area = ['district', '{time}']."
+        )
 
 
 def total_warnings(

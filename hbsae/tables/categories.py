@@ -1,5 +1,7 @@
 """Coding the rows of microdata by their labels: areas, strata, households, categories."""
 
+from dataclasses import replace
+
 import numpy as np
 import pandas as pd
 
@@ -52,7 +54,7 @@ def with_group_columns(areas: Areas, table: Table, codes: Ints) -> Areas:
             continue
         if (values == values[first][codes]).all():
             frame[name] = table.frame[name].iloc[first].reset_index(drop=True)
-    return Areas(frame, areas.id_names)
+    return replace(areas, frame=frame)
 
 
 def marked_missing(table: Table, column: str) -> Mask:
