@@ -128,7 +128,7 @@ def read_area_data(given: dict[str, Any], default_unit: str) -> AreaData:
         needs = "any" if pooled else "covariances" if normal else "variances"
         unit = default_unit if given["unit"] is None else given["unit"]
         columns = DirectColumns(*(given[each.name] for each in fields(DirectColumns)))
-        direct, notes = read_direct(table, area, indicators, unit, columns, needs)
+        direct, notes = read_direct(table, area, indicators, unit, columns, needs, given["time"])
         name, source, notes = table.name, {"unit": direct.units}, notes + unit_warnings(direct)
         if rates is None and default_unit == "fraction" and exhaustive(direct):
             rates = None if in_order(direct) else "shares"
@@ -145,8 +145,6 @@ def read_area_data(given: dict[str, Any], default_unit: str) -> AreaData:
         )
         direct, notes = direct.extended_to(areas), notes + more
         joined = f"{name} joined with {other.name}"
-    if given["time"] is not None:
-        direct = replace(direct, areas=direct.areas.over_time(given["time"], joined))
     return AreaData(
         direct, direct.areas.table(joined), name, formulas, source, notes, rates, survey
     )
@@ -168,6 +166,8 @@ def _from_survey(
     check_ranges(
         direct.areas.table("the direct estimates"), indicators, direct.units, direct.values
     )
+    if given["time"] is not None:
+        direct = replace(direct, areas=direct.areas.over_time(given["time"], "the survey"))
     others = [other for other in data.direct.indicators if other not in indicators]
     note = f"The formula does not name {listing(others)}, so the results leave them out."
     return direct, [note] * bool(others)

@@ -139,12 +139,13 @@ def read_direct(
     unit: str | Sequence[str],
     columns: DirectColumns,
     needs: str,
+    time: str | None = None,
 ) -> tuple[DirectTable, list[str]]:
     """Read and check a table with a row for each area. Also returns warnings.
 
     A model `needs` the "covariances", or "any" that there are, or at most the "variances".
     """
-    areas = Areas.one_per_row(table, column_names("area", area))
+    areas = Areas.one_per_row(table, column_names("area", area), time)
     total_warnings(areas, table.name, refuse=True)  # before its numbers draw other complaints
     table = table.labelled(areas.labels)
     units = _units(unit, len(indicators))
