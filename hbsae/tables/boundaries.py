@@ -17,7 +17,7 @@ from hbsae.tables.table import Columns, Table, column_names
 @dataclass(frozen=True, eq=False)
 class Boundaries:
     shapes: Any  # a GeoSeries. Several may belong to one area
-    rows: Ints  # each shape's area, or −1
+    rows: Ints  # each shape's area, or with `time` its place, or −1
     notes: list[str]
 
 
@@ -25,6 +25,7 @@ def join_boundaries(areas: Areas, source: Any, area: Columns | None) -> Boundari
     """`area` names the id columns of `source`. By default they are named as the areas' own are, or
     are the only column in which any of them occurs, unless they are whole numbers.
     """
+    areas = areas if areas.time is None else areas.places[1]
     frame, name = _read(source)
     frame = frame[~(frame.geometry.isna() | frame.geometry.is_empty)].reset_index(drop=True)
     table = Table(pd.DataFrame(frame.drop(columns=frame.geometry.name)).rename(columns=str), name)

@@ -1,14 +1,16 @@
 """Joining a separate covariate table to the areas that have direct estimates."""
 
 from collections.abc import Collection
+from dataclasses import replace
 
 import numpy as np
 import pandas as pd
 
-from hbsae.arrays import Mask
+from hbsae.arrays import Ints, Mask
 from hbsae.errors import DataError, SpecError, counted, listing
 from hbsae.tables.areas import Areas, id_columns, id_key, integers_or_text, total_warnings
 from hbsae.tables.categories import group_rows
+from hbsae.tables.panel import row_grid
 from hbsae.tables.table import Table, folded, is_missing
 
 
@@ -19,10 +21,15 @@ def join_covariates(
 
     Its rows are matched to the columns `on` of the areas' own table if it has them, and else to the
     area ids. Rows in excess are appended as unsampled areas, unless `on` names groups of areas.
-    Also returns warnings.
+    With `time`, a table of places holds for every period. Also returns warnings.
     """
+    places = tuple(column for column in areas.id_names if column != areas.time)
+    if areas.time is not None and on == areas.id_names and areas.time not in covariates:
+        on = places
     others = Areas.one_per_row(covariates, on)
-    own = on if all(column in areas.frame for column in on) else areas.id_names
+    ids_like_these = places if len(on) == len(places) else areas.id_names
+    own = on if all(column in areas.frame for column in on) else ids_like_these
+    by_place = areas.time is not None and set(own) == set(places)
     if len(own) != len(on):
         raise SpecError(
             f"Areas are identified by {listing(areas.id_names)} in {name} but by {listing(on)} in "
@@ -36,20 +43,26 @@ def join_covariates(
     notes = [
         *covariates.notes,
         *notes,
-        *total_warnings(others, covariates.name, refuse=not grouped),
+        *total_warnings(others, covariates.name, refuse=by_place or not grouped),
     ]
     frame = areas.frame.copy()
-    if not grouped and len(extra):
+    if by_place:
+        ids, added = _other_rows(areas, others.ids.set_axis(list(own), axis=1), rows)
+        supplied = Table(others.frame.assign(**dict.fromkeys(areas.id_names)), covariates.name)
+        lacking = [each for each in needed if isinstance(each, str) and each not in supplied]
+        if len(added) and lacking:
+            notes.append(
+                f"There is no prediction for {counted(Areas(ids, areas.id_names).labels)}, which "
+                f"{name} lacks, because {covariates.name} has no {listing(dict.fromkeys(lacking))}."
+            )
+        elif len(added):
+            frame, rows = _appended(areas, ids), np.concatenate([rows, added])
+    elif not grouped and len(extra):
         if all(column in covariates for column in areas.id_names) and own == on:
             ids = id_columns(covariates, areas.id_names)
         else:
             ids = others.ids.set_axis(list(areas.id_names), axis=1)
-        frame = pd.concat([frame, ids.iloc[extra]], ignore_index=True)
-        for column in areas.id_names:
-            frame[column] = integers_or_text(frame[column])
-            if _is_factor(areas.frame[column]):
-                frame[column] = frame[column].astype("category")
-        rows = np.concatenate([rows, extra])
+        frame, rows = _appended(areas, ids.iloc[extra]), np.concatenate([rows, extra])
     joined = others.frame.iloc[rows].reset_index(drop=True)
     spelt = {folded(column): column for column in frame if column not in joined}
     joined = joined.rename(columns=lambda column: spelt.pop(folded(column), column))
@@ -68,7 +81,37 @@ def join_covariates(
                 f"Column '{column}' is in both {name} and {covariates.name}, and they disagree in "
                 f"{counted(areas.labels[clash[: len(areas)]])}. Remove or rename one of the two."
             )
-    return Areas.one_per_row(Table(frame, f"{name} and {covariates.name}"), areas.id_names), notes
+    both, orders = f"{name} and {covariates.name}", dict(areas.orders)
+    for column, theirs in zip(own, on, strict=True):  # theirs may go on to periods to forecast
+        if len(order := others.orders.get(theirs, [])) > len(orders.get(column, [])):
+            orders[column] = order
+    result = replace(Areas.one_per_row(Table(frame, both), areas.id_names), orders=orders)
+    return result if areas.time is None else result.over_time(areas.time, both), notes
+
+
+def _other_rows(areas: Areas, listed: pd.DataFrame, rows: Ints) -> tuple[pd.DataFrame, Ints]:
+    """The ids that would give each `listed` place every period, and their rows of that list.
+
+    `rows` are those of the areas themselves.
+    """
+    codes, places = areas.places
+    own = np.full(len(listed), -1)
+    own[rows] = codes
+    added, period = np.nonzero((own[:, None] < 0) | (row_grid(areas)[own] < 0))
+    place, ids = own[added], {str(areas.time): areas.periods.labels[period]}
+    for name in places.id_names:  # a known place keeps its own spelling
+        ours, theirs = places.ids[name].to_numpy(object), listed[name].to_numpy(object)
+        ids[name] = np.where(place < 0, theirs[added], ours[place])
+    return pd.DataFrame(ids).infer_objects(), added
+
+
+def _appended(areas: Areas, ids: pd.DataFrame) -> pd.DataFrame:
+    frame = pd.concat([areas.frame, ids], ignore_index=True)
+    for column in areas.id_names:
+        frame[column] = integers_or_text(frame[column])
+        if _is_factor(areas.frame[column]):
+            frame[column] = frame[column].astype("category")
+    return frame
 
 
 def _is_factor(column: pd.Series) -> bool:
