@@ -1,6 +1,7 @@
 """The one layout of estimates, whatever method made them."""
 
 from dataclasses import dataclass
+from typing import Literal
 
 import numpy as np
 import pandas as pd
@@ -8,6 +9,7 @@ from scipy.special import ndtri
 
 from hbsae.arrays import Floats, Ints, Mask, ratio
 from hbsae.errors import check_between, counted
+from hbsae.results.blockwise import by_areas, variance
 from hbsae.tables.areas import Areas
 from hbsae.tables.direct_table import DirectTable
 
@@ -16,6 +18,15 @@ def tails(level: float) -> tuple[float, float]:
     """The probabilities at the two ends of an equal-tailed interval."""
     check_between("level", level, 0, 1)
     return (1 - level) / 2, (1 + level) / 2
+
+
+def _interval(draws: Floats, level: float, method: Literal["linear", "weibull"]) -> Floats:
+    """(2, area, ...)."""
+
+    def ends(part: Floats) -> Floats:
+        return np.moveaxis(np.quantile(part, tails(level), axis=0, method=method), 0, -1)
+
+    return np.moveaxis(by_areas(ends, draws), -1, 0)
 
 
 @dataclass(frozen=True, eq=False)
@@ -29,14 +40,13 @@ class Estimates:
 
     @classmethod
     def from_draws(cls, draws: Floats, level: float) -> "Estimates":
-        lower, upper = np.quantile(draws, tails(level), axis=0)
-        return cls(draws.mean(axis=0), draws.std(axis=0), lower, upper)
+        return cls(draws.mean(axis=0), np.sqrt(variance(draws)), *_interval(draws, level, "linear"))
 
     @classmethod
     def around(cls, estimate: Floats, draws: Floats, level: float) -> "Estimates":
         """These positions give the stated coverage on average, however few the draws."""
-        lower, upper = np.quantile(draws, tails(level), axis=0, method="weibull")
-        return cls(estimate, np.sqrt(np.mean((draws - estimate) ** 2, axis=0)), lower, upper)
+        mse = by_areas(lambda part, own: np.mean((part - own) ** 2, axis=0), draws, estimate)
+        return cls(estimate, np.sqrt(mse), *_interval(draws, level, "weibull"))
 
     @classmethod
     def normal(cls, estimate: Floats, sd: Floats, level: float) -> "Estimates":
