@@ -1,6 +1,7 @@
 """Aggregating and benchmarking a result, draw by draw."""
 
 from dataclasses import replace
+from itertools import compress
 from typing import Any, NamedTuple, Protocol
 
 import numpy as np
@@ -9,6 +10,7 @@ from hbsae.arrays import Floats, Mask, ratio, sums
 from hbsae.errors import DataError, SpecError, check_choice, check_flag, counted, listing, warn
 from hbsae.results import benchmarking
 from hbsae.results.base import Origin
+from hbsae.results.blockwise import of_indicators
 from hbsae.results.grouping import Grouping
 from hbsae.results.layout import Estimates
 from hbsae.results.meaning import Outline
@@ -16,6 +18,7 @@ from hbsae.results.replicates import filled
 from hbsae.results.same_survey import Treatment, treatment
 from hbsae.seeds import stream
 from hbsae.tables.direct_table import DirectTable
+from hbsae.tables.panel import absent_rows
 from hbsae.tables.read import Source
 from hbsae.tables.table import Columns
 from hbsae.tables.targets import Targets, TargetSource, read_targets
@@ -50,8 +53,17 @@ def _origin(
     return Origin.now(f"{source.origin.title}, {title}", options, [*source.origin.warnings, *notes])
 
 
+def _incomplete(direct: DirectTable) -> list[str]:
+    absent = absent_rows(direct.areas)
+    note = (
+        f"The larger areas do not have the same parts in every period, since there is no row for "
+        f"{listing(absent, 5)}. Add rows with blank estimates, and the model predicts them."
+    )
+    return [note] * bool(absent)
+
+
 def aggregated(source: HasDraws, grouping: Grouping, chosen: list[int] | None) -> Adjusted:
-    names, notes = np.array(source.direct.indicators), []
+    names, notes = np.array(source.direct.indicators), _incomplete(source.direct)
     k = np.flatnonzero(source.outline.additive).tolist() if chosen is None else chosen
     if refused := [j for j in k or range(len(names)) if not source.outline.additive[j]]:
         raise SpecError(f"The value of {listing(names[refused])} {_NOT_A_MEAN}")
@@ -61,8 +73,10 @@ def aggregated(source: HasDraws, grouping: Grouping, chosen: list[int] | None) -
     estimate = grouping.mean(source.summarised(0.95).estimate[:, k])
     in_sample = np.column_stack([sums(grouping.codes, source.in_sample[:, j]) > 0 for j in k])
     by = list(grouping.groups.id_names)
-    title = f"aggregated to {counted(grouping.groups.labels, most=3)}"
-    direct, draws = grouping.direct(source.direct.only(k)), grouping.mean(source.draws[..., k])
+    larger = grouping.groups if grouping.groups.time is None else grouping.groups.places[1]
+    title = f"aggregated to {counted(larger.labels, most=3)}"
+    direct = grouping.direct(source.direct.only(k))
+    draws = grouping.mean(of_indicators(source.draws, k))
     if source.method == "direct" and "benchmark" not in source.origin.options:
         estimate = estimate if direct.bases is None else direct.values
         if grouping.replicated is not None and direct.bootstrap is not None:
@@ -108,7 +122,7 @@ class Benchmark(NamedTuple):
         if same_survey is not None:
             check_flag("same_survey", same_survey)
         grouping = Grouping.of(outline.direct.areas, outline.direct.people, by, weights, lookup)
-        known = read_targets(targets, None if by is None else grouping.groups, outline.direct)
+        known = read_targets(targets, grouping.named, outline.direct)
         _check_targets(outline, grouping, known, method)
         return cls(grouping, known, method, same_survey)
 
@@ -120,7 +134,7 @@ def _check_targets(outline: Outline, grouping: Grouping, targets: Targets, metho
     for k in targets.given:
         if not outline.additive[k]:
             raise SpecError(f"Remove the target for '{names[k]}'. Its value {_NOT_A_MEAN}")
-        if method == "ratio" and (direct.signed[k] or not (targets.values[:, k] > 0).all()):
+        if method == "ratio" and (direct.signed[k] or (targets.values[:, k] <= 0).any()):
             raise SpecError(
                 f"A ratio needs positive values and targets, which '{names[k]}' lacks. Use method "
                 "= 'difference'."
@@ -141,7 +155,8 @@ def benchmarked(source: HasDraws, benchmark: Benchmark) -> Adjusted:
     direct, nested = source.direct, source.outline.nested
     before = source.summarised(0.95)
     estimate = before.estimate
-    if (blank := np.isnan(estimate[:, targets.given]).any(axis=1)).any():
+    targeted = ~np.isnan(targets.values[grouping.codes])
+    if (blank := (np.isnan(estimate) & targeted).any(axis=1)).any():
         raise DataError(
             f"There is no estimate for {counted(direct.areas.labels[blank])}, so the others cannot "
             "be made to add up. Use a model, which predicts them."
@@ -149,14 +164,15 @@ def benchmarked(source: HasDraws, benchmark: Benchmark) -> Adjusted:
     # The estimates go first, and then each draw. An area without draws keeps its estimate in them.
     fixed = _enumerated(direct, targets)
     no_spread = (before.sd == 0) & ~fixed[:, None]
-    unknown = np.isnan(source.draws) | (no_spread & ~np.isnan(targets.values[0]))
+    unknown = np.isnan(source.draws) | (no_spread & targeted)
     treated = treatment(direct, before.sd, grouping, targets, stated)
     same = np.flatnonzero(treated.same_survey)
-    values = np.concatenate([estimate[None], np.where(unknown, estimate, source.draws)])
+    values = np.concatenate([estimate[None], source.draws])
+    np.copyto(values[1:], estimate, where=unknown)
     rng, held = stream(source.origin.seed, "targets"), np.zeros(estimate.shape, bool)
     # One choice of draws for all groups, so that any sum or difference gains its own adjustment².
     mirrored = stream(source.origin.seed, "mirrored").permutation(len(source.draws)) % 2 == 1
-    for g, rows in enumerate(grouping.members()):
+    for g, rows in compress(enumerate(grouping.members()), targets.covered):
         error = rng.standard_normal((len(values), len(direct.indicators)))
         error[0] = 0
         for family in nested:  # which err together
@@ -213,11 +229,15 @@ def _breaks_sum(direct: DirectTable, before: Floats, after: Floats) -> bool:
 def _warnings(
     source: HasDraws, grouping: Grouping, targets: Targets, treated: Treatment, held: Mask
 ) -> list[str]:
-    names, labels, notes = source.direct.indicators, grouping.groups.labels, []
+    names, labels, notes = (
+        source.direct.indicators,
+        grouping.groups.labels,
+        _incomplete(source.direct),
+    )
     if others := [name for k, name in enumerate(names) if k not in targets.given]:
         notes.append(f"Not benchmarked, for lack of a target: {listing(others)}.")
     by_chance = ~_enumerated(source.direct, targets)
-    if (enumerated := sums(grouping.codes, by_chance) == 0).any():
+    if (enumerated := (sums(grouping.codes, by_chance) == 0) & targets.covered).any():
         notes.append(
             f"Every area of {counted(labels[enumerated], 'group')} is fully enumerated, so those "
             "keep their known values and are not benchmarked."
@@ -238,7 +258,7 @@ def _warnings(
             f"{counted(labels[far.any(axis=1)], 'group')}. Check the model, and that the targets "
             "have the same definition and units."
         )
-    exact = (targets.se == 0) & ~treated.same_survey
+    exact = (targets.se == 0) & ~treated.same_survey & targets.covered[:, None]
     lone = (np.bincount(grouping.codes) == 1) & exact[:, targets.given].any(axis=1)
     if lone.any():
         notes.append(

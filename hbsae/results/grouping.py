@@ -11,7 +11,7 @@ from hbsae.tables.areas import Areas
 from hbsae.tables.categories import group_rows, with_group_columns
 from hbsae.tables.direct_table import DirectTable
 from hbsae.tables.read import Source, read_table
-from hbsae.tables.table import Columns, Table, column_names
+from hbsae.tables.table import Columns, Table, column_names, folded
 
 EVERYONE = "all"
 
@@ -22,7 +22,8 @@ class Grouping:
     codes: Ints  # each area's group
     people: Floats  # each area's weight
     column: str | None  # of those weights, unless they are the result's own populations
-    replicated: Floats | None = None  # the same in each replicate of a survey's bootstrap
+    by: tuple[str, ...] = ()  # the columns that tell the groups apart
+    replicated: Floats | None = None  # the weights in each replicate of a survey's bootstrap
 
     @classmethod
     def of(
@@ -33,8 +34,13 @@ class Grouping:
         weights: str | None,
         lookup: Source | None,
     ) -> "Grouping":
-        """Without `by`, all areas are one group. Without `weights`, they are the known `people`."""
+        """Without `by`, all areas are one group. Without `weights`, they are the known `people`.
+
+        With `time`, each period has groups of its own.
+        """
         names = () if by is None else column_names("by", by)
+        if areas.time is not None:
+            names = (*(name for name in names if folded(name) != folded(areas.time)), areas.time)
         table = _columns(areas, [*names, *([] if weights is None else [weights])], names, lookup)
         if weights is not None:
             people = _sizes(table, weights)
@@ -45,15 +51,19 @@ class Grouping:
         codes: Ints = np.zeros(len(areas), np.intp)
         groups = Areas.named([EVERYONE])
         if names:
-            codes, groups = group_rows(table, names)
-            groups = with_group_columns(groups, table, codes)
+            codes, groups = _groups(areas, table, names)
         if weights is not None and (column := table.spelling(weights)) not in groups.id_names:
             groups = replace(groups, frame=groups.frame.assign(**{column: sums(codes, people)}))
         if (empty := sums(codes, people) == 0).any():
             raise DataError(
                 f"The weights are all zero in {counted(groups.labels[empty], 'group')}."
             )
-        return cls(groups, codes, people, weights)
+        return cls(groups, codes, people, weights, names)
+
+    @property
+    def named(self) -> Areas | None:
+        """The groups as a table of targets names them, which it need not if there is only one."""
+        return replace(self.groups, id_names=self.by) if self.by else None
 
     @property
     def totals(self) -> Floats:
@@ -123,6 +133,18 @@ class Grouping:
         )
 
 
+def _groups(areas: Areas, table: Table, names: tuple[str, ...]) -> tuple[Ints, Areas]:
+    if names == (areas.time,):  # the nation is then the one place
+        place = areas.places[1].id_names[0]
+        table = replace(table, frame=table.frame.assign(**{place: EVERYONE}))
+        names = (place, *names)
+    codes, groups = group_rows(table, names)
+    groups = with_group_columns(groups, table, codes)
+    if areas.time is None:
+        return codes, groups
+    return codes, replace(groups, time=areas.time, orders=areas.orders)
+
+
 def column_of_sizes(areas: Areas, name: str, lookup: Source | None) -> Floats:
     return _sizes(_columns(areas, [name], (), lookup), name)
 
@@ -146,8 +168,10 @@ def _columns(areas: Areas, needed: list[str], ids: tuple[str, ...], lookup: Sour
                 ) from None
         return own
     other = read_table(lookup, "lookup", {*areas.id_names, *ids})
-    position, notes = Areas.one_per_row(other, areas.id_names).match_all(areas, other.name)
+    by_place = areas.time is not None and areas.time not in other
+    codes, keyed = areas.places if by_place else (np.arange(len(areas)), areas)
+    position, notes = Areas.one_per_row(other, keyed.id_names).match_all(keyed, other.name)
     warn(*other.notes, *notes)
-    taken = [name for name in needed if name in other or name not in own]
-    columns = {name: other.column(name).iloc[position].to_numpy() for name in taken}
+    taken = [name for name in needed if (name in other or name not in own) and name != areas.time]
+    columns = {name: other.column(name).iloc[position[codes]].to_numpy() for name in taken}
     return Table(own.frame.assign(**columns), other.name, areas.labels)

@@ -41,8 +41,9 @@ def treatment(
     ]
     same, doubtful = np.zeros((2, len(direct.indicators)), bool)
     for k in targets.given:
-        values, se = targets.values[:, k], targets.se[:, k]
-        gaps = [(values - mean[:, k], error[:, k]) for mean, error in figures]
+        at = targets.covered, k
+        values, se = targets.values[at], targets.se[at]
+        gaps = [(values - mean[at], error[at]) for mean, error in figures]
         gap, error = min(gaps, key=lambda pair: np.nan_to_num(_distance(*pair), nan=np.inf))
         distance = _distance(gap, error)
         if stated is not None:

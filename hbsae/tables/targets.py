@@ -8,7 +8,7 @@ from typing import Any, TypeAlias
 import numpy as np
 import pandas as pd
 
-from hbsae.arrays import Floats, Ints
+from hbsae.arrays import Floats, Ints, Mask
 from hbsae.errors import DataError, SpecError, counted, listing, suggestion
 from hbsae.tables.areas import Areas
 from hbsae.tables.direct_table import WHOLE, DirectTable
@@ -20,7 +20,7 @@ TargetSource: TypeAlias = float | Mapping[str, Any] | Source
 
 @dataclass(frozen=True, eq=False)
 class Targets:
-    """(group, indicator). The values are NaN for an indicator that has no targets."""
+    """(group, indicator). The values are NaN for an indicator, or a period, without targets."""
 
     values: Floats
     se: Floats
@@ -28,11 +28,16 @@ class Targets:
 
     @property
     def given(self) -> Ints:
-        return np.flatnonzero(~np.isnan(self.values[0]))
+        return np.flatnonzero(~np.isnan(self.values).all(axis=0))
+
+    @property
+    def covered(self) -> Mask:
+        """The groups that have targets."""
+        return np.asarray(~np.isnan(self.values).all(axis=1))
 
 
 def read_targets(source: TargetSource, groups: Areas | None, direct: DirectTable) -> Targets:
-    """For the indicators of `direct`. `groups` is None for national targets."""
+    """For the indicators of `direct`. `groups` is None for national targets of one period."""
     units = dict(zip(direct.indicators, direct.units, strict=True))
     table, notes = _table(source, groups, list(units)), list[str]()
     if not any(name in table for name in units):
@@ -60,6 +65,7 @@ def read_targets(source: TargetSource, groups: Areas | None, direct: DirectTable
                     advice = f"Give it as a {unit}, like the estimates."
                     table.refuse(outside, column, f"is outside [0, {WHOLE[unit]:g}]", advice)
                 into[:, k] = found[rows]
+    values[rows < 0], se[rows < 0] = np.nan, 0
     return Targets(values, se, [*table.notes, *notes])
 
 
@@ -81,6 +87,11 @@ def _table(source: TargetSource, groups: Areas | None, names: list[str]) -> Tabl
         if any(by_group):
             raise SpecError("These targets are by group. Name the column of those groups in `by`.")
         return Table(pd.DataFrame([dict(source)]), "the targets", np.array(["national"]))
+    if groups.time is not None and (not all(by_group) or len(ids) > 1):
+        raise SpecError(
+            f"Targets hold for one period. Give them as a table with the columns {listing(ids)} "
+            "and the indicators, or without `by` as {indicator: {period: value}}."
+        )
     if not all(by_group) or len(ids) > 1:
         raise SpecError(
             "With `by`, give the targets as a table, or for one column as {indicator: {group: "
@@ -91,9 +102,22 @@ def _table(source: TargetSource, groups: Areas | None, names: list[str]) -> Tabl
 
 
 def _matched(table: Table, groups: Areas) -> tuple[Ints, Table, list[str]]:
+    """Each group's row, or −1 in a period of which the table says nothing."""
+    if groups.time is not None and groups.time not in table:
+        raise DataError(
+            f"There is no column '{groups.time}' in {table.name}. Add it, to say which period each "
+            "target is for."
+        )
     listed = Areas.one_per_row(table, groups.id_names)
-    rows, notes = listed.match_all(groups, table.name, "group")
-    if len(spare := np.delete(listed.labels, rows)):
+    periods, rows = groups.periods, np.full(len(groups), -1)
+    named = np.isin(np.arange(len(periods)), periods.codes[listed.match(groups)[0] >= 0])
+    wanted = (named | ~named.any())[periods.codes]
+    some = Areas(groups.frame[wanted], groups.id_names)
+    rows[wanted], notes = listed.match_all(some, table.name, "group")
+    if not named.all():
+        left = counted(periods.labels[~named], "period")
+        notes.append(f"Not benchmarked, for lack of targets: {left}.")
+    if len(spare := np.delete(listed.labels, rows[wanted])):
         raise DataError(
             f"No area belongs to {counted(spare, 'target')} of {table.name}. Remove them, or "
             "correct the areas' groups."

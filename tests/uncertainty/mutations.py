@@ -391,7 +391,7 @@ MUTATIONS = [
     ),
     Mutation(
         "aggregate-covariances",
-        "grouping.mean(source.draws[..., k])",
+        "grouping.mean(of_indicators(source.draws, k))",
         "grouping.mean(np.random.default_rng(0).permuted(source.draws[..., k], axis=0))",
         "tests/results/test_benchmarking.py::test_estimates_and_every_draw_meet_the_targets[ratio]",
     ),
