@@ -3,8 +3,9 @@
 import numpy as np
 import pandas as pd
 
-from hbsae.arrays import Floats, Mask, blocks, outer, ratio
+from hbsae.arrays import Floats, Ints, Mask, blocks, outer, ratio
 from hbsae.errors import DataError, check_flag, counted, warn
+from hbsae.results.blockwise import variance
 from hbsae.results.layout import long_table, range_warnings
 from hbsae.tables.direct_table import DirectTable
 from hbsae.tables.rates import with_remainder
@@ -38,7 +39,7 @@ def constrained_bayes(theta: Floats, *, standardize: bool = True) -> tuple[Float
     unit = natural if standardize else np.ones_like(natural)
     stretch = _root(expected / outer(unit)) @ np.linalg.inv(_root(h2 / outer(unit)))
     estimates = centre + ((mean - centre) / unit) @ stretch.T * unit
-    return estimates, theta.var(axis=0) + (estimates - mean) ** 2
+    return estimates, variance(theta) + (estimates - mean) ** 2
 
 
 def constrained_among(
@@ -49,18 +50,19 @@ def constrained_among(
     *,
     modelled: int | None = None,
 ) -> tuple[Floats, Floats]:
-    """The areas `rows` are constrained among themselves, and the others are blank.
+    """The areas `rows` are constrained among themselves, period by period. Others are blank.
 
     Known values stay. An indicator beyond the `modelled` ones is the last of a full set of shares.
     """
     free, mean = rows & ~direct.known.all(axis=1), theta.mean(axis=0)
     values = np.full_like(mean[:, :modelled], np.nan)
-    if free.any():
-        chosen = theta[..., :modelled] if free.all() else theta[:, free, :modelled]
-        values[free] = constrained_bayes(chosen, standardize=standardize)[0]
+    for members in direct.areas.periods.members:
+        if len(own := members[free[members]]):
+            chosen = theta[..., :modelled] if len(own) == len(free) else theta[:, own, :modelled]
+            values[own] = constrained_bayes(chosen, standardize=standardize)[0]
     values = with_remainder(values, direct.whole)
     values = np.where(direct.known & rows[:, None], direct.values, values)
-    return values, theta.var(axis=0) + (values - mean) ** 2
+    return values, variance(theta) + (values - mean) ** 2
 
 
 def constrained_table(
@@ -86,13 +88,18 @@ def constrained_warnings(
 ) -> list[str]:
     what = "The constrained Bayes estimates"
     notes = range_warnings(direct, values, what, ordered=ordered)
-    far = (np.abs(values - theta.mean(axis=0)) > 3 * theta.std(axis=0)) & ~direct.known
+    far = (np.abs(values - theta.mean(axis=0)) > 3 * np.sqrt(variance(theta))) & ~direct.known
     far = far.any(axis=1)
     sampled = np.asarray(direct.present.any(axis=1))
-    if (stretch := _stretch(theta, values, sampled)) > _MOST_STRETCH:
+    periods = direct.areas.periods
+    stretches = [_stretch(theta, values, rows, sampled) for rows in periods.members]
+    worst = int(np.argmax(stretches))
+    if (stretch := stretches[worst]) > _MOST_STRETCH:
+        unsampled = f"{(~sampled[periods.members[worst]]).sum():,} unsampled"
+        unsampled += f" in {periods.labels[worst]}" * (len(periods) > 1)
         notes.append(
             f"{what} spread the sampled areas {stretch:.2f} times as widely as their true values, "
-            f"to make up for {(~sampled).sum():,} unsampled. The other estimates are unaffected. "
+            f"to make up for {unsampled}. The other estimates are unaffected. "
             "For the distribution over all areas use triple_goal(), or [triple_goal] in a spec; "
             "constrained(sampled_only=True) leaves the unsampled out."
         )
@@ -106,11 +113,12 @@ def constrained_warnings(
     return notes
 
 
-def _stretch(theta: Floats, values: Floats, sampled: Mask) -> float:
-    """The sd of the sampled areas' `values` over that expected of them, in the worst indicator."""
-    if sampled.all() or sampled.sum() < 2 or np.isnan(values).any():
+def _stretch(theta: Floats, values: Floats, rows: Ints, has_sample: Mask) -> float:
+    """The sd of the sampled `rows`' values over that expected of them, in the worst indicator."""
+    sampled = rows[has_sample[rows]]
+    if not 2 <= len(sampled) < len(rows) or np.isnan(values[rows]).any():
         return 1.0
-    parts = blocks(len(theta), values.size)
+    parts = blocks(len(theta), values[rows].size)
     expected = np.concatenate([theta[part, sampled].var(axis=1) for part in parts]).mean(axis=0)
     return float(np.sqrt(np.nan_to_num(ratio(values[sampled].var(axis=0), expected)).max()))
 

@@ -52,15 +52,17 @@ def triple_goal(theta: Floats) -> Floats:
 
 
 def triple_goal_table(direct: DirectTable, values: Estimates, draws: Floats) -> pd.DataFrame:
-    """Each indicator by itself. Areas without draws are blank, and known values stay.
+    """Each indicator and period by itself. Areas without draws are blank, and known values stay.
 
     Neither is part of the ensemble.
     """
     columns = np.full((len(_COLUMNS), *values.estimate.shape), np.nan)
-    drawn, known = np.asarray(~np.isnan(draws).any(axis=0)), direct.known
+    drawn, known = np.asarray(~np.isnan(draws.max(axis=0))), direct.known
     free, exact = drawn & ~known, values.estimate[known]
-    for k in np.flatnonzero(free.any(axis=0)):
-        columns[:, free[:, k], k] = triple_goal(draws[:, free[:, k], k])
+    for members in direct.areas.periods.members:
+        for k in np.flatnonzero(free[members].any(axis=0)):
+            rows = members[free[members, k]]
+            columns[:, rows, k] = triple_goal(draws[:, rows, k])
     columns[:, known] = exact, 0 * exact, 0 * exact, exact, exact
     named = dict(zip(_COLUMNS, columns, strict=True))
     what, labels = "The triple-goal estimates", direct.areas.labels

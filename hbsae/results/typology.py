@@ -1,7 +1,7 @@
 """Comparing areas on several indicators (Fabrizi, Ferrante and Pacei 2008, section 7)."""
 
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 import pandas as pd
@@ -17,6 +17,7 @@ from hbsae.errors import (
     listing,
     warn,
 )
+from hbsae.results.blockwise import of_indicators
 from hbsae.results.constrained import UNDEFINED, constrained_bayes
 from hbsae.results.grouping import Grouping
 from hbsae.results.layout import Estimates, long_table
@@ -24,6 +25,7 @@ from hbsae.results.replicates import unknown
 from hbsae.results.result import Result
 from hbsae.tables.areas import Areas, total_warnings
 from hbsae.tables.direct_table import DirectTable
+from hbsae.tables.panel import period_or_latest, require_time
 from hbsae.tables.read import Source, read_table
 from hbsae.tables.table import Columns, column_names
 
@@ -64,6 +66,7 @@ def compare_areas(
     components: int = 2,
     groups: int = 2,
     level: float = 0.95,
+    period: object = None,
 ) -> AreaComparison:
     """Indices against the nation, principal components, and groups of similar areas.
 
@@ -85,6 +88,8 @@ def compare_areas(
         How many components to keep, and how many groups to form.
     level
         Of the intervals of the indices.
+    period
+        For a result with `time`: the period to compare in. By default the last one with data.
 
     Examples
     --------
@@ -97,7 +102,7 @@ def compare_areas(
     check_count("components", components, 1)
     check_count("groups", groups, 2)
     check_flag("constrained", constrained)
-    direct, estimate, draws, additive = _estimates(data, indicators, area)
+    direct, estimate, draws, additive = _estimates(data, indicators, area, period)
     if constrained:
         if getattr(data, "method", None) != "hb":
             raise SpecError("constrained = true needs a result by method 'hb'.")
@@ -163,7 +168,7 @@ def _nearest(scores: Floats, means: Floats) -> Ints:
 
 
 def _estimates(
-    data: Result | Source, indicators: Sequence[str] | None, area: Columns | None
+    data: Result | Source, indicators: Sequence[str] | None, area: Columns | None, period: object
 ) -> tuple[DirectTable, Floats, Floats, list[bool]]:
     if isinstance(data, Result):
         if area is not None:
@@ -171,16 +176,31 @@ def _estimates(
         data.warn_unless_converged()
         k = data.direct.positions(indicators)
         estimate, additive = data.summarised(0.95).estimate[:, k], data.outline.additive[k].tolist()
-        return data.direct.only(k), estimate, data.draws[..., k], additive
+        direct, areas = data.direct.only(k), data.direct.areas
+        if areas.time is None and period is None:
+            return direct, estimate, of_indicators(data.draws, k), additive
+        rows = areas.periods.members[period_or_latest(areas, period, data.in_sample[:, k])]
+        return _outline_of(direct, rows), estimate[rows], data.draws[:, rows][..., k], additive
     if area is None or indicators is None:
         raise SpecError("For a table, name its `indicators` and its `area` column.")
     ids, names = column_names("area", area), column_names("indicators", indicators)
     table = read_table(data, "data", ids)
     areas = Areas.one_per_row(table, ids)
+    if period is not None:
+        require_time(areas, "`period`")
     warn(*table.notes, *total_warnings(areas, table.name, refuse=True))
     values = np.column_stack([table.labelled(areas.labels).numbers(name) for name in names])
     direct = DirectTable.without_errors(areas, dict.fromkeys(names, "amount"), values)
     return direct, values, unknown(values), [True] * len(names)
+
+
+def _outline_of(direct: DirectTable, rows: Ints) -> DirectTable:
+    """As much of some rows as a comparison reads."""
+    areas = replace(direct.areas, frame=direct.areas.frame.iloc[rows].reset_index(drop=True))
+    units = np.where(direct.signed, "signed", direct.units).tolist()
+    named = dict(zip(direct.indicators, units, strict=True))
+    table = DirectTable.without_errors(areas, named, direct.values[rows])
+    return replace(table, people=None if direct.people is None else direct.people[rows])
 
 
 def _national(
