@@ -8,6 +8,7 @@ from hbsae.report.check_plots import autocorrelation, predictive_check, residual
 from hbsae.report.component_plots import clusters, scree
 from hbsae.report.estimate_plots import cv, direct_vs_model, interval_width, ranked, shrinkage
 from hbsae.report.maps import choropleth
+from hbsae.report.trend_plots import trends
 
 __all__ = [
     "autocorrelation",
@@ -22,4 +23,5 @@ __all__ = [
     "scree",
     "shrinkage",
     "trace",
+    "trends",
 ]

@@ -32,6 +32,7 @@ MEANINGS = {
 _IN_UNITS = (
     *("sd", "lower", "upper", "direct", "direct_sd"),
     *("constrained", "constrained_rmse", "unbenchmarked", "unbenchmarked_sd"),
+    *("start_estimate", "change"),
 )
 
 
@@ -91,7 +92,7 @@ def column_decimals(table: pd.DataFrame, name: Any) -> list[int]:
         if key in table
     ]
     kind = table[kinds].astype(str).sum(axis=1) if kinds else 0
-    lead = next((key for key in ("index", "estimate") if key in table), name)
+    lead = next((key for key in ("index", "estimate", "end_estimate") if key in table), name)
     sizes = table[lead if name in _IN_UNITS and table[lead].dtype.kind == "f" else name]
     finite = sizes.where(np.isfinite(sizes))
     return decimals(pd.DataFrame({"estimate": finite, "indicator": kind})).tolist()

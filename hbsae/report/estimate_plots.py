@@ -21,7 +21,12 @@ def ranked_size(areas: int) -> tuple[float, float]:
 
 
 def ranked(
-    result: Result, indicator: str | None = None, *, level: float = 0.95, ax: Axes | None = None
+    result: Result,
+    indicator: str | None = None,
+    *,
+    level: float = 0.95,
+    period: object = None,
+    ax: Axes | None = None,
 ) -> Axes:
     """Every area's estimate and interval, highest at the top. Up to 60 areas are named.
 
@@ -33,6 +38,8 @@ def ranked(
         The first by default.
     level
         Of the intervals.
+    period
+        For a result with `time`: the period to show. By default the last one with data.
     ax
         The matplotlib axes to draw on, which are returned. By default new ones.
 
@@ -46,8 +53,9 @@ def ranked(
     """
     from matplotlib.colors import to_rgb
 
-    table, _ = style.rows_of(result, indicator, level)
+    table, k = style.rows_of(result, indicator, level)
     name = table["indicator"][0]
+    table, when = style.in_period(result, table, k, period)
     table = table.dropna(subset="estimate").sort_values("estimate", ascending=False, kind="stable")
     ax, rank = style.axes(ax, ranked_size(len(table))), np.arange(1, len(table) + 1)
     marks = style.marks(len(table))
@@ -71,7 +79,7 @@ def ranked(
     ax.set_axisbelow(True)
     if not table["in_sample"].all():
         style.legend(ax)
-    title = style.titled(result, f"Estimates with {100 * level:g}% intervals")
+    title = style.titled(result, f"Estimates with {100 * level:g}% intervals{when}")
     return style.label(ax, title, name, "" if named else "Rank of the area")
 
 
@@ -151,7 +159,8 @@ def shrinkage(result: Result, indicator: str | None = None, *, ax: Axes | None =
             stages["Regression alone"] = result.synthetic[0][table.index, k]
     heights = np.column_stack(list(stages.values()))
     paths = np.stack(np.broadcast_arrays(np.arange(len(stages)), heights), axis=-1)
-    faint = {"alpha": min(0.8, 12 / len(table) ** 0.75), "rasterized": len(table) > 500}
+    crowd = len(table) / len(result.direct.areas.periods)  # or many periods' lines would vanish
+    faint = {"alpha": min(0.8, 12 / crowd**0.75), "rasterized": len(table) > 500}
     ax.add_collection(LineCollection(list(paths), colors=BLUE, linewidths=0.9, **faint))
     ax.scatter(*paths.reshape(-1, 2).T, c=BLUE, **style.marks(len(table)))
     ax.set_xticks(range(len(stages)), list(stages))

@@ -13,12 +13,14 @@ import pandas as pd
 from hbsae.errors import NotAvailable
 from hbsae.report import check_plots, component_plots, estimate_plots, style
 from hbsae.report.maps import choropleth
+from hbsae.report.trend_plots import trends
 from hbsae.results.flags import Flags
 from hbsae.results.result import Result
 from hbsae.results.typology import AreaComparison
 from hbsae.tables.boundaries import Boundaries
 
 MOST_INDICATORS = 8
+_TRENDS = "Of many areas, a low, a middle and a high one are shown. Bands are intervals."
 _MARGINS = {"left": 0.135, "right": 0.97, "bottom": 0.21, "top": 0.93}
 
 
@@ -58,9 +60,12 @@ def pictures(
     return found
 
 
-def of_estimates(result: Result, name: str, level: float, flags: Flags) -> list[Picture]:
-    ranked = partial(estimate_plots.ranked, result, name, level=level)
-    size = estimate_plots.ranked_size(len(result.direct.areas))
+def of_estimates(
+    result: Result, name: str, level: float, flags: Flags, period: object
+) -> list[Picture]:
+    ranked = partial(estimate_plots.ranked, result, name, level=level, period=period)
+    size = estimate_plots.ranked_size(max(map(len, result.direct.areas.periods.members)))
+    over_time = partial(trends, result, name, level=level)
     others: dict[str, Callable[..., Any]] = {
         "Precision against sample size.": partial(estimate_plots.cv, result, name, flags=flags),
         "Interval widths against sample size.": partial(
@@ -72,15 +77,16 @@ def of_estimates(result: Result, name: str, level: float, flags: Flags) -> list[
         "How far the model moved each area.": partial(estimate_plots.shrinkage, result, name),
     }
     caption = "Where intervals overlap widely, the order of the areas is uncertain."
-    return pictures({caption: ranked}, size) + pictures(others)
+    first = pictures({_TRENDS: over_time}, style.SIZE) if result.direct.areas.time else []
+    return first + pictures({caption: ranked}, size) + pictures(others)
 
 
-def of_maps(result: Result, name: str, boundaries: Boundaries) -> list[Picture]:
+def of_maps(result: Result, name: str, boundaries: Boundaries, period: object) -> list[Picture]:
     signed = result.direct.signed[result.direct.indicators.index(name)]
     columns = {"Each colour holds equally many areas.": "estimate"}
     columns["Darker areas are less certain."] = "sd" if signed else "cv_pct"
-    maps = {t: partial(choropleth, result, boundaries, name, column=c) for t, c in columns.items()}
-    return pictures(dict(maps), style.SIZE)
+    draw = partial(choropleth, result, boundaries, name, period=period)
+    return pictures({text: partial(draw, column=c) for text, c in columns.items()}, style.SIZE)
 
 
 def of_checks(result: Result) -> list[Picture]:

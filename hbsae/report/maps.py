@@ -30,6 +30,7 @@ def choropleth(
     column: str = "estimate",
     area: Columns | None = None,
     classes: int = 6,
+    period: object = None,
     ax: Axes | None = None,
 ) -> Axes:
     """A map of the estimates or of their uncertainty. It needs the `maps` extra.
@@ -48,6 +49,8 @@ def choropleth(
         "estimate", "direct", "sd", "cv_pct", "lower" or "upper".
     classes
         How many colours, each for equally many areas.
+    period
+        For a result with `time`: the period to map. By default the last one with data.
     ax
         The matplotlib axes to draw on, which are returned. By default new ones.
 
@@ -60,7 +63,8 @@ def choropleth(
     """
     check_choice("column", column, _COLUMNS)
     check_count("classes", classes, 2)
-    table, _ = style.rows_of(result, indicator)
+    table, k = style.rows_of(result, indicator)
+    table, when = style.in_period(result, table, k, period)
     if not isinstance(boundaries, Boundaries):
         boundaries = join_boundaries(result.direct.areas, boundaries, area)
         warn(*boundaries.notes)
@@ -70,7 +74,7 @@ def choropleth(
     ax, (meaning, colours) = style.axes(ax), _COLUMNS[column]
     _fill(ax, boundaries.shapes, values, _breaks(values, classes), colours)
     ax.set_axis_off()
-    return style.label(ax, style.titled(result, f"{table['indicator'][0]}: {meaning}"))
+    return style.label(ax, style.titled(result, f"{result.direct.indicators[k]}: {meaning}{when}"))
 
 
 def _breaks(values: Floats, classes: int) -> Floats:

@@ -22,6 +22,7 @@ from hbsae.results.result import Result
 from hbsae.results.staging import staging
 from hbsae.results.typology import AreaComparison
 from hbsae.tables.boundaries import Boundaries, join_boundaries
+from hbsae.tables.panel import find_period
 from hbsae.tables.table import Columns
 
 _MOST_ROWS = 5000  # of a table other than the estimates
@@ -46,6 +47,7 @@ def write_report(
     area: Columns | None = None,
     tables: Mapping[str, pd.DataFrame] | None = None,
     area_comparison: AreaComparison | None = None,
+    period: object = None,
 ) -> None:
     """Write an HTML page: the verdict, a sortable table, plots, maps, checks and settings.
 
@@ -55,6 +57,8 @@ def write_report(
         Any result with estimates. Or fits by name, as for `compare`, for a page that ranks them.
     boundaries, area
         For maps, as in `plot.choropleth`.
+    period
+        With `time`: that of the maps and the ranked plot. By default the last one with data.
     tables, area_comparison
         More to show: data frames by heading, and the result of `compare_areas`.
     path
@@ -71,20 +75,22 @@ def write_report(
     >>> hbsae.write_report(fit, "report.html", title="Milk", tables={"Ranks": fit.ranks()})
     """
     if isinstance(result, Mapping):
-        if any(each is not None for each in (flags, boundaries, area, tables, area_comparison)):
+        options = flags, boundaries, area, tables, area_comparison, period
+        if any(each is not None for each in options):
             raise SpecError("The page of a comparison takes only a title.")
         text = comparison_page(compare(result), result, title)
     else:
         contents.check_result(result, tables)
         result.warn_unless_converged()
+        if period is not None:  # a plot that cannot be drawn would only be left out
+            find_period(result.direct.areas, period)
         if boundaries is not None:
             boundaries = join_boundaries(result.direct.areas, boundaries, area)
             warn(*boundaries.notes)
         summary: dict[str, Any] = result.summary() | {"title": title}
         summary["warnings"] += boundaries.notes if boundaries else []
-        text = result_page(
-            result, summary, level, resolve_flags(flags), boundaries, tables or {}, area_comparison
-        )
+        more = boundaries, tables or {}, area_comparison, period
+        text = result_page(result, summary, level, resolve_flags(flags), *more)
     with staging(Path(path).parent) as scratch:
         (scratch / Path(path).name).write_text(text, encoding="utf-8")
 
@@ -97,9 +103,13 @@ def result_page(
     boundaries: Boundaries | None,
     tables: Mapping[str, pd.DataFrame],
     comparison: AreaComparison | None,
+    period: object = None,
 ) -> str:
     names = result.direct.indicators
     drawn = names[: gallery.MOST_INDICATORS]
+    if result.direct.areas.time is not None:  # so that no year is shown as 2,020
+        ids = [*result.direct.areas.id_names, "period", "start", "end"]
+        tables = {k: t.astype({n: object for n in ids if n in t}) for k, t in tables.items()}
     with quietly():  # the page lists them
         estimates = result.estimates(level, flags=flags)
         shown = estimates.loc[:, :"flag"].drop(columns="in_sample")
@@ -113,8 +123,14 @@ def result_page(
             estimates=_cells(shown, decimals(estimates), None),
             meanings={name: text for name, text in contents.MEANINGS.items() if name in shown},
             indicators=names,
-            plots={name: gallery.of_estimates(result, name, level, flags) for name in drawn},
-            maps={name: gallery.of_maps(result, name, boundaries) for name in drawn if boundaries},
+            plots={
+                name: gallery.of_estimates(result, name, level, flags, period) for name in drawn
+            },
+            maps={
+                name: gallery.of_maps(result, name, boundaries, period)
+                for name in drawn
+                if boundaries
+            },
             groups=gallery.of_groups(comparison) if comparison else [],
             tables={name: _cells(contents.with_labels(t)) for name, t in tables.items()},
             checks={name: _cells(t) for name, t in contents.model_tables(result, level).items()},

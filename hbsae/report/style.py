@@ -1,6 +1,6 @@
 """What all plots share: colours, axes, marks that suit the number of areas, and literal text."""
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from typing import Any, TypeAlias
 
 import numpy as np
@@ -10,6 +10,7 @@ from hbsae.arrays import Floats
 from hbsae.errors import NotAvailable
 from hbsae.results.flags import Flags
 from hbsae.results.result import Result
+from hbsae.tables.panel import period_or_latest
 
 Axes: TypeAlias = Any  # matplotlib's, which is imported only when something is drawn
 
@@ -43,11 +44,16 @@ def label(ax: Axes, title: str, x: str = "", y: str = "") -> Axes:
     return ax
 
 
-def legend(ax: Axes, columns: int = 3) -> None:
-    """Below the axes, where it covers no data."""
+def legend(ax: Axes, columns: int = 3, names: Mapping[Any, object] | None = None) -> None:
+    """Below the axes, where it covers no data. `names` are a user's own words, by artist."""
     offset = -38 / (72 * ax.get_position().height * ax.get_figure().get_figheight())
     place = {"loc": "upper center", "bbox_to_anchor": (0.5, offset), "ncols": columns}
-    for handle in ax.legend(frameon=False, fontsize="small", **place).legend_handles:
+    # The texts are set afterwards, since matplotlib would skip a name that starts with _.
+    entries = () if names is None else (list(names), [" "] * len(names))
+    box = ax.legend(*entries, frameon=False, fontsize="small", **place)
+    for text, name in zip(box.get_texts(), (names or {}).values(), strict=False):
+        text.set(text=shown(name, 24), parse_math=False)
+    for handle in box.legend_handles:
         handle.set_alpha(1)
         if hasattr(handle, "set_sizes"):
             handle.set_sizes([24])
@@ -85,6 +91,22 @@ def rows_of(
     (k,) = [0] if indicator is None else result.direct.positions([indicator])
     table = result.estimates(level, flags=flags).iloc[k :: len(result.direct.indicators)]
     return table.reset_index(drop=True), k
+
+
+def in_period(
+    result: Result, table: pd.DataFrame, k: int, period: object
+) -> tuple[pd.DataFrame, str]:
+    """One period's part of `rows_of`, with a row for each place, and the words to add to a title.
+
+    Without `time` that is the whole table.
+    """
+    areas = result.direct.areas
+    if areas.time is None and period is None:
+        return table, ""
+    chosen = period_or_latest(areas, period, result.in_sample[:, [k]])
+    (codes, places), rows = areas.places, areas.periods.members[chosen]
+    part = table.iloc[rows].set_axis(codes[rows]).reindex(range(len(places)))
+    return part.assign(area=places.labels), f", {areas.periods.labels[chosen]}"
 
 
 def titled(result: Any, title: str) -> str:
