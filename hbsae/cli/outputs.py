@@ -30,6 +30,7 @@ TABLES = {
     "triple_goal.csv": RunTable("Triple-goal estimates", attrgetter("spec.triple_goal")),
     "exceedance.csv": RunTable("Exceedance probabilities", attrgetter("spec.exceedance")),
     "differences.csv": RunTable("Differences", attrgetter("spec.differences")),
+    "change.csv": RunTable("Change", attrgetter("spec.change")),
     "indices.csv": RunTable("Indices against the nation", attrgetter("spec.compare_areas")),
     "area_groups.csv": RunTable("Groups of areas", attrgetter("spec.compare_areas")),
     "dashboard.csv": RunTable("Dashboard", attrgetter("items")),

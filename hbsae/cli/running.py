@@ -18,6 +18,7 @@ from hbsae.parallel import Workers
 from hbsae.results import decisions
 from hbsae.results.adjustments import Benchmark, benchmarked
 from hbsae.results.base import json_ready
+from hbsae.results.change import chosen_periods
 from hbsae.results.composites import Dashboard, dashboard
 from hbsae.results.flags import Flags, flag
 from hbsae.results.grouping import Grouping
@@ -25,6 +26,7 @@ from hbsae.results.result import Derived, Result
 from hbsae.results.totals import Totals
 from hbsae.results.typology import AreaComparison
 from hbsae.tables.boundaries import Boundaries, join_boundaries
+from hbsae.tables.panel import find_period
 
 _PRINTED_ROWS = 200
 
@@ -67,8 +69,9 @@ def run_spec(
         summary["sha256"] = checksums(analysis.inputs)
         headings = {name: outputs.TABLES[name].heading for name in tables}
         more = {heading: outcome.tables[name] for name, heading in headings.items() if heading}
+        period = spec.map.period if spec.map else None
         files[outputs.REPORT] = result_page(
-            result, summary, spec.level, flags, boundaries, more, outcome.comparison
+            result, summary, spec.level, flags, boundaries, more, outcome.comparison, period
         )
         files[outputs.WORKBOOK] = workbook(result, summary, spec.level, flags, more)
     written = outputs.write(out, "run", files, analysis.inputs)
@@ -110,8 +113,15 @@ def _rehearse(
         with about("[exceedance]"):
             decisions.thresholds(direct, spec.exceedance.value)
     if spec.differences:
-        with about("[differences]"):
-            decisions.chosen_areas(direct, spec.differences.areas)
+        with about("[differences]"), quietly():  # the step itself warns
+            decisions.chosen_pairs(direct, spec.differences.areas, spec.differences.period)
+    if spec.change:
+        with about("[change]"):
+            chosen_periods(direct.areas, **spec.change.keywords())
+    for name in ("compare_areas", "map"):
+        if (period := getattr(getattr(spec, name), "period", None)) is not None:
+            with about(f"[{name}]"):
+                find_period(direct.areas, period)
     if spec.map and report:
         boundaries = join_boundaries(direct.areas, spec.map.file, spec.map.area)
         warn(*boundaries.notes)
@@ -144,7 +154,9 @@ def _outcome(
     if spec.exceedance:
         tables["exceedance.csv"] = result.exceedance(spec.exceedance.value)
     if spec.differences:
-        tables["differences.csv"] = result.differences(spec.differences.areas, level)
+        tables["differences.csv"] = result.differences(level=level, **spec.differences.keywords())
+    if spec.change:
+        tables["change.csv"] = result.change(level=level, **spec.change.keywords())
     if spec.compare_areas:
         compared = hbsae.compare_areas(result, level=level, **spec.compare_areas.keywords())
         tables |= {"indices.csv": compared.indices, "area_groups.csv": compared.groups}

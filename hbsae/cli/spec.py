@@ -166,9 +166,10 @@ Ranks: Any = _section("Ranks", Result.ranks)
 TripleGoal: Any = _section("TripleGoal", Result.triple_goal)
 Exceedance: Any = _section("Exceedance", Result.exceedance)
 Differences: Any = _section("Differences", Result.differences)
+Change: Any = _section("Change", Result.change)
 Select: Any = _section("Select", hbsae.NormalNormal.select)
 Sensitivity: Any = _section("Sensitivity", priors=(dict[str, Priors], None))
-Map: Any = _section("Map", file=(PathName, ...), area=(Names, None))
+Map: Any = _section("Map", file=(PathName, ...), area=(Names, None), period=(str | int, None))
 
 
 class Spec(Section):
@@ -194,6 +195,7 @@ class Spec(Section):
     triple_goal: TripleGoal | None = None
     exceedance: Exceedance | None = None
     differences: Differences | None = None
+    change: Change | None = None
     compare_areas: CompareAreas | None = None
     map: Map | None = None
 

@@ -6,17 +6,19 @@ enumerated. Its statements are blank.
 
 import numbers
 from collections.abc import Mapping, Sequence
+from itertools import product
 
 import numpy as np
 import pandas as pd
 import scipy
 
-from hbsae.arrays import Floats, Mask, blocks
-from hbsae.errors import DataError, SpecError, check_between, counted
+from hbsae.arrays import Floats, Ints, Mask, blocks
+from hbsae.errors import SpecError, check_between, counted, warn
+from hbsae.results.blockwise import by_areas
 from hbsae.results.layout import Estimates, long_table, tails
 from hbsae.results.rank_intervals import from_differences
-from hbsae.tables.areas import Areas
 from hbsae.tables.direct_table import DirectTable
+from hbsae.tables.panel import find_labels, find_period, row_grid
 
 MAX_DIFFERENCES = 200_000
 
@@ -41,8 +43,10 @@ def ranks(
     """
     columns = np.full((4, *values.estimate.shape), np.nan)
     sign = 1 if ascending else -1
-    for k, estimate in enumerate(values.estimate.T):
-        rows = np.flatnonzero(~np.isnan(estimate))
+    for (k, estimate), members in product(
+        enumerate(values.estimate.T), direct.areas.periods.members
+    ):
+        rows = members[~np.isnan(estimate[members])]
         ranked = np.empty((len(draws), len(rows)), np.float32)
         for part in blocks(len(draws), len(rows)):
             drawn = draws[part, rows, k]
@@ -81,7 +85,8 @@ def exceedance(
 ) -> pd.DataFrame:
     limits = thresholds(direct, value)
     k, limit = list(limits), np.array(list(limits.values()))
-    probability = np.where(uncertain(direct, values)[:, k], _above(draws[..., k] - limit), np.nan)
+    above = by_areas(lambda part: _above(part[..., k] - limit), draws)
+    probability = np.where(uncertain(direct, values)[:, k], above, np.nan)
     columns = {"estimate": values.estimate[:, k], "value": limit, "probability": probability}
     return long_table(direct.areas, direct.only(k).indicators, **columns)
 
@@ -90,32 +95,35 @@ def _above(draws: Floats) -> Floats:
     return (draws > 0).mean(axis=0)
 
 
-def chosen_areas(direct: DirectTable, areas: Sequence[object] | None) -> list[int]:
-    rows = list(range(len(direct.areas)))
+def chosen_pairs(direct: DirectTable, areas: Sequence[object] | None, period: object) -> Ints:
+    """(2, pair): the rows to compare. With `time`, `areas` are places, paired in each period."""
+    ours = direct.areas
+    places = ours
+    grid: Ints = np.arange(len(ours))[:, None]
+    if ours.time is not None:
+        places, grid = ours.places[1], row_grid(ours)
+    if period is not None:
+        grid = grid[:, [find_period(ours, period)]]
     if areas is not None:
         if isinstance(areas, str) or not np.iterable(areas) or len(areas) < 2:
             raise SpecError("areas must list at least two areas.")
-        ours, asked = (Areas.named(list(map(str, ids))) for ids in (direct.areas.labels, areas))
-        position = ours.find(asked.keys)
-        if (position < 0).any():
-            raise DataError(
-                f"The result lacks {counted(asked.labels[position < 0])}."
-                + ours.mismatch(asked, position, "the result")
-            )
-        rows = list(dict.fromkeys(position.tolist()))
-    count = len(rows) * (len(rows) - 1) // 2 * len(direct.indicators)
+        grid = grid[chosen := find_labels(places, areas)]
+        if len(absent := places.labels[chosen][(grid < 0).any(axis=1)]):
+            warn(f"There are no differences for {counted(absent)} in periods without their row.")
+    groups = [rows[rows >= 0] for rows in grid.T]
+    count = sum(len(rows) * (len(rows) - 1) // 2 for rows in groups) * len(direct.indicators)
     if not 0 < count <= MAX_DIFFERENCES:
         raise SpecError(
             f"That makes {count:,} differences, and there must be between 1 and "
             f"{MAX_DIFFERENCES:,}. List the areas to compare in `areas`."
         )
-    return rows
+    return np.hstack([rows[np.array(np.triu_indices(len(rows), 1))] for rows in groups])
 
 
-def differences(
-    direct: DirectTable, values: Estimates, draws: Floats, rows: list[int], level: float
-) -> pd.DataFrame:
-    first, second = (np.array(rows)[side] for side in np.triu_indices(len(rows), 1))
+def contrasts(
+    direct: DirectTable, values: Estimates, draws: Floats, first: Ints, second: Ints, level: float
+) -> dict[str, Floats]:
+    """How uncertain the rows `first` minus the rows `second` are, as columns (pair, indicator)."""
     estimate = values.estimate[first] - values.estimate[second]
     columns = np.empty((4, *estimate.shape))
     for part in blocks(len(first), draws[:, 0].size):
@@ -123,14 +131,27 @@ def differences(
         each = Estimates.around(estimate[part], gap, level)
         columns[:, part] = each.sd, each.lower, each.upper, _above(gap)
     columns[:, ~(uncertain(direct, values)[first] & uncertain(direct, values)[second])] = np.nan
-    labels, count = direct.areas.labels, len(direct.indicators)
-    named = zip(("sd", "lower", "upper", "probability"), columns, strict=True)
+    return dict(zip(("sd", "lower", "upper", "probability"), columns, strict=True))
+
+
+def differences(
+    direct: DirectTable, values: Estimates, draws: Floats, pairs: Ints, level: float
+) -> pd.DataFrame:
+    first, second = pairs
+    areas, count = direct.areas, len(direct.indicators)
+    labels, period = areas.labels, {}
+    if areas.time is not None:
+        codes, places = areas.places
+        labels = places.labels[codes]
+        period = {"period": np.repeat(areas.periods.labels[areas.periods.codes[first]], count)}
+    named = contrasts(direct, values, draws, first, second, level)
     return pd.DataFrame(
         {
             "area": np.repeat(labels[first], count),
             "other": np.repeat(labels[second], count),
+            **period,
             "indicator": list(direct.indicators) * len(first),
-            "difference": estimate.ravel(),
-            **{name: column.ravel() for name, column in named},
+            "difference": (values.estimate[first] - values.estimate[second]).ravel(),
+            **{name: column.ravel() for name, column in named.items()},
         }
     )

@@ -15,9 +15,10 @@ from hbsae.results import decisions, gains, meaning
 from hbsae.results.adjustments import Benchmark, aggregated, benchmarked
 from hbsae.results.agreement import goodness_of_fit
 from hbsae.results.base import BaseResult, Origin, restore
+from hbsae.results.change import change_table, chosen_periods
 from hbsae.results.flags import NOT_CONVERGED, Flags, flag, resolve_flags
 from hbsae.results.grouping import Grouping
-from hbsae.results.layout import Estimates, decimals, estimates_table
+from hbsae.results.layout import Estimates, decimals, estimates_table, tails
 from hbsae.results.storage import Stored, get_direct, put_direct
 from hbsae.results.totals import LEFT_OUT, Totals
 from hbsae.results.triple_goal import triple_goal_table
@@ -70,6 +71,7 @@ class Result(BaseResult):
 
         Rank 1 is the highest value, unless `ascending`. The interval is at `level`. For direct
         estimates it assumes no model and is conservative, and the mean is that of the replicates.
+        With `time`, areas are ranked within each period.
         """
         check_flag("ascending", ascending)
         self.warn_unless_converged()
@@ -92,15 +94,25 @@ class Result(BaseResult):
         return decisions.exceedance(self.direct, self.summarised(0.95), self.draws, value)
 
     def differences(
-        self, areas: Sequence[object] | None = None, level: float = 0.95
+        self, areas: Sequence[object] | None = None, level: float = 0.95, *, period: object = None
     ) -> pd.DataFrame:
         """`area` minus `other` for every pair of `areas`, with the chance that it is positive.
 
-        Its interval is at `level`.
+        Its interval is at `level`. With `time`, `areas` are places, which are compared within each
+        period, or only in `period`.
         """
         self.warn_unless_converged()
-        rows = decisions.chosen_areas(self.direct, areas)
-        return decisions.differences(self.direct, self.summarised(level), self.draws, rows, level)
+        pairs = decisions.chosen_pairs(self.direct, areas, period)
+        return decisions.differences(self.direct, self.summarised(level), self.draws, pairs, level)
+
+    def change(self, start: object, end: object, level: float = 0.95) -> pd.DataFrame:
+        """Each place's value in the period `end` less that in `start`, and the chance of a rise.
+
+        Its sd and its interval at `level` come from the joint draws of both periods.
+        """
+        self.warn_unless_converged()
+        periods = chosen_periods(self.direct.areas, start, end)
+        return change_table(self.direct, self.summarised(level), self.draws, periods, level)
 
     def totals(
         self,
@@ -160,7 +172,8 @@ class Result(BaseResult):
         Parameters
         ----------
         by
-            The column, or columns, of the larger areas. By default all areas make one.
+            The column, or columns, of the larger areas. By default all areas make one. With
+            `time`, each period has its own.
         weights
             The column of the areas' populations. A census or a survey supplies them by itself.
         indicators
@@ -193,6 +206,8 @@ class Result(BaseResult):
         targets
             {indicator: value}; with `by`, {indicator: {group: value}}; or a table with the `by`
             columns and one for each indicator. <indicator>_se gives a target's own standard error.
+            With `time`, a table has that column too, and national targets may be {indicator:
+            {period: value}}. A period without any target stays as it is.
         method
             "ratio" multiplies a group's estimates by one factor, and "difference" adds one amount.
             Rates stay in their range, and nested ones in order.
@@ -282,7 +297,7 @@ class Derived(Result):
         super().__init__(origin)
         self.source, self.method = source, source.method
         self.direct, self._estimate, self.draws = direct, estimate, draws
-        self.in_sample = in_sample
+        self.in_sample, self._summaries = in_sample, dict[float, Estimates]()
         constant = np.ptp(draws, axis=0) <= 1e-11 * np.abs(estimate)  # but for rounding
         draws[:, constant] = estimate[constant]
 
@@ -301,6 +316,12 @@ class Derived(Result):
         return super().outline._replace(nested=nested)
 
     def summarised(self, level: float) -> Estimates:
+        tails(level)  # refuses what could be no key
+        if level not in self._summaries:
+            self._summaries[level] = self._summarise(level)
+        return self._summaries[level]
+
+    def _summarise(self, level: float) -> Estimates:
         values = Estimates.around(self._estimate, self.draws, level)
         if "benchmark" in self.origin.options:
             # A target without error can fix a value, which is then precise and not undefined.
