@@ -159,8 +159,6 @@ def read_area_data(given: dict[str, Any], default_unit: str) -> AreaData:
         )
         direct, notes = direct.extended_to(areas), notes + more
         joined = f"{name} joined with {other.name}"
-    if given["time"] is not None:
-        direct = replace(direct, areas=direct.areas.over_time(given["time"], joined))
     return AreaData(
         direct, direct.areas.table(joined), name, formulas, source, notes, rates, survey
     )
@@ -170,7 +168,7 @@ def _from_table(
     table: Table, indicators: tuple[str, ...], given: dict[str, Any], default_unit: str
 ) -> tuple[DirectTable, list[str]]:
     if given["sampling"] == "poisson":
-        return read_counts(table, given["area"], indicators, given["exposure"])
+        return read_counts(table, given["area"], indicators, given["exposure"], given["time"])
     normal, arcsine = given["sampling"] == "normal", given["transform"] == "arcsine"
     pooled = given["smooth"] or arcsine or (given["rates"] == "separate" and not normal)
     needs = "any" if pooled else "covariances" if normal else "variances"
@@ -178,7 +176,7 @@ def _from_table(
         default_unit = "fraction"
     unit = default_unit if given["unit"] is None else given["unit"]
     columns = DirectColumns(*(given[each.name] for each in fields(DirectColumns)))
-    return read_direct(table, given["area"], indicators, unit, columns, needs)
+    return read_direct(table, given["area"], indicators, unit, columns, needs, given["time"])
 
 
 def _from_survey(
@@ -197,6 +195,8 @@ def _from_survey(
     check_ranges(
         direct.areas.table("the direct estimates"), indicators, direct.units, direct.values
     )
+    if given["time"] is not None:
+        direct = replace(direct, areas=direct.areas.over_time(given["time"], "the survey"))
     others = [other for other in data.direct.indicators if other not in indicators]
     note = f"The formula does not name {listing(others)}, so the results leave them out."
     return direct, [note] * bool(others)

@@ -147,12 +147,13 @@ def read_direct(
     unit: str | Sequence[str],
     columns: DirectColumns,
     needs: str,
+    time: str | None = None,
 ) -> tuple[DirectTable, list[str]]:
     """Read and check a table with a row for each area. Also returns warnings.
 
     A model `needs` the "covariances", or "any" that there are, or at most the "variances".
     """
-    areas, table = _labelled(table, area)
+    areas, table = _labelled(table, area, time)
     units = _units(unit, len(indicators))
     table = _in_declared_units(table, indicators, units, columns)
     if columns.events is not None:
@@ -174,10 +175,10 @@ def read_direct(
 
 
 def read_counts(
-    table: Table, area: Columns, indicators: tuple[str, ...], exposure: Columns
+    table: Table, area: Columns, indicators: tuple[str, ...], exposure: Columns, time: str | None
 ) -> tuple[DirectTable, list[str]]:
     """The direct estimates are counts per unit of exposure, with the Poisson variance."""
-    areas, table = _labelled(table, area)
+    areas, table = _labelled(table, area, time)
     values, sizes = per_exposure(table, indicators, exposure)
     direct = DirectTable.without_errors(areas, dict.fromkeys(indicators, "amount"), values)
     covariance = (values / np.where(sizes > 0, sizes, np.nan))[..., None] * np.eye(len(indicators))
@@ -185,8 +186,8 @@ def read_counts(
     return replace(direct, covariance=covariance, exposure=sizes), notes
 
 
-def _labelled(table: Table, area: Columns) -> tuple[Areas, Table]:
-    areas = Areas.one_per_row(table, column_names("area", area))
+def _labelled(table: Table, area: Columns, time: str | None) -> tuple[Areas, Table]:
+    areas = Areas.one_per_row(table, column_names("area", area), time)
     total_warnings(areas, table.name, refuse=True)  # before its numbers draw other complaints
     return areas, table.labelled(areas.labels)
 
