@@ -32,7 +32,7 @@ def morans_i(values: Floats, edges: Ints) -> Moran:
     a place's periods are correlated. Its moments are those of Mantel (1967).
     """
     values = np.atleast_2d(values)
-    edges = edges[~np.isnan(values).all(axis=0)[edges].any(axis=1)]
+    edges = edges[np.isfinite(values).sum(axis=0)[edges].min(axis=1) > 0]
     places, ends = np.unique(edges.ravel(), return_inverse=True)
     z, count = _centred(values[:, places]), len(places)
     if count < 4 or not z.any():

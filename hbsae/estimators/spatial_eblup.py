@@ -85,9 +85,9 @@ class _Spectrum(NamedTuple):
         q, triangle = np.linalg.qr(self.x * np.sqrt(weight)[:, None])
         y = self.y * np.sqrt(weight)
         squares = (y - q @ (q.T @ y)) ** 2
-        value, free = np.sum(np.log(weight) - squares) / 2, np.ones(len(y))
-        if estimator == "reml":
-            value, free = value - np.log(np.abs(np.diag(triangle))).sum(), 1 - (q**2).sum(axis=1)
+        value = np.sum(np.log(weight) - squares) / 2
+        value -= np.log(np.abs(np.diag(triangle))).sum() if estimator == "reml" else 0
+        free = 1 - (q**2).sum(axis=1) if estimator == "reml" else 1
         return float(value), float((self.eigenvalues * weight) @ (squares - free)) / 2
 
     def peak(self, estimator: str) -> tuple[float, float]:
