@@ -29,7 +29,7 @@ from hbsae.mcmc.compat import PymcModel
 from hbsae.mcmc.settings import DEFAULT_DRAWS
 from hbsae.mcmc.target import Dims, Draws, Graph, Sampler, Target, pooled
 
-_MANY_CELLS = 3000  # from here on, half the usual draws: they are nearly independent
+_MANY_CELLS = 1000  # from here on, half the usual draws: they are nearly independent
 
 
 def needs_latent_sampler(hierarchy: Hierarchy) -> bool:

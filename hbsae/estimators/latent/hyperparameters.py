@@ -53,6 +53,10 @@ class Hyperparameters:
     def bounds(self) -> tuple[Floats, Floats]:
         return np.where(self.is_sd, _SMALLEST, -_FARTHEST), np.full(len(self), _FARTHEST)
 
+    @property
+    def start(self) -> Floats:
+        return self.is_sd / 2
+
     def log_prior(self, position: Floats) -> Floats:
         inside = np.clip(position, *self.bounds)
         each = np.where(

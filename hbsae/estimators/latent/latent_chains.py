@@ -1,22 +1,19 @@
-"""The chains: moves of the hyperparameters that carry the effects along, and moves of the effects.
+"""The chains of the latent sampler: their start, their tuning in the burn-in, and their draws."""
 
-Both are made in the coordinates z of `transport`. With z held, a new set of hyperparameters brings
-effects that suit it, so that the move is nearly one on their marginal posterior (Knorr-Held and Rue
-2002). z itself is nearly standard normal, and Hamiltonian steps that are exact for that
-distribution (Shahbaba and others 2014) give an almost independent value in a few steps.
-"""
-
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
+from concurrent.futures import ThreadPoolExecutor
 from dataclasses import dataclass
-from functools import cached_property
+from functools import cached_property, partial
+from typing import Any
 
 import numpy as np
 
-from hbsae.arrays import Floats, blocks
+from hbsae.arrays import Floats, Ints, blocks
 from hbsae.components.structured_effects import NORMAL_PART
 from hbsae.estimators.approximation import Approximation
 from hbsae.estimators.burn_in import repeats, windows, working_likelihood
 from hbsae.estimators.latent.latent_model import LatentModel, Working
+from hbsae.estimators.latent.latent_moves import ChainGroup, Tuning
 from hbsae.estimators.latent.proposal import Proposal
 from hbsae.estimators.latent.transport import Point, Transport
 from hbsae.limits import check_memory
@@ -25,83 +22,12 @@ from hbsae.mcmc.target import Chains, Draws
 from hbsae.progress import tracked
 from hbsae.seeds import stream
 
-_QUARTER_TURN = np.pi / 2  # after which a standard normal z is independent of where it began
-_MOST_STEPS, _MOST_MOVES, _MOVES_PER_TURN = 48, 24, 4
-_TURN_ACCEPTANCE, _MOVE_ACCEPTANCE = 0.88, 0.3
-_MOST_INDEPENDENT = 4  # hyperparameters, for which independent proposals are accepted often
+_MOST_MOVES = 24
+_MOST_INDEPENDENT = 3  # hyperparameters, for which independent proposals are accepted often
+_FIRST_OUTLIER_SHARE = 0.1
 
-
-@dataclass
-class _Tuning:
-    working: Working
-    proposal: Proposal
-    moves: int  # of the hyperparameters, in one iteration
-    reach: float = 1.0
-    step: float = _QUARTER_TURN / 2
-
-
-class _State:
-    """Of all chains together."""
-
-    def __init__(self, transport: Transport, z: Floats, rng: np.random.Generator) -> None:
-        self.transport, self.z, self.rng = transport, z, rng
-        self.point = transport.at(z)
-
-    def _accepted(self, log_ratio: Floats) -> tuple[np.ndarray, float]:
-        """The chains that move, and their mean chance of it."""
-        chance = np.exp(np.minimum(np.where(np.isnan(log_ratio), -np.inf, log_ratio), 0))
-        return np.flatnonzero(self.rng.random(len(chance)) < chance), float(chance.mean())
-
-    def move_hyperparameters(self, tuning: _Tuning) -> float:
-        here, proposal = self.transport, tuning.proposal
-        position = proposal.near(here.position, tuning.reach, self.rng)
-        there, point = _evaluate(here.model, tuning.working, position, self.z)
-        log_ratio = point.log_density - self.point.log_density
-        log_ratio += proposal.log_density(here.position) - proposal.log_density(position)
-        chains, chance = self._accepted(log_ratio)
-        if len(chains) == len(position):
-            self.transport, self.point = there, point
-        elif len(chains):
-            here.adopt(there, chains)
-            self.point.adopt(point, chains)
-        return chance
-
-    def move_effects(self, tuning: _Tuning) -> float:
-        """Each step turns z and its momentum exactly, and kicks by what is not standard normal."""
-        transport, rng = self.transport, self.rng
-        steps = int(np.ceil(_QUARTER_TURN / tuning.step))
-        angle = _QUARTER_TURN / steps * rng.uniform(0.95, 1.15)
-        z, point, momentum = self.z, self.point, rng.standard_normal(self.z.shape)
-        log_ratio = (momentum**2).sum(axis=1) / 2 - point.log_density
-        kick = angle / 2 * (transport.gradient(point) + z)
-        for _ in range(steps):
-            momentum += kick
-            z, momentum = (
-                np.cos(angle) * z + np.sin(angle) * momentum,
-                np.cos(angle) * momentum - np.sin(angle) * z,
-            )
-            point = transport.at(z)
-            kick = angle / 2 * (transport.gradient(point) + z)
-            momentum += kick
-        chains, chance = self._accepted(
-            log_ratio + point.log_density - (momentum**2).sum(axis=1) / 2
-        )
-        self.z[chains] = z[chains]
-        self.point.adopt(point, chains)
-        return chance
-
-    def redraw_effects(self) -> None:
-        """Where z is exactly standard normal."""
-        self.z = self.rng.standard_normal(self.z.shape)
-        self.point = self.transport.at(self.z)
-
-
-def _evaluate(
-    model: LatentModel, working: Working, position: Floats, z: Floats | None
-) -> tuple[Transport, Point]:
-    """At `z`, or else at z = 0."""
-    transport = Transport(model, working, position)
-    return transport, transport.at(np.zeros((len(position), transport.size)) if z is None else z)
+# Does something to every group of chains, and lists the answers.
+ForAll = Callable[[Callable[[ChainGroup], Any]], list[Any]]
 
 
 @dataclass(frozen=True, eq=False)
@@ -111,54 +37,46 @@ class LatentSampler:
 
     def __post_init__(self) -> None:
         """Compile or load the kernels now, so that no run is charged for it."""
-        with np.errstate(all="ignore"):
-            _evaluate(
-                self.model, self._first_working, self.model.hyperparameters.is_sd[None] / 2, None
-            )
+        check_memory(
+            8.0 * 48 * self._cells, "The sampler", "Use fewer periods, indicators or groups."
+        )
+        _quietly(self._laplace, self.model.hyperparameters.start[None])
 
-    @cached_property
-    def _exact(self) -> bool:
-        """Whether z is exactly standard normal."""
-        model = self.model
-        apart = model.pattern is None or model.shape[1] * model.shape[2] == 1
-        return model.hierarchy.gaussian and apart and model.effects.widest is None
+    def __call__(self, settings: Settings) -> Chains:
+        space = self.model.hyperparameters
+        independent = self.model.exactly_normal and len(space) <= _MOST_INDEPENDENT
+        run = self._independent if independent else self._markov
+        proposal = _quietly(Proposal.at_mode, self._laplace, space)
+        draws = _quietly(_gathered, run(proposal, settings), settings)
+        return Chains(draws, np.zeros((settings.chains, settings.kept), int))
 
     @cached_property
     def _first_working(self) -> Working:
         model, observed = self.model, self.model.observed
         label = np.ones((1, model.shape[0]))
         if model.effects.widest is not None:
-            label = label * [[0.9], [0.1]]
+            label = label * [[1 - _FIRST_OUTLIER_SHARE], [_FIRST_OUTLIER_SHARE]]
         if observed.gaussian:
             values = observed.sampling.values
             return model.working(values, observed.sampling.curvature(values)[1], label)
         rough = Approximation.of(observed, model.priors)
         return model.working(rough.values, rough.information, label)
 
-    @property
+    @cached_property
     def _cells(self) -> int:
         """About how many numbers one chain's transport holds in its largest array."""
         places, periods, count = self.model.shape
         return places * periods * count * (periods * count + self.model.design.shape[2] + 2)
 
-    def _laplace(self, position: Floats) -> Floats:
-        parts = blocks(len(position), self._cells)
-        points = (
-            _evaluate(self.model, self._first_working, position[part], None)[1] for part in parts
-        )
-        return np.concatenate([point.log_density for point in points])
-
-    def __call__(self, settings: Settings) -> Chains:
-        advice = "Use fewer periods, indicators or groups."
-        check_memory(8.0 * 16 * self._cells * settings.chains, "The sampler", advice)
-        rng = stream(settings.seed, "latent")
-        # A proposal that overflows has no density, and is rejected.
-        with np.errstate(all="ignore"):
-            proposal = Proposal.at_mode(self._laplace, self.model.hyperparameters)
-            independent = self._exact and len(self.model.hyperparameters) <= _MOST_INDEPENDENT
-            run = self._independent if independent else self._markov
-            draws = _gathered(run(proposal, settings, rng), settings)
-        return Chains(draws, np.zeros((settings.chains, settings.kept), int))
+    def _laplace(self, positions: Floats) -> Floats:
+        """The hyperparameters' log posterior, roughly: the density at z = 0."""
+        densities = []
+        for part in blocks(len(positions), self._cells):
+            transport = Transport(self.model, self._first_working, positions[part])
+            densities.append(
+                transport.at(np.zeros((len(positions[part]), transport.size))).log_density
+            )
+        return np.concatenate(densities)
 
     def _record(self, transport: Transport, point: Point, rng: np.random.Generator) -> Draws:
         """The model's variables, with each place's label drawn."""
@@ -175,73 +93,60 @@ class LatentSampler:
             draws[NORMAL_PART] = normal.reshape(-1, *model.shape).astype(np.float32)
         return draws | {name: each.copy() for name, each in transport.parameters.items()}
 
-    def _markov(
-        self, proposal: Proposal, settings: Settings, rng: np.random.Generator
-    ) -> Iterator[Draws]:
-        tuning = _Tuning(
-            self._first_working, proposal, moves=1 + len(self.model.hyperparameters) // 6
-        )
-        transport = Transport(
-            self.model,
-            tuning.working,
-            proposal.dispersed(settings.chains, self.model.hyperparameters, rng),
-        )
-        state = _State(transport, rng.standard_normal((settings.chains, transport.size)), rng)
-        for length in windows(settings.burned):
-            self._burn(state, tuning, length, settings.progress)
-            state = _State(
-                Transport(self.model, tuning.working, state.transport.position), state.z, rng
+    def _current(self, for_all: ForAll) -> Draws:
+        records = for_all(lambda group: self._record(group.transport, group.point, group.rng))
+        return {name: np.concatenate([each[name] for each in records]) for name in records[0]}
+
+    def _markov(self, proposal: Proposal, settings: Settings) -> Iterator[Draws]:
+        """Small chains share their arrays, to save Python's overhead. Large ones get a thread each."""
+        model, space = self.model, self.model.hyperparameters
+        tuning = Tuning(self._first_working, proposal, moves=1 + len(space) // 6)
+        start = proposal.dispersed(settings.chains, space, stream(settings.seed, "latent"))
+        groups = [
+            ChainGroup(
+                model, tuning.working, start[part], stream(settings.seed, "latent", part.start)
             )
-        for _ in tracked(range(settings.kept), settings.kept, "Sampling", settings.progress):
-            for _ in range(settings.thin):
-                self._iterate(state, tuning, 0.0)
-            record = self._record(state.transport, state.point, rng)
-            yield {name: values[:, None] for name, values in record.items()}
+            for part in blocks(settings.chains, self._cells)
+        ]
+        with ThreadPoolExecutor(len(groups)) as pool:
 
-    def _iterate(self, state: _State, tuning: _Tuning, gain: float) -> None:
-        """With a positive `gain`, the moves' lengths adapt."""
-        for move in range(tuning.moves, 0, -1):
-            change = np.exp(gain * (state.move_hyperparameters(tuning) - _MOVE_ACCEPTANCE))
-            tuning.reach = min(tuning.reach * change, 1.0)
-            if move == 1 and self._exact:
-                state.redraw_effects()
-            elif (move - 1) % _MOVES_PER_TURN == 0 and not self._exact:
-                change = np.exp(gain * (state.move_effects(tuning) - _TURN_ACCEPTANCE))
-                tuning.step = min(
-                    max(tuning.step * change, _QUARTER_TURN / _MOST_STEPS), 1.2 * _QUARTER_TURN
-                )
+            def for_all(work: Callable[[ChainGroup], Any]) -> list[Any]:
+                return list((pool.map if len(groups) > 1 else map)(partial(_quietly, work), groups))
 
-    def _burn(self, state: _State, tuning: _Tuning, length: int, progress: bool) -> None:
+            for length in windows(settings.burned):
+                self._burn(for_all, tuning, length, settings.progress)
+            for _ in tracked(range(settings.kept), settings.kept, "Sampling", settings.progress):
+                for _ in range(settings.thin):
+                    for_all(lambda group: group.iterate(tuning))
+                yield {name: each[:, None] for name, each in self._current(for_all).items()}
+
+    def _burn(self, for_all: ForAll, tuning: Tuning, length: int, progress: bool) -> None:
         """Run a window of the burn-in, and tune from all but its start."""
         model, path, latent, label = self.model, [], [], np.zeros(tuning.working.label.shape)
         for iteration in tracked(range(length), length, "Burn-in", progress):
-            self._iterate(state, tuning, 1.5 / np.sqrt(4 + iteration))
+            move_rate, turn_rate = np.mean(for_all(lambda group: group.iterate(tuning)), axis=0)
+            tuning.adapt(move_rate, turn_rate, 1.5 / np.sqrt(4 + iteration))
             if iteration >= length // 4:
-                path.append(state.transport.position.copy())
-                label += state.point.label.mean(axis=0)
+                path.append(np.vstack(for_all(lambda group: group.transport.position)))
+                label += np.vstack(for_all(lambda group: group.point.label)).mean(axis=0)
                 if not model.hierarchy.gaussian:
-                    latent.append(
-                        self._record(state.transport, state.point, state.rng)["zeta"][
-                            :, model.sampled
-                        ]
-                    )
-        position, label = np.stack(path, axis=1), label / len(path)
+                    latent.append(self._current(for_all)["zeta"][:, model.sampled])
+        positions, label = np.stack(path, axis=1), label / len(path)
         if len(path) >= 10:
-            slowness = repeats(position)
-            points = position.reshape(-1, len(model.hyperparameters))
+            slowness, points = repeats(positions), np.vstack(path)
             tuning.proposal = tuning.proposal.learnt(points, len(points) / (3 * slowness))
             if len(path) >= 100:
                 tuning.moves = min(tuning.moves * slowness, _MOST_MOVES)
         tuning.working = tuning.working._replace(label=label)
-        if len(latent) * len(position) >= 30 * model.shape[2]:
+        if len(latent) * len(positions) >= 30 * model.shape[2]:
             fitted = working_likelihood(model.observed.score, np.concatenate(latent))
             tuning.working = model.working(*fitted, label)
+        for_all(lambda group: group.retune(tuning.working))
 
-    def _independent(
-        self, proposal: Proposal, settings: Settings, rng: np.random.Generator
-    ) -> Iterator[Draws]:
+    def _independent(self, proposal: Proposal, settings: Settings) -> Iterator[Draws]:
         """Where z is exactly standard normal, proposals need not wait for the chains' answers."""
-        chains, rounds = settings.chains, [*windows(settings.burned), settings.kept * settings.thin]
+        chains, rng = settings.chains, stream(settings.seed, "latent")
+        rounds = [*windows(settings.burned), settings.kept * settings.thin]
         held = self._weighed(proposal.dispersed(chains, self.model.hyperparameters, rng), rng)
         for count, length in enumerate(rounds, 1):
             sampling, path = count == len(rounds), []
@@ -252,17 +157,16 @@ class LatentSampler:
                 log_weight = pool["marginal"] - proposal.log_density(pool["position"])
                 visited = _metropolis(log_weight, chains, rng)
                 held = {name: values[visited[:, -1]] for name, values in pool.items()}
-                path.append(pool.pop("position")[visited])
+                path.append(pool.pop("position")[visited.ravel()])
                 del pool["marginal"]
                 if sampling:
                     kept = visited[:, np.arange(leg.start, leg.stop) % settings.thin == 0]
                     yield {name: values[kept] for name, values in pool.items()}
             if not sampling and length >= 10:
-                points = np.concatenate(path, axis=1).reshape(-1, len(self.model.hyperparameters))
-                proposal = proposal.learnt(points, len(points) / 3)
+                proposal = proposal.learnt(np.vstack(path), length * chains / 3)
 
     def _weighed(self, position: Floats, rng: np.random.Generator) -> Draws:
-        """Draws of all variables at `position`, with those and their log marginal posterior."""
+        """Draws of all variables at a `position`, with that and its log marginal posterior."""
         transport = Transport(self.model, self._first_working, position)
         z = rng.standard_normal((len(position), transport.size))
         point = transport.at(z)
@@ -270,7 +174,13 @@ class LatentSampler:
         return self._record(transport, point, rng) | {"position": position, "marginal": marginal}
 
 
-def _metropolis(log_weight: Floats, chains: int, rng: np.random.Generator) -> np.ndarray:
+def _quietly(work: Callable[..., Any], *arguments: Any) -> Any:
+    """A proposal that overflows has no density, and is rejected."""
+    with np.errstate(all="ignore"):
+        return work(*arguments)
+
+
+def _metropolis(log_weight: Floats, chains: int, rng: np.random.Generator) -> Ints:
     """(chain, step) positions among independent proposals. The first are where the chains stand."""
     weights, visited = log_weight.tolist(), list(range(chains))
     thresholds = (log_weight + rng.standard_exponential(len(weights))).tolist()

@@ -72,6 +72,12 @@ class LatentModel:
         return len(self.effects.places), len(self.effects.periods), self.hierarchy.count
 
     @cached_property
+    def exactly_normal(self) -> bool:
+        """Whether the coordinates of `transport` are exactly standard normal a posteriori."""
+        one_field = self.pattern is None or self.shape[1] * self.shape[2] == 1
+        return self.hierarchy.gaussian and one_field and self.effects.widest is None
+
+    @cached_property
     def place_order(self) -> Ints:
         """Where each of the model's places is among the sampler's."""
         return np.arange(self.shape[0]) if self.pattern is None else np.argsort(self.pattern.order)

@@ -35,7 +35,7 @@ class Proposal:
             return float(values.mean()), (values[:size] - values[size:]) / (2 * _SLOPE_STEP)
 
         (low, high), margin = space.bounds, 3 * _CURVATURE_STEP
-        start, bounds = space.is_sd / 2, np.column_stack([low + margin, high - margin])
+        start, bounds = space.start, np.column_stack([low + margin, high - margin])
         # With bounds, the first step is as long as the gradient.
         scale = max(1.0, float(np.linalg.norm(cost(start)[1])))
         options = {"maxfun": 40 + 5 * size, "gtol": 0.05 / scale, "ftol": 1e-3 / scale}
