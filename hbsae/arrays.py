@@ -11,6 +11,7 @@ Ints = NDArray[np.integer[Any]]
 Mask = NDArray[np.bool_]
 
 _BLOCK_CELLS = 500_000
+_JITTER = 1e-11  # of a variance
 
 
 T = TypeVar("T")
@@ -67,3 +68,8 @@ def outer(vector: NDArray[Any]) -> NDArray[Any]:
 def ratio(numerator: Floats, denominator: Floats) -> Floats:
     """Elementwise ratio that is NaN, not infinite, where the denominator is zero."""
     return numerator / np.where(denominator == 0, np.nan, denominator)
+
+
+def steady_cholesky(covariance: Floats) -> Floats:
+    """The factor of (..., k, k) matrices that rounding may have made singular."""
+    return np.linalg.cholesky(covariance * (1 + _JITTER * np.eye(covariance.shape[-1])))

@@ -60,7 +60,7 @@ class Analysis:
         elif survey is not None:
             keywords["data"] = direct = survey.direct(spec.indicators, seed=seed, workers=workers)
         elif spec.data is not None:
-            keywords |= _with_data(spec.data)
+            keywords |= _accepted(spec, "data", _with_data(spec.data))
         if spec.model is not None:
             model = KINDS[spec.model.kind](**keywords)
         if spec.model is not None and _unit_level(spec):
@@ -170,15 +170,20 @@ def _check_tables(spec: Spec, path: Path) -> None:
         )
 
 
-def _model_keywords(spec: Spec) -> dict[str, Any]:
-    if spec.model is None:
-        return {}
-    keywords = spec.model.keywords("kind", "method")
+def _accepted(spec: Spec, table: str, keywords: dict[str, Any]) -> dict[str, Any]:
+    assert spec.model is not None
     accepted = inspect.signature(KINDS[spec.model.kind]).parameters
     if foreign := [key for key in keywords if key not in accepted]:
         raise SpecError(
-            f"A {spec.model.kind} model has no {listing(foreign)}. Remove from [model]."
+            f"A {spec.model.kind} model has no {listing(foreign)}. Remove from [{table}]."
         )
+    return keywords
+
+
+def _model_keywords(spec: Spec) -> dict[str, Any]:
+    if spec.model is None:
+        return {}
+    keywords = _accepted(spec, "model", spec.model.keywords("kind", "method"))
     if spec.covariates is not None:
         keywords |= {
             "covariates": spec.covariates.keywords()["file"],

@@ -13,7 +13,9 @@ import pandas as pd
 import hbsae
 from hbsae.cli import outputs
 from hbsae.cli.analysis import Analysis
-from hbsae.errors import HbsaeWarning, about, quietly, warn
+from hbsae.errors import HbsaeError, HbsaeWarning, about, quietly, warn
+from hbsae.fits.area_result import AreaResult
+from hbsae.fits.spatial_pattern import moran_lines, moran_warnings
 from hbsae.parallel import Workers
 from hbsae.results import decisions
 from hbsae.results.adjustments import Benchmark, benchmarked
@@ -171,6 +173,8 @@ def _outcome(
         tables["dashboard.csv"] = board.table
         outcome.figures["rank_agreement"] = board.agreement.to_dict()
         outcome.lines.append(f"Rank agreement (Spearman)\n{board.agreement.round(3)}")
+    if spec.map and spec.model and spec.model.neighbours is None:
+        _check_spatial_pattern(outcome, fit, spec.map)
     if analysis.selection:
         tables["selection.csv"] = analysis.selection.steps
         outcome.lines.append(f"Covariate selection\n{analysis.selection!r}")
@@ -178,6 +182,22 @@ def _outcome(
         tables["sensitivity.csv"] = table = analysis.sensitivity(workers)
         outcome.lines.append(f"Prior sensitivity\n{table.round(3).to_string(index=False)}")
     return outcome
+
+
+def _check_spatial_pattern(outcome: Outcome, fit: Any, boundaries: Any) -> None:
+    """A model that has neighbours checks itself."""
+    try:
+        with quietly():  # the map has named the ids that do not match
+            table = fit.moran(boundaries.file, boundaries.area)
+    except HbsaeError as error:  # such as shapes that do not touch, which still make a map
+        outcome.lines.append(f"Moran's I of the residuals was not computed. {error}")
+        return
+    outcome.figures["moran"] = table.to_dict("records")
+    outcome.lines.append("\n".join(moran_lines(table)))
+    advice = "Add covariates that follow it, or effects for larger regions."
+    if isinstance(fit, AreaResult):
+        advice = "Give the map's file as `neighbours` in [model]."
+    warn(*moran_warnings(table, advice))
 
 
 def _fit_dashboard(analysis: Analysis, factor: Result, workers: Workers) -> Dashboard | None:

@@ -44,6 +44,10 @@ class AreaTransform(ABC):
         units = ("signed",) * len(direct.units)
         return replace(direct, values=values, covariance=covariance, units=units, proportions=None)
 
+    def original(self, observed: Floats, variance: Floats) -> Floats:
+        """The estimates that `applied` turned into these."""
+        return self.back(observed)
+
     def warnings(self, direct: DirectTable, beyond: Floats) -> list[str]:
         """`beyond` (area, indicator) is the probability that ζ lies outside `limits`."""
         return []
@@ -82,6 +86,9 @@ class LogTransform(AreaTransform):
         import pymc as pm
 
         return pm.math.exp(latent)
+
+    def original(self, observed: Floats, variance: Floats) -> Floats:
+        return np.exp(observed - variance / 2)
 
     def _observed(self, direct: DirectTable) -> tuple[Floats, Floats]:
         covariance = direct.covariance / outer(np.where(direct.present, direct.values, 1))

@@ -7,11 +7,10 @@ from typing import Any
 import numpy as np
 from scipy.special import betaincinv, gammaincinv, log_ndtr, ndtr, ndtri_exp
 
-from hbsae.arrays import Floats, Ints
+from hbsae.arrays import Floats, Ints, steady_cholesky
 from hbsae.mcmc.target import Dims, Draws, auxiliary
 
 LKJ_SHAPE = 2.0
-_JITTER = 1e-11  # keeps a correlation matrix that rounding made singular positive definite
 
 
 @dataclass(frozen=True, eq=False)
@@ -135,9 +134,9 @@ def as_probability(scores: Floats) -> Floats:
 def covariance_root(draws: Draws, name: str) -> Floats:
     """Σ's Cholesky factor (draw, indicator, indicator), at pooled draws."""
     sd = draws[f"{name}_sd"]
-    root = np.eye(sd.shape[1])
+    root: Floats = np.eye(sd.shape[1])
     if f"{name}_corr" in draws:
-        root = np.linalg.cholesky(draws[f"{name}_corr"] + _JITTER * root)
+        root = steady_cholesky(draws[f"{name}_corr"])
     return sd[:, :, None] * root
 
 

@@ -18,6 +18,8 @@ from hbsae.components.poisson_sampling import PoissonSampling
 from hbsae.components.regression import Regression
 from hbsae.components.sampling_model import SamplingModel
 from hbsae.components.shared_errors import SharedErrors
+from hbsae.components.spatial import Spatial
+from hbsae.components.structured_effects import StructuredEffects
 from hbsae.mcmc.target import Draws, in_blocks
 
 SAMPLING_MODELS: dict[str, Any] = {
@@ -47,6 +49,11 @@ class Hierarchy:
     @property
     def effects(self) -> list[Effect]:
         return [self.area_effects, *self.shared]
+
+    @property
+    def spatial(self) -> Spatial | None:
+        effects = self.area_effects
+        return effects.spatial if isinstance(effects, StructuredEffects) else None
 
     @property
     def count(self) -> int:

@@ -11,13 +11,13 @@ from dataclasses import dataclass, replace
 import numpy as np
 from scipy.special import logsumexp, softmax
 
-from hbsae.arrays import Floats, Mask, matvec
+from hbsae.arrays import Floats, Mask, matvec, steady_cholesky
 from hbsae.components.hierarchy import Hierarchy
 from hbsae.components.structured_effects import NORMAL_PART, OUTLIER_SHARE, Roots, StructuredEffects
 from hbsae.estimators.conditional import Conditional
 from hbsae.mcmc.target import Draws, in_blocks
 
-_JITTER = 1e-10  # of a variance
+_MOST_SHARE = 1 - 1e-10  # at 1, the sum of a field would be known exactly
 _LEAST_BLOCK = 48  # draws; fewer would read the graph's eigenvectors too often
 
 
@@ -90,7 +90,7 @@ def _structured(hierarchy: Hierarchy, effects: StructuredEffects, draws: Draws) 
         covariances.append(covariance + _square(roots.outlier)[:, None])
         shares = np.array([1 - draws[OUTLIER_SHARE], draws[OUTLIER_SHARE]])[..., None]
     added = hierarchy.regression.added_covariance(draws["beta"]) if noisy else 0
-    own = [np.linalg.cholesky(_steadied(z[..., None] ** 2 * each + added)) for each in covariances]
+    own = [steady_cholesky(z[..., None] ** 2 * each + added) for each in covariances]
     given = replace(hierarchy, sampling=hierarchy.sampling.given(draws))
     return LeftOut(given, mean + hierarchy.shared_error(draws), own, np.log(shares))
 
@@ -111,14 +111,14 @@ def _given_the_rest(
     """
     count, places, periods, indicators = grid.shape
     spatial = _square(roots.spatial)
-    whitener = np.linalg.inv(np.linalg.cholesky(_steadied(spatial + _square(roots.independent))))
+    whitener = np.linalg.inv(steady_cholesky(spatial + _square(roots.independent)))
     share, axes = np.linalg.eigh(whitener @ spatial @ whitener.swapaxes(1, 2))
     to_fields = whitener.swapaxes(1, 2) @ axes
-    product = grid.reshape(count, places, -1) @ to_fields
+    product: Floats = grid.reshape(count, places, -1) @ to_fields
     diagonal: Floats = np.ones(product.shape)
     if effects.spatial is not None:
         product, diagonal = effects.spatial.precision_times(
-            product, share.clip(0, 1 - _JITTER), draws
+            product, share.clip(0, _MOST_SHARE), draws
         )
     slope = (product @ to_fields.swapaxes(1, 2)).reshape(grid.shape)
     by_period = to_fields.reshape(count, periods, indicators, -1)
@@ -131,7 +131,3 @@ def _given_the_rest(
 
 def _square(root: Floats) -> Floats:
     return root @ root.swapaxes(-1, -2)
-
-
-def _steadied(covariance: Floats) -> Floats:
-    return covariance * (1 + _JITTER * np.eye(covariance.shape[-1]))

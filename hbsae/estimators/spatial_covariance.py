@@ -6,11 +6,7 @@ import numpy as np
 import scipy
 
 from hbsae.arrays import Floats, Ints
-
-
-def _adjacency(edges: Ints, count: int) -> Any:
-    upper = scipy.sparse.csr_array((np.ones(len(edges)), tuple(edges.T)), shape=(count, count))
-    return upper + upper.T
+from hbsae.components.spatial import Bym2, Sar
 
 
 class SarCovariance:
@@ -19,8 +15,7 @@ class SarCovariance:
     grid = (-0.999, -0.8, -0.4, 0.0, 0.4, 0.7, 0.9, 0.999)  # I − ρW can be singular at ±1
 
     def __init__(self, edges: Ints, count: int) -> None:
-        adjacency = _adjacency(edges, count)
-        self._w = scipy.sparse.diags_array(1 / np.maximum(adjacency.sum(axis=1), 1)) @ adjacency
+        self._w = Sar(count, edges).weights
 
     def _solver(self, rho: float) -> Any:
         identity = scipy.sparse.eye_array(self._w.shape[0])
@@ -39,22 +34,13 @@ class SarCovariance:
 
 
 class Bym2Covariance:
-    """u = √(1 − φ) v + √φ s with v ~ N(0, I) (Riebler and others 2016).
-
-    Within each connected component the intrinsic CAR s sums to zero, and its variances have
-    geometric mean 1. On an island it is N(0, 1) (Freni-Sterrantino, Ventrucci and Rue 2018).
-    """
+    """u = √(1 − φ) v + √φ s, with v ~ N(0, I) and the scaled intrinsic CAR s."""
 
     grid = (0.0, 0.2, 0.5, 0.8, 1.0)
 
     def __init__(self, edges: Ints, count: int) -> None:
-        adjacency = _adjacency(edges, count)
-        component = scipy.sparse.csgraph.connected_components(adjacency)[1]
-        self._slope = np.zeros((count, count))
-        for label in np.flatnonzero(np.bincount(component) > 1):
-            rows = np.flatnonzero(component == label)
-            block = _scaled_icar(adjacency[rows][:, rows].toarray())
-            self._slope[np.ix_(rows, rows)] = block - np.eye(len(rows))
+        variance, axes, _ = Bym2(count, edges).spectrum
+        self._slope = axes * (variance - 1) @ axes.T
 
     def at(self, phi: float) -> Floats:
         return np.eye(len(self._slope)) + phi * self._slope
@@ -62,10 +48,3 @@ class Bym2Covariance:
     def derivatives(self, phi: float) -> tuple[Floats, Floats | None]:
         """There is no second one: K is linear."""
         return self._slope, None
-
-
-def _scaled_icar(adjacency: Floats) -> Floats:
-    # Adding a constant fills the Laplacian's null space, and so gives its pseudo-inverse.
-    constant = 1 / len(adjacency)
-    covariance = np.linalg.inv(np.diag(adjacency.sum(axis=1)) - adjacency + constant) - constant
-    return covariance / np.exp(np.log(np.diag(covariance)).mean())

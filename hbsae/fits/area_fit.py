@@ -235,12 +235,22 @@ class AreaFit(Bayesian[PPP], AreaResult):
             "design_effect": self._design_effect,
             "smoothing": self.origin.options.get("smoothing"),
         }
-        return super().method_figures() | own | design_figures(self.origin.options)
+        return (
+            super().method_figures()
+            | own
+            | design_figures(self.origin.options)
+            | self._spatial_figures()
+        )
 
     def method_checks(self) -> list[str]:
         effect = self._design_effect
         own = [f"Design effect {effect:.2f}"] if effect and np.isfinite(effect) else []
-        return super().method_checks() + own + design_lines(self.origin.options)
+        return (
+            super().method_checks()
+            + own
+            + design_lines(self.origin.options)
+            + self._spatial_checks()
+        )
 
     def _store(self, stored: Stored) -> None:
         put_hierarchy(stored, self.direct, self.hierarchy)

@@ -10,12 +10,16 @@ import pandas as pd
 
 from hbsae.arrays import Floats, outer, ratio
 from hbsae.components.hierarchy import Hierarchy
+from hbsae.errors import SpecError, warn
+from hbsae.fits.spatial_pattern import moran_lines, moran_table
 from hbsae.results.base import Origin
 from hbsae.results.layout import long_table
 from hbsae.results.meaning import Outline
 from hbsae.results.result import Result
 from hbsae.tables.direct_table import DirectTable
+from hbsae.tables.neighbours import Neighbours, read_neighbours
 from hbsae.tables.rates import with_remainder
+from hbsae.tables.table import Columns
 
 
 class AreaResult(Result):
@@ -36,7 +40,10 @@ class AreaResult(Result):
         direct, sampling = self.direct, self.hierarchy.sampling
         if "bias_correction" not in self.origin.options:
             return direct
-        factor = np.where(sampling.used, ratio(sampling.values, direct.values), np.nan)
+        values = sampling.values
+        if self.hierarchy.transform is not None:
+            values = self.hierarchy.transform.original(values, sampling.variance(values))
+        factor = np.where(sampling.used, ratio(values, direct.values), np.nan)
         covariance = direct.covariance * outer(factor)
         return replace(direct, values=direct.values * factor, covariance=covariance)
 
@@ -67,6 +74,7 @@ class AreaResult(Result):
         """Each estimate between its `direct` and `synthetic` counterparts.
 
         The synthetic estimate is the regression's, with any group effects but not the area's own.
+        With neighbours or time it also has what the other areas and periods say of that effect.
 
         `direct_weight` is γ = σ²/(σ² + ψ), or its matrix counterpart's diagonal: 1 means that the
         area's own sample decides, and 0 that the regression does. With several indicators it can
@@ -87,10 +95,44 @@ class AreaResult(Result):
         """How far each direct estimate lies from its synthetic one, in normal scores.
 
         With the area effect and the sampling error allowed for, they should be near N(0, 1).
+        With neighbours or time, each is judged against the data of all other areas and periods.
         """
         self.warn_unless_converged()
+        return self._residual_table.copy()
+
+    @cached_property
+    def _residual_table(self) -> pd.DataFrame:
         residual = np.where(self.in_sample, self._padded(self._residuals()), np.nan)
         return long_table(self.direct.areas, self.direct.indicators, residual=residual)
+
+    def moran(
+        self, neighbours: Neighbours | None = None, area: Columns | None = None
+    ) -> pd.DataFrame:
+        """Moran's I of the residuals, by indicator. A small `p_value` shows a missed pattern.
+
+        `neighbours` are the model's own by default. Others are given as to a model, with their id
+        columns in `area`.
+        """
+        self.warn_unless_converged()
+        if neighbours is not None:
+            edges, notes = read_neighbours(neighbours, self.direct.areas.places[1], area)
+            warn(*notes)
+            return moran_table(self._residual_table, self.direct.areas, edges)
+        if self._own_moran is None:
+            raise SpecError("This model has no neighbours. Give some, as in moran(boundaries).")
+        return self._own_moran.copy()
+
+    @cached_property
+    def _own_moran(self) -> pd.DataFrame | None:
+        if (spatial := self.hierarchy.spatial) is None:
+            return None
+        return moran_table(self._residual_table, self.direct.areas, spatial.edges)
+
+    def _spatial_figures(self) -> dict[str, Any]:
+        return {} if self._own_moran is None else {"moran": self._own_moran.to_dict("records")}
+
+    def _spatial_checks(self) -> list[str]:
+        return [] if self._own_moran is None else moran_lines(self._own_moran)
 
 
 def design_figures(options: dict[str, Any]) -> dict[str, Any]:

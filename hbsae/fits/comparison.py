@@ -125,6 +125,11 @@ def _difference(one: Observed, other: Observed) -> str | None:
     sampling, other_sampling = hierarchy.sampling, other_hierarchy.sampling
     if sampling.name != other_sampling.name:
         return f"their sampling models are {sampling.name} and {other_sampling.name}"
+    scales = [
+        each.transform.name if each.transform else "none" for each in (hierarchy, other_hierarchy)
+    ]
+    if scales[0] != scales[1]:
+        return f"their transforms are {scales[0]} and {scales[1]}"
     if set(direct.indicators) != set(other_direct.indicators):
         return f"they model {listing(direct.indicators)} and {listing(other_direct.indicators)}"
     for ours, theirs in ((one, other), (other, one)):

@@ -5,6 +5,7 @@ from typing import Any, Self
 
 import numpy as np
 import pandas as pd
+from scipy.special import ndtr
 
 from hbsae.arrays import Floats
 from hbsae.components.hierarchy import Hierarchy
@@ -19,6 +20,7 @@ from hbsae.results.storage import Stored
 from hbsae.seeds import stream
 from hbsae.tables.direct_table import DirectTable
 
+_NODES = 41
 _SCALARS = ("area_variance", "area_variance_se")
 _ARRAYS = {"beta": "term", "beta_se": "term"} | dict.fromkeys(
     ["estimate", "mse", "gamma", "uncorrected"], "area"
@@ -26,10 +28,14 @@ _ARRAYS = {"beta": "term", "beta_se": "term"} | dict.fromkeys(
 
 
 class EblupFit(AreaResult):
-    """The Fay-Herriot EBLUP. `sd` is the root of its analytic MSE, and intervals are normal."""
+    """The Fay-Herriot EBLUP. `sd` is the root of its analytic MSE, and intervals are normal.
+
+    Under a transform that normal distribution is transformed back, with its mean, sd and interval.
+    """
 
     kind = "area-eblup"
     method = "eb"
+    _title = "Fay-Herriot EBLUP"
 
     def __init__(
         self, origin: Origin, direct: DirectTable, hierarchy: Hierarchy, fit: Eblup
@@ -41,21 +47,34 @@ class EblupFit(AreaResult):
     def of(
         cls, direct: DirectTable, hierarchy: Hierarchy, options: dict[str, Any], notes: list[str]
     ) -> Self:
-        fit = eblup(Standardised.of(hierarchy), options["estimator"])
-        new = range_warnings(direct, fit.estimate[:, None], "The estimates", ordered=False)
+        fit = cls._estimated(hierarchy, options["estimator"])
+        new = range_warnings(
+            direct, hierarchy.reported(fit.estimate[:, None]), "The estimates", ordered=False
+        )
         if fit.area_variance == 0:
             new.append(
                 "The area variance is estimated at zero, so every estimate is the regression's and "
                 "ignores the area's own sample. method = 'hb' allows for a positive variance."
             )
-        if fit.uncorrected.any():
-            new.append(
-                "The MSE's bias correction is left out where it would make the MSE negative: "
-                f"{counted(direct.areas.labels[fit.uncorrected])}. Prefer estimator = 'reml'."
-            )
+        if (transform := hierarchy.transform) is not None:
+            low, high = (ndtr((end - fit.estimate) / np.sqrt(fit.mse)) for end in transform.limits)
+            new += transform.warnings(direct, (low + 1 - high)[:, None])
+        new += cls._own_warnings(direct, fit)
         warn(*new)
-        title = f"Fay-Herriot EBLUP ({options['estimator']}) in {len(direct.areas):,} areas"
+        title = f"{cls._title} ({options['estimator']}) in {len(direct.areas):,} areas"
         return cls(Origin.now(title, options, notes + new), direct, hierarchy, fit)
+
+    @staticmethod
+    def _estimated(hierarchy: Hierarchy, estimator: str) -> Eblup:
+        return eblup(Standardised.of(hierarchy), estimator)
+
+    @staticmethod
+    def _own_warnings(direct: DirectTable, fit: Any) -> list[str]:
+        note = (
+            "The MSE's bias correction is left out where it would make the MSE negative: "
+            f"{counted(direct.areas.labels[fit.uncorrected])}. Prefer estimator = 'reml'."
+        )
+        return [note] * bool(fit.uncorrected.any())
 
     @property
     def area_variance(self) -> float:
@@ -79,11 +98,21 @@ class EblupFit(AreaResult):
         return pd.DataFrame(labels | vars(values))
 
     def summarised(self, level: float) -> Estimates:
-        estimate, sd = self._fit.estimate[:, None], np.sqrt(self._fit.mse)[:, None]
-        return Estimates.normal(estimate, sd, level).with_known(self.direct)
+        values, back = self._modelled(level), self.hierarchy.reported
+        if self.hierarchy.transform is not None:
+            nodes, weights = np.polynomial.hermite_e.hermegauss(_NODES)
+            points = back(values.estimate + nodes[:, None, None] * values.sd)
+            mean = np.average(points, axis=0, weights=weights)
+            sd = np.sqrt(np.average((points - mean) ** 2, axis=0, weights=weights))
+            values = Estimates(mean, sd, back(values.lower), back(values.upper))
+        return values.with_known(self.direct)
+
+    def _modelled(self, level: float) -> Estimates:
+        return Estimates.normal(self._fit.estimate[:, None], np.sqrt(self._fit.mse)[:, None], level)
 
     def _weights(self) -> tuple[Floats, Floats]:
-        return self.hierarchy.regression.mean(self._fit.beta[:, None]), self._fit.gamma[:, None]
+        synthetic = self.hierarchy.regression.mean(self._fit.beta[:, None])
+        return self.hierarchy.reported(synthetic), self._fit.gamma[:, None]
 
     def _residuals(self) -> Floats:
         y, x, psi, z, _ = as_arrays(self.hierarchy)
@@ -92,9 +121,12 @@ class EblupFit(AreaResult):
 
     @cached_property
     def draws(self) -> Floats:  # type: ignore[override]
-        values, rng = self.summarised(0.95), stream(self.origin.seed, "draws")
-        drawn = errors(self._fit, Standardised.of(self.hierarchy), NORMAL_DRAWS, rng)
-        return from_errors(values.estimate, drawn[..., None], values.sd)
+        values, drawn = self._modelled(0.95), self._errors(stream(self.origin.seed, "draws"))
+        draws = self.hierarchy.reported(from_errors(values.estimate, drawn[..., None], values.sd))
+        return np.where(self.direct.known, self.direct.values, draws)
+
+    def _errors(self, rng: np.random.Generator) -> Floats:
+        return errors(self._fit, Standardised.of(self.hierarchy), NORMAL_DRAWS, rng)
 
     def method_figures(self) -> dict[str, Any]:
         terms = self.hierarchy.regression.terms
@@ -115,6 +147,9 @@ class EblupFit(AreaResult):
 
     @classmethod
     def _restore(cls, stored: Stored, origin: Origin) -> Self:
-        fields = {name: stored.meta[name] for name in _SCALARS}
-        fields |= stored.get_fields("predictions", _ARRAYS)
-        return cls(origin, *get_hierarchy(stored), Eblup(**fields))
+        return cls(origin, *get_hierarchy(stored), Eblup(**cls._stored_fields(stored)))
+
+    @staticmethod
+    def _stored_fields(stored: Stored) -> dict[str, Any]:
+        scalars = {name: stored.meta[name] for name in _SCALARS}
+        return scalars | stored.get_fields("predictions", _ARRAYS)

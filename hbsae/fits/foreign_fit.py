@@ -69,6 +69,12 @@ class ForeignFit(AreaFit):
     def _residuals(self) -> Floats:
         raise NotAvailable(f"Residuals {_UNKNOWN_EFFECTS}")
 
+    def _spatial_figures(self) -> dict[str, Any]:
+        return {}
+
+    def _spatial_checks(self) -> list[str]:
+        return []
+
     @property
     def _lacking(self) -> list[str]:
         criteria = [] if self._same_sampling else ["DIC", "posterior predictive p-values"]

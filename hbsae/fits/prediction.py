@@ -10,8 +10,9 @@ import pandas as pd
 from hbsae.arrays import Floats
 from hbsae.census.frames import AREAS
 from hbsae.census.predictors import Predicted, Reported
-from hbsae.errors import SpecError, suggestion
+from hbsae.errors import SpecError, suggestion, warn
 from hbsae.fits.bayesian import Bayesian
+from hbsae.fits.spatial_pattern import moran_table
 from hbsae.mcmc.compat import inference_data
 from hbsae.mcmc.criteria import LOO, Criteria, UnitPPP
 from hbsae.results.base import Origin, restore
@@ -20,6 +21,8 @@ from hbsae.results.layout import Estimates, tails
 from hbsae.results.replicates import filled, from_errors, unknown
 from hbsae.results.result import Result
 from hbsae.results.storage import Stored, frame_to_json, get_direct, put_direct
+from hbsae.tables.neighbours import Neighbours, read_neighbours
+from hbsae.tables.table import Columns
 
 _ARRAYS = {
     "estimate": "area indicator",
@@ -90,6 +93,15 @@ class Prediction(Bayesian[UnitPPP], Result):
     def parameters(self, level: float = 0.95) -> pd.DataFrame:
         """Those of the fit, with intervals at `level`."""
         return self.fit.parameters(level)
+
+    def moran(self, neighbours: Neighbours, area: Columns | None = None) -> pd.DataFrame:
+        """Moran's I of the fit's area residuals. A small `p_value` shows a missed spatial pattern.
+
+        `neighbours` is a table of pairs or boundaries, with its id columns in `area`.
+        """
+        edges, notes = read_neighbours(neighbours, self.direct.areas.places[1], area)
+        warn(*notes)
+        return moran_table(self.fit.residuals(), self.direct.areas, edges)
 
     @cached_property
     def idata(self) -> Any:

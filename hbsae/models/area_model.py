@@ -9,6 +9,7 @@ from hbsae.components.area_data import read_area_data
 from hbsae.components.area_structure import check_structure, effects_of
 from hbsae.components.area_transforms import TRANSFORMS
 from hbsae.components.effects import review_priors
+from hbsae.components.group_effects import GroupEffects
 from hbsae.components.hierarchy import SAMPLING_MODELS, Hierarchy
 from hbsae.components.links import Link
 from hbsae.components.priors import Priors, ScaledPriors
@@ -22,9 +23,11 @@ from hbsae.estimators.area_hb import AreaTarget
 from hbsae.estimators.eblup import ESTIMATORS, Standardised, maximum_log_likelihood
 from hbsae.estimators.foreign_hb import ForeignTarget
 from hbsae.estimators.latent_hb import LatentTarget, needs_latent_sampler
+from hbsae.estimators.spatial_eblup import SPATIAL_ESTIMATORS, spatial_log_likelihood
 from hbsae.fits.area_fit import AreaFit
 from hbsae.fits.eblup_fit import EblupFit
 from hbsae.fits.foreign_fit import OTHER_SAMPLING, ForeignFit
+from hbsae.fits.spatial_eblup_fit import SpatialEblupFit, spatial_model
 from hbsae.mcmc.compat import PymcModel, quiet_pytensor
 from hbsae.mcmc.run import run_chains
 from hbsae.mcmc.settings import Settings
@@ -110,7 +113,8 @@ class AreaModel(Model[AreaFit]):
             self.transform,
         )
         self.effects = self._hierarchy.effects
-        self._options = {name: given[name] for name in _RECORDED} | own.source
+        self._options = {name: given[name] for name in _RECORDED if name in self.arguments}
+        self._options |= own.source if "unit" in self.arguments else {}
         self._options |= {"covariate_variance": noisy, **errors.options}
         self._options |= {"rates": own.rates} if own.rates else {}
         self._options |= _parts(self._hierarchy, given)
@@ -143,8 +147,11 @@ class AreaModel(Model[AreaFit]):
 
     def __repr__(self) -> str:
         direct = self.data.direct
+        areas = f"{len(direct.areas.places[1]):,} areas"
+        if direct.areas.time is not None:
+            areas += f" and {len(direct.areas.periods)} periods, with {len(direct.areas):,} rows"
         return (
-            f"{self._title} model of {listing(direct.indicators)} in {len(direct.areas):,} areas "
+            f"{self._title} model of {listing(direct.indicators)} in {areas} "
             f"({self._hierarchy.sampled.sum():,} with data), {self._errors.own.name} sampling model"
             + "".join(f", {name} {self._options[name]}" for name in _PARTS if name in self._options)
         )
@@ -154,6 +161,7 @@ class AreaModel(Model[AreaFit]):
 
         To read or to change the model, use `build`. Here the Normal-Normal model has θ integrated
         out, and `marginal=False` keeps it as `theta`, as the Logistic-Normal model always does.
+        With neighbours, time, heavy tails, splines, or beta or Poisson sampling, this is `build`.
         """
         with quiet_pytensor():
             return self.target.graph(marginal=marginal).model
@@ -164,7 +172,8 @@ class AreaModel(Model[AreaFit]):
             unused = ["The priors are not used by method = 'eb'."] * (self.priors.asked != Priors())
             warn(*unused)
             options = self._options | {"estimator": self.arguments["estimator"]}
-            return EblupFit.of(*self.observed, options, self._notes + unused)
+            kind = EblupFit if self._hierarchy.spatial is None else SpatialEblupFit
+            return kind.of(*self.observed, options, self._notes + unused)
         posterior = run_chains(self.target, settings)
         priors, notes = review_priors(
             self.priors, self.effects, posterior.draws, self._errors.own.used
@@ -195,7 +204,7 @@ class AreaModel(Model[AreaFit]):
         return super()._rebuilt(covariate_variance=noisy, **changes)
 
     def _check_selectable(self, criterion: str) -> None:
-        if self._options["smooth"]:
+        if self._options.get("smooth"):
             raise SpecError(
                 "Smoothed covariances depend on the formula, so they cannot choose it. Select "
                 "without `smooth`, or for rates with sampling = 'multinomial'."
@@ -205,8 +214,10 @@ class AreaModel(Model[AreaFit]):
                 self._check_method("eb")
 
     def _maximum_likelihood(self) -> tuple[float, int, int]:
-        value = maximum_log_likelihood(Standardised.of(self._hierarchy))
-        return value, len(self.regression.terms) + 1, int(self._hierarchy.sampled.sum())
+        terms, areas = len(self.regression.terms), int(self._hierarchy.sampled.sum())
+        if self._hierarchy.spatial is not None:
+            return spatial_log_likelihood(spatial_model(self._hierarchy)), terms + 2, areas
+        return maximum_log_likelihood(Standardised.of(self._hierarchy)), terms + 1, areas
 
     def _check_method(self, method: str) -> None:
         check_choice("method", method, ("hb", "eb"))
@@ -217,9 +228,18 @@ class AreaModel(Model[AreaFit]):
                 "method = 'eb' is the Fay-Herriot EBLUP, for the Normal-Normal model of one "
                 "indicator. Fit one indicator at a time with that model, or use method = 'hb'."
             )
-        if method == "eb" and (self.regression.noise.size or self._hierarchy.shared):
-            what = "(1 | group)" if self._hierarchy.shared else "covariate_variance"
-            raise SpecError(f"method = 'eb' cannot allow for {what}. Use method = 'hb'.")
+        beyond = {
+            "covariate_variance": self.regression.noise.size,
+            "(1 | group)": any(isinstance(each, GroupEffects) for each in self.effects),
+            "s(x)": any(each.smooths for each in self.data.formulas),
+            "time": "time" in self._options,
+            "heavy-tailed effects": "effects" in self._options,
+        }
+        if method == "eb" and (asked := [name for name, used in beyond.items() if used]):
+            raise SpecError(f"method = 'eb' cannot allow for {listing(asked)}. Use method = 'hb'.")
+        if method == "eb" and self._hierarchy.spatial:
+            with about("With neighbours"):
+                check_choice("estimator", self.arguments["estimator"], SPATIAL_ESTIMATORS)
 
 
 def _parts(hierarchy: Hierarchy, given: dict[str, Any]) -> dict[str, Any]:

@@ -26,14 +26,15 @@ class LogisticNormal(AreaModel):
         ζ_ik = log(ξ_ik / (1 − θ_iK)),    ζ_i = B′x_i + u_i,    u_i ~ N(0, z_i² Σ),
 
     so that every draw is in order and inside (0, 1). With K = 1 this is the logit model. (The paper
-    prints this map in the opposite direction.) Group effects, and covariates with a sampling
-    covariance V_i, enter as in `NormalNormal`.
+    prints this map in the opposite direction.) Neighbours, time, splines, group effects and
+    covariates with a sampling covariance V_i enter as in `NormalNormal`.
 
     Shares of categories are their own increments, ξ_ik = θ_ik, and if all are listed the last is
     one less the others. Separate rates each have their own logit.
 
     The direct estimates are y_i ~ N(θ_i, Ψ_i), as in the paper, or multinomial at the effective
-    sample size, which needs no special case for zeros and ties.
+    sample size, which needs no special case for zeros and ties. One rate may instead be Beta, as
+    the paper suggests, with room for zeros and ones (Fabrizi, Ferrante and Trivisano 2016).
 
     Log-ratios have no units, so by default each effect's sd is |N(0, 2.5²)|. Correlations are
     LKJ(2), and the coefficients have Zellner's prior; see `Priors`.
@@ -61,7 +62,7 @@ class LogisticNormal(AreaModel):
     correlated
         Whether an effect is correlated between indicators: a full Σ, or else a diagonal one.
     sampling
-        The model of the direct estimates: "normal" or "multinomial".
+        The model of the direct estimates: "normal", "multinomial" or, for one rate, "beta".
     smooth
         Replace Ψ_i by a generalised covariance function of the sample size.
     covariate_variance
@@ -75,6 +76,12 @@ class LogisticNormal(AreaModel):
     rates
         How several rates relate: "nested", "shares" of one outcome's categories, or "separate".
         A survey's indicators say that themselves. A table's are nested by default.
+    events
+        The column of counts out of `n`, or one for each rate, which the formula's left side names.
+    neighbours, neighbour_area, spatial, time, temporal, effects
+        As for `NormalNormal`.
+    transform
+        Only the Normal-Normal model has one.
 
     Examples
     --------
@@ -108,7 +115,7 @@ class LogisticNormal(AreaModel):
             zeta = pm.Deterministic("zeta", x @ beta + u, dims=dims)
             # For nested rates, θ_k = (exp ζ_1 + … + exp ζ_k) / (1 + exp ζ_1 + … + exp ζ_K)
             theta = pm.Deterministic("theta", self.link.build(zeta), dims=dims)
-            self.sampling.observe(theta)  # normal or multinomial, in the areas that have data
+            self.sampling.observe(theta)  # normal, multinomial or Beta, in the areas that have data
         return model
 
     def _link_for(self, rates: str | None) -> type[Link]:

@@ -26,6 +26,14 @@ class NormalNormal(AreaModel):
     values x_i that are normal around them, with a known covariance V_i. Where a survey's
     areas lie in the same primary units, part of their sampling error is common to them.
 
+    With `neighbours` and `time`, the effect of place i in period t is u_it = a_i + b_t + d_it:
+
+        a = σ (√(1 − φ) v + √φ s),    v_i ~ N(0, 1),    s a scaled intrinsic CAR,
+
+    is the BYM2 of Riebler and others (2016), with φ ~ Beta(0.5, 1). The trend b is a random walk.
+    The deviations d are a second BYM2, with the correlation ρ^|Δt| over time and ρ ~ U(0, 1).
+    docs/space-time.md gives the other forms. Each s(x) adds a penalised spline.
+
     Unlike the paper's, the default priors follow the data's units. With s the standard deviation of
     an indicator's direct estimates, each effect's sd is |N(0, (2.5 s)²)|, correlations are LKJ(2),
     and the coefficients have Zellner's prior; see `Priors`.
@@ -37,7 +45,7 @@ class NormalNormal(AreaModel):
         A list of formulas gives each indicator its own covariates.
     data
         A data frame or a path, with a row for each area. A blank estimate is predicted.
-        Or the result of `Survey.direct`, which needs none of the next seven arguments.
+        Or the result of `Survey.direct`, which needs neither `events` nor the next seven.
     area
         The column, or columns, of area ids.
     variance, se, cv_pct
@@ -69,6 +77,22 @@ class NormalNormal(AreaModel):
         How several rates relate: "nested", "shares" of one outcome's categories, or "separate".
         A survey's indicators say that themselves. Here it guides `smooth`, and a full
         set of shares adds up to one.
+    events
+        The column of counts out of `n`, or one for each indicator. The formula's left side then
+        names their rates. Without sampling errors, the sample is taken as a simple random one.
+    neighbours, neighbour_area
+        A table of pairs of ids, boundaries, a GeoDataFrame, a dict or a libpysal object; and its
+        id columns, if they cannot be guessed.
+    spatial
+        With `neighbours`: "bym2" (the default) or "sar".
+    time
+        The one of the `area` columns that holds the period.
+    temporal
+        With `time`: "ar1" (the default) or "random-walk".
+    effects
+        "normal", or "heavy-tailed" for a mixture under which a few areas lie far out.
+    transform
+        "none", "log" or "arcsine": the scale of the model. Results are transformed back.
 
     Examples
     --------

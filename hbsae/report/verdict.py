@@ -65,6 +65,13 @@ def _p_values(result: Result) -> dict[str, float]:
         tests["Brown's test against the direct estimates"] = (
             min(1, p.min() * len(p)) if len(p) else None
         )
+    pattern = [
+        row["p_value"] for row in result.summary().get("moran", ()) if row["p_value"] is not None
+    ]
+    if pattern:
+        tests["Moran's test for a spatial pattern in the residuals"] = min(
+            1, min(pattern) * len(pattern)
+        )
     return {name: p for name, p in tests.items() if p is not None}
 
 

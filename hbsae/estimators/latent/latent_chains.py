@@ -98,7 +98,7 @@ class LatentSampler:
         return {name: np.concatenate([each[name] for each in records]) for name in records[0]}
 
     def _markov(self, proposal: Proposal, settings: Settings) -> Iterator[Draws]:
-        """Small chains share their arrays, to save Python's overhead. Large ones get a thread each."""
+        """Small chains share arrays, to save Python's overhead. Large ones get a thread each."""
         model, space = self.model, self.model.hyperparameters
         tuning = Tuning(self._first_working, proposal, moves=1 + len(space) // 6)
         start = proposal.dispersed(settings.chains, space, stream(settings.seed, "latent"))

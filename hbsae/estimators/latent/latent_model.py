@@ -16,7 +16,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from hbsae.arrays import Floats, Ints, Mask
+from hbsae.arrays import Floats, Ints, Mask, steady_cholesky
 from hbsae.components import shared_errors
 from hbsae.components.covariance_prior import CovariancePrior, covariance_root
 from hbsae.components.hierarchy import Hierarchy
@@ -195,6 +195,7 @@ class LatentModel:
     def given(self, position: Floats) -> Given:
         parameters, chains = self.hyperparameters.at(position), len(position)
         spatial, own, outlier = self.effects.roots(parameters)
+        spatial, own = _square_root(spatial), _square_root(own)
         offset, log_label = np.tile(self._offset, (chains, 1, 1)), np.zeros((chains, 1))
         normal_columns, own = own.shape[2], own[:, None, None]
         if self.effects.widest is not None:
@@ -240,6 +241,14 @@ def _level_values(
 ) -> Callable[[Floats], Floats]:
     shape = -1, level_root.shape[1], len(indicator_root)
     return lambda values: centre + level_root @ values.reshape(shape) @ indicator_root.T
+
+
+def _square_root(root: Floats) -> Floats:
+    """One that depends on the covariance alone, if this one has more columns than it needs.
+
+    The lasting effect and the deviations can then trade variance without moving the effects.
+    """
+    return steady_cholesky(root @ root.swapaxes(1, 2)) if root.shape[2] >= root.shape[1] > 1 else root
 
 
 def _side_by_side(first: Floats, second: Floats) -> Floats:

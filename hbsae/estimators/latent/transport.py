@@ -18,6 +18,9 @@ from hbsae.estimators.latent.factor_kernels import whiteners
 from hbsae.estimators.latent.latent_model import LatentModel, Working
 from hbsae.estimators.latent.sparse_factor import SparseFactor
 
+_REFINEMENTS = 3
+_TINY = 1e-12  # in squared sds; stops the refinement where nothing is left to mend
+
 
 @dataclass(eq=False)
 class Point:
@@ -74,6 +77,8 @@ class Transport:
         self.g_whitener, log_jacobian = _whitener(_transposed(root) @ gram[:, :-1, :-1] @ root)
         self.g_centre = _times(self.g_whitener @ _transposed(root), gram[:, :-1, -1])
         self.constant += log_jacobian
+        if self.factor is not None and self.spatial_root.shape[2] > 1:
+            self._refine_centre(self.factor, information, columns)
 
     def _fit_fields(self, root: Floats, information: Floats, columns: Floats) -> Floats:
         """Take what the fields U explain out of the `columns`, and return its cost U′QU."""
@@ -82,13 +87,39 @@ class Transport:
         self.rotation = np.linalg.eigh(np.nan_to_num(average))[1]
         self.spatial_root = root = root @ self.rotation
         informed = _product(_transposed(root)[:, None], information)
-        diagonal = np.einsum("cpfm,cmf->cpf", informed, root).clip(min=0)
+        between = _product(informed, root[:, None])
+        diagonal = np.einsum("cpff->cpf", between).clip(min=0)
+        self.coupling = between * np.tri(root.shape[2], k=-1)
         self.factor = SparseFactor.of(self.model.pattern, self.weights, diagonal)
         self.constant += self.factor.log_jacobian
         pull = _product(informed, columns)
         self.fields = np.ascontiguousarray(self.factor.solve(pull))
         columns -= _product(root[:, None], self.fields)
         return _gram(self.fields, pull - diagonal[..., None] * self.fields)
+
+    def _refine_centre(self, factor: SparseFactor, information: Floats, columns: Floats) -> None:
+        """Fields that are factorised apart miss their joint mean. Conjugate gradients mend that."""
+        root, terms = self.spatial_root, factor.pattern.terms
+        g = _transposed_times(self.g_whitener, self.g_centre)
+        signed = np.column_stack([-_times(self.coefficient_root, g), np.ones(len(g))])
+        from_data = _times(information, _combined(columns, signed))
+        from_prior = weighted_product(terms, self.weights, _combined(self.fields, signed))
+        direction: Floats = np.zeros(())
+        last: Floats = np.ones(())
+        for _ in range(_REFINEMENTS):
+            slope = from_data @ root - from_prior
+            step = factor.solve(slope[..., None])[..., 0]
+            size = _inner(slope, step) + _TINY
+            direction, last = step + size / last * direction, size
+            moved = direction @ _transposed(root)
+            in_data = _times(information, moved)
+            in_prior = weighted_product(terms, self.weights, direction)
+            length = size / (_inner(moved, in_data) + _inner(direction, in_prior) + _TINY)
+            self.fields[..., -1] += length * direction
+            from_data, from_prior = from_data - length * in_data, from_prior + length * in_prior
+        slopes = _gram(columns, from_data[..., None]) + _gram(self.fields, from_prior[..., None])
+        in_g = _transposed_times(self.coefficient_root, slopes[:, :-1, 0]) - g
+        self.g_centre += _times(self.g_whitener, in_g)
 
     def adopt(self, other: "Transport", chains: Ints) -> None:
         """Move some chains to the other's hyperparameters."""
@@ -120,9 +151,7 @@ class Transport:
             z_s = _product(z_s, self.rotation)
             used = self.factor.projected(z_s)
             signed = np.column_stack([-coefficients, np.ones(chains)])
-            s = (_flat(self.fields) @ signed[:, :, None]).reshape(z_s.shape) + self.factor.spread(
-                used
-            )
+            s = _combined(self.fields, signed) + self._spread(self.factor, used)
             s_slope, idle = weighted_product(self.factor.pattern.terms, self.weights, s), z_s - used
             shared += _product(s, _transposed(self.spatial_root))
         pulled = _times(self.own_pull, (self.residual - shared)[:, None])
@@ -140,6 +169,23 @@ class Transport:
         log_density[~np.isfinite(log_density)] = -np.inf
         return Point(log_density, g, coefficients, s, s_slope, idle, e, cells, label)
 
+    def _spread(self, factor: SparseFactor, z: Floats) -> Floats:
+        """The fields around their mean. Each is corrected for its `coupling` with the earlier ones.
+
+        That is right to first order, and being triangular leaves the Jacobian as it is.
+        """
+        s = factor.spread(z)
+        if s.shape[2] == 1:
+            return s
+        return s - factor.solve(_times(self.coupling, s)[..., None])[..., 0]
+
+    def _gathered(self, factor: SparseFactor, slope: Floats) -> Floats:
+        """The transpose of `_spread`."""
+        if slope.shape[2] > 1:
+            solved = factor.solve(slope[..., None])[..., 0]
+            slope = slope - _transposed_times(self.coupling, solved)
+        return factor.gathered(slope)
+
     def gradient(self, point: Point) -> Floats:
         """Of the log density in z, by the chain rule through `at`."""
         cells, chains, weight = point.cells, len(point.cells), point.label[..., None]
@@ -151,7 +197,7 @@ class Transport:
         if self.factor is not None:
             in_s = _product(in_shared, self.spatial_root) - point.s_slope
             in_coefficients -= (in_s.reshape(chains, 1, -1) @ _flat(self.fields))[:, 0, :-1]
-            in_s = _product(self.factor.gathered(in_s) - point.idle, _transposed(self.rotation))
+            in_s = _product(self._gathered(self.factor, in_s) - point.idle, _transposed(self.rotation))
         in_g = _transposed_times(self.coefficient_root, in_coefficients) - point.g
         parts = _times(self.g_whitener, in_g), in_s, (weight * in_e).sum(axis=1)
         return np.hstack([part.reshape(chains, part.size // chains) for part in parts])
@@ -188,6 +234,15 @@ def _flat(columns: Floats) -> Floats:
     """From (..., place, cell, column) to (..., place × cell, column)."""
     *chains, places, cells, count = columns.shape
     return columns.reshape(*chains, places * cells, count)
+
+
+def _combined(columns: Floats, weights: Floats) -> Floats:
+    """The sum of (chain, place, cell, column) with each chain's `weights`."""
+    return (_flat(columns) @ weights[:, :, None]).reshape(columns.shape[:-1])
+
+
+def _inner(first: Floats, second: Floats) -> Floats:
+    return np.einsum("cpm,cpm->c", first, second)[:, None, None]
 
 
 def _gram(first: Floats, second: Floats) -> Floats:
