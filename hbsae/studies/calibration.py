@@ -20,6 +20,7 @@ from hbsae.parallel import Workers, run_tasks
 from hbsae.seeds import stream
 from hbsae.studies.calibration_cases import CASES, Case
 from hbsae.studies.calibration_parts import PARTS
+from hbsae.studies.calibration_space_time import AREA_PARTS
 
 Sampling = Callable[[Target, Settings], Chains]
 RANKED = 49  # posterior draws, so that there are 50 ranks
@@ -89,7 +90,7 @@ def check(
 
 def engines(name: str) -> tuple[str, ...]:
     """NUTS is too slow on the models with parts. A test holds it to the gibbs engine there."""
-    return ("gibbs",) if name in PARTS or name.endswith("-parts") else ("gibbs", "nuts")
+    return ("gibbs",) if name in {*PARTS, *AREA_PARTS} or name.endswith("-parts") else ("gibbs", "nuts")
 
 
 def calibrate(

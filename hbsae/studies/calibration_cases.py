@@ -19,6 +19,7 @@ from hbsae.models.logistic_normal import LogisticNormal
 from hbsae.models.nested_error import NestedError
 from hbsae.models.normal_normal import NormalNormal
 from hbsae.studies.calibration_parts import OF_THE_MEAN, PARTS, with_parts
+from hbsae.studies.calibration_space_time import AREA_PARTS, with_area_parts
 from hbsae.survey.survey import Survey
 
 Values = dict[str, Any]
@@ -130,6 +131,7 @@ CASES: dict[str, Case] = {
     "multinomial": partial(_area_level, "multinomial", "half-normal", 2),
     "shares": partial(_area_level, "shares", "half-normal", 2),
     "separate": partial(_area_level, "separate", "half-normal", 2),
+    **{name: partial(with_area_parts, name) for name in AREA_PARTS},
     "nested-error": partial(_unit_level, False, "half-normal"),
     "logistic-mixed": partial(_unit_level, True, "half-normal"),
     **{part: partial(with_parts, False, (part,)) for part in PARTS},

@@ -196,17 +196,12 @@ def test_the_mse_stays_sane_when_rho_is_hardly_identified():
 def test_grapes_equal_sae():
     peers, reference = OUTSIDE / "data" / "peers", OUTSIDE / "reference" / "grapes_sfh"
     table = pd.read_csv(peers / "grapes.csv").assign(id=lambda t: t.index + 1)[::-1]
-    plain = hbsae.FayHerriot("grapehect ~ area + workdays - 1", table, area="id", variance="var")
-    plain = plain.fit(method="eb")
-    place, places = plain.direct.areas.places
-    edges, _ = read_neighbours(peers / "grapesprox_edges.csv", places)
-    model = SpatialModel.of(Standardised.of(plain.hierarchy), edges, place, "sar")
-    fit, figures = (
-        spatial_eblup(model, "reml"),
-        json.loads(reference.with_suffix(".json").read_text()),
-    )
-    expected = pd.read_csv(reference.with_suffix(".csv")).iloc[place]
-    assert_allclose(np.c_[fit.estimate, fit.mse], expected[["eblup", "mse"]], rtol=1e-5)
-    found = [fit.area_variance, fit.dependence, *fit.beta, *fit.beta_se]
+    options = {"neighbours": peers / "grapesprox_edges.csv", "spatial": "sar"}
+    model = hbsae.FayHerriot("grapehect ~ area + workdays - 1", table, area="id", variance="var", **options)
+    fit, figures = model.fit(method="eb"), json.loads(reference.with_suffix(".json").read_text())
+    expected, ours = pd.read_csv(reference.with_suffix(".csv"))[::-1], fit.estimates()
+    assert_allclose(np.c_[ours["estimate"], ours["sd"] ** 2], expected[["eblup", "mse"]], rtol=1e-5)
+    parameters = fit.parameters()
+    found = [*parameters["estimate"][2:], *parameters["estimate"][:2], *parameters["sd"][:2]]
     terms = [*figures["beta"].values(), *figures["beta_se"].values()]
     assert_allclose(found, [figures["area_variance"], figures["rho"], *terms], rtol=1e-5)

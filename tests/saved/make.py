@@ -12,6 +12,7 @@ import numpy as np
 import hbsae
 from hbsae.results.base import json_ready
 from hbsae.results.storage import FORMAT_VERSION
+from tests.maps import map_model
 from tests.support import (
     SEPARATE,
     SHARES,
@@ -57,6 +58,14 @@ def results():
             with_parts(sampled, clustered).fit(**short).predict(clustered, simulations=30)
         ),
         "unit-two-fold": two_fold,
+        "space-time": lambda: map_model(
+            "cases + more ~ s(x)", kind=hbsae.Poisson, exposure="n", spatial="bym2", temporal="ar1", effects="heavy-tailed"
+        ).fit(seed=1, draws=10, burn_in=20),
+        "spatial-eblup": lambda: map_model(
+            "low ~ x", n_effective="n", spatial="sar", transform="arcsine"
+        ).fit(method="eb"),
+        "log": lambda: hbsae.FayHerriot("high ~ x", table, area="id", transform="log").fit(**short),
+        "beta": lambda: hbsae.LogisticNormal("high ~ x", table, area="id", n="n", sampling="beta").fit(**short),
         "outcomes": lambda: crossed_direct(records, SEPARATE, **design),
         "separate": lambda: of_outcomes(SEPARATE),
         "shares": lambda: of_outcomes(SHARES),

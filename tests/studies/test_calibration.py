@@ -10,10 +10,11 @@ from scipy import stats
 from hbsae.mcmc.run import sample_once
 from hbsae.studies.calibration import RANKED, check, engines, overview, uniformity
 from hbsae.studies.calibration_cases import CASES
+from hbsae.studies.calibration_space_time import AREA_PARTS
 from tests.support import cli
 
 PAIRS = [
-    pytest.param(name, engine, marks=[pytest.mark.slow] * (engine == "nuts"))
+    pytest.param(name, engine, marks=[pytest.mark.slow] * (engine == "nuts" or name in AREA_PARTS))
     for name in CASES
     for engine in engines(name)
 ]
@@ -21,9 +22,8 @@ PAIRS = [
 
 @pytest.mark.parametrize(("name", "engine"), PAIRS)
 def test_ranks_are_uniform(name, engine):
-    assert overview(check(name, engine, 60 if engine == "gibbs" else 30, seed=1, workers=1))[
-        "passed"
-    ].all()
+    replicates = 20 if name in AREA_PARTS else 60 if engine == "gibbs" else 30
+    assert overview(check(name, engine, replicates, seed=1, workers=1))["passed"].all()
 
 
 def counting_the_data_four_times(target, settings):

@@ -1,0 +1,161 @@
+"""Small data sets from the priors of the area-level parts: space, time, tails, curves and scales.
+
+The draws are written from the models' equations. Only the spline's basis is the package's own.
+"""
+
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from scipy.special import expit, softmax
+
+from hbsae.arrays import Floats
+from hbsae.components.priors import Priors
+from hbsae.components.splines import Spline
+from hbsae.errors import DataError
+from hbsae.models.logistic_normal import LogisticNormal
+from hbsae.models.normal_normal import NormalNormal
+from hbsae.models.poisson import Poisson
+
+Values = dict[str, Any]
+
+AREA_PARTS: dict[str, Values] = {
+    "bym2-poisson": {"sampling": "poisson", "spatial": "bym2", "effects": "heavy-tailed"},
+    "sar-beta": {"sampling": "beta", "spatial": "sar"},
+    "space-time": {"sampling": "multinomial", "spatial": "bym2", "temporal": "ar1"},
+    "random-walk": {"temporal": "random-walk", "effects": "heavy-tailed"},
+    "spline-log": {"transform": "log", "spline": True},
+    "arcsine": {"transform": "arcsine", "spatial": "bym2"},
+}
+PLACES, SCALE, COEFFICIENT_SD = 9, 0.4, 0.6
+_PAIRS = [(0, 1), (1, 2), (2, 3), (0, 3), (3, 4), (4, 5), (6, 7)]  # two components and an island
+_COMPONENTS = slice(0, 6), slice(6, 8)
+_YEARS = np.array([0.0, 1, 2, 4])  # the last is forecast
+
+
+def _field_root(spatial: str | None, truth: Values, rng: np.random.Generator) -> Floats:
+    links = np.zeros((PLACES, PLACES))
+    for i, j in _PAIRS:
+        links[i, j] = links[j, i] = 1
+    if spatial == "sar":
+        truth["spatial_rho"] = rho = rng.uniform(-1, 1)
+        return np.linalg.inv(np.eye(PLACES) - rho * links / np.maximum(links.sum(axis=1), 1)[:, None])
+    root = np.eye(PLACES)
+    for part in _COMPONENTS:
+        own = links[part, part]
+        covariance = np.linalg.pinv(np.diag(own.sum(axis=1)) - own, rcond=1e-10)
+        values, vectors = np.linalg.eigh(covariance / np.exp(np.log(np.diag(covariance)).mean()))
+        root[part, part] = vectors * np.sqrt(values.clip(0))
+    return root
+
+
+def _part(name: str, parts: Values, field: Floats, shape: tuple[int, int], truth: Values, rng: np.random.Generator) -> Floats:
+    """σ (√(1 − φ) v + √φ s), as (place, column, indicator)."""
+    count = shape[1]
+    truth[f"{name}_sd"] = sd = np.abs(rng.normal(0, SCALE, count))
+    correlation = np.where(np.eye(count), 1, 2 * rng.beta(2, 2) - 1)
+    if count > 1:
+        truth[f"{name}_corr"] = correlation
+    v, s = rng.standard_normal((2, PLACES, *shape)) @ np.linalg.cholesky(correlation).T * sd
+    if name == "area" and "effects" in parts:
+        widest = 4 if parts.get("sampling") == "poisson" else 10
+        truth["outlier_share"] = rng.beta(1, 9)
+        truth["outlier_ratio"] = np.exp(rng.uniform(np.log(2), np.log(widest)))
+        v[rng.random(PLACES) < truth["outlier_share"]] *= truth["outlier_ratio"]
+    share: Any = float(parts.get("spatial") == "sar")
+    if parts.get("spatial") == "bym2":
+        truth[f"{name}_spatial_share"] = share = rng.beta(0.5, 1, count)
+    return np.sqrt(1 - share) * v + np.sqrt(share) * np.tensordot(field, s, 1)
+
+
+def _effects(parts: Values, count: int, truth: Values, rng: np.random.Generator) -> Floats:
+    """(place, period, indicator)."""
+    field = _field_root(parts.get("spatial"), truth, rng)
+    lasting = _part("area", parts, field, (1, count), truth, rng)
+    if "temporal" not in parts:
+        return lasting
+    walk = np.tri(len(_YEARS)) * np.sqrt(np.diff(_YEARS, prepend=0))
+    walk -= walk[:-1].mean(axis=0)
+    over_time = walk = walk / np.sqrt((walk[:-1] ** 2).sum(axis=1).mean())
+    if parts["temporal"] == "ar1":
+        truth["temporal_rho"] = rho = rng.uniform()
+        over_time = np.linalg.cholesky(rho ** np.abs(_YEARS[:, None] - _YEARS))
+    truth["trend_sd"] = sd = np.abs(rng.normal(0, SCALE, count))
+    trend = walk @ rng.normal(0, sd, (len(_YEARS), count))
+    return lasting + trend + over_time @ _part("deviation", parts, field, (len(_YEARS), count), truth, rng)
+
+
+def _observed(parts: Values, zeta: Floats, n: Floats, rng: np.random.Generator) -> tuple[Floats, Floats, Floats]:
+    """θ, the direct estimates or counts, and their variances."""
+    kind, variance = parts.get("sampling", parts.get("transform")), np.ones(zeta.shape) / n
+    noisy = rng.normal(zeta, np.sqrt(variance))
+    if kind == "poisson":
+        return np.exp(zeta), rng.poisson(np.minimum(n * np.exp(zeta), 1e9)) * 1.0, variance
+    if kind == "multinomial":
+        shares = softmax(np.pad(zeta, [(0, 0), (0, 1)]), axis=1)
+        counts = rng.multinomial(n[:, 0].astype(int), shares)
+        return shares.cumsum(axis=1)[:, :-1], counts.cumsum(axis=1)[:, :-1] / n, variance
+    if kind == "beta":
+        theta = expit(zeta.clip(-12, 12))
+        zero, one, uniform = (1 - theta) ** n, theta**n, rng.random(zeta.shape)
+        mean = (theta - one) / (1 - zero - one)
+        between = rng.beta(mean * (n - 1), (1 - mean) * (n - 1))
+        return theta, np.select([uniform < zero, uniform > 1 - one], [0, 1], between), variance
+    if kind == "log":
+        y = np.exp(noisy - variance / 2)
+        return np.exp(zeta), y, variance * y**2
+    if kind == "arcsine":
+        angle = rng.normal(zeta, np.sqrt(variance / 4))
+        if ((angle < 0) | (angle > np.pi / 2))[:-1].any():
+            raise DataError("No rate has such an angle.")
+        return np.sin(zeta) ** 2, np.sin(angle) ** 2, variance
+    return zeta, noisy, variance
+
+
+def with_area_parts(name: str, rng: np.random.Generator) -> Any:
+    """The last row has no sample, nor has the last period. With time, one row is missing."""
+    parts = AREA_PARTS[name]
+    count = 1 + (parts.get("sampling") == "multinomial")
+    truth: Values = {"beta": rng.normal(0, COEFFICIENT_SD, (2, count))}
+    effects = _effects(parts, count, truth, rng)
+    place, period = np.indices(effects.shape[:2]).reshape(2, -1)
+    x, n = np.sin(7.0 * place + period), np.resize([8.0, 20, 50], len(place))[:, None]
+    zeta = truth["beta"][0] + np.outer(x, truth["beta"][1]) + effects.reshape(-1, count)
+    if "spline" in parts:
+        truth["s_x_sd"] = np.abs(rng.normal(0, SCALE, 1))
+        basis = Spline.of(x[:-1], "x")(x)
+        zeta += basis @ rng.normal(0, truth["s_x_sd"], (basis.shape[1], 1))
+    theta, y, variance = _observed(parts, zeta, n, rng)
+    y[-1] = y[period == len(_YEARS) - 1] = np.nan
+    rows, names = (place != 2) | (period != 1), ["a", "b"][:count]
+    table = pd.DataFrame(y, columns=names).assign(place=place, year=_YEARS[period].astype(int), x=x, n=n, v=variance[:, 0])
+    model = _model(parts, f"{' + '.join(names)} ~ {'s(x)' if 'spline' in parts else 'x'}", table[rows])
+    # Under the arcsine, θ has ties where it is 0 or 1.
+    value = "zeta" if name == "arcsine" else "theta"
+    parameters, truth[value] = list(truth), (zeta if name == "arcsine" else theta)[rows]
+    direct = (y / n if name == "bym2-poisson" else y)[rows]
+
+    def quantities(draws: Values) -> Values:
+        chosen = {key: draws[key][:, 0, 1] if "corr" in key else draws[key] for key in parameters}
+        chosen[value] = draws[value][:, [0, 3, 6, -1]]
+        flat = {key: each.reshape(len(each), -1).T for key, each in chosen.items()}
+        found = {f"{key}[{j}]": column for key in flat for j, column in enumerate(flat[key])}
+        return found | {"misfit": np.nansum(n[rows] * (direct - draws[value]) ** 2, axis=(1, 2))}
+
+    return model, truth, quantities
+
+
+def _model(parts: Values, formula: str, table: pd.DataFrame) -> Any:
+    options = {key: value for key, value in parts.items() if key != "spline"}
+    options |= {"area": "place", "priors": Priors(scale=SCALE, coefficient_sd=COEFFICIENT_SD)}
+    if "spatial" in parts:
+        options["neighbours"] = pd.DataFrame(_PAIRS, columns=["place", "neighbour"])
+    if "temporal" in parts:
+        options |= {"area": ["place", "year"], "time": "year"}
+    if options.get("sampling") == "poisson":
+        del options["sampling"]
+        return Poisson(formula, table, exposure="n", **options)
+    if "sampling" in parts:
+        return LogisticNormal(formula, table, n_effective="n", **options)
+    errors: Values = {"n_effective": "n"} if parts.get("transform") == "arcsine" else {"variance": "v"}
+    return NormalNormal(formula, table, **errors, **options)
