@@ -39,6 +39,7 @@ bench: $(VENV)/.installed .venv-svy/.installed
 	$(BIN)/python benchmarks/census.py .venv-svy/bin/python
 	$(BIN)/python benchmarks/bootstrap.py
 	$(BIN)/python benchmarks/scale.py
+	$(BIN)/python benchmarks/spatial.py
 
 .venv-svy/.installed:
 	$(PEER_PYTHON) -m venv .venv-svy

@@ -13,6 +13,8 @@ import pandas as pd
 import pyarrow as pa
 import pyarrow.parquet as pq
 
+from hbsae.mcmc.statistics import chain_statistics
+
 HERE = Path(__file__).parent
 ROOT = HERE.parent
 LINE = 12.0
@@ -44,6 +46,10 @@ def timed(*command: object, environment: dict[str, str] | None = None) -> Timed:
 def run_spec(spec: Path, out: Path, **environment: str) -> tuple[Timed, dict]:
     command = [sys.executable, "-m", "hbsae", "run", spec, "--out", out, "--no-report"]
     return timed(*command, environment=environment), json.loads((out / "summary.json").read_text())
+
+
+def least_ess(draws: np.ndarray) -> float:
+    return chain_statistics(draws.reshape(*draws.shape[:2], -1))["ess_bulk"].min()
 
 
 def write_census(folder: Path, rows: int, areas: int, sampled: int) -> None:

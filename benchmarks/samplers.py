@@ -6,9 +6,7 @@ from pathlib import Path
 
 import numpy as np
 import pandas as pd
-from common import HERE, ROOT, run_spec, show, timed
-
-from hbsae.mcmc.statistics import chain_statistics
+from common import HERE, ROOT, least_ess, run_spec, show, timed
 
 # The table, JAGS's kept iterations, and the draws with which NUTS reaches an ESS of about 1,000.
 EXAMPLES = {
@@ -16,10 +14,6 @@ EXAMPLES = {
     "thresholds_nn": ("thresholds_generated.csv", 4000, 300),
     "thresholds_ln": ("thresholds_generated.csv", 10_000, 1000),
 }
-
-
-def least_ess(draws: np.ndarray) -> float:
-    return chain_statistics(draws.reshape(*draws.shape[:2], -1))["ess_bulk"].min()
 
 
 def accuracy(name: str, out: Path) -> dict[str, float]:

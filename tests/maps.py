@@ -19,7 +19,9 @@ def mapped(over_time=False, seed=2):
     rng = np.random.default_rng(seed)
     place, period = np.indices((len(PLACES), len(YEARS) if over_time else 1)).reshape(2, -1)
     x, n = rng.normal(size=len(place)), rng.integers(15, 60, len(place))
-    level = np.array([0.8, 2.4, 0.9, 0.3, -0.2, -1, -0.6, -0.4, 0.2])[place] + 0.5 * x + 0.2 * period
+    level = (
+        np.array([0.8, 2.4, 0.9, 0.3, -0.2, -1, -0.6, -0.4, 0.2])[place] + 0.5 * x + 0.2 * period
+    )
     variance = rng.uniform(0.3, 0.9, len(place))
     y, w = rng.normal([level, 0.6 * level], np.sqrt(variance))
     odds = np.exp(np.column_stack([0.5 * level - 1.5, 0.2 * level - 1, 0 * level]))

@@ -1,5 +1,6 @@
 """An area-level model's arrays in a saved file. docs/outputs.md describes them."""
 
+from dataclasses import asdict
 from typing import Any
 
 import numpy as np
@@ -48,7 +49,7 @@ def put_hierarchy(stored: Stored, direct: DirectTable, hierarchy: Hierarchy) -> 
         "link": hierarchy.link.name,
         "terms": regression.terms,
         "group_effects": [
-            json_ready(vars(e)) for e in hierarchy.shared if isinstance(e, GroupEffects)
+            json_ready(asdict(e)) for e in hierarchy.shared if isinstance(e, GroupEffects)
         ],
     }
     stored.coords["term"] = list(regression.terms)
@@ -112,7 +113,7 @@ def _put_structure(stored: Stored, effects: StructuredEffects) -> None:
     stored.meta["structure"] = {
         "places": effects.places,
         "spatial": spatial and spatial.name,
-        "temporal": temporal and json_ready(vars(temporal)),
+        "temporal": temporal and json_ready(asdict(temporal)),
         "widest": effects.widest,
     }
     stored.put_fields("constant_data", effects, _STRUCTURE_DIMS, "index_of_")

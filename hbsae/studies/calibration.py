@@ -90,7 +90,11 @@ def check(
 
 def engines(name: str) -> tuple[str, ...]:
     """NUTS is too slow on the models with parts. A test holds it to the gibbs engine there."""
-    return ("gibbs",) if name in {*PARTS, *AREA_PARTS} or name.endswith("-parts") else ("gibbs", "nuts")
+    return (
+        ("gibbs",)
+        if name in {*PARTS, *AREA_PARTS} or name.endswith("-parts")
+        else ("gibbs", "nuts")
+    )
 
 
 def calibrate(

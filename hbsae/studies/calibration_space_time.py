@@ -39,7 +39,9 @@ def _field_root(spatial: str | None, truth: Values, rng: np.random.Generator) ->
         links[i, j] = links[j, i] = 1
     if spatial == "sar":
         truth["spatial_rho"] = rho = rng.uniform(-1, 1)
-        return np.linalg.inv(np.eye(PLACES) - rho * links / np.maximum(links.sum(axis=1), 1)[:, None])
+        return np.linalg.inv(
+            np.eye(PLACES) - rho * links / np.maximum(links.sum(axis=1), 1)[:, None]
+        )
     root = np.eye(PLACES)
     for part in _COMPONENTS:
         own = links[part, part]
@@ -49,7 +51,14 @@ def _field_root(spatial: str | None, truth: Values, rng: np.random.Generator) ->
     return root
 
 
-def _part(name: str, parts: Values, field: Floats, shape: tuple[int, int], truth: Values, rng: np.random.Generator) -> Floats:
+def _part(
+    name: str,
+    parts: Values,
+    field: Floats,
+    shape: tuple[int, int],
+    truth: Values,
+    rng: np.random.Generator,
+) -> Floats:
     """σ (√(1 − φ) v + √φ s), as (place, column, indicator)."""
     count = shape[1]
     truth[f"{name}_sd"] = sd = np.abs(rng.normal(0, SCALE, count))
@@ -82,10 +91,16 @@ def _effects(parts: Values, count: int, truth: Values, rng: np.random.Generator)
         over_time = np.linalg.cholesky(rho ** np.abs(_YEARS[:, None] - _YEARS))
     truth["trend_sd"] = sd = np.abs(rng.normal(0, SCALE, count))
     trend = walk @ rng.normal(0, sd, (len(_YEARS), count))
-    return lasting + trend + over_time @ _part("deviation", parts, field, (len(_YEARS), count), truth, rng)
+    return (
+        lasting
+        + trend
+        + over_time @ _part("deviation", parts, field, (len(_YEARS), count), truth, rng)
+    )
 
 
-def _observed(parts: Values, zeta: Floats, n: Floats, rng: np.random.Generator) -> tuple[Floats, Floats, Floats]:
+def _observed(
+    parts: Values, zeta: Floats, n: Floats, rng: np.random.Generator
+) -> tuple[Floats, Floats, Floats]:
     """θ, the direct estimates or counts, and their variances."""
     kind, variance = parts.get("sampling", parts.get("transform")), np.ones(zeta.shape) / n
     noisy = rng.normal(zeta, np.sqrt(variance))
@@ -128,8 +143,12 @@ def with_area_parts(name: str, rng: np.random.Generator) -> Any:
     theta, y, variance = _observed(parts, zeta, n, rng)
     y[-1] = y[period == len(_YEARS) - 1] = np.nan
     rows, names = (place != 2) | (period != 1), ["a", "b"][:count]
-    table = pd.DataFrame(y, columns=names).assign(place=place, year=_YEARS[period].astype(int), x=x, n=n, v=variance[:, 0])
-    model = _model(parts, f"{' + '.join(names)} ~ {'s(x)' if 'spline' in parts else 'x'}", table[rows])
+    table = pd.DataFrame(y, columns=names).assign(
+        place=place, year=_YEARS[period].astype(int), x=x, n=n, v=variance[:, 0]
+    )
+    model = _model(
+        parts, f"{' + '.join(names)} ~ {'s(x)' if 'spline' in parts else 'x'}", table[rows]
+    )
     # Under the arcsine, θ has ties where it is 0 or 1.
     value = "zeta" if name == "arcsine" else "theta"
     parameters, truth[value] = list(truth), (zeta if name == "arcsine" else theta)[rows]
@@ -157,5 +176,7 @@ def _model(parts: Values, formula: str, table: pd.DataFrame) -> Any:
         return Poisson(formula, table, exposure="n", **options)
     if "sampling" in parts:
         return LogisticNormal(formula, table, n_effective="n", **options)
-    errors: Values = {"n_effective": "n"} if parts.get("transform") == "arcsine" else {"variance": "v"}
+    errors: Values = (
+        {"n_effective": "n"} if parts.get("transform") == "arcsine" else {"variance": "v"}
+    )
     return NormalNormal(formula, table, **errors, **options)

@@ -26,7 +26,9 @@ def test_the_log_eblup_is_log_normal():
 
 def test_draws_are_transformed_back_and_the_criteria_are_those_of_the_logs():
     fit, logs = (
-        hbsae.FayHerriot("estimate ~ C(major_area)", table, area="area", se="se", **own).fit(seed=1, draws=200)
+        hbsae.FayHerriot("estimate ~ C(major_area)", table, area="area", se="se", **own).fit(
+            seed=1, draws=200
+        )
         for table, own in ((milk(), {"transform": "log"}), (milk_by_hand(), {}))
     )
     assert_allclose(fit.draws, np.exp(logs.draws))
@@ -53,14 +55,20 @@ def test_the_arcsine_has_the_variance_one_over_4n(method):
 def test_reaching_past_zero_is_reported(method):
     table = mapped().assign(low=[0, 0, 0, 0.02, 0, 0.1, 0, 0.3, 0])
     with pytest.warns(hbsae.HbsaeWarning, match="past the end of a rate's range"):
-        fit = map_model("low ~ 1", table, n_effective="n", transform="arcsine").fit(method=method, seed=1)
+        fit = map_model("low ~ 1", table, n_effective="n", transform="arcsine").fit(
+            method=method, seed=1
+        )
     assert fit.estimates()["lower"].min() == 0
 
 
 @pytest.mark.parametrize("smooth", [False, True])
 def test_under_a_log_units_only_rescale(smooth):
     dollars, cents = (
-        milk_eblup(milk().assign(estimate=by * milk()["estimate"], se=by * milk()["se"]), transform="log", smooth=smooth).estimates()
+        milk_eblup(
+            milk().assign(estimate=by * milk()["estimate"], se=by * milk()["se"]),
+            transform="log",
+            smooth=smooth,
+        ).estimates()
         for by in (1, 100)
     )
     assert_allclose(cents[["estimate", "sd"]], 100 * dollars[["estimate", "sd"]])
@@ -84,7 +92,11 @@ def test_a_survey_with_shared_errors_under_a_log():
 @pytest.mark.parametrize(
     ("formula", "options", "message"),
     [
-        ("zero ~ x", {"transform": "log", "variance": "var_y"}, "'zero' is zero or negative in 1 area .p3"),
+        (
+            "zero ~ x",
+            {"transform": "log", "variance": "var_y"},
+            "'zero' is zero or negative in 1 area .p3",
+        ),
         ("low ~ x", {"transform": "arcsine", "variance": "var_y"}, "needs sample sizes"),
         ("y ~ x", {"transform": "arcsine", "unit": "amount"}, "is for proportions"),
         ("low ~ x", {"transform": "arcsine", "n": "n", "smooth": True}, "drop `smooth`"),

@@ -17,7 +17,9 @@ WIDE = hbsae.Priors(coefficient_sd=10)
 def lip_model(table=None):
     table = pd.read_csv(DATA / "scotland_lip.csv") if table is None else table
     own = {"area": "district", "exposure": "expected", "priors": WIDE}
-    return hbsae.Poisson("cases ~ aff", table, neighbours=DATA / "scotland_lip_neighbours.csv", **own)
+    return hbsae.Poisson(
+        "cases ~ aff", table, neighbours=DATA / "scotland_lip_neighbours.csv", **own
+    )
 
 
 @pytest.fixture(scope="module")
@@ -33,7 +35,10 @@ def assert_agrees_with_jags(fit, file):
     jags = pd.read_csv(REFERENCE / file)
     both = jags.merge(ours, on="name", suffixes=("_jags", ""))
     assert len(both) == len(jags)
-    assert np.abs((both["estimate"] - both["mean"]) / np.hypot(both["mcse"], both["mcse_jags"])).max() < 4
+    assert (
+        np.abs((both["estimate"] - both["mean"]) / np.hypot(both["mcse"], both["mcse_jags"])).max()
+        < 4
+    )
     assert_allclose(both["sd"], both["sd_jags"], rtol=0.1)
 
 
@@ -53,17 +58,23 @@ def test_beta_agrees_with_jags():
 @pytest.mark.parametrize("row", [1, 5, 48])  # a high risk, an island and the largest city
 def test_leaving_a_district_out_agrees_with_a_refit(lip, row):
     table = pd.read_csv(DATA / "scotland_lip.csv")
-    refit = lip_model(table.assign(cases=table["cases"].mask(table.index == row))).fit(seed=2, draws=1500)
+    refit = lip_model(table.assign(cases=table["cases"].mask(table.index == row))).fit(
+        seed=2, draws=1500
+    )
     chance = stats.poisson(refit.draws[:, row, 0] * table["expected"][row]).pmf(table["cases"][row])
     error = chance.std() / chance.mean() / np.sqrt(refit.diagnostics.min_ess)
-    assert abs(lip.loo().pointwise["elpd_loo"][row] - np.log(chance.mean())) < 4 * np.hypot(error, 0.02)
+    assert abs(lip.loo().pointwise["elpd_loo"][row] - np.log(chance.mean())) < 4 * np.hypot(
+        error, 0.02
+    )
 
 
 def test_the_poisson_dic_is_that_of_the_counts(lip):
     table = pd.read_csv(DATA / "scotland_lip.csv")
 
     def deviance(theta):
-        return -2 * stats.poisson(theta * table["expected"].to_numpy()).logpmf(table["cases"]).sum(axis=-1)
+        return -2 * stats.poisson(theta * table["expected"].to_numpy()).logpmf(table["cases"]).sum(
+            axis=-1
+        )
 
     theta = lip.draws[..., 0]
     assert_allclose(lip.dic().dic, 2 * deviance(theta).mean() - deviance(theta.mean(axis=0)))
@@ -73,7 +84,9 @@ def test_the_poisson_dic_is_that_of_the_counts(lip):
 @pytest.mark.parametrize(("theta", "n"), [(0.1, 6.5), (0.5, 3.0), (0.93, 20.0)])
 def test_the_extended_beta_is_a_distribution_with_mean_theta(theta, n):
     def model(y):
-        return BetaSampling(np.ones((1, 1), bool), np.full((1, 1), y), np.ones((1, 1)), np.full(1, n))
+        return BetaSampling(
+            np.ones((1, 1), bool), np.full((1, 1), y), np.ones((1, 1)), np.full(1, n)
+        )
 
     def moment(power):
         def weighted(y):
@@ -84,12 +97,23 @@ def test_the_extended_beta_is_a_distribution_with_mean_theta(theta, n):
     variance = model(0.5).variance(np.full((1, 1), theta))[0, 0]
     assert_allclose([moment(k) for k in range(3)], [1, theta, theta**2 + variance], rtol=1e-6)
     again = model(0.5).replicate(np.full((20_000, 1, 1), theta), np.random.default_rng(1))
-    assert_allclose([again.mean(), again.var(), (again == 0).mean()], [theta, variance, (1 - theta) ** n], atol=0.01)
+    assert_allclose(
+        [again.mean(), again.var(), (again == 0).mean()],
+        [theta, variance, (1 - theta) ** n],
+        atol=0.01,
+    )
 
 
 def test_the_unit_of_exposure_only_rescales():
     per_one, per_thousand = (
-        map_model("cases + more ~ x", mapped().assign(e=lambda t, by=by: t["n"] / by), hbsae.Poisson, exposure="e").fit(**SHORT).estimates()
+        map_model(
+            "cases + more ~ x",
+            mapped().assign(e=lambda t, by=by: t["n"] / by),
+            hbsae.Poisson,
+            exposure="e",
+        )
+        .fit(**SHORT)
+        .estimates()
         for by in (1, 1000)
     )
     assert_allclose(per_thousand["direct"], 1000 * per_one["direct"])
@@ -98,7 +122,9 @@ def test_the_unit_of_exposure_only_rescales():
 
 def test_events_are_rates_of_a_simple_random_sample():
     options = {"kind": hbsae.LogisticNormal, "n": "n", "sampling": "multinomial"}
-    counted = map_model("a + b ~ x", events=["cases", "more"], unit="percent", **options).fit(**SHORT)
+    counted = map_model("a + b ~ x", events=["cases", "more"], unit="percent", **options).fit(
+        **SHORT
+    )
     rates = map_model("low + high ~ x", n_effective="n", **options).fit(**SHORT).estimates()
     found = counted.estimates()
     assert_allclose(found["estimate"], 100 * rates["estimate"], rtol=1e-5)

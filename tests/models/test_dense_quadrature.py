@@ -34,7 +34,10 @@ def prior_covariance(table, count, options):
     """Of θ, (point, row × indicator, row × indicator), and the hyperparameters at each point."""
     uniforms, known = iter(stats.qmc.Sobol(24, rng=1).random(POINTS).T[..., None, None]), {}
     rows, k = np.indices((len(table), count)).reshape(2, -1)
-    place, period = table["id"].map(PLACES.index).to_numpy()[rows], YEARS.searchsorted(table["year"])[rows]
+    place, period = (
+        table["id"].map(PLACES.index).to_numpy()[rows],
+        YEARS.searchsorted(table["year"])[rows],
+    )
     spatial, same = options.get("spatial"), k[:, None] == k
 
     def by_indicator():
@@ -51,7 +54,9 @@ def prior_covariance(table, count, options):
 
     def part(name):
         known[f"{name}_sd"] = sd = SCALE * by_indicator()
-        correlation = np.where(same, 1, 2 * stats.beta(2, 2).ppf(next(uniforms)) - 1 if count > 1 else 1)
+        correlation = np.where(
+            same, 1, 2 * stats.beta(2, 2).ppf(next(uniforms)) - 1 if count > 1 else 1
+        )
         share, own = np.full(sd.shape, float(spatial == "sar")), place[:, None] == place
         if spatial == "bym2":
             known[f"{name}_spatial_share"] = share = by_indicator() ** 2
@@ -60,7 +65,9 @@ def prior_covariance(table, count, options):
             known["outlier_ratio"] = ratio = 2 * 5 ** next(uniforms)
             wide = np.concatenate([next(uniforms) < chance for _ in PLACES], axis=1)
             own = own * np.where(wide, ratio**2, 1)[:, place]
-        mixed = both(np.sqrt(1 - share)) * own + both(np.sqrt(share)) * field[:, place[:, None], place]
+        mixed = (
+            both(np.sqrt(1 - share)) * own + both(np.sqrt(share)) * field[:, place[:, None], place]
+        )
         return both(sd) * correlation * mixed
 
     effects, x = part("area"), np.column_stack([np.ones(len(table)), table["x"]])[rows]
@@ -100,7 +107,10 @@ def exact(table, names, options):
         "mean": mean,
         "sd": np.sqrt(weight @ (variances + (means - mean) ** 2)),
         "error": np.sqrt(weight**2 @ (means - mean) ** 2),
-        "parameters": {name: (weight @ v, np.sqrt(weight**2 @ (v - weight @ v) ** 2)) for name, v in known.items()},
+        "parameters": {
+            name: (weight @ v, np.sqrt(weight**2 @ (v - weight @ v) ** 2))
+            for name, v in known.items()
+        },
         "elpd": logsumexp(left_out, b=without, axis=0),
         "residual": ndtri(np.einsum("pa,pak->ak", without, ndtr(scores))),
     }
@@ -119,11 +129,15 @@ CASES = {
 QUICK = ("bym2", "sar", "ar1")
 
 
-@pytest.mark.parametrize("case", [pytest.param(c, marks=[pytest.mark.slow] * (c not in QUICK)) for c in CASES])
+@pytest.mark.parametrize(
+    "case", [pytest.param(c, marks=[pytest.mark.slow] * (c not in QUICK)) for c in CASES]
+)
 def test_the_posterior_and_leaving_one_area_out(case):
     names, options = CASES[case]
     table = mapped("temporal" in options)
-    fit = map_model(f"{' + '.join(names)} ~ x", table, priors=PRIORS, **options).fit(seed=1, draws=1000)
+    fit = map_model(f"{' + '.join(names)} ~ x", table, priors=PRIORS, **options).fit(
+        seed=1, draws=1000
+    )
     expected, found = exact(table, names, options), with_mcse(fit)
     errors = np.hypot(found["mcse"], expected["error"])
     assert np.abs((found["estimate"] - expected["mean"]) / errors).max() < 4

@@ -10,7 +10,7 @@ from numpy.testing import assert_allclose
 import hbsae
 from hbsae.estimators.latent.transport import Transport
 from hbsae.estimators.latent_hb import LatentTarget
-from tests.maps import NEIGHBOURS, PRIORS, SHORT, map_model, mapped
+from tests.maps import NEIGHBOURS, SHORT, map_model, mapped
 from tests.support import DATA, cli, crossed, crossed_direct, with_mcse
 
 RATES = {"kind": hbsae.LogisticNormal, "sampling": "multinomial", "n_effective": "n"}
@@ -32,15 +32,21 @@ def assert_same_posterior(one, other, by=1):
 
 def test_row_order_and_units_change_nothing():
     table = mapped()
-    other = table.assign(y=1000 * table["y"], var_y=1e6 * table["var_y"], x=5 - table["x"] / 9)[::-1]
+    other = table.assign(y=1000 * table["y"], var_y=1e6 * table["var_y"], x=5 - table["x"] / 9)[
+        ::-1
+    ]
     pairs = NEIGHBOURS[::-1].set_axis(["neighbour", "id"], axis=1)
     fit = map_model(spatial="bym2").fit(seed=1)
-    assert_same_posterior(fit, map_model(table=other, spatial="bym2", neighbours=pairs).fit(seed=2), 1000)
+    assert_same_posterior(
+        fit, map_model(table=other, spatial="bym2", neighbours=pairs).fit(seed=2), 1000
+    )
 
 
 def test_the_unit_of_time_changes_nothing():
     fits = [
-        map_model(table=mapped(True).assign(year=lambda t, by=by: by * t["year"]), temporal="ar1").fit(**SHORT)
+        map_model(
+            table=mapped(True).assign(year=lambda t, by=by: by * t["year"]), temporal="ar1"
+        ).fit(**SHORT)
         for by in (1, 4)
     ]
     assert_allclose(fits[0].draws, fits[1].draws)
@@ -50,17 +56,24 @@ def test_the_unit_of_time_changes_nothing():
     ("formula", "options"),
     [
         ("low + high ~ s(x) + (1 | zone)", RATES | EVERYTHING),
-        ("cases ~ x", {"kind": hbsae.Poisson, "exposure": "n", "spatial": "sar", "temporal": "random-walk"}),
+        (
+            "cases ~ x",
+            {"kind": hbsae.Poisson, "exposure": "n", "spatial": "sar", "temporal": "random-walk"},
+        ),
         ("y + w ~ x", {"spatial": "bym2", "covariate_variance": {"x": "var_x"}}),
     ],
 )
 def test_the_samplers_gradient_is_that_of_its_density(formula, options):
     sampler, rng = map_model(formula, **options).target.fast_sampler(), np.random.default_rng(1)
     space = sampler.model.hyperparameters
-    transport = Transport(sampler.model, sampler._first_working, space.start + rng.normal(0, 0.1, (2, len(space))))
+    transport = Transport(
+        sampler.model, sampler._first_working, space.start + rng.normal(0, 0.1, (2, len(space)))
+    )
     z, step = rng.normal(size=(2, 2, transport.size))
     up, down = (transport.at(z + sign * 1e-5 * step).log_density for sign in (1, -1))
-    assert_allclose((transport.gradient(transport.at(z)) * step).sum(axis=1), (up - down) / 2e-5, rtol=1e-5)
+    assert_allclose(
+        (transport.gradient(transport.at(z)) * step).sum(axis=1), (up - down) / 2e-5, rtol=1e-5
+    )
 
 
 @pytest.mark.slow
@@ -70,7 +83,13 @@ def test_the_samplers_gradient_is_that_of_its_density(formula, options):
         ("low + high ~ x", RATES | EVERYTHING),
         (
             "cases ~ s(x) + (1 | zone)",
-            {"kind": hbsae.Poisson, "exposure": "n", "spatial": "sar", "covariate_variance": {"x": "var_x"}, "temporal": "random-walk"},
+            {
+                "kind": hbsae.Poisson,
+                "exposure": "n",
+                "spatial": "sar",
+                "covariate_variance": {"x": "var_x"},
+                "temporal": "random-walk",
+            },
         ),
     ],
 )
@@ -95,7 +114,11 @@ def test_a_fit_with_every_part_is_saved_whole(tmp_path):
 def test_a_forecast_is_less_certain_the_further_it_goes():
     table = mapped(True)
     later = pd.concat([table, table.query("year == 2020").assign(year=2030)])
-    found = map_model(table=later, temporal="random-walk").fit(seed=1, draws=200, burn_in=100).estimates()
+    found = (
+        map_model(table=later, temporal="random-walk")
+        .fit(seed=1, draws=200, burn_in=100)
+        .estimates()
+    )
     sd = found.groupby("year")["sd"].mean()
     assert sd[2018] < sd[2020] < sd[2030] / 1.5
 
@@ -109,7 +132,9 @@ def test_the_trend_is_left_out_where_the_formula_has_its_own():
 def curved(areas=60):
     rng, x = np.random.default_rng(1), np.linspace(-2, 2, areas)
     truth = np.sin(2 * x) + rng.normal(0, 0.1, areas)
-    return pd.DataFrame({"id": range(areas), "x": x, "y": rng.normal(truth, 0.4), "var_y": 0.16}), truth
+    return pd.DataFrame(
+        {"id": range(areas), "x": x, "y": rng.normal(truth, 0.4), "var_y": 0.16}
+    ), truth
 
 
 def test_a_spline_follows_a_curve():
@@ -136,7 +161,9 @@ def test_shared_sampling_errors_are_those_of_the_other_sampler():
     direct = crossed_direct(crossed(rho=0.3)[0], {"m": "mean"})
     model = hbsae.FayHerriot("m ~ 1", direct, smooth=True)
     plain = model.fit(seed=1)
-    model.target = LatentTarget(model.target.hierarchy, model.priors, model.target.coords, model.build)
+    model.target = LatentTarget(
+        model.target.hierarchy, model.priors, model.target.coords, model.build
+    )
     assert "shared_errors" in plain.summary()
     assert_same_posterior(plain, model.fit(seed=2))
 
@@ -193,7 +220,13 @@ def test_selection_keeps_the_neighbours(criterion):
         ({"effects": "t"}, "heavy-tailed"),
         ({"spatial": "sar", "effects": "heavy-tailed"}, "Use spatial = 'bym2'"),
         ({"spatial": "bym2", "neighbours": {"p0": ["p0"]}}, "No two areas"),
-        ({"temporal": "ar1", "table": mapped(True).assign(y=lambda t: t["y"].where(t["year"] == 2010))}, "Only the period 2010"),
+        (
+            {
+                "temporal": "ar1",
+                "table": mapped(True).assign(y=lambda t: t["y"].where(t["year"] == 2010)),
+            },
+            "Only the period 2010",
+        ),
     ],
 )
 def test_bad_options(options, message):

@@ -14,7 +14,6 @@ from hbsae.estimators.spatial_eblup import (
     spatial_errors,
     spatial_log_likelihood,
 )
-from hbsae.tables.neighbours import read_neighbours
 from tests.support import OUTSIDE, needs_outside
 
 # A lattice of 64 areas, a chain of three, and an island.
@@ -197,7 +196,9 @@ def test_grapes_equal_sae():
     peers, reference = OUTSIDE / "data" / "peers", OUTSIDE / "reference" / "grapes_sfh"
     table = pd.read_csv(peers / "grapes.csv").assign(id=lambda t: t.index + 1)[::-1]
     options = {"neighbours": peers / "grapesprox_edges.csv", "spatial": "sar"}
-    model = hbsae.FayHerriot("grapehect ~ area + workdays - 1", table, area="id", variance="var", **options)
+    model = hbsae.FayHerriot(
+        "grapehect ~ area + workdays - 1", table, area="id", variance="var", **options
+    )
     fit, figures = model.fit(method="eb"), json.loads(reference.with_suffix(".json").read_text())
     expected, ours = pd.read_csv(reference.with_suffix(".csv"))[::-1], fit.estimates()
     assert_allclose(np.c_[ours["estimate"], ours["sd"] ** 2], expected[["eblup", "mse"]], rtol=1e-5)

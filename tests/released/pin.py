@@ -24,7 +24,13 @@ from tests.support import ROOT, cli
 HERE = Path(__file__).parent
 EXAMPLES = sorted(path.stem for path in (ROOT / "models").glob("*.toml"))
 _PINNED_ROWS = 25
-_SLOW = ("groups", "own-model", "unit-parts", "space-time", "beta")  # they compile, and have the members of others
+_SLOW = (
+    "groups",
+    "own-model",
+    "unit-parts",
+    "space-time",
+    "beta",
+)  # they compile, and have the members of others
 
 
 def arguments(function):

@@ -59,13 +59,20 @@ def results():
         ),
         "unit-two-fold": two_fold,
         "space-time": lambda: map_model(
-            "cases + more ~ s(x)", kind=hbsae.Poisson, exposure="n", spatial="bym2", temporal="ar1", effects="heavy-tailed"
+            "cases + more ~ s(x)",
+            kind=hbsae.Poisson,
+            exposure="n",
+            spatial="bym2",
+            temporal="ar1",
+            effects="heavy-tailed",
         ).fit(seed=1, draws=10, burn_in=20),
         "spatial-eblup": lambda: map_model(
             "low ~ x", n_effective="n", spatial="sar", transform="arcsine"
         ).fit(method="eb"),
         "log": lambda: hbsae.FayHerriot("high ~ x", table, area="id", transform="log").fit(**short),
-        "beta": lambda: hbsae.LogisticNormal("high ~ x", table, area="id", n="n", sampling="beta").fit(**short),
+        "beta": lambda: hbsae.LogisticNormal(
+            "high ~ x", table, area="id", n="n", sampling="beta"
+        ).fit(**short),
         "outcomes": lambda: crossed_direct(records, SEPARATE, **design),
         "separate": lambda: of_outcomes(SEPARATE),
         "shares": lambda: of_outcomes(SHARES),

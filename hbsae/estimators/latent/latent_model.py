@@ -248,7 +248,9 @@ def _square_root(root: Floats) -> Floats:
 
     The lasting effect and the deviations can then trade variance without moving the effects.
     """
-    return steady_cholesky(root @ root.swapaxes(1, 2)) if root.shape[2] >= root.shape[1] > 1 else root
+    return (
+        steady_cholesky(root @ root.swapaxes(1, 2)) if root.shape[2] >= root.shape[1] > 1 else root
+    )
 
 
 def _side_by_side(first: Floats, second: Floats) -> Floats:

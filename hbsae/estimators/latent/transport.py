@@ -197,7 +197,9 @@ class Transport:
         if self.factor is not None:
             in_s = _product(in_shared, self.spatial_root) - point.s_slope
             in_coefficients -= (in_s.reshape(chains, 1, -1) @ _flat(self.fields))[:, 0, :-1]
-            in_s = _product(self._gathered(self.factor, in_s) - point.idle, _transposed(self.rotation))
+            in_s = _product(
+                self._gathered(self.factor, in_s) - point.idle, _transposed(self.rotation)
+            )
         in_g = _transposed_times(self.coefficient_root, in_coefficients) - point.g
         parts = _times(self.g_whitener, in_g), in_s, (weight * in_e).sum(axis=1)
         return np.hstack([part.reshape(chains, part.size // chains) for part in parts])

@@ -1,0 +1,96 @@
+"""Neighbours and time, on real maps. usage: python spatial.py [grapes] [counties] [years]
+
+The data are not ours to ship. They are read from the folder that HBSAE_OUTSIDE names.
+"""
+
+import os
+import sys
+import tempfile
+from pathlib import Path
+
+import numpy as np
+import pandas as pd
+from common import HERE, ROOT, least_ess, run_spec, show, timed
+
+import hbsae
+
+OUTSIDE = Path(os.environ.get("HBSAE_OUTSIDE", ROOT.parent / "shared"))
+
+
+def write_spec(folder: Path, table: pd.DataFrame, data: dict, model: dict) -> Path:
+    table.to_csv(folder / "table.csv", index=False)
+    lines = ["seed = 1"]
+    for name, keys in {"data": {"file": "table.csv"} | data, "model": model}.items():
+        lines += [f"[{name}]", *(f"{key} = {value!r}" for key, value in keys.items())]
+    (folder / "spec.toml").write_text("\n".join(lines))
+    return folder / "spec.toml"
+
+
+def whole_run(title: str, spec: Path) -> None:
+    run, summary = run_spec(spec, spec.parent / "out")
+    checks = {key: summary[key] for key in ("converged", "min_ess", "max_rhat")}
+    show(f"{title}, the whole process", [{"s": run.seconds, "MB": run.megabytes} | checks])
+
+
+def grapes(folder: Path) -> None:
+    """Grape growing in 274 Tuscan municipalities, from R's sae."""
+    file, pairs = (OUTSIDE / "data/peers" / name for name in ("grapes.csv", "grapesprox_edges.csv"))
+    table = pd.read_csv(file).assign(id=lambda t: t.index + 1)
+    model = hbsae.FayHerriot(
+        "grapehect ~ area + workdays", table, area="id", variance="var", neighbours=pairs
+    )
+    fits = [model.fit(seed=seed) for seed in (1, 2, 3)]
+    rates = [fit.diagnostics.min_ess / fit.summary()["sampling_cpu_seconds"] for fit in fits]
+    ours, found, rows = np.median(rates), fits[0].estimates(), []
+    for form in ("plain", "collapsed"):
+        script = HERE / "peers" / "plain_bym2.py"
+        peer = timed(sys.executable, script, file, pairs, form, 2000, folder / "theta.npy")
+        theta = np.load(folder / "theta.npy")
+        theirs = least_ess(theta) / float(peer.output.split()[-1])
+        gap = np.abs((theta.mean(axis=(0, 1)) - found["estimate"]) / found["sd"]).max()
+        rows.append(
+            {"PyMC form": form, "hbsae": ours, "PyMC": theirs, "ratio": ours / theirs, "gap": gap}
+        )
+    show("Grapes: smallest bulk ESS of θ per CPU second, and the means' largest gap in sds", rows)
+
+
+def counties(folder: Path) -> None:
+    """The American Community Survey's poverty rates, with neighbours found from the boundaries."""
+    published = OUTSIDE / "data/published"
+    table = pd.read_csv(published / "us_county_poverty.csv", dtype={"fips": str})
+    data = {"area": "fips", "variance": "variance", "unit": "fraction"}
+    model = {
+        "kind": "normal-normal",
+        "formula": "poverty ~ food_stamps",
+        "neighbours": str(published / "us_counties.zip"),
+    }
+    whole_run(f"Poverty in {len(table):,} counties", write_spec(folder, table, data, model))
+
+
+def years(folder: Path) -> None:
+    """Generated samples from the counties' real unemployment rates. A tenth of the rows lack one."""
+    source, rng = OUTSIDE / "populations/us_unemployment", np.random.default_rng(1)
+    table = pd.read_csv(source / "areas.csv").merge(pd.read_csv(source / "covariates.csv"))
+    n = np.clip(2 * np.sqrt(table["labour_force"]), 80, 800).round().astype(int)
+    rate = rng.binomial(n, table["unemployed"] / table["labour_force"]) / n
+    table = table.assign(n=n, rate=rate.mask(rng.random(len(table)) < 0.1))
+    data = {"area": ["area", "year"], "n_effective": "n"}
+    model = {
+        "kind": "logistic-normal",
+        "sampling": "multinomial",
+        "formula": "rate ~ poverty_pct + bachelors_pct",
+        "neighbours": str(source / "edges.csv"),
+        "time": "year",
+    }
+    size = f"{table['area'].nunique():,} counties × {table['year'].nunique()} years"
+    whole_run(f"Unemployment in {size}", write_spec(folder, table, data, model))
+
+
+if __name__ == "__main__":
+    if not OUTSIDE.is_dir():
+        print(f"Neighbours and time are not measured, because there is no folder {OUTSIDE}.")
+        sys.exit()
+    with tempfile.TemporaryDirectory() as scratch:
+        runs = {"grapes": grapes, "counties": counties, "years": years}
+        for name in sys.argv[1:] or runs:
+            runs[name](Path(scratch))
