@@ -68,7 +68,7 @@ def counties(folder: Path) -> None:
 
 
 def years(folder: Path) -> None:
-    """Generated samples from the counties' real unemployment rates. A tenth of the rows lack one."""
+    """Generated samples from the counties' real unemployment rates. A tenth are left blank."""
     source, rng = OUTSIDE / "populations/us_unemployment", np.random.default_rng(1)
     table = pd.read_csv(source / "areas.csv").merge(pd.read_csv(source / "covariates.csv"))
     n = np.clip(2 * np.sqrt(table["labour_force"]), 80, 800).round().astype(int)

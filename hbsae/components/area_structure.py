@@ -10,10 +10,10 @@ from hbsae.components.curves import splines, trend
 from hbsae.components.effects import AreaEffects
 from hbsae.components.group_effects import group_effects
 from hbsae.components.level_effects import LevelEffects
-from hbsae.components.spatial import SPATIAL, Spatial
+from hbsae.components.spatial import SPATIAL, Sar, Spatial
 from hbsae.components.structured_effects import StructuredEffects
 from hbsae.components.temporal import TEMPORAL, Temporal
-from hbsae.errors import DataError, SpecError, check_choice
+from hbsae.errors import DataError, SpecError, check_choice, counted
 from hbsae.limits import MAX_CELLS_OF_PLACE, MAX_NEIGHBOURING_PLACES
 from hbsae.tables.neighbours import read_neighbours
 
@@ -51,7 +51,7 @@ def effects_of(
     own, notes = AreaEffects(*independent), list[str]()
     if given["neighbours"] is not None or areas.time is not None or given["effects"] != "normal":
         (place, places), periods = areas.places, areas.periods
-        spatial, notes = _spatial(data, given)
+        spatial, notes = _spatial(data, given, sampled)
         temporal = widest = None
         if areas.time is not None:
             _check_cells(len(periods), used.shape[1], areas.time)
@@ -69,17 +69,29 @@ def effects_of(
     return own, (*group_effects(data, used, given["correlated"], taken), *curves), notes
 
 
-def _spatial(data: AreaData, given: dict[str, Any]) -> tuple[Spatial | None, list[str]]:
+def _spatial(
+    data: AreaData, given: dict[str, Any], sampled: Mask
+) -> tuple[Spatial | None, list[str]]:
     if given["neighbours"] is None:
         return None, []
-    places = data.direct.areas.places[1]
+    place, places = data.direct.areas.places
     if len(places) > MAX_NEIGHBOURING_PLACES:
         raise DataError(
             f"There are {len(places):,} areas, and a model with neighbours takes at most "
             f"{MAX_NEIGHBOURING_PLACES:,}. Fit each region apart."
         )
     edges, notes = read_neighbours(given["neighbours"], places, given["neighbour_area"])
-    return SPATIAL[given["spatial"] or "bym2"](len(places), edges), notes
+    spatial = SPATIAL[given["spatial"] or "bym2"](len(places), edges)
+    # The level of such a piece has a variance that grows without bound as ρ nears 1.
+    unseen = (spatial.component >= 0) & ~np.isin(
+        spatial.component, spatial.component[place[sampled]]
+    )
+    if isinstance(spatial, Sar) and unseen.any():
+        notes.append(
+            f"A piece of the map has no data at all: {counted(places.labels[unseen])}. Under SAR "
+            "its estimates can be wildly uncertain. Use spatial = 'bym2', or link it to the rest."
+        )
+    return spatial, notes
 
 
 def _check_cells(periods: int, indicators: int, column: str) -> None:

@@ -44,6 +44,10 @@ class AreaTransform(ABC):
         units = ("signed",) * len(direct.units)
         return replace(direct, values=values, covariance=covariance, units=units, proportions=None)
 
+    def doubts(self, direct: DirectTable) -> list[str]:
+        """Warnings on estimates that `applied` approximates badly."""
+        return []
+
     def original(self, observed: Floats, variance: Floats) -> Floats:
         """The estimates that `applied` turned into these."""
         return self.back(observed)
@@ -75,6 +79,15 @@ class LogTransform(AreaTransform):
                     "model, and for rates transform = 'arcsine' or the Logistic-Normal model. "
                     "Blanking those estimates would bias the others upward."
                 )
+
+    def doubts(self, direct: DirectTable) -> list[str]:
+        areas = (diagonal(direct.covariance) > direct.values**2).any(axis=1)
+        note = (
+            f"The direct CV exceeds 100% in {counted(direct.areas.labels[areas])}. The log of so "
+            "rough an estimate is far from normal, and pulls the result upward. Set smooth = true, "
+            "or leave `transform` out."
+        )
+        return [note] * bool(areas.any())
 
     def forward(self, values: Floats) -> Floats:
         return np.log(values)

@@ -4,14 +4,15 @@ from dataclasses import dataclass
 from typing import Any, ClassVar, Self
 
 import numpy as np
-from scipy.special import betaln
+from scipy.special import betainc, betaln
 
 from hbsae.arrays import Floats, Mask
 from hbsae.components.multinomial_sampling import checked_sizes
-from hbsae.components.sampling_model import SamplingModel
+from hbsae.components.sampling_model import SamplingModel, mid_scores
 from hbsae.errors import SpecError, counted
 from hbsae.tables.direct_table import DirectTable
 
+_ROUNDING = 1e-12
 _STEP = 1e-5  # on the logit scale, for the score
 
 
@@ -51,9 +52,11 @@ class BetaSampling(SamplingModel):
                 "model predicts them instead. sampling = 'multinomial' can use them."
             )
         whole = np.broadcast_to(direct.whole, used.shape).copy()
-        return cls(
-            used, np.where(used, direct.values, 0), whole, np.where(used[:, 0], size, 0)
-        ), notes
+        values = np.where(used, direct.values, 0)
+        # A weighted mean of ones can round to just below 1, which a Beta would find astonishing.
+        end = np.rint(values / whole) * whole
+        values = np.where(np.abs(values - end) < _ROUNDING * whole, end, values)
+        return cls(used, values, whole, np.where(used[:, 0], size, 0)), notes
 
     @property
     def _size(self) -> Floats:
@@ -94,6 +97,13 @@ class BetaSampling(SamplingModel):
         inside, a, b = self._inside(p)
         # E y(1 − y) comes from the Beta alone, and Var y = θ(1 − θ) − E y(1 − y).
         return (p * (1 - p) - inside * a * b / ((n - 1) * n)) * self.whole**2
+
+    def scores(self, theta: Floats) -> Floats:
+        p, y, n = theta / self.whole, self.values / self.whole, self._size
+        (inside, a, b), zero, one = self._inside(p), (1 - p) ** n, p**n
+        below = (y > 0) * zero + inside * betainc(a, b, y)
+        above = (y < 1) * one + inside * betainc(b, a, 1 - y)
+        return mid_scores(below, (y == 0) * zero + (y == 1) * one, above)
 
     def replicate(self, theta: Floats, rng: np.random.Generator) -> Floats:
         p = theta / self.whole

@@ -10,9 +10,10 @@ from hbsae.arrays import Floats, Ints, Mask
 from hbsae.components.area_data import AreaData
 from hbsae.components.level_effects import LevelEffects
 from hbsae.components.priors import ScaledPriors
+from hbsae.components.regression import Regression
 from hbsae.components.splines import Spline
 from hbsae.components.temporal import Temporal
-from hbsae.errors import DataError
+from hbsae.errors import DataError, SpecError
 from hbsae.mcmc.target import Draws
 
 
@@ -65,6 +66,16 @@ def splines(data: AreaData, sampled: Mask) -> tuple[Curve, ...]:
         levels = [f"{knot:.12g}" for knot in spline.knots]
         curves[name] = Curve(name, levels, included, False, interpolation, spline.heights)
     return tuple(curves.values())
+
+
+def check_exact(data: AreaData, regression: Regression) -> None:
+    """A covariate's error passes through the regression's slope alone, which a curve can undo."""
+    for term in (each for design in data.designs for each in design.formula.smooths):
+        if regression.noise[..., regression.terms.index(term)].any():
+            raise SpecError(
+                f"s({term}) cannot allow for the error that `covariate_variance` gives its "
+                f"covariate. For a curve that can, write {term} + I({term}**2)."
+            )
 
 
 def trend(data: AreaData, temporal: Temporal, period: Ints) -> tuple[Curve, ...]:

@@ -7,11 +7,11 @@ from typing import Any
 import numpy as np
 
 from hbsae.arrays import Floats, Mask, matvec
-from hbsae.components.area_transforms import AreaTransform
+from hbsae.components.area_transforms import AreaTransform, LogTransform
 from hbsae.components.beta_sampling import BetaSampling
 from hbsae.components.effects import AreaEffects, Effect
 from hbsae.components.level_effects import LevelEffects
-from hbsae.components.links import Identity, Link
+from hbsae.components.links import Identity, Link, Log
 from hbsae.components.multinomial_sampling import MultinomialSampling
 from hbsae.components.normal_sampling import NormalSampling
 from hbsae.components.poisson_sampling import PoissonSampling
@@ -56,6 +56,11 @@ class Hierarchy:
         return effects.spatial if isinstance(effects, StructuredEffects) else None
 
     @property
+    def dependent(self) -> bool:
+        """Whether the areas' own effects depend on each other."""
+        return isinstance(self.area_effects, StructuredEffects) and self.area_effects.dependent
+
+    @property
     def count(self) -> int:
         """Of the indicators."""
         return self.sampling.used.shape[1]
@@ -97,6 +102,11 @@ class Hierarchy:
     @property
     def gaussian(self) -> bool:
         return type(self.link) is Identity and type(self.sampling) is NormalSampling
+
+    @property
+    def exponential(self) -> bool:
+        """Whether the area values are exp(ζ)."""
+        return isinstance(self.link, Log) or isinstance(self.transform, LogTransform)
 
     def log_density(self, latent: Floats) -> Floats:
         return self.sampling.log_likelihood(self.link.values(latent))

@@ -5,10 +5,10 @@ from functools import cached_property
 from typing import Any, ClassVar, Self
 
 import numpy as np
-from scipy.special import gammaln
+from scipy.special import gammaln, pdtr, pdtrc, xlogy
 
 from hbsae.arrays import Floats, Mask
-from hbsae.components.sampling_model import SamplingModel
+from hbsae.components.sampling_model import SamplingModel, mid_scores
 from hbsae.tables.direct_table import DirectTable
 
 _LARGEST_MEAN = 1e18  # that NumPy can draw from
@@ -49,6 +49,12 @@ class PoissonSampling(SamplingModel):
 
     def variance(self, theta: Floats) -> Floats:
         return theta / np.where(self.used, self.exposure, 1)
+
+    def scores(self, theta: Floats) -> Floats:
+        counts, mean = self.counts, theta * self.exposure
+        below = np.where(counts > 0, pdtr(np.maximum(counts - 1, 0), mean), 0)
+        at = np.exp(xlogy(counts, mean) - mean - gammaln(counts + 1))
+        return mid_scores(below, at, pdtrc(counts, mean))
 
     def replicate(self, theta: Floats, rng: np.random.Generator) -> Floats:
         counts = rng.poisson(np.minimum(theta * self.exposure, _LARGEST_MEAN))

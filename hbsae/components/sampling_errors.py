@@ -56,6 +56,7 @@ def sampling_errors(
         )
         direct = replace(direct, covariance=covariance)
     if transform is not None:
+        notes += transform.doubts(direct)
         direct = transform.applied(direct)
     if direct.known.any():
         direct = _with_known(direct, link)

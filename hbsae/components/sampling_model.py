@@ -6,6 +6,7 @@ from itertools import compress
 from typing import Any, ClassVar, Self
 
 import numpy as np
+from scipy.special import ndtri
 
 from hbsae.arrays import Floats, Mask
 from hbsae.mcmc.target import Draws
@@ -64,6 +65,10 @@ class SamplingModel(ABC):
     def variance(self, theta: Floats) -> Floats:
         """Of each direct estimate."""
 
+    def scores(self, theta: Floats) -> Floats:
+        """The normal score of each direct estimate, given θ. By default, Pearson's residual."""
+        return (self.values - theta) / np.sqrt(self.variance(theta))
+
     @abstractmethod
     def replicate(self, theta: Floats, rng: np.random.Generator) -> Floats:
         """Direct estimates that another sample could have given."""
@@ -79,3 +84,9 @@ class SamplingModel(ABC):
             return np.column_stack([each.sum(axis=1), each])
 
         return discrepancy(self.values), discrepancy(self.replicate(theta, rng))
+
+
+def mid_scores(below: Floats, at: Floats, above: Floats) -> Floats:
+    """Φ⁻¹ of the mid-p value, from the chances of a lower, an equal and a higher estimate."""
+    smaller_tail = np.maximum(np.minimum(below, above) + at / 2, np.finfo(float).tiny)
+    return np.where(below < above, 1, -1) * ndtri(smaller_tail)

@@ -28,7 +28,7 @@ class LeftOut:
     hierarchy: Hierarchy
     mean: Floats
     roots: list[Floats]
-    log_shares: Floats  # (component, draw, 1)
+    log_shares: Floats  # (component, draw, 1), or by area too
 
     def only(self, areas: Mask) -> "LeftOut":
         roots = [root[:, areas] for root in self.roots]
@@ -64,6 +64,20 @@ def left_out(hierarchy: Hierarchy, draws: Draws) -> Iterator[LeftOut]:
     cells = len(effects.places) * len(effects.periods) * hierarchy.count**2
     for block in in_blocks(draws, min(cells, 500_000 // _LEAST_BLOCK)):
         yield _structured(hierarchy, effects, block)
+
+
+def averaged(parts: list[LeftOut], weights: Floats) -> LeftOut:
+    """All draws as one, with their mean and variance under `weights` (draw, area)."""
+    means = np.concatenate([part.mean for part in parts])
+    centre = np.einsum("da,dak->ak", weights, means)
+    between = np.einsum("da,daj,dak->ajk", weights, means - centre, means - centre)
+    roots = []
+    for component in zip(*(part.roots for part in parts), strict=True):
+        within = np.einsum("da,dajk->ajk", weights, _square(np.concatenate(component)))
+        roots.append(steady_cholesky(within + between)[None])
+    shares = np.exp(np.concatenate([part.log_shares for part in parts], axis=1))
+    log_shares = np.log((shares * weights).sum(axis=1, keepdims=True))
+    return LeftOut(parts[0].hierarchy, centre[None], roots, log_shares)
 
 
 def _structured(hierarchy: Hierarchy, effects: StructuredEffects, draws: Draws) -> LeftOut:

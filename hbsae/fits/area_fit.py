@@ -11,10 +11,9 @@ from scipy.special import log_ndtr, log_softmax, logsumexp, ndtri_exp
 from hbsae.arrays import Floats, blocks, diagonal, matvec
 from hbsae.components.hierarchy import Hierarchy
 from hbsae.components.stored_hierarchy import get_hierarchy, put_hierarchy
-from hbsae.components.structured_effects import StructuredEffects
 from hbsae.errors import warn
 from hbsae.estimators.conditional import Conditional
-from hbsae.estimators.left_out import LeftOut, left_out
+from hbsae.estimators.left_out import LeftOut, averaged, left_out
 from hbsae.fits.area_result import AreaResult, design_figures, design_lines
 from hbsae.fits.bayesian import Bayesian, alarm
 from hbsae.mcmc.criteria import LOO, PPP, Criteria, dic, loo, ppp
@@ -28,7 +27,7 @@ from hbsae.results.constrained import (
     constrained_table,
     constrained_warnings,
 )
-from hbsae.results.layout import Estimates, range_warnings
+from hbsae.results.layout import Estimates, range_warnings, tail_warnings
 from hbsae.results.storage import Stored
 from hbsae.seeds import stream
 from hbsae.tables.direct_table import DirectTable
@@ -81,6 +80,8 @@ class AreaFit(Bayesian[PPP], AreaResult):
         if (transform := self.hierarchy.transform) and "zeta" in self.posterior.draws:
             (low, high), zeta = transform.limits, self.posterior.draws["zeta"]
             notes += transform.warnings(self.direct, ((zeta < low) | (zeta > high)).mean(axis=0))
+        if self.hierarchy.exponential:
+            notes += tail_warnings(self.direct, self.draws)
         if np.isnan(constrained).any():
             notes.append(UNDEFINED)
         if self.criteria and (p := self.criteria.ppp.overall) < 0.01:
@@ -189,32 +190,43 @@ class AreaFit(Bayesian[PPP], AreaResult):
         count = int(np.clip(_DESCRIPTIVE_CELLS // self.draws[0].size, 100, _QUADRATURE_DRAWS))
         return self.posterior.thinned(self.posterior.count // count)
 
+    @cached_property
+    def _without_own_data(self) -> Floats:
+        """Log weights (draw, area) of the descriptive draws.
+
+        An area's own data have moved its neighbours' effects. These weights undo that.
+        """
+        if not self.hierarchy.dependent:
+            return log_softmax(np.zeros(self._descriptive["theta"].shape[:2]), axis=0)
+        fits = [prior.log_marginal() for prior in left_out(self.hierarchy, self._descriptive)]
+        return _truncated(-np.concatenate(fits))
+
     def _weights(self) -> tuple[Floats, Floats]:
-        link, means, weights = self.hierarchy.link, [], []
-        for prior in left_out(self.hierarchy, self._descriptive):
-            weight = sum(share * _data_weight(each) for share, each in prior.given_data())
-            weights.append(weight * self.hierarchy.sampling.used)
-            means.append(prior.mean)
-        regression = np.concatenate(means) - self.hierarchy.shared_error(self._descriptive)
-        synthetic = self.hierarchy.reported(link.values(regression))
-        return synthetic.mean(axis=0), np.concatenate(weights).mean(axis=0)
+        hierarchy, shares = self.hierarchy, np.exp(self._without_own_data)
+        priors = list(left_out(hierarchy, self._descriptive))
+        regression = np.concatenate([prior.mean for prior in priors])
+        regression = regression - hierarchy.shared_error(self._descriptive)
+        synthetic = hierarchy.reported(hierarchy.link.values(regression))
+        if (
+            hierarchy.dependent
+        ):  # the other effects are uncertain too, so the own data count for more
+            priors = [averaged(priors, shares)]
+        weights = [
+            sum(share * _data_weight(each) for share, each in prior.given_data())
+            for prior in priors
+        ]
+        weight = np.concatenate(weights).mean(axis=0) * hierarchy.sampling.used
+        return (shares[..., None] * synthetic).sum(axis=0), weight
 
     def _residuals(self) -> Floats:
-        rng, tails, fits = stream(self.origin.seed, "residuals"), [], []
+        rng, tails = stream(self.origin.seed, "residuals"), []
         for prior in left_out(self.hierarchy, self._descriptive):
             z = np.array([_standardised(prior, root, rng) for root in prior.roots])
             sides = (log_ndtr(side * z) + prior.log_shares[..., None] for side in (1, -1))
             tails.append(np.stack([np.logaddexp.reduce(each) for each in sides], axis=1))
-            # An area's own data have moved its neighbours' effects. These weights undo that.
-            fits.append(prior.log_marginal() if self._dependent else np.zeros(z.shape[1:3]))
-        log_weights = _truncated(-np.concatenate(fits))[:, None, :, None]
+        log_weights = self._without_own_data[:, None, :, None]
         below, above = logsumexp(np.concatenate(tails) + log_weights, axis=0)
         return np.where(below < above, 1, -1) * ndtri_exp(np.minimum(below, above))
-
-    @property
-    def _dependent(self) -> bool:
-        effects = self.hierarchy.area_effects
-        return isinstance(effects, StructuredEffects) and effects.dependent
 
     def _more_columns(self) -> dict[str, Floats]:
         constrained, pmse = self._constrained
@@ -271,13 +283,11 @@ def _data_weight(conditional: Conditional) -> Floats:
 
 def _standardised(prior: LeftOut, root: Floats, rng: np.random.Generator) -> Floats:
     """The direct estimates, around what the rest of the model expects of them."""
-    hierarchy, theta, variance = prior.hierarchy, prior.mean, (root**2).sum(axis=-1)
-    if not hierarchy.gaussian:
-        theta = hierarchy.link.values(theta + matvec(root, rng.standard_normal(theta.shape)))
-        variance = np.zeros(())
-    return (hierarchy.sampling.values - theta) / np.sqrt(
-        variance + hierarchy.sampling.variance(theta)
-    )
+    hierarchy, sampling, mean = prior.hierarchy, prior.hierarchy.sampling, prior.mean
+    if hierarchy.gaussian:
+        return (sampling.values - mean) / np.sqrt((root**2).sum(axis=-1) + sampling.variance(mean))
+    latent = mean + matvec(root, rng.standard_normal(mean.shape))
+    return sampling.scores(hierarchy.link.values(latent))
 
 
 def _truncated(log_weights: Floats) -> Floats:

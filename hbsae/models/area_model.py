@@ -8,6 +8,7 @@ from hbsae.arrays import Floats
 from hbsae.components.area_data import read_area_data
 from hbsae.components.area_structure import check_structure, effects_of
 from hbsae.components.area_transforms import TRANSFORMS
+from hbsae.components.curves import check_exact
 from hbsae.components.effects import review_priors
 from hbsae.components.group_effects import GroupEffects
 from hbsae.components.hierarchy import SAMPLING_MODELS, Hierarchy
@@ -103,6 +104,7 @@ class AreaModel(Model[AreaFit]):
         if errors.shared is not None:
             self.sampling = SharingAreas(errors.own, self.link, errors.shared)
         area_effects, shared, on_effects = effects_of(own, used, given)
+        check_exact(own, self.regression)
         self._hierarchy = Hierarchy(
             errors.own,
             self.link,

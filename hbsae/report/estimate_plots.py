@@ -156,7 +156,8 @@ def shrinkage(result: Result, indicator: str | None = None, *, ax: Axes | None =
     stages = {"Direct": table["direct"], "Model": table["estimate"]}
     if isinstance(result, AreaResult):
         with suppress(NotAvailable):
-            stages["Regression alone"] = result.synthetic[0][table.index, k]
+            label = "Without own data" if result.hierarchy.dependent else "Regression alone"
+            stages[label] = result.synthetic[0][table.index, k]
     heights = np.column_stack(list(stages.values()))
     paths = np.stack(np.broadcast_arrays(np.arange(len(stages)), heights), axis=-1)
     crowd = len(table) / len(result.direct.areas.periods)  # or many periods' lines would vanish

@@ -133,3 +133,16 @@ def range_warnings(direct: DirectTable, values: Floats, what: str, *, ordered: b
         for problem, areas in problems.items()
         if areas.any()
     ]
+
+
+def tail_warnings(direct: DirectTable, draws: Floats) -> list[str]:
+    """For positive values: where the top hundredth of the draws makes up a quarter of the mean."""
+    top = -max(len(draws) // 100, 1)
+    share = np.array([np.partition(d, top, axis=0)[top:].sum(axis=0) for d in draws.swapaxes(0, 1)])
+    areas = ~(share < draws.sum(axis=0) / 4).all(axis=1)
+    note = (
+        f"In {counted(direct.areas.labels[areas])} a few very large draws decide the estimate and "
+        "its sd, so neither can be trusted. The interval still holds. The data say too little of "
+        "these areas: report only the interval, or give the priors a smaller `scale`."
+    )
+    return [note] * bool(areas.any())

@@ -107,3 +107,9 @@ def test_a_survey_with_shared_errors_under_a_log():
 def test_bad_transforms(formula, options, message):
     with pytest.raises(hbsae.HbsaeError, match=message):
         map_model(formula, mapped().assign(zero=np.abs(np.arange(9) - 3)), **options)
+
+
+def test_an_estimate_too_rough_for_a_log_is_named():
+    table = milk().assign(se=lambda t: t["se"].mask(t["area"] == 3, 5.0))
+    with pytest.warns(hbsae.HbsaeWarning, match=r"CV exceeds 100% in 1 area \(3\)"):
+        milk_eblup(table, transform="log")

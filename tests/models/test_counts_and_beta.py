@@ -44,6 +44,7 @@ def assert_agrees_with_jags(fit, file):
 
 def test_poisson_agrees_with_jags(lip):
     assert_agrees_with_jags(lip, "jags_scotland_lip.csv")
+    assert not any("very large draws" in note for note in lip.warnings)
 
 
 def test_beta_agrees_with_jags():
@@ -178,3 +179,43 @@ def test_a_spec_of_counts_takes_no_sampling_errors(tmp_path):
     spec = tmp_path / "scotland_lip.toml"
     spec.write_text(spec.read_text().replace("[data]\n", '[data]\nse = "aff"\n'))
     assert "has no se. Remove from [data]" in cli("run", spec, "--out", tmp_path / "out").stderr
+
+
+def test_rounding_just_below_one_is_one():
+    exact, rounded = (
+        map_model(
+            "low ~ 1", changed("low", y), hbsae.LogisticNormal, n_effective="n", sampling="beta"
+        ).fit(**SHORT)
+        for y in (1, 1 - 2**-53)
+    )
+    assert_allclose(exact.draws, rounded.draws)
+
+
+def test_residuals_of_sparse_counts_are_mid_p_scores():
+    table = pd.DataFrame({"id": range(200), "e": 1.0, "cases": [1] * 19 + [2] + [0] * 180})
+    model = hbsae.Poisson(
+        "cases ~ 1", table, area="id", exposure="e", priors=hbsae.Priors(scale=0.01)
+    )
+    law = stats.poisson(table["cases"].mean())
+    expected = stats.norm.ppf(law.cdf(table["cases"]) - law.pmf(table["cases"]) / 2)
+    assert_allclose(
+        model.fit(seed=1, draws=200, burn_in=50).residuals()["residual"], expected, atol=0.05
+    )
+
+
+@pytest.mark.parametrize("y", [0, 0.02, 0.6, 1])
+def test_beta_scores_are_mid_p_scores(y):
+    model = BetaSampling(
+        np.ones((1, 1), bool), np.full((1, 1), y), np.ones((1, 1)), np.full(1, 4.0)
+    )
+    again = model.replicate(np.full((50_000, 1, 1), 0.4), np.random.default_rng(1))
+    mid = np.mean(again < y) + np.mean(again == y) / 2
+    assert abs(stats.norm.cdf(model.scores(np.full((1, 1), 0.4))[0, 0]) - mid) < 0.007
+
+
+def test_a_mean_that_a_few_draws_decide_is_named():
+    table = mapped().assign(cases=[0, 0, 90, 0, np.nan, 0, 3, 0, 0])
+    with pytest.warns(hbsae.HbsaeWarning, match=r"In 1 area \(p4\) a few very large draws"):
+        map_model("cases ~ 1", table, hbsae.Poisson, exposure="n").fit(
+            seed=1, draws=200, burn_in=100
+        )

@@ -102,7 +102,9 @@ def exact(table, names, options):
     gap = np.linalg.solve(own, slope[:, areas, None])[..., 0]
     left_out = (np.linalg.slogdet(own / (2 * np.pi))[1] - (gap * slope[:, areas]).sum(axis=2)) / 2
     without = softmax(log_weight[:, None] - left_out, axis=0)
-    scores = gap / np.sqrt(np.einsum("pakk->pak", np.linalg.inv(own)))
+    spread = np.einsum("pakk->pak", np.linalg.inv(own))
+    scores, mean_gap = gap / np.sqrt(spread), np.einsum("pa,pak->ak", without, gap)
+    predictive_variance = np.einsum("pa,pak->ak", without, spread + (gap - mean_gap) ** 2)
     return {
         "mean": mean,
         "sd": np.sqrt(weight @ (variances + (means - mean) ** 2)),
@@ -111,6 +113,8 @@ def exact(table, names, options):
             name: (weight @ v, np.sqrt(weight**2 @ (v - weight @ v) ** 2))
             for name, v in known.items()
         },
+        "synthetic": y - mean_gap.ravel(),
+        "direct_weight": 1 - np.diag(psi) / predictive_variance.ravel(),
         "elpd": logsumexp(left_out, b=without, axis=0),
         "residual": ndtri(np.einsum("pa,pak->ak", without, ndtr(scores))),
     }
@@ -153,10 +157,14 @@ def test_the_posterior_and_leaving_one_area_out(case):
     assert np.abs(residuals - expected["residual"].ravel()).max() < 0.25
 
 
-def test_the_direct_weight_and_the_synthetic_value_make_up_the_estimate():
-    table = map_model(spatial="bym2", priors=PRIORS).fit(seed=1).shrinkage()
-    weight = table["direct_weight"]
-    blend = weight * table["direct"].fillna(0) + (1 - weight) * table["synthetic"]
-    assert weight[4] == 0
-    assert weight.drop(4).between(0.2, 0.7).all()
-    assert np.abs(blend - table["estimate"]).max() < 0.1
+def test_shrinkage_is_toward_the_prediction_from_all_other_rows():
+    options = {"temporal": "ar1", "spatial": "bym2"}
+    found = map_model(priors=PRIORS, **options).fit(seed=1, draws=400, burn_in=200).shrinkage()
+    expected, sampled = exact(mapped(True), ["y"], options), found["direct"].notna()
+    gaps = {
+        name: np.abs(found[name][sampled] - expected[name])
+        for name in ("synthetic", "direct_weight")
+    }
+    assert gaps["synthetic"].mean() < 0.05
+    assert gaps["direct_weight"].mean() < 0.03
+    assert (found["direct_weight"][~sampled] == 0).all()

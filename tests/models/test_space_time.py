@@ -82,7 +82,7 @@ def test_the_samplers_gradient_is_that_of_its_density(formula, options):
     [
         ("low + high ~ x", RATES | EVERYTHING),
         (
-            "cases ~ s(x) + (1 | zone)",
+            "cases ~ x + s(z) + (1 | zone)",
             {
                 "kind": hbsae.Poisson,
                 "exposure": "n",
@@ -218,6 +218,7 @@ def test_selection_keeps_the_neighbours(criterion):
         ({"spatial": "sar", "neighbours": None}, "spatial is set, but not `neighbours`"),
         ({"temporal": "ar1", "time": None}, "temporal is set, but not `time`"),
         ({"effects": "t"}, "heavy-tailed"),
+        ({"formula": "y ~ s(x)", "covariate_variance": {"x": "var_x"}}, "cannot allow for the err"),
         ({"spatial": "sar", "effects": "heavy-tailed"}, "Use spatial = 'bym2'"),
         ({"spatial": "bym2", "neighbours": {"p0": ["p0"]}}, "No two areas"),
         (
@@ -246,3 +247,9 @@ def test_bad_options(options, message):
 def test_the_eblup_ignores_no_part(options, message):
     with pytest.raises(hbsae.SpecError, match=message):
         map_model(**options).fit(method="eb")
+
+
+def test_sar_warns_of_a_piece_of_the_map_without_data():
+    table = mapped().assign(y=lambda t: t["y"].mask(t["id"].isin(["p6", "p7"])))
+    with pytest.warns(hbsae.HbsaeWarning, match="no data at all: 2 areas .p6.*p7"):
+        map_model(table=table, spatial="sar")
