@@ -14,7 +14,7 @@ from hbsae.components.stored_hierarchy import get_hierarchy, put_hierarchy
 from hbsae.errors import warn
 from hbsae.estimators.conditional import Conditional
 from hbsae.estimators.left_out import LeftOut, averaged, left_out
-from hbsae.fits.area_result import AreaResult, design_figures, design_lines
+from hbsae.fits.area_result import AreaResult
 from hbsae.fits.bayesian import Bayesian, alarm
 from hbsae.mcmc.criteria import LOO, PPP, Criteria, dic, loo, ppp
 from hbsae.mcmc.posterior import Posterior, Replicates
@@ -247,22 +247,12 @@ class AreaFit(Bayesian[PPP], AreaResult):
             "design_effect": self._design_effect,
             "smoothing": self.origin.options.get("smoothing"),
         }
-        return (
-            super().method_figures()
-            | own
-            | design_figures(self.origin.options)
-            | self._spatial_figures()
-        )
+        return super().method_figures() | own | AreaResult.method_figures(self)
 
     def method_checks(self) -> list[str]:
         effect = self._design_effect
         own = [f"Design effect {effect:.2f}"] if effect and np.isfinite(effect) else []
-        return (
-            super().method_checks()
-            + own
-            + design_lines(self.origin.options)
-            + self._spatial_checks()
-        )
+        return super().method_checks() + own + AreaResult.method_checks(self)
 
     def _store(self, stored: Stored) -> None:
         put_hierarchy(stored, self.direct, self.hierarchy)

@@ -118,9 +118,9 @@ class AreaResult(Result):
             edges, notes = read_neighbours(neighbours, self.direct.areas.places[1], area)
             warn(*notes)
             return moran_table(self._residual_table, self.direct.areas, edges)
-        if self._own_moran is None:
+        if (spatial := self.hierarchy.spatial) is None:
             raise SpecError("This model has no neighbours. Give some, as in moran(boundaries).")
-        return self._own_moran.copy()
+        return moran_table(self._residual_table, self.direct.areas, spatial.edges)
 
     @cached_property
     def _own_moran(self) -> pd.DataFrame | None:
@@ -128,19 +128,20 @@ class AreaResult(Result):
             return None
         return moran_table(self._residual_table, self.direct.areas, spatial.edges)
 
-    def _spatial_figures(self) -> dict[str, Any]:
-        return {} if self._own_moran is None else {"moran": self._own_moran.to_dict("records")}
+    def method_figures(self) -> dict[str, Any]:
+        """What a survey's design added to the direct estimates, and any spatial check."""
+        design = ("shared_errors", "bias_correction")
+        own = {key: value for key, value in self.origin.options.items() if key in design}
+        if self._own_moran is not None:
+            own["moran"] = self._own_moran.to_dict("records")
+        return own
 
-    def _spatial_checks(self) -> list[str]:
-        return [] if self._own_moran is None else moran_lines(self._own_moran)
+    def method_checks(self) -> list[str]:
+        spatial = [] if self._own_moran is None else moran_lines(self._own_moran)
+        return _design_lines(self.origin.options) + spatial
 
 
-def design_figures(options: dict[str, Any]) -> dict[str, Any]:
-    """What a survey's design added to the direct estimates."""
-    return {key: options[key] for key in ("shared_errors", "bias_correction") if key in options}
-
-
-def design_lines(options: dict[str, Any]) -> list[str]:
+def _design_lines(options: dict[str, Any]) -> list[str]:
     lines = [
         f"Direct estimates of {name} raised by {factor - 1:.1%} on average, for their bias"
         for name, factor in options.get("bias_correction", {}).items()

@@ -12,7 +12,7 @@ from hbsae.components.hierarchy import Hierarchy
 from hbsae.components.stored_hierarchy import get_hierarchy, put_hierarchy
 from hbsae.errors import counted, warn
 from hbsae.estimators.eblup import Eblup, Standardised, as_arrays, eblup, errors
-from hbsae.fits.area_result import AreaResult, design_figures, design_lines
+from hbsae.fits.area_result import AreaResult
 from hbsae.results.base import Origin
 from hbsae.results.layout import Estimates, range_warnings
 from hbsae.results.replicates import NORMAL_DRAWS, from_errors
@@ -134,11 +134,11 @@ class EblupFit(AreaResult):
             "area_variance": self.area_variance,
             "unit_variance": None,
             "coefficients": dict(zip(terms, self._fit.beta, strict=True)),
-            **design_figures(self.origin.options),
+            **super().method_figures(),
         }
 
     def method_checks(self) -> list[str]:
-        return [f"Area variance {self.area_variance:.4g}", *design_lines(self.origin.options)]
+        return [f"Area variance {self.area_variance:.4g}", *super().method_checks()]
 
     def _store(self, stored: Stored) -> None:
         put_hierarchy(stored, self.direct, self.hierarchy)
@@ -147,9 +147,10 @@ class EblupFit(AreaResult):
 
     @classmethod
     def _restore(cls, stored: Stored, origin: Origin) -> Self:
-        return cls(origin, *get_hierarchy(stored), Eblup(**cls._stored_fields(stored)))
+        return cls(origin, *get_hierarchy(stored), Eblup(**stored_fields(stored)))
 
-    @staticmethod
-    def _stored_fields(stored: Stored) -> dict[str, Any]:
-        scalars = {name: stored.meta[name] for name in _SCALARS}
-        return scalars | stored.get_fields("predictions", _ARRAYS)
+
+def stored_fields(stored: Stored) -> dict[str, Any]:
+    """Of the `Eblup` that a fit stored."""
+    scalars = {name: stored.meta[name] for name in _SCALARS}
+    return scalars | stored.get_fields("predictions", _ARRAYS)

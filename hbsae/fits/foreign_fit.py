@@ -69,11 +69,9 @@ class ForeignFit(AreaFit):
     def _residuals(self) -> Floats:
         raise NotAvailable(f"Residuals {_UNKNOWN_EFFECTS}")
 
-    def _spatial_figures(self) -> dict[str, Any]:
-        return {}
-
-    def _spatial_checks(self) -> list[str]:
-        return []
+    @cached_property
+    def _own_moran(self) -> None:
+        """It would need the residuals."""
 
     @property
     def _lacking(self) -> list[str]:

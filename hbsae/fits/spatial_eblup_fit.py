@@ -13,7 +13,7 @@ from hbsae.components.structured_effects import StructuredEffects
 from hbsae.errors import counted
 from hbsae.estimators.eblup import Standardised
 from hbsae.estimators.spatial_eblup import SpatialEblup, SpatialModel, spatial_eblup, spatial_errors
-from hbsae.fits.eblup_fit import EblupFit
+from hbsae.fits.eblup_fit import EblupFit, stored_fields
 from hbsae.results.base import Origin, json_ready
 from hbsae.results.replicates import NORMAL_DRAWS
 from hbsae.results.storage import Stored
@@ -79,11 +79,11 @@ class SpatialEblupFit(EblupFit):
 
     def method_figures(self) -> dict[str, Any]:
         own = {self._dependence: self._fit.dependence}
-        return super().method_figures() | own | self._spatial_figures()
+        return super().method_figures() | own
 
     def method_checks(self) -> list[str]:
         name = "Spatial correlation" if self._dependence == RHO else "Spatial share"
-        own = [f"{name} {self._fit.dependence:.3f}", *self._spatial_checks()]
+        own = [f"{name} {self._fit.dependence:.3f}"]
         return super().method_checks() + own
 
     def _store(self, stored: Stored) -> None:
@@ -93,7 +93,7 @@ class SpatialEblupFit(EblupFit):
 
     @classmethod
     def _restore(cls, stored: Stored, origin: Origin) -> Self:
-        fields = cls._stored_fields(stored) | stored.get_fields("predictions", _LEFT_OUT)
+        fields = stored_fields(stored) | stored.get_fields("predictions", _LEFT_OUT)
         fields |= {
             name: np.nan if stored.meta[name] is None else stored.meta[name] for name in _DEPENDENCE
         }

@@ -107,7 +107,10 @@ class Poisson(AreaModel):
         effects: str = "normal",
     ) -> None:
         Model.__init__(self, locals())
-        self._assemble(dict.fromkeys(TABLE_OPTIONS) | _FIXED | self.arguments)
+        self._assemble(self.arguments)
+
+    def _assemble(self, given: dict[str, Any]) -> None:
+        super()._assemble(dict.fromkeys(TABLE_OPTIONS) | _FIXED | given)
 
     def build(self) -> PymcModel:
         """The textbook PyMC model, over all areas. Change it, and pass it to `fit` as `pymc`."""

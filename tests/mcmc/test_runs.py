@@ -67,7 +67,7 @@ def test_a_failed_fit_says_so_wherever_its_results_appear(tmp_path):
 
 
 def test_a_run_of_default_length_is_repeated_when_it_fails(monkeypatch):
-    monkeypatch.setattr("hbsae.mcmc.settings.DEFAULT_DRAWS", 250)
+    monkeypatch.setattr("hbsae.mcmc.target.DEFAULT_DRAWS", 250)
     with pytest.warns(hbsae.HbsaeWarning, match="discarded and repeated with draws = 750"):
         fit = model().fit(seed=1)
     assert fit.converged

@@ -253,3 +253,13 @@ def test_sar_warns_of_a_piece_of_the_map_without_data():
     table = mapped().assign(y=lambda t: t["y"].mask(t["id"].isin(["p6", "p7"])))
     with pytest.warns(hbsae.HbsaeWarning, match="no data at all: 2 areas .p6.*p7"):
         map_model(table=table, spatial="sar")
+
+
+@pytest.mark.slow
+def test_a_users_own_spatial_model_has_no_moran(tmp_path):
+    model = map_model(spatial="bym2")
+    fit = model.fit(pymc=model.build(), **SHORT)
+    fit.save(tmp_path / "fit.nc")
+    assert "moran" not in hbsae.load(tmp_path / "fit.nc").summary()
+    with pytest.raises(hbsae.SpecError, match="your own"):
+        fit.moran()

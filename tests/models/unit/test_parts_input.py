@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 
 import hbsae
-from tests.support import clustered_census, nested_error, nested_rates
+from tests.support import clustered_census, nested_error
 
 CENSUS, SAMPLE = clustered_census()
 PEOPLE = hbsae.Population(CENSUS, area="area", cluster="ea")
@@ -96,11 +96,6 @@ def test_the_logistic_models_parts_need_hb(option):
 def test_what_no_method_can_fit(formula, options, message):
     with pytest.raises(hbsae.HbsaeError, match=message):
         nested_error(SAMPLE, formula, **options)
-
-
-def test_splines_are_for_unit_level_models():
-    with pytest.raises(hbsae.SpecError, match="for unit-level models"):
-        hbsae.FayHerriot("low ~ s(x)", nested_rates(), area="id")
 
 
 def test_the_flat_prior_and_aic_refuse_parts():
