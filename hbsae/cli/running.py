@@ -83,7 +83,7 @@ def run_spec(
 
 def checksums(paths: list[Path]) -> dict[str, str]:
     found = {}
-    for path in filter(Path.is_file, paths):
+    for path in filter(Path.is_file, dict.fromkeys(paths)):
         with path.open("rb") as file:
             name = str(path) if path.name in found else path.name
             found[name] = hashlib.file_digest(file, "sha256").hexdigest()
