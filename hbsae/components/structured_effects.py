@@ -103,6 +103,7 @@ class StructuredEffects(AreaEffects):
             if self.temporal.name == "ar1":
                 over_time = self.temporal.autoregression(pm.Uniform(time.RHO, 0, 1))
             steps = self._build_part(deviation[0], self.temporal.steps, len(priors.indicators))
+            u = u.repeat(len(self.periods), axis=1)
             u = u + pm.math.dot(steps.swapaxes(1, 2), over_time.T).swapaxes(1, 2)
         u = pm.Deterministic("u", u, dims=("place", "period", "indicator"))
         own = u[pm.Data("place_index", self.place), pm.Data("period_index", self.period)]

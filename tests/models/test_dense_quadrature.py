@@ -152,9 +152,25 @@ def test_the_posterior_and_leaving_one_area_out(case):
     for name, (mean, error) in expected["parameters"].items():
         assert abs(parameters[name] - mean) < 4 * np.hypot(mcse[name], error), name
 
-    assert np.abs(fit.loo().pointwise["elpd_loo"] - expected["elpd"]).max() < 0.2
-    residuals = fit.residuals()["residual"].dropna()
-    assert np.abs(residuals - expected["residual"].ravel()).max() < 0.25
+    left_out = fit.loo().pointwise
+    reliable = left_out["pareto_k"] < 0.7  # the fit itself warns of the others
+    assert reliable.mean() > 0.8
+    assert np.abs(left_out["elpd_loo"] - expected["elpd"])[reliable].max() < 0.2
+    if {"spatial", "temporal"} & set(options):  # other residuals keep the area's say in β and σ
+        residuals = fit.residuals()["residual"].dropna()
+        assert np.abs(residuals - expected["residual"].ravel()).max() < 0.25
+
+
+def test_residuals_under_independent_heavy_tails_are_the_mixtures():
+    table, fit = mapped(), map_model(effects="heavy-tailed").fit(seed=1, draws=200, burn_in=100)
+    draws = {name: each.reshape(600, -1) for name, each in fit.posterior.draws.items()}
+    gap = table["y"].to_numpy() - draws["beta"] @ [np.ones(9), table["x"]]
+    usual, wide = (
+        ndtr(gap / np.sqrt((ratio * draws["area_sd"]) ** 2 + table["var_y"].to_numpy()))
+        for ratio in (1, draws["outlier_ratio"])
+    )
+    expected = ndtri((usual + draws["outlier_share"] * (wide - usual)).mean(axis=0))
+    np.testing.assert_allclose(fit.residuals()["residual"], expected, atol=1e-8)
 
 
 def test_shrinkage_is_toward_the_prediction_from_all_other_rows():
