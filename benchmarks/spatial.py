@@ -6,6 +6,7 @@ The data are not ours to ship. They are read from the folder that HBSAE_OUTSIDE 
 import os
 import sys
 import tempfile
+import warnings
 from pathlib import Path
 
 import numpy as np
@@ -90,6 +91,7 @@ if __name__ == "__main__":
     if not OUTSIDE.is_dir():
         print(f"Neighbours and time are not measured, because there is no folder {OUTSIDE}.")
         sys.exit()
+    warnings.simplefilter("ignore", hbsae.HbsaeWarning)
     with tempfile.TemporaryDirectory() as scratch:
         runs = {"grapes": grapes, "counties": counties, "years": years}
         for name in sys.argv[1:] or runs:

@@ -11,6 +11,8 @@ import numpy as np
 import nutpie
 import pandas as pd
 import pymc as pm
+import pytensor.tensor as pt
+from scipy.sparse.csgraph import connected_components
 
 table, pairs = pd.read_csv(sys.argv[1]), pd.read_csv(sys.argv[2]).to_numpy() - 1
 form, draws = sys.argv[3], int(sys.argv[4])
@@ -18,13 +20,21 @@ y, psi, x = table["grapehect"].to_numpy(), table["var"].to_numpy(), table[["area
 x = np.column_stack([np.ones(len(y)), (x - x.mean()) / x.std()])
 links = np.zeros((len(y), len(y)), int)
 links[pairs[:, 0], pairs[:, 1]] = links[pairs[:, 1], pairs[:, 0]] = 1
-variances = np.diag(np.linalg.pinv(np.diag(links.sum(axis=1)) - links, hermitian=True))
-scale = np.exp(np.log(variances).mean())
+pieces, piece = connected_components(links)  # the mainland, and Elba
+
+
+def scaled_icar(j: int) -> pt.TensorVariable:
+    own = links[piece == j][:, piece == j]
+    variances = np.diag(np.linalg.pinv(np.diag(own.sum(axis=1)) - own, 1e-10, hermitian=True))
+    return pm.ICAR(f"field{j}", W=own) / np.exp(np.log(variances).mean() / 2)
+
 
 with pm.Model() as model:
     beta = pm.Normal("beta", [y.mean(), 0, 0], 2.5 * y.std())
     sd, share = pm.HalfNormal("sd", 2.5 * y.std()), pm.Beta("share", 0.5, 1)
-    mean = x @ beta + sd * pm.math.sqrt(share / scale) * pm.ICAR("field", W=links)
+    by_piece = pt.concatenate([scaled_icar(j) for j in range(pieces)])
+    field = by_piece[piece.argsort(kind="stable").argsort()]
+    mean = x @ beta + sd * pm.math.sqrt(share) * field
     own = sd**2 * (1 - share)
     if form == "plain":
         theta = pm.Deterministic("theta", mean + own**0.5 * pm.Normal("v", shape=len(y)))
