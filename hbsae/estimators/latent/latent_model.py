@@ -178,10 +178,12 @@ class LatentModel:
     @cached_property
     def hyperparameters(self) -> Hyperparameters:
         covariances = self.effects.covariance_priors(self.priors)
+        shares = {f"{prior.name}_spatial_share": j for j, prior in enumerate(covariances)}
         covariances += [term.prior for term in self._terms if term.prior]
         found = [Block(prior.size, prior.at, len(prior.scale)) for prior in covariances]
         for name, (dims, quantile) in self.effects.other_priors.items():
-            found.append(Block.of_quantile(name, quantile, (self.shape[2],) * len(dims)))
+            block = Block.of_quantile(name, quantile, (self.shape[2],) * len(dims))
+            found.append(block._replace(splits=shares.get(name)))
         if self._noisy:
             found.append(Block(self.priors.beta_root.shape[2], lambda h: {"beta": self._beta(h)}))
         return Hyperparameters(found)

@@ -218,8 +218,13 @@ def _transposed(matrix: Floats) -> Floats:
 
 
 def _product(first: Floats, second: Floats) -> Floats:
-    """first @ second, which NumPy is slow at for a stack of single numbers."""
-    return first * second if first.shape[-1] == 1 else first @ second
+    """first @ second, which NumPy is slow at for a stack of single numbers or small matrices."""
+    if first.shape[-1] == 1:
+        return first * second
+    if first.ndim == second.ndim > 3 and second.shape[-3] == 1:  # all places in one product
+        product = _flat(first) @ second[..., 0, :, :]
+        return product.reshape(*product.shape[:-2], *first.shape[-3:-1], second.shape[-1])
+    return first @ second
 
 
 def _times(matrix: Floats, vector: Floats) -> Floats:
