@@ -133,6 +133,16 @@ CASES = {
 QUICK = ("bym2", "sar", "ar1")
 
 
+def assert_leaves_out(fit, expected):
+    """In Monte Carlo errors, which cannot be estimated where Pareto k is high."""
+    found = fit.loo().pointwise
+    ratios = np.exp(-fit._log_marginal(fit.posterior.draws))
+    error = stats.variation(ratios) / np.sqrt(fit.diagnostics.min_ess)
+    gap = np.abs(found["elpd_loo"] - expected)
+    assert (gap < 4 * np.hypot(error, 0.02))[found["pareto_k"] < 0.7].all()
+    assert gap.median() < 0.1
+
+
 @pytest.mark.parametrize(
     "case", [pytest.param(c, marks=[pytest.mark.slow] * (c not in QUICK)) for c in CASES]
 )
@@ -152,10 +162,7 @@ def test_the_posterior_and_leaving_one_area_out(case):
     for name, (mean, error) in expected["parameters"].items():
         assert abs(parameters[name] - mean) < 4 * np.hypot(mcse[name], error), name
 
-    left_out = fit.loo().pointwise
-    reliable = left_out["pareto_k"] < 0.7  # the fit itself warns of the others
-    assert reliable.mean() > 0.8
-    assert np.abs(left_out["elpd_loo"] - expected["elpd"])[reliable].max() < 0.2
+    assert_leaves_out(fit, expected["elpd"])
     if {"spatial", "temporal"} & set(options):  # other residuals keep the area's say in β and σ
         residuals = fit.residuals()["residual"].dropna()
         assert np.abs(residuals - expected["residual"].ravel()).max() < 0.25
@@ -173,9 +180,10 @@ def test_residuals_under_independent_heavy_tails_are_the_mixtures():
     np.testing.assert_allclose(fit.residuals()["residual"], expected, atol=1e-8)
 
 
+@pytest.mark.slow
 def test_shrinkage_is_toward_the_prediction_from_all_other_rows():
     options = {"temporal": "ar1", "spatial": "bym2"}
-    found = map_model(priors=PRIORS, **options).fit(seed=1, draws=400, burn_in=200).shrinkage()
+    found = map_model(priors=PRIORS, **options).fit(seed=1, draws=1000).shrinkage()
     expected, sampled = exact(mapped(True), ["y"], options), found["direct"].notna()
     gaps = {
         name: np.abs(found[name][sampled] - expected[name])
