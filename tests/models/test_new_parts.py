@@ -81,7 +81,7 @@ class Shifted(NormalSampling):
 
 
 class Biased(hbsae.FayHerriot):
-    def _check(self, direct, name, sampling):
+    def _check_options(self, given):
         """It takes any sampling model."""
 
 
