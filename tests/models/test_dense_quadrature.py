@@ -192,3 +192,9 @@ def test_shrinkage_is_toward_the_prediction_from_all_other_rows():
     assert gaps["synthetic"].mean() < 0.05
     assert gaps["direct_weight"].mean() < 0.03
     assert (found["direct_weight"][~sampled] == 0).all()
+
+
+@pytest.mark.slow
+def test_the_moves_of_a_large_table_keep_the_posterior(monkeypatch):
+    monkeypatch.setattr("hbsae.estimators.latent.latent_model._MANY_ESTIMATES", 0)
+    test_the_posterior_and_leaving_one_area_out("bym2 and ar1")

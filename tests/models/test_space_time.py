@@ -27,7 +27,9 @@ def assert_same_posterior(one, other, by=1):
     one, other = with_mcse(one), with_mcse(other).loc[with_mcse(one).index]
     error = np.hypot(by * one["mcse"], other["mcse"])
     assert np.abs((by * one["estimate"] - other["estimate"]) / error).max() < 4.5
-    assert abs(np.mean(by * one["sd"] / other["sd"]) - 1) < 0.06
+    # Widths, because one draw can decide the sd of a forecast under exp.
+    widths = [each["upper"] - each["lower"] for each in (one, other)]
+    assert abs(np.mean(by * widths[0] / widths[1]) - 1) < 0.06
 
 
 def test_row_order_and_units_change_nothing():

@@ -3,9 +3,9 @@
 Most coordinates are normal scores: standard normal a priori. An sd that may be zero would have a
 long tail in those, so its coordinate x has the density 2x exp(−x²), and near zero is its root.
 
-An sd and its spatial share have an L-shaped posterior, because the data tell of the two parts' own
-sds. So they take the coordinates u and v, which near zero are the roots of those: x⁴ = u⁴ + v⁴, and
-(u/x)² is the share's prior probability.
+With many data, an sd and its spatial share have an L-shaped posterior, because the data tell of the
+two parts' own sds. They can then be split into u and v, which near zero are the roots of those:
+x⁴ = u⁴ + v⁴, and (u/x)² is the share's prior probability.
 """
 
 from collections.abc import Callable

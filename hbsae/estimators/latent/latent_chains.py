@@ -47,7 +47,7 @@ class LatentSampler:
         independent = self.model.exactly_normal and len(space) <= _MOST_INDEPENDENT
         run = self._independent if independent else self._markov
         proposal = _quietly(Proposal.at_mode, self._laplace, space)
-        if self.model.effects.temporal is not None:
+        if self.model.has_ridges:
             proposal = _quietly(proposal.bent, self._laplace, space.first_sds)
         draws = _quietly(_gathered, run(proposal, settings), settings)
         return Chains(draws, np.zeros((settings.chains, settings.kept), int))

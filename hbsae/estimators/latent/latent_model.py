@@ -26,6 +26,8 @@ from hbsae.estimators.latent.hyperparameters import Block, Hyperparameters
 from hbsae.estimators.latent.sparse_factor import Pattern
 from hbsae.mcmc.target import Draws
 
+_MANY_ESTIMATES = 5000
+
 
 class Working(NamedTuple):
     """The data say roughly that `values` ~ N(t, `information`⁻¹)."""
@@ -175,6 +177,12 @@ class LatentModel:
         common = 0 if errors is None else errors.sd * errors.centre[errors.block]
         return self.in_cells(regression.mean(self.priors.beta_mean) + common)
 
+    @property
+    def has_ridges(self) -> bool:
+        """A large table over time has narrow ones. In a small one, a bend can trap a chain."""
+        many = self.hierarchy.sampling.used.sum() > _MANY_ESTIMATES
+        return bool(many and self.effects.temporal is not None)
+
     @cached_property
     def hyperparameters(self) -> Hyperparameters:
         covariances = self.effects.covariance_priors(self.priors)
@@ -183,7 +191,7 @@ class LatentModel:
         found = [Block(prior.size, prior.at, len(prior.scale)) for prior in covariances]
         for name, (dims, quantile) in self.effects.other_priors.items():
             block = Block.of_quantile(name, quantile, (self.shape[2],) * len(dims))
-            found.append(block._replace(splits=shares.get(name)))
+            found.append(block._replace(splits=shares.get(name) if self.has_ridges else None))
         if self._noisy:
             found.append(Block(self.priors.beta_root.shape[2], lambda h: {"beta": self._beta(h)}))
         return Hyperparameters(found)
