@@ -207,9 +207,8 @@ class AreaFit(Bayesian[PPP], AreaResult):
         regression = np.concatenate([prior.mean for prior in priors])
         regression = regression - hierarchy.shared_error(self._descriptive)
         synthetic = hierarchy.reported(hierarchy.link.values(regression))
-        if (
-            hierarchy.dependent
-        ):  # the other effects are uncertain too, so the own data count for more
+        if hierarchy.dependent:
+            # The other effects are uncertain too, so the area's own data count for more.
             priors = [averaged(priors, shares)]
         weights = [
             sum(share * _data_weight(each) for share, each in prior.given_data())

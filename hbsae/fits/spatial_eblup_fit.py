@@ -83,8 +83,7 @@ class SpatialEblupFit(EblupFit):
 
     def method_checks(self) -> list[str]:
         name = "Spatial correlation" if self._dependence == RHO else "Spatial share"
-        own = [f"{name} {self._fit.dependence:.3f}"]
-        return super().method_checks() + own
+        return [*super().method_checks(), f"{name} {self._fit.dependence:.3f}"]
 
     def _store(self, stored: Stored) -> None:
         super()._store(stored)
