@@ -20,6 +20,7 @@ from hbsae.seeds import stream
 
 _BURN_IN_THIN = 4  # for ζ, which only the working likelihood needs
 _MOST_SWEEPS, _MOST_MOVES = 4, 24
+_MOST_DOUBLES = 4_000_000  # draws of ζ; more are held in single precision
 
 
 def as_stacks(values: Floats, information: Floats) -> dict[str, Any]:
@@ -35,8 +36,9 @@ class _Chain:
     rng: np.random.Generator
 
     def advance(self, model: ModelArrays, tuning: Tuning, path: Floats, latent: Floats) -> None:
-        state = self.beta, self.phi, self.e
-        self.beta, self.phi, self.e = advance(model, tuning, *state, self.rng, path, latent)
+        state, drawn = (self.beta, self.phi, self.e), np.empty(latent.shape)
+        self.beta, self.phi, self.e = advance(model, tuning, *state, self.rng, path, drawn)
+        latent[:] = drawn  # which may be in single precision
 
 
 @dataclass(frozen=True, eq=False)
@@ -96,7 +98,8 @@ class Gibbs:
         """In short legs, because compiled code cannot be interrupted or report its progress."""
         size, areas = tuning.values.shape
         path = np.empty((len(chains), kept * thin, len(chains[0].beta) + len(chains[0].phi)))
-        latent = np.empty((len(chains), kept, areas, size))
+        shape = len(chains), kept, areas, size
+        latent: Floats = np.empty(shape, np.float32 if np.prod(shape) > _MOST_DOUBLES else float)
         legs = list(blocks(kept, thin * (areas + 50) * size * (1 + tuning.phi_moves // 4)))
 
         def steps() -> Iterator[None]:
@@ -133,7 +136,7 @@ class Gibbs:
             tuning = tuning._replace(phi_centre=phi.mean(axis=0), phi_factor=factor)
         if self.score is None:
             return tuning
-        latent = latent.reshape(-1, *latent.shape[2:])
+        latent = latent.reshape(-1, *latent.shape[2:]).astype(float)
         if len(latent) < 10 * latent.shape[2]:
             return tuning
         return tuning._replace(**as_stacks(*working_likelihood(self.score, latent)))
