@@ -21,6 +21,7 @@ from hbsae.components.unit_data import UnitData
 from hbsae.errors import DataError, SpecError, counted, listing
 from hbsae.indicators.catalogue import Indicator
 from hbsae.limits import check_memory
+from hbsae.parallel import Workers
 from hbsae.progress import tracked
 from hbsae.tables.areas import Areas
 from hbsae.tables.categories import first_rows, group_rows
@@ -99,6 +100,7 @@ def population_frame(
     strata: Areas | None,
     variances: bool,
     finite: bool,
+    workers: Workers,
     progress: bool,
 ) -> Frame:
     """`variances` says whether the variance model's covariates are needed, and `finite` whether

@@ -87,8 +87,9 @@ class Predictor:
             # Putting the sampled values back would put their outliers back too.
             finite = not self.options.get("robust")
             needs = self.fitted.by_cluster, self.fitted.strata, self.fitted.variances, finite
+            effort = self.workers, self.progress
             frame = frames.population_frame(
-                self.data, population, self.indicators, store, resolution, *needs, self.progress
+                self.data, population, self.indicators, store, resolution, *needs, *effort
             )
             return self._predict(frame)
 

@@ -28,7 +28,7 @@ def read_census(analysis: Analysis) -> None:
     if population.of_means or resolution.work(population).sum() <= HELD_ROWS:
         needs = ell, strata, variances, not asked.robust
         frame = population_frame(
-            data, population, indicators, Store(None), resolution, *needs, False
+            data, population, indicators, Store(None), resolution, *needs, 1, False
         )
         warn(*frame.notes)
         return
