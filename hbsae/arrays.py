@@ -38,6 +38,11 @@ def blocks(count: int, cells_each: int) -> Iterator[slice]:
     return (slice(start, min(start + step, count)) for start in range(0, count, step))
 
 
+def double(values: Floats) -> Floats:
+    """In double precision, and no copy if they are already."""
+    return values.astype(float, copy=False)
+
+
 def sums(codes: Ints, values: NDArray[Any], count: int = 0) -> Floats:
     """The sum of the values of each code, for at least `count` codes."""
     return np.bincount(codes, values, count).astype(float, copy=False)

@@ -8,7 +8,7 @@ import numpy as np
 import pandas as pd
 from scipy.special import log_ndtr, log_softmax, logsumexp, ndtri_exp
 
-from hbsae.arrays import Floats, blocks, diagonal, matvec
+from hbsae.arrays import Floats, blocks, diagonal, double, matvec
 from hbsae.components.hierarchy import Hierarchy
 from hbsae.components.stored_hierarchy import get_hierarchy, put_hierarchy
 from hbsae.doubts import LARGE_FACTOR, Doubt
@@ -19,9 +19,10 @@ from hbsae.fits.area_result import AreaResult
 from hbsae.fits.bayesian import Bayesian, alarm
 from hbsae.mcmc.criteria import LOO, PPP, Criteria, dic, loo, ppp
 from hbsae.mcmc.posterior import Posterior, Replicates
-from hbsae.mcmc.target import Draws
+from hbsae.mcmc.target import Draws, in_blocks
 from hbsae.parallel import in_threads
 from hbsae.results.base import Origin
+from hbsae.results.blockwise import by_areas, empty_draws
 from hbsae.results.constrained import (
     UNDEFINED,
     constrained_among,
@@ -50,12 +51,7 @@ class AreaFit(Bayesian[PPP], AreaResult):
         self, origin: Origin, direct: DirectTable, hierarchy: Hierarchy, posterior: Posterior
     ) -> None:
         super().__init__(origin, direct, hierarchy)
-        self.posterior, self.draws = (
-            posterior,
-            with_remainder(posterior.draws["theta"], direct.whole),
-        )
-        if direct.known.any():
-            self.draws = np.where(direct.known, direct.values, self.draws)
+        self.posterior, self.draws = posterior, _reported(posterior.draws["theta"], direct)
         self._summaries: dict[float, Estimates] = {}
 
     @classmethod
@@ -81,7 +77,8 @@ class AreaFit(Bayesian[PPP], AreaResult):
         notes = range_warnings(self.direct, mean, "The estimates", ordered=False)
         if (transform := self.hierarchy.transform) and "zeta" in self.posterior.draws:
             (low, high), zeta = transform.limits, self.posterior.draws["zeta"]
-            notes += transform.warnings(self.direct, ((zeta < low) | (zeta > high)).mean(axis=0))
+            beyond = by_areas(lambda part: ((part < low) | (part > high)).mean(axis=0), zeta)
+            notes += transform.warnings(self.direct, beyond)
         if self.hierarchy.exponential:
             notes += tail_warnings(self.direct, self.draws)
         if np.isnan(constrained).any():
@@ -133,7 +130,12 @@ class AreaFit(Bayesian[PPP], AreaResult):
 
         def replicates(draws: Draws) -> Replicates:
             rng, data = stream(self.origin.seed, "replicates"), {}
-            again = sampling.given(draws).replicate(self.hierarchy.seen(draws), rng)
+            again = np.concatenate(
+                [
+                    sampling.given(block).replicate(self.hierarchy.seen(block), rng)
+                    for block in in_blocks(draws, sampling.used.size)
+                ]
+            )
             for k, (name, rows) in enumerate(
                 zip(self.direct.indicators, sampling.used.T, strict=False)
             ):
@@ -156,7 +158,7 @@ class AreaFit(Bayesian[PPP], AreaResult):
         step = max(1, min(self.draws.size // _PPP_CELLS, len(self.draws) // 1500))
 
         def discrepancies(part: slice) -> tuple[Floats, Floats]:
-            block = {name: values[::step][part] for name, values in draws.items()}
+            block = {name: double(values[::step][part]) for name, values in draws.items()}
             rng = stream(self.origin.seed, "ppp", part.start)
             return sampling.given(block).discrepancies(self.hierarchy.seen(block), rng)
 
@@ -268,6 +270,17 @@ class AreaFit(Bayesian[PPP], AreaResult):
     @classmethod
     def _restore(cls, stored: Stored, origin: Origin) -> Self:
         return cls(origin, *get_hierarchy(stored), Posterior.restore(stored))
+
+
+def _reported(theta: Floats, direct: DirectTable) -> Floats:
+    """The draws, with the last of a full set of shares and with any known values in place."""
+    if theta.shape[1:] == direct.values.shape and not direct.known.any():
+        return theta
+    draws = empty_draws(len(theta), direct.values.shape, "Shares or known values")
+    for part in blocks(len(theta), direct.values.size):
+        draws[part] = with_remainder(double(theta[part]), direct.whole)
+    draws[:, direct.known] = direct.values[direct.known]
+    return draws
 
 
 def _data_weight(conditional: Conditional) -> Floats:

@@ -13,6 +13,7 @@ from hbsae.arrays import Floats
 from hbsae.errors import counted
 from hbsae.mcmc.compat import psis_loo
 from hbsae.mcmc.target import Draws, in_blocks
+from hbsae.results.blockwise import mean
 
 MAX_PARETO_K = 0.7
 LEAST_LOO_DRAWS = 100
@@ -96,7 +97,7 @@ def dic(log_likelihood: Callable[[Draws], Floats], draws: Draws, cells_each: int
     """D = −2 log p(y | θ), p_D = mean D − D(mean θ), DIC = mean D + p_D, from pooled draws."""
     totals = [log_likelihood(block).sum(axis=-1) for block in in_blocks(draws, cells_each)]
     mean_deviance = -2 * float(np.concatenate(totals).mean())
-    means = {name: values.mean(axis=0, keepdims=True) for name, values in draws.items()}
+    means = {name: mean(values)[None] for name, values in draws.items()}
     p_d = mean_deviance + 2 * float(log_likelihood(means).sum())
     return DIC(mean_deviance + p_d, p_d, mean_deviance)
 

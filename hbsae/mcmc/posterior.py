@@ -12,7 +12,7 @@ import numpy as np
 import pandas as pd
 from numpy.typing import NDArray
 
-from hbsae.arrays import Floats, Ints, Mask
+from hbsae.arrays import Floats, Ints, Mask, double
 from hbsae.errors import check_count
 from hbsae.mcmc.compat import inference_data
 from hbsae.mcmc.diagnostics import Diagnostics
@@ -106,7 +106,7 @@ class Posterior:
         """The draws (chain, draw) behind a row of the diagnostics."""
         quantity = self.diagnostics.table["quantity"]
         before = (quantity[:row] == quantity[row]).sum()
-        return _columns(self.chains, quantity[row])[..., before]
+        return double(_columns(self.chains, quantity[row])[..., before])
 
     def parameters(self, level: float) -> pd.DataFrame:
         """A summary of every variable that does not belong to an area."""

@@ -20,7 +20,9 @@ def chain_statistics(*draws: Floats) -> dict[str, Floats]:
     pieces = [
         each[..., part] for each in draws for part in blocks(each.shape[-1], 4 * each[..., :1].size)
     ]
-    parts = in_threads(lambda piece: _statistics(piece.transpose(2, 0, 1).copy()), pieces)
+    parts = in_threads(
+        lambda piece: _statistics(piece.transpose(2, 0, 1).astype(float, order="C")), pieces
+    )
     return dict(zip(STATISTICS, np.concatenate(parts, axis=1), strict=True))
 
 

@@ -12,7 +12,7 @@ from typing import Any, ClassVar
 
 import numpy as np
 
-from hbsae.arrays import Floats, Ints, blocks
+from hbsae.arrays import Floats, Ints, blocks, double
 from hbsae.mcmc.settings import DEFAULT_DRAWS, Settings
 
 # Chains start up to this far from the centre in each unconstrained coordinate: a factor of 7 in a
@@ -28,9 +28,9 @@ def pooled(draws: Draws) -> Draws:
 
 
 def in_blocks(draws: Draws, cells_each: int) -> Iterator[Draws]:
-    """Pooled draws, a few at a time."""
+    """Pooled draws, a few at a time and in double precision."""
     for part in blocks(len(next(iter(draws.values()))), cells_each):
-        yield {name: values[part] for name, values in draws.items()}
+        yield {name: double(values[part]) for name, values in draws.items()}
 
 
 def auxiliary(variable: Any) -> Any:

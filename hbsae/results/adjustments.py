@@ -1,18 +1,20 @@
 """Aggregating and benchmarking a result, draw by draw."""
 
+from collections.abc import Callable
 from dataclasses import replace
+from functools import partial
 from itertools import compress
 from typing import Any, NamedTuple, Protocol
 
 import numpy as np
 from scipy.special import ndtr, ndtri
 
-from hbsae.arrays import Floats, Mask, ratio, sums
+from hbsae.arrays import Floats, Ints, Mask, blocks, ratio, sums
 from hbsae.doubts import CLEAR, LARGE_SHIFT, Doubt, for_other_areas
 from hbsae.errors import DataError, SpecError, check_choice, check_flag, counted, listing, warn
 from hbsae.results import benchmarking
 from hbsae.results.base import Origin
-from hbsae.results.blockwise import of_indicators
+from hbsae.results.blockwise import empty_draws, of_indicators
 from hbsae.results.grouping import Grouping
 from hbsae.results.layout import Estimates
 from hbsae.results.meaning import Outline
@@ -169,14 +171,17 @@ def benchmarked(source: HasDraws, benchmark: Benchmark) -> Adjusted:
     # The estimates go first, and then each draw. An area without draws keeps its estimate in them.
     fixed = _enumerated(direct, targets)
     no_spread = (before.sd == 0) & ~fixed[:, None]
-    unknown = np.isnan(source.draws) | (no_spread & targeted)
+    values = empty_draws(1 + len(source.draws), estimate.shape, "Benchmarking")
+    values[0], values[1:] = estimate, source.draws
+    unknown = np.isnan(source.draws)
+    unknown |= no_spread & targeted
+    np.copyto(values[1:], estimate, where=unknown)
     treated = treatment(direct, before.sd, grouping, targets, stated)
     same = np.flatnonzero(treated.same_survey)
-    values = np.concatenate([estimate[None], source.draws])
-    np.copyto(values[1:], estimate, where=unknown)
     rng, held = stream(source.origin.seed, "targets"), np.zeros(estimate.shape, bool)
     # One choice of draws for all groups, so that any sum or difference gains its own adjustment².
     mirrored = stream(source.origin.seed, "mirrored").permutation(len(source.draws)) % 2 == 1
+    meet = partial(benchmarking.benchmark, method=method, whole=direct.whole, nested=nested)
     for g, rows in compress(enumerate(grouping.members()), targets.covered):
         error = rng.standard_normal((len(values), len(direct.indicators)))
         error[0] = 0
@@ -189,20 +194,8 @@ def benchmarked(source: HasDraws, benchmark: Benchmark) -> Adjusted:
                 continue
             drawn = (drawn - shares[known] @ np.nan_to_num(estimate[rows[known]])) / rest
             rows, shares = rows[~known], shares[~known] / rest
-        part = values[:, rows]
-        if len(same):
-            met, _ = benchmarking.benchmark(
-                part[:1], shares, drawn[:1], method, direct.whole, nested
-            )
-            adjustment = (met - part[:1])[0][:, same]
-            part[1:, :, same] = benchmarking.widened(part[1:, :, same], adjustment, mirrored)
-            # These draws keep their own sums, and move further only to stay in range and in order.
-            drawn[1:, same] = shares @ part[1:, :, same]
-        values[:, rows], at_bound = benchmarking.benchmark(
-            part, shares, drawn, method, direct.whole, nested
-        )
-        held[rows] = at_bound[0] | (at_bound.mean(axis=0) > 0.025)
-    values[1:][unknown] = np.nan
+        held[rows] = _adjust(values, rows, shares, drawn, same, mirrored, meet)
+    np.copyto(values[1:], np.nan, where=unknown)
     notes = [*targets.notes, *treated.notes, *_warnings(source, grouping, targets, treated, held)]
     if source.origin.options.get("rates") == "shares" and _breaks_sum(direct, estimate, values[0]):
         notes.append(
@@ -219,6 +212,34 @@ def benchmarked(source: HasDraws, benchmark: Benchmark) -> Adjusted:
     origin = _origin(source, "benchmark", f"benchmarked by {method}", options, notes)
     direct = replace(direct, people=grouping.people, people_replicates=None, bases=None)
     return origin, direct, values[0], values[1:], source.in_sample
+
+
+def _adjust(
+    values: Floats,
+    rows: Ints,
+    shares: Floats,
+    targets: Floats,
+    same: Ints,
+    mirrored: Mask,
+    meet: Callable[[Floats, Floats, Floats], tuple[Floats, Mask]],
+) -> Mask:
+    """Make one group's `rows` meet their targets, in place: first the estimates, then the draws.
+
+    The indicators `same` have the survey's own targets. Returns which values a bound holds.
+    """
+    met, estimate_held = meet(values[:1, rows], shares, targets[:1])
+    adjustment = (met[0] - values[0, rows])[:, same]
+    values[0, rows], times_held = met[0], np.zeros(met.shape[1:])
+    draws, drawn = values[1:], targets[1:]
+    for part in blocks(len(draws), met.size):
+        own = draws[part, rows]
+        if len(same):
+            own[..., same] = benchmarking.widened(own[..., same], adjustment, mirrored[part])
+            # These draws keep their own sums, and move further only to stay in range and in order.
+            drawn[part, same] = shares @ own[..., same]
+        draws[part, rows], at_bound = meet(own, shares, drawn[part])
+        times_held += at_bound.sum(axis=0)
+    return np.asarray(estimate_held[0] | (times_held > 0.025 * len(values)))
 
 
 def _enumerated(direct: DirectTable, targets: Targets) -> Mask:

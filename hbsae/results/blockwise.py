@@ -1,22 +1,50 @@
-"""Summaries of draws (draw, area, ...) that copy only a few areas at a time."""
+"""Summaries of draws (draw, area, ...) that copy only a part of them at a time.
 
-from collections.abc import Callable
+A large fit holds its draws in single precision. All arithmetic on them is in double precision.
+"""
+
+import math
+from collections.abc import Callable, Iterator
 
 import numpy as np
 
-from hbsae.arrays import Floats, blocks
+from hbsae.arrays import Floats, Ints, blocks, double
+from hbsae.limits import check_memory
 
 
 def by_areas(summary: Callable[..., Floats], draws: Floats, *others: Floats) -> Floats:
     """`summary` takes some areas' draws and their rows of `others`, and gives (area, ...)."""
     if draws.ndim < 2 or not draws.size:
-        return summary(draws, *others)
+        return summary(double(draws), *others)
     parts = blocks(draws.shape[1], draws[:, 0].size)
-    return np.concatenate([summary(draws[:, p], *(each[p] for each in others)) for p in parts])
+    return np.concatenate(
+        [summary(double(draws[:, part]), *(each[part] for each in others)) for part in parts]
+    )
+
+
+def by_draws(draws: Floats, rows: Ints | None = None) -> Iterator[Floats]:
+    """A few draws at a time, of all areas or of those in `rows`."""
+    rows = np.arange(draws.shape[1]) if rows is None else rows
+    for part in blocks(len(draws), len(rows) * math.prod(draws.shape[2:])):
+        yield double(draws[part].take(rows, axis=1))
+
+
+def mean(draws: Floats) -> Floats:
+    return draws.mean(axis=0, dtype=float)
 
 
 def variance(draws: Floats) -> Floats:
     return by_areas(lambda part: part.var(axis=0), draws)
+
+
+def empty_draws(count: int, shape: tuple[int, ...], what: str) -> Floats:
+    """Room for so many draws in double precision. `what` needs them, if there is no room."""
+    check_memory(
+        8.0 * count * math.prod(shape),
+        f"{what}, with {count:,} draws of {math.prod(shape):,} values,",
+        "Fit again with fewer `draws`; `thin` lengthens chains without storing more.",
+    )
+    return np.empty((count, *shape))
 
 
 def of_indicators(draws: Floats, k: list[int]) -> Floats:

@@ -3,9 +3,9 @@
 import numpy as np
 import pandas as pd
 
-from hbsae.arrays import Floats, Ints, Mask, blocks, outer, ratio
+from hbsae.arrays import Floats, Ints, Mask, outer, ratio
 from hbsae.errors import DataError, check_flag, counted, warn
-from hbsae.results.blockwise import variance
+from hbsae.results.blockwise import by_draws, mean, variance
 from hbsae.results.layout import long_table, range_warnings
 from hbsae.tables.direct_table import DirectTable
 from hbsae.tables.rates import with_remainder
@@ -28,18 +28,24 @@ def constrained_bayes(theta: Floats, *, standardize: bool = True) -> tuple[Float
     Symmetric roots depend on units, so `standardize` first divides each indicator by the root of
     its diagonal element of H1 + H2. The results are NaN if H2 is singular.
     """
-    mean = theta.mean(axis=0)
-    centre = mean.mean(axis=0)
-    h2 = _scatter(mean[None])
-    total = sum(_scatter(theta[part]) for part in blocks(len(theta), mean.size))
-    expected = np.asarray(total) / len(theta)  # H1 + H2
+    means = mean(theta)
+    estimates = _stretched(theta, means, np.arange(len(means)), standardize)
+    return estimates, variance(theta) + (estimates - means) ** 2
+
+
+def _stretched(theta: Floats, means: Floats, rows: Ints, standardize: bool) -> Floats:
+    """The estimates t of some `rows`, among themselves."""
+    means = means[rows]
+    centre = means.mean(axis=0)
+    h2 = _scatter(means[None])
+    total = np.sum([_scatter(part) for part in by_draws(theta, rows)], axis=0)
+    expected = total / len(theta)  # H1 + H2
     natural = np.sqrt(np.diag(expected))
     if not (natural > 0).all() or np.linalg.eigvalsh(h2 / outer(natural))[0] < 1e-10:
-        return np.full_like(mean, np.nan), np.full_like(mean, np.nan)
+        return np.full_like(means, np.nan)
     unit = natural if standardize else np.ones_like(natural)
     stretch = _root(expected / outer(unit)) @ np.linalg.inv(_root(h2 / outer(unit)))
-    estimates = centre + ((mean - centre) / unit) @ stretch.T * unit
-    return estimates, variance(theta) + (estimates - mean) ** 2
+    return centre + ((means - centre) / unit) @ stretch.T * unit
 
 
 def constrained_among(
@@ -54,15 +60,14 @@ def constrained_among(
 
     Known values stay. An indicator beyond the `modelled` ones is the last of a full set of shares.
     """
-    free, mean = rows & ~direct.known.all(axis=1), theta.mean(axis=0)
-    values = np.full_like(mean[:, :modelled], np.nan)
+    free, means = rows & ~direct.known.all(axis=1), mean(theta)
+    values = np.full_like(means[:, :modelled], np.nan)
     for members in direct.areas.periods.members:
         if len(own := members[free[members]]):
-            chosen = theta[..., :modelled] if len(own) == len(free) else theta[:, own, :modelled]
-            values[own] = constrained_bayes(chosen, standardize=standardize)[0]
+            values[own] = _stretched(theta[..., :modelled], means[:, :modelled], own, standardize)
     values = with_remainder(values, direct.whole)
     values = np.where(direct.known & rows[:, None], direct.values, values)
-    return values, variance(theta) + (values - mean) ** 2
+    return values, variance(theta) + (values - means) ** 2
 
 
 def constrained_table(
@@ -80,7 +85,7 @@ def constrained_table(
         raise DataError(UNDEFINED)
     warn(*constrained_warnings(direct, theta, values, ordered=ordered))
     columns = {"constrained": values, "constrained_rmse": np.sqrt(pmse), "pmse": pmse}
-    return long_table(direct.areas, direct.indicators, **columns, posterior_mean=theta.mean(axis=0))
+    return long_table(direct.areas, direct.indicators, **columns, posterior_mean=mean(theta))
 
 
 def constrained_warnings(
@@ -88,7 +93,7 @@ def constrained_warnings(
 ) -> list[str]:
     what = "The constrained Bayes estimates"
     notes = range_warnings(direct, values, what, ordered=ordered)
-    far = (np.abs(values - theta.mean(axis=0)) > 3 * np.sqrt(variance(theta))) & ~direct.known
+    far = (np.abs(values - mean(theta)) > 3 * np.sqrt(variance(theta))) & ~direct.known
     far = far.any(axis=1)
     sampled = np.asarray(direct.present.any(axis=1))
     periods = direct.areas.periods
@@ -118,8 +123,7 @@ def _stretch(theta: Floats, values: Floats, rows: Ints, has_sample: Mask) -> flo
     sampled = rows[has_sample[rows]]
     if not 2 <= len(sampled) < len(rows) or np.isnan(values[rows]).any():
         return 1.0
-    parts = blocks(len(theta), values[rows].size)
-    expected = np.concatenate([theta[part, sampled].var(axis=1) for part in parts]).mean(axis=0)
+    expected = np.concatenate([part.var(axis=1) for part in by_draws(theta, sampled)]).mean(axis=0)
     return float(np.sqrt(np.nan_to_num(ratio(values[sampled].var(axis=0), expected)).max()))
 
 

@@ -12,10 +12,10 @@ import numpy as np
 import pandas as pd
 import scipy
 
-from hbsae.arrays import Floats, Ints, Mask, blocks
+from hbsae.arrays import Floats, Ints, Mask, blocks, double
 from hbsae.errors import SpecError, check_between, counted, warn
 from hbsae.results.blockwise import by_areas
-from hbsae.results.layout import Estimates, long_table, tails
+from hbsae.results.layout import Estimates, interval, long_table
 from hbsae.results.rank_intervals import from_differences
 from hbsae.tables.direct_table import DirectTable
 from hbsae.tables.panel import find_labels, find_period, row_grid
@@ -53,7 +53,7 @@ def ranks(
             drawn = np.where(np.isnan(drawn), estimate[rows], drawn)
             ranked[part] = scipy.stats.rankdata(sign * drawn, axis=1)
         if shrunk:
-            lower, upper = np.quantile(ranked, tails(level), axis=0)
+            lower, upper = interval(ranked, level, "linear")
         else:
             known = uncertain(direct, values)[rows, k]
             lower, upper = from_differences(
@@ -127,7 +127,7 @@ def contrasts(
     estimate = values.estimate[first] - values.estimate[second]
     columns = np.empty((4, *estimate.shape))
     for part in blocks(len(first), draws[:, 0].size):
-        gap = draws[:, first[part]] - draws[:, second[part]]
+        gap = double(draws[:, first[part]]) - draws[:, second[part]]
         each = Estimates.around(estimate[part], gap, level)
         columns[:, part] = each.sd, each.lower, each.upper, _above(gap)
     columns[:, ~(uncertain(direct, values)[first] & uncertain(direct, values)[second])] = np.nan

@@ -6,6 +6,7 @@ import numpy as np
 
 from hbsae.arrays import Floats, Ints, diagonal, ratio, sums
 from hbsae.errors import DataError, SpecError, counted, warn
+from hbsae.results.blockwise import by_draws
 from hbsae.results.replicates import filled, replicate_covariance
 from hbsae.tables.areas import Areas
 from hbsae.tables.categories import group_rows, with_group_columns
@@ -81,9 +82,14 @@ class Grouping:
         )
 
     def total(self, values: Floats, weights: Floats) -> Floats:
-        """(..., area, indicator) to (..., group, indicator). An area without weight may be NaN."""
-        weighted = (rows[weights[rows] > 0] for rows in self.members())
-        return np.stack([weights[rows] @ values[..., rows, :] for rows in weighted], axis=-2)
+        """([draw,] area, indicator) to ([draw,] group, indicator). Without weight, NaN is fine."""
+
+        def total_of(rows: Ints) -> Floats:
+            if values.ndim < 3 or not len(values):
+                return weights[rows] @ values[..., rows, :]
+            return np.concatenate([weights[rows] @ part for part in by_draws(values, rows)])
+
+        return np.stack([total_of(rows[weights[rows] > 0]) for rows in self.members()], axis=-2)
 
     def _sums(self, values: Floats) -> Floats:
         return self.total(values, np.ones(len(self.codes)))

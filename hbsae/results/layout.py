@@ -10,7 +10,7 @@ from scipy.special import ndtri
 from hbsae.arrays import Floats, Ints, Mask, ratio
 from hbsae.doubts import Doubt
 from hbsae.errors import check_between, counted
-from hbsae.results.blockwise import by_areas, variance
+from hbsae.results.blockwise import by_areas, mean, variance
 from hbsae.tables.areas import Areas
 from hbsae.tables.direct_table import DirectTable
 
@@ -21,7 +21,7 @@ def tails(level: float) -> tuple[float, float]:
     return (1 - level) / 2, (1 + level) / 2
 
 
-def _interval(draws: Floats, level: float, method: Literal["linear", "weibull"]) -> Floats:
+def interval(draws: Floats, level: float, method: Literal["linear", "weibull"]) -> Floats:
     """(2, area, ...)."""
 
     def ends(part: Floats) -> Floats:
@@ -41,13 +41,13 @@ class Estimates:
 
     @classmethod
     def from_draws(cls, draws: Floats, level: float) -> "Estimates":
-        return cls(draws.mean(axis=0), np.sqrt(variance(draws)), *_interval(draws, level, "linear"))
+        return cls(mean(draws), np.sqrt(variance(draws)), *interval(draws, level, "linear"))
 
     @classmethod
     def around(cls, estimate: Floats, draws: Floats, level: float) -> "Estimates":
         """These positions give the stated coverage on average, however few the draws."""
         mse = by_areas(lambda part, own: np.mean((part - own) ** 2, axis=0), draws, estimate)
-        return cls(estimate, np.sqrt(mse), *_interval(draws, level, "weibull"))
+        return cls(estimate, np.sqrt(mse), *interval(draws, level, "weibull"))
 
     @classmethod
     def normal(cls, estimate: Floats, sd: Floats, level: float) -> "Estimates":
@@ -139,8 +139,8 @@ def range_warnings(direct: DirectTable, values: Floats, what: str, *, ordered: b
 def tail_warnings(direct: DirectTable, draws: Floats) -> list[str]:
     """For positive values: where the top hundredth of the draws makes up a quarter of the mean."""
     top = -max(len(draws) // 100, 1)
-    share = np.array([np.partition(d, top, axis=0)[top:].sum(axis=0) for d in draws.swapaxes(0, 1)])
-    areas = ~(share < draws.sum(axis=0) / 4).all(axis=1)
+    largest = by_areas(lambda part: np.partition(part, top, axis=0)[top:].sum(axis=0), draws)
+    areas = ~(largest < len(draws) * mean(draws) / 4).all(axis=1)
     note = (
         f"In {counted(direct.areas.labels[areas])} a few very large draws decide the estimate and "
         "its sd, so neither can be trusted. The interval still holds. The data say too little of "

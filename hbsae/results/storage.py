@@ -79,7 +79,16 @@ class Stored:
     def datasets(self) -> dict[str, Any]:
         import xarray as xr
 
-        return {name: xr.Dataset(self.labelled(name)).copy(deep=True) for name in self.groups}
+        def copied(values: NDArray[Any]) -> NDArray[Any]:
+            """In single precision, a user's mean of many draws would be inaccurate."""
+            return np.array(values, float if values.dtype == np.float32 else None)
+
+        return {
+            group: xr.Dataset(
+                {k: (dims, copied(v)) for k, (dims, v) in self.labelled(group).items()}
+            )
+            for group in self.groups
+        }
 
 
 class _PatientFile(io.FileIO):

@@ -6,6 +6,7 @@ import scipy
 
 from hbsae.arrays import Floats, blocks
 from hbsae.errors import counted, warn
+from hbsae.results.blockwise import by_draws, mean, variance
 from hbsae.results.layout import Estimates, long_table, range_warnings
 from hbsae.tables.direct_table import DirectTable
 
@@ -19,19 +20,19 @@ def ensemble(theta: Floats) -> Floats:
     Shen and Louis take quantiles of all draws pooled. Those also count as spread between areas what
     is only doubt about their common level and variance, which is large when few are sampled.
     """
-    parts = blocks(len(theta), theta.shape[1])
-    return np.sum([np.sort(theta[part], axis=1).sum(axis=0) for part in parts], axis=0) / len(theta)
+    totals = [np.sort(part, axis=1).sum(axis=0) for part in by_draws(theta)]
+    return np.sum(totals, axis=0) / len(theta)
 
 
 def expected_ranks(theta: Floats) -> tuple[Floats, Floats]:
     """Each area's mean rank, and its Monte Carlo error if the draws are independent."""
     total, squares = np.zeros((2, theta.shape[1]))
-    for part in blocks(len(theta), theta.shape[1]):
-        ranked = scipy.stats.rankdata(theta[part], axis=1)
+    for part in by_draws(theta):
+        ranked = scipy.stats.rankdata(part, axis=1)
         total += ranked.sum(axis=0)
         squares += (ranked**2).sum(axis=0)
-    mean = total / len(theta)
-    return mean, np.sqrt(np.maximum(squares / len(theta) - mean**2, 0) / len(theta))
+    rank = total / len(theta)
+    return rank, np.sqrt(np.maximum(squares / len(theta) - rank**2, 0) / len(theta))
 
 
 def triple_goal(theta: Floats) -> Floats:
@@ -41,14 +42,14 @@ def triple_goal(theta: Floats) -> Floats:
     be told from its own, and the least and greatest estimate among them and itself.
     """
     rank, error = expected_ranks(theta)
-    mean, values = theta.mean(axis=0), np.empty(len(rank))
-    values[np.lexsort((mean, rank))] = ensemble(theta)
+    means, values = mean(theta), np.empty(len(rank))
+    values[np.lexsort((means, rank))] = ensemble(theta)
     ties = np.empty((3, len(rank)))
     for part in blocks(len(rank), len(rank)):
         tied = np.abs(rank[part, None] - rank) <= _TIED * np.hypot(error[part, None], error)
         theirs = np.where(tied, values, np.nan)
         ties[:, part] = tied.sum(axis=1) - 1, np.nanmin(theirs, axis=1), np.nanmax(theirs, axis=1)
-    return np.vstack([values, np.hypot(theta.std(axis=0), values - mean), ties])
+    return np.vstack([values, np.sqrt(variance(theta) + (values - means) ** 2), ties])
 
 
 def triple_goal_table(direct: DirectTable, values: Estimates, draws: Floats) -> pd.DataFrame:
