@@ -16,12 +16,17 @@ import numpy as np
 import pandas as pd
 from numpy.typing import NDArray
 
+from hbsae.arrays import double
 from hbsae.errors import DataError
 from hbsae.results.staging import staging
 from hbsae.tables.areas import Areas
 from hbsae.tables.direct_table import DirectTable
 
 FORMAT_VERSION = 5  # 1 to 4 are the same, but lack some parts: see docs/outputs.md
+
+_LEAST_COMPRESSED = 1_000_000  # values in an array
+_CHUNK = 250_000  # values that are compressed together
+_HELD_AS = "exact_in"  # an attribute: the narrower type that holds all of an array's values
 
 Group = dict[str, tuple[tuple[str, ...], NDArray[Any]]]  # name: (dimensions, values)
 
@@ -147,8 +152,39 @@ def _write_array(group: Any, name: str, dims: tuple[str, ...], values: NDArray[A
         group.create_variable(name, dims, h5py.string_dtype(), texts)
     elif values.dtype.kind == "b":
         group.create_variable(name, dims, data=values.astype(np.int8)).attrs["dtype"] = "bool"
+    elif _large_and_rounded(values):
+        _write_compressed(group, name, dims, values)
     else:
         group.create_variable(name, dims, data=values)
+
+
+def _large_and_rounded(values: NDArray[Any]) -> bool:
+    """Other numbers take long to compress, and hardly shrink."""
+    if values.dtype.kind != "f" or values.ndim < 3 or values.size < _LEAST_COMPRESSED:
+        return False
+    last_bytes = values[0, 0].astype(float).view(np.uint64) % 256
+    return bool((last_bytes == 0).mean() > 0.5)
+
+
+def _write_compressed(group: Any, name: str, dims: tuple[str, ...], values: NDArray[Any]) -> None:
+    """Draws (chain, draw, area, ...), in double precision for the sake of other readers."""
+    areas = int(np.clip(_CHUNK // values[:, :, 0].size, 1, values.shape[2]))
+    chunk = (*values.shape[:2], areas, *values.shape[3:])
+    variable = group.create_variable(
+        name, dims, float, chunks=chunk, shuffle=True, compression="gzip", compression_opts=1
+    )
+    variable.attrs[_HELD_AS] = values.dtype.name
+    for start in range(0, values.shape[2], areas):
+        variable[:, :, start : start + areas] = double(values[:, :, start : start + areas])
+
+
+def _read_array(variable: Any) -> NDArray[Any]:
+    if variable.attrs.get(_HELD_AS) != "float32":
+        return np.asarray(variable.to_numpy())
+    values, areas = np.empty(variable.shape, np.float32), variable.encoding["chunksizes"][2]
+    for start in range(0, values.shape[2], areas):
+        values[:, :, start : start + areas] = variable[:, :, start : start + areas].to_numpy()
+    return values
 
 
 def read(path: str | os.PathLike[str]) -> Stored:
@@ -161,7 +197,7 @@ def read(path: str | os.PathLike[str]) -> Stored:
             version = int(tree.attrs["hbsae_format"])
             if version <= FORMAT_VERSION:
                 groups = {
-                    name: {key: (a.dims, a.to_numpy()) for key, a in node.variables.items()}
+                    name: {key: (a.dims, _read_array(a)) for key, a in node.variables.items()}
                     for name, node in tree.children.items()
                 }
                 return Stored(json.loads(tree.attrs["hbsae"]), groups)
