@@ -38,6 +38,10 @@ class Link(ABC):
     def build_latent(self, values: Any) -> Any:
         """The inverse of `build`."""
 
+    @abstractmethod
+    def margin(self, values: Floats) -> Floats | float:
+        """How far each of the `values` could move alone before it had no `latent` value."""
+
 
 class Identity(Link):
     name = "identity"
@@ -57,6 +61,9 @@ class Identity(Link):
 
     def build_latent(self, values: Any) -> Any:
         return values
+
+    def margin(self, values: Floats) -> float:
+        return np.inf
 
 
 class Log(Link):
@@ -81,6 +88,9 @@ class Log(Link):
         import pymc as pm
 
         return pm.math.log(values)
+
+    def margin(self, values: Floats) -> Floats:
+        return values
 
 
 class Logit(Link):
@@ -108,6 +118,9 @@ class Logit(Link):
         import pymc as pm
 
         return pm.math.logit(values / self.whole)
+
+    def margin(self, values: Floats) -> Floats:
+        return np.minimum(values, self.whole - values)
 
 
 class LogRatio(Link):
@@ -160,6 +173,10 @@ class LogRatio(Link):
 
         return pt.log(self._odds(values))
 
+    def margin(self, values: Floats) -> Floats:
+        shares = np.diff(values / self.whole, prepend=0, append=1)
+        return np.minimum(shares[..., :-1], shares[..., 1:]) * self.whole
+
 
 class Shares(LogRatio):
     """ζ_k = log(θ_k / (1 − Σθ)), for the shares of categories that exclude each other."""
@@ -173,6 +190,10 @@ class Shares(LogRatio):
 
     def _rates(self, shares: Floats) -> Floats:
         return shares
+
+    def margin(self, values: Floats) -> Floats:
+        rest = 1 - values @ (1 / self.whole)
+        return np.minimum(values, rest[..., None] * self.whole)
 
 
 LINKS: dict[str, type[Link]] = {

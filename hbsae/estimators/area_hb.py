@@ -8,15 +8,14 @@ from typing import Any, ClassVar
 
 import numpy as np
 
-from hbsae.arrays import Floats, blocks, matvec
 from hbsae.components import shared_errors
 from hbsae.components.hierarchy import Hierarchy
 from hbsae.components.normal_sampling import NormalSampling
 from hbsae.components.priors import ScaledPriors
 from hbsae.estimators.approximation import Approximation, rotated_coefficients, standardised_effect
 from hbsae.estimators.area_samplers import area_sampler
-from hbsae.estimators.conditional import Conditional
-from hbsae.mcmc.target import Dims, Draws, Graph, Sampler, Target, auxiliary, pooled
+from hbsae.estimators.area_values import area_values
+from hbsae.mcmc.target import Dims, Draws, Graph, Sampler, Target, auxiliary
 
 
 @dataclass(frozen=True, eq=False)
@@ -107,39 +106,4 @@ class AreaTarget(Target):
         return pm.Deterministic("zeta", zeta, dims=("area", "indicator"))
 
     def complete(self, draws: Draws, rng: np.random.Generator) -> Draws:
-        """Add θ for all areas: exact draws where it was integrated out or there are no data."""
-        hierarchy, flat = self.hierarchy, pooled(draws)
-        known = hierarchy.sampled & ("zeta" in draws)
-        if known.all():
-            theta = flat["zeta"]  # converted in place: it is a fit's largest array
-        else:
-            theta = np.empty((len(flat["beta"]), *hierarchy.sampling.used.shape))
-            if known.any():
-                theta[:, known] = flat["zeta"]
-            start = 0
-            for others, mean, root in hierarchy.only(~known).given(flat):
-                standard = rng.standard_normal(mean.shape)
-                theta[start : start + len(mean), ~known] = (
-                    mean + matvec(root, standard)
-                    if known.any()
-                    else Conditional.of(others, mean, root).latent(standard)
-                )
-                start += len(mean)
-        kept = {name: value for name, value in draws.items() if name != "zeta"}
-        return area_values(hierarchy, theta, kept)
-
-
-def area_values(hierarchy: Hierarchy, latent: Floats, others: Draws) -> Draws:
-    """`others` and θ, which is made in place from pooled draws of ζ plus any shared errors.
-
-    Under a transform ζ is kept too, since θ may not determine it.
-    """
-    flat, shape = pooled(others), (*others["beta"].shape[:2], *latent.shape[1:])
-    unchanged = hierarchy.gaussian and not hierarchy.errors
-    for part in () if unchanged else blocks(len(latent), latent[0].size):
-        common = hierarchy.shared_error({name: each[part] for name, each in flat.items()})
-        latent[part] = hierarchy.link.values(latent[part] - common)
-    latent = latent.reshape(shape)
-    if hierarchy.transform is None:
-        return {"theta": latent, **others}
-    return {"theta": hierarchy.transform.back(latent), "zeta": latent, **others}
+        return area_values(self.hierarchy, draws, rng)

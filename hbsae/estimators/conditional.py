@@ -91,3 +91,14 @@ class Conditional:
         half = ndtri(qmc.Sobol(size, rng=0).random(256))
         half = half @ np.linalg.inv(np.linalg.cholesky(half.T @ half / len(half))).T
         return np.vstack([half, -half]), np.full(2 * len(half), -np.log(2 * len(half)))
+
+
+def normal_posterior(hierarchy: Hierarchy, mean: Floats, root: Floats, standard: Floats) -> Floats:
+    """Draws of ζ given normal data, from `standard` normal ones."""
+    if mean.shape[-1] > 1:
+        return Conditional.of(hierarchy, mean, root).latent(standard)
+    # The same, without the overhead of millions of 1 × 1 matrices.
+    score, information = hierarchy.sampling.curvature(mean)
+    prior_variance = root[..., 0] ** 2
+    variance = prior_variance / (1 + prior_variance * information[..., 0])
+    return mean + variance * score + np.sqrt(variance) * standard

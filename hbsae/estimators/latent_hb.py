@@ -24,7 +24,8 @@ from hbsae.components.structured_effects import (
     OUTLIER_SHARE,
     StructuredEffects,
 )
-from hbsae.estimators.area_hb import AreaTarget, area_values
+from hbsae.estimators.area_hb import AreaTarget
+from hbsae.estimators.area_values import area_values
 from hbsae.mcmc.compat import PymcModel
 from hbsae.mcmc.settings import DEFAULT_DRAWS
 from hbsae.mcmc.target import Dims, Draws, Graph, Sampler, Target, pooled
@@ -113,8 +114,7 @@ class LatentTarget(Target):
 
     def complete(self, draws: Draws, rng: np.random.Generator) -> Draws:
         if "theta" not in draws:
-            others = {name: values for name, values in draws.items() if name != "zeta"}
-            return area_values(self.hierarchy, pooled(draws)["zeta"], others)
+            return area_values(self.hierarchy, draws, rng)
         if self._keeps_normal_part:
             excess = self._excess(pooled(draws), rng).reshape(
                 *draws["beta"].shape[:2], -1, 1, self.hierarchy.count
