@@ -1,5 +1,6 @@
 """The result of a hierarchical Bayes fit of an area-level model."""
 
+from collections.abc import Iterator
 from dataclasses import replace
 from functools import cached_property
 from typing import Any, Self
@@ -191,7 +192,7 @@ class AreaFit(Bayesian[PPP], AreaResult):
             self._summaries[level] = Estimates.from_draws(self.draws, level).with_known(self.direct)
         return self._summaries[level]
 
-    @property
+    @cached_property
     def _descriptive(self) -> Draws:
         """Some draws: fewer for many areas, which pin the parameters down."""
         count = int(np.clip(_DESCRIPTIVE_CELLS // self.draws[0].size, 100, _QUADRATURE_DRAWS))
@@ -208,30 +209,39 @@ class AreaFit(Bayesian[PPP], AreaResult):
         fits = [prior.log_marginal() for prior in left_out(self.hierarchy, self._descriptive)]
         return _truncated(-np.concatenate(fits))
 
+    def _left_out(self) -> Iterator[tuple[slice, LeftOut]]:
+        """For blocks of the descriptive draws."""
+        start = 0
+        for prior in left_out(self.hierarchy, self._descriptive):
+            yield slice(start, start + len(prior.mean)), prior
+            start += len(prior.mean)
+
     def _weights(self) -> tuple[Floats, Floats]:
-        hierarchy, shares = self.hierarchy, np.exp(self._without_own_data)
-        priors = list(left_out(hierarchy, self._descriptive))
-        regression = np.concatenate([prior.mean for prior in priors])
-        regression = regression - hierarchy.shared_error(self._descriptive)
-        synthetic = hierarchy.reported(hierarchy.link.values(regression))
-        if hierarchy.dependent:
+        hierarchy, dependent = self.hierarchy, []
+        synthetic, weight = np.zeros((2, *hierarchy.sampling.used.shape))
+        for part, prior in self._left_out():
+            shares = np.exp(self._without_own_data[part, :, None])
+            block = {name: values[part] for name, values in self._descriptive.items()}
+            regression = hierarchy.link.values(prior.mean - hierarchy.shared_error(block))
+            synthetic += (shares * hierarchy.reported(regression)).sum(axis=0)
+            if hierarchy.dependent:
+                dependent.append(prior)
+            else:
+                weight += (shares * _data_weights(prior)).sum(axis=0)
+        if dependent:
             # The other effects are uncertain too, so the area's own data count for more.
-            priors = [averaged(priors, shares)]
-        weights = [
-            sum(share * _data_weight(each) for share, each in prior.given_data())
-            for prior in priors
-        ]
-        weight = np.concatenate(weights).mean(axis=0) * hierarchy.sampling.used
-        return (shares[..., None] * synthetic).sum(axis=0), weight
+            weight = _data_weights(averaged(dependent, np.exp(self._without_own_data)))[0]
+        return synthetic, weight * hierarchy.sampling.used
 
     def _residuals(self) -> Floats:
-        rng, tails = stream(self.origin.seed, "residuals"), []
-        for prior in left_out(self.hierarchy, self._descriptive):
+        rng = stream(self.origin.seed, "residuals")
+        tails = np.full((2, *self.hierarchy.sampling.used.shape), -np.inf)  # log probabilities
+        for part, prior in self._left_out():
             z = np.array([_standardised(prior, root, rng) for root in prior.roots])
-            sides = (log_ndtr(side * z) + prior.log_shares[..., None] for side in (1, -1))
-            tails.append(np.stack([np.logaddexp.reduce(each) for each in sides], axis=1))
-        log_weights = self._without_own_data[:, None, :, None]
-        below, above = logsumexp(np.concatenate(tails) + log_weights, axis=0)
+            log_shares = (prior.log_shares + self._without_own_data[part])[..., None]
+            own = [logsumexp(log_ndtr(side * z) + log_shares, axis=(0, 1)) for side in (1, -1)]
+            tails = np.logaddexp(tails, own)
+        below, above = tails
         return np.where(below < above, 1, -1) * ndtri_exp(np.minimum(below, above))
 
     def _more_columns(self) -> dict[str, Floats]:
@@ -281,6 +291,11 @@ def _reported(theta: Floats, direct: DirectTable) -> Floats:
         draws[part] = with_remainder(double(theta[part]), direct.whole)
     draws[:, direct.known] = direct.values[direct.known]
     return draws
+
+
+def _data_weights(prior: LeftOut) -> Floats:
+    """(draw, area, indicator), averaged over the components of any mixture."""
+    return np.sum([share * _data_weight(each) for share, each in prior.given_data()], axis=0)
 
 
 def _data_weight(conditional: Conditional) -> Floats:
