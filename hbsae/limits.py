@@ -13,6 +13,7 @@ MAX_TERMS = 500  # columns of a design matrix
 MAX_FORMULA_LENGTH = 10_000
 MAX_FORMULA_NESTING = 20
 MAX_DRAWS = 10_000_000  # over all chains; also populations and replicates
+UNROUNDED_BYTES = 3 * 8  # for a stored number: summaries need room for about two more copies
 
 _ALWAYS_FITS = 200e6
 _CONTAINER_LIMITS = ("/sys/fs/cgroup/memory.max", "/sys/fs/cgroup/memory/memory.limit_in_bytes")
@@ -71,8 +72,9 @@ def check_memory(needed: float, what: str, advice: str) -> None:
         )
 
 
-def check_stored(draws: int, cells: int, advice: str) -> None:
-    """For `draws` of `cells` numbers each. Summaries need room for about two more copies."""
+def check_stored(draws: int, cells: int, advice: str, bytes_each: int = UNROUNDED_BYTES) -> None:
+    """For `draws` of `cells` numbers each."""
     if draws > MAX_DRAWS:
         raise SpecError(f"{draws:,} draws are more than the limit of {MAX_DRAWS:,}. {advice}")
-    check_memory(3 * 8.0 * draws * cells, f"Storing {draws:,} draws of {cells:,} values", advice)
+    needed = float(bytes_each) * draws * cells
+    check_memory(needed, f"Storing {draws:,} draws of {cells:,} values", advice)
