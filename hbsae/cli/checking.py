@@ -17,7 +17,7 @@ from hbsae.cli.spec import Spec
 from hbsae.cli.spec_problems import check_settings, read_leniently
 from hbsae.doubts import Doubt
 from hbsae.errors import HbsaeWarning, about, quietly
-from hbsae.limits import check_stored
+from hbsae.mcmc.run import check_room
 from hbsae.mcmc.settings import Settings
 from hbsae.survey.survey import DEFAULT_REPLICATES
 
@@ -74,9 +74,7 @@ def _check_what_follows(analysis: Analysis) -> None:
         criterion = spec.select and (spec.select.criterion or "loo")
         analysis.model.check_fit(spec.model.method, criterion)
     if spec.model is not None and spec.model.method == "hb":
-        target, asked = analysis.model.target, Settings(0, **spec.sampler.keywords())
-        draws = asked.chains * (asked.draws or target.default_draws)
-        check_stored(draws, target.draw_size, "Lower `draws`.")
+        check_room(analysis.model.target, Settings(0, **spec.sampler.keywords()))
     if spec.compare_areas is not None and spec.compare_areas.indicators:
         with about("[compare_areas]"):
             analysis.outline().direct.positions(spec.compare_areas.indicators)

@@ -15,7 +15,10 @@ from hbsae.components.priors import ScaledPriors
 from hbsae.estimators.approximation import Approximation, rotated_coefficients, standardised_effect
 from hbsae.estimators.area_samplers import area_sampler
 from hbsae.estimators.area_values import area_values
+from hbsae.mcmc.settings import DEFAULT_DRAWS
 from hbsae.mcmc.target import Dims, Draws, Graph, Sampler, Target, auxiliary
+
+_MANY_CELLS = 10_000  # beyond this, every other one of the usual draws is kept
 
 
 @dataclass(frozen=True, eq=False)
@@ -39,6 +42,20 @@ class AreaTarget(Target):
     @property
     def unchecked(self) -> tuple[str, ...]:
         return ("zeta",)
+
+    @property
+    def default_draws(self) -> int:
+        return DEFAULT_DRAWS // self.default_thin
+
+    @property
+    def default_thin(self) -> int:
+        """Shorter chains would not do: among so many R-hats, one would fail by chance."""
+        return 2 if self.hierarchy.sampling.used.size > _MANY_CELLS else 1
+
+    @property
+    def bytes_per_value(self) -> int:
+        """ζ and θ, both in single precision."""
+        return 8 if self.hierarchy.transform is None else 12
 
     @property
     def target_accept(self) -> float | None:

@@ -32,14 +32,22 @@ def _sampler(target: Target, settings: Settings) -> tuple[str, Sampler]:
     return "nuts", Nuts(target)
 
 
-def run_chains(target: Target, asked: Settings) -> Posterior:
+def check_room(target: Target, asked: Settings) -> None:
+    """Refuse a run whose draws would not fit in memory."""
     advice = "Lower `draws`; `thin` lengthens chains without storing more."
-    draws = asked.draws or target.default_draws
-    check_stored(int(asked.chains) * int(draws), target.draw_size, advice)
+    draws = int(asked.chains) * int(asked.draws or target.default_draws)
+    check_stored(draws, target.draw_size, advice, target.bytes_per_value)
+
+
+def run_chains(target: Target, asked: Settings) -> Posterior:
+    check_room(target, asked)
     with one_blas_thread():
         engine, sampler = _sampler(target, asked)
         accept = asked.target_accept or target.target_accept
-        settings = replace(asked, draws=draws, engine=engine, target_accept=accept)
+        settings = replace(asked, engine=engine, target_accept=accept)
+        if asked.draws is None:
+            thin = max(asked.thin, target.default_thin)
+            settings = replace(settings, draws=target.default_draws, thin=thin)
         return _until_converged(target, sampler, settings, asked)
 
 

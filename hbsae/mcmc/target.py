@@ -13,6 +13,7 @@ from typing import Any, ClassVar
 import numpy as np
 
 from hbsae.arrays import Floats, Ints, blocks, double
+from hbsae.limits import UNROUNDED_BYTES
 from hbsae.mcmc.settings import DEFAULT_DRAWS, Settings
 
 # Chains start up to this far from the centre in each unconstrained coordinate: a factor of 7 in a
@@ -120,6 +121,11 @@ class Target(ABC):
         return DEFAULT_DRAWS
 
     @property
+    def default_thin(self) -> int:
+        """The least thinning that goes with the `default_draws`."""
+        return 1
+
+    @property
     def unchecked(self) -> tuple[str, ...]:
         """Variables that are kept for prediction, and are judged only through others."""
         return ()
@@ -133,3 +139,8 @@ class Target(ABC):
         """About how many numbers one completed draw holds."""
         rows = len(self.coords["area"]) + len(self.coords["term"])
         return rows * len(self.coords["indicator"])
+
+    @property
+    def bytes_per_value(self) -> int:
+        """The most that a run holds at once, for each number of each draw."""
+        return UNROUNDED_BYTES

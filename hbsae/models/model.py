@@ -93,7 +93,8 @@ class Model(ABC, Generic[FitType]):
         chains, draws, burn_in, thin
             Each chain drops `burn_in` iterations, then keeps every `thin`-th until it has `draws`.
             If `draws` is not given it is 2,000, and a run that fails its checks is repeated with
-            more care, at most twice. With neighbours or time and over 1,000 estimates it is 1,000.
+            more care, at most twice. It is 1,000 for over 10,000 direct estimates, where `thin` is
+            then at least 2, and for over 1,000 with neighbours or time.
             `burn_in` is 400 for the gibbs engine and 1,000 for NUTS.
         engine
             "gibbs", which "auto" picks where it applies, or "nuts", which samples the PyMC graph.
