@@ -27,6 +27,7 @@ from hbsae.components.structured_effects import (
 from hbsae.estimators.area_hb import AreaTarget
 from hbsae.estimators.area_values import area_values
 from hbsae.mcmc.compat import PymcModel
+from hbsae.mcmc.rounding import rounded_if_many
 from hbsae.mcmc.settings import DEFAULT_DRAWS
 from hbsae.mcmc.target import Dims, Draws, Graph, Sampler, Target, pooled
 
@@ -94,6 +95,11 @@ class LatentTarget(Target):
         return DEFAULT_DRAWS // (1 + (self.hierarchy.sampling.used.size > _MANY_CELLS))
 
     @property
+    def bytes_per_value(self) -> int:
+        """The sampler's ζ in double precision, and in single precision what is kept."""
+        return 8 + 4 * (1 + self._keeps_normal_part + (self.hierarchy.transform is not None))
+
+    @property
     def target_accept(self) -> float:
         """The sds and spatial shares make funnels."""
         return 0.98
@@ -114,6 +120,8 @@ class LatentTarget(Target):
 
     def complete(self, draws: Draws, rng: np.random.Generator) -> Draws:
         if "theta" not in draws:
+            if NORMAL_PART in draws:
+                draws = draws | {NORMAL_PART: rounded_if_many(draws[NORMAL_PART])}
             return area_values(self.hierarchy, draws, rng)
         if self._keeps_normal_part:
             excess = self._excess(pooled(draws), rng).reshape(

@@ -8,7 +8,7 @@ from collections.abc import Callable
 
 import numpy as np
 
-from hbsae.arrays import Floats
+from hbsae.arrays import Floats, blocks, double
 from hbsae.results.blockwise import empty_draws
 
 MOST_UNROUNDED = 4_000_000  # draws × values
@@ -64,3 +64,14 @@ class AreaDraws:
             wider[:, : areas.start] = self.values[:, : areas.start]
             self.values = wider
         self.values[:, areas] = draws
+
+
+def rounded_if_many(draws: Floats) -> Floats:
+    """Draws (chain, draw, area, ...) of something without bounds, which may be overwritten."""
+    if draws.size <= MOST_UNROUNDED:
+        return draws
+    flat = draws.reshape(-1, *draws.shape[2:])
+    made = AreaDraws(flat.shape, lambda _: np.inf, spare=flat)
+    for areas in blocks(flat.shape[1], flat[:, 0].size):
+        made.put(areas, double(flat[:, areas]))
+    return made.values.reshape(draws.shape)

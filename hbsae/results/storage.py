@@ -152,7 +152,7 @@ def _write_array(group: Any, name: str, dims: tuple[str, ...], values: NDArray[A
         group.create_variable(name, dims, h5py.string_dtype(), texts)
     elif values.dtype.kind == "b":
         group.create_variable(name, dims, data=values.astype(np.int8)).attrs["dtype"] = "bool"
-    elif _large_and_rounded(values):
+    elif dims[:2] == ("chain", "draw") and _large_and_rounded(values):
         _write_compressed(group, name, dims, values)
     else:
         group.create_variable(name, dims, data=values)
