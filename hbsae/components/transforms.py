@@ -48,12 +48,16 @@ class Transform:
         return y if self.name == "none" else np.where(y + self.shift > 0, y, self.low)
 
     def forward(self, y: Floats) -> Floats:
-        y = self.admissible(y)
+        return self.to_limits(self.admissible(y))
+
+    def to_limits(self, y: Floats) -> Floats:
+        """T(y), or its limit at and beyond the ends of its domain. So it never falls as y rises."""
         if self.name == "none":
             return y
-        if self.name == "cloglog":
-            return np.log(-np.log1p(-y))
-        log = np.log(y + self.shift)
+        with np.errstate(divide="ignore"):
+            if self.name == "cloglog":
+                return np.log(-np.log1p(-np.clip(y, 0, 1)))
+            log = np.log(np.maximum(y + self.shift, 0))
         return log if self.logarithmic else np.expm1(self.power * log) / self.power
 
     def threshold(self, line: Floats) -> Floats:

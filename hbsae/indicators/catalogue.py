@@ -177,10 +177,15 @@ class Indicator:
         relative = Distribution.of(in_lines, income.weights, income.groups)
         return measures.median_gap(relative, np.ones(1))
 
-    def alphas(self, people: People) -> dict[str, float]:
-        """α for each of "income" and "score" that this fuzzy indicator uses."""
+    @property
+    def ranked_by(self) -> list[str]:
+        """Which of "income" and "score" this fuzzy indicator uses."""
         names = {"fuzzy-monetary": ["income"], "fuzzy-supplementary": ["score"]}
-        used = names.get(self.kind, ["income", "score"])
+        return names.get(self.kind, ["income", "score"])
+
+    def alphas(self, people: People) -> dict[str, float]:
+        """α for each of `ranked_by`."""
+        used = self.ranked_by
         if not isinstance(self.alpha, str):
             return dict.fromkeys(used, float(self.alpha or 0))
         nation = people.income.nation

@@ -1,5 +1,7 @@
 """Fuzzy poverty: the Integrated Fuzzy and Relative approach of Betti and colleagues (2006)."""
 
+from collections.abc import Callable
+
 import numpy as np
 import scipy
 
@@ -9,21 +11,29 @@ from hbsae.indicators.distribution import Distribution
 _ALPHA_RANGE = 1, 1e4
 
 
-def _shares_above(whole: Distribution) -> Floats:
-    """1 − F and 1 − L: the shares of people, and of the total, with strictly higher values."""
-    if "above" not in whole.memo:
-        shares = whole.sorted_shares
-        above = np.zeros((2, len(shares) + 1))
-        for row, terms in zip(above, (shares, shares * whole.order.ascending), strict=True):
-            row[:-1] = terms[::-1].cumsum()[::-1]
-        np.maximum(above[0], 0, out=above[0])  # a replicate's negative weight can come last
-        whole.memo["above"] = ratio(above, above[:, :1]).take(whole.order.first_higher, axis=1)
-    return whole.memo["above"]
+def shares_from(weights: Floats, totals: Floats) -> Floats:
+    """1 − F and 1 − L: the shares of people, and of the total, from each of some ascending values
+    upwards, and then zero.
+    """
+    above = np.zeros((2, len(weights) + 1))
+    for row, terms in zip(above, (weights, totals), strict=True):
+        row[:-1] = terms[::-1].cumsum()[::-1]
+    np.maximum(above[0], 0, out=above[0])  # a replicate's negative weight can come last
+    return ratio(above, above[:, :1])
+
+
+def degree(people: Floats, total: Floats, alpha: float) -> Floats:
+    """Of poverty, from the shares of people and of the total that have strictly higher values."""
+    return people ** (alpha - 1) * total
 
 
 def _degrees(whole: Distribution, alpha: float) -> Floats:
-    people, total = _shares_above(whole)
-    return people ** (alpha - 1) * total
+    if "above" not in whole.memo:
+        shares = whole.sorted_shares
+        above = shares_from(shares, shares * whole.order.ascending)
+        whole.memo["above"] = above.take(whole.order.first_higher, axis=1)
+    people, total = whole.memo["above"]
+    return degree(people, total, alpha)
 
 
 def membership(values: Distribution, alpha: float) -> Floats:
@@ -36,19 +46,23 @@ def membership(values: Distribution, alpha: float) -> Floats:
 
 def solve_alpha(values: Distribution, headcount: float) -> float:
     """The α at which the national mean membership equals `headcount`; NaN if there is none."""
-    whole = values.nation
+    whole, key = values.nation, ("alpha", headcount)
+    if key not in whole.memo:
+        alpha = alpha_at(headcount, lambda alpha: float(whole.mean(_degrees(whole, alpha))[0]))
+        whole.memo[key] = np.array([alpha])
+    return float(whole.memo[key][0])
+
+
+def alpha_at(headcount: float, mean_degree: Callable[[float], float]) -> float:
+    """The same, from the mean membership as a function of α."""
 
     def excess(log_alpha: float) -> float:
-        return float(whole.mean(_degrees(whole, np.exp(log_alpha)))[0] - headcount)
+        return mean_degree(np.exp(log_alpha)) - headcount
 
-    key = ("alpha", headcount)
-    if key not in whole.memo:
-        low, high = np.log(_ALPHA_RANGE)
-        solvable = headcount > 0 and excess(low) > 0 > excess(high)
-        whole.memo[key] = np.exp(
-            [scipy.optimize.brentq(excess, low, high, xtol=1e-13) if solvable else np.nan]
-        )
-    return float(whole.memo[key][0])
+    low, high = np.log(_ALPHA_RANGE)
+    if not (headcount > 0 and excess(low) > 0 > excess(high)):
+        return np.nan
+    return float(np.exp(scipy.optimize.brentq(excess, low, high, xtol=1e-13)))
 
 
 def deprivation_score(dimensions: list[Floats]) -> Floats:
