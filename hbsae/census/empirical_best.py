@@ -96,11 +96,7 @@ class Bootstrap:
             effects[0][0] = centred * sd / np.sqrt(self.shares @ centred**2)
         observed, _ = self.model.values(self.sample, effects, simulator.observed, rng)
         actual = replace(simulator, observed=observed, nations=self.nations)
-        pieces = (
-            units.piece(actual.population(units, self.model, effects, rng, index)[0])
-            for units in simulator.census.population(rng)
-        )
-        truth = assembled(pieces, simulator.census.rows)
+        truth = actual.truth(self.model, effects, rng, index)
         try:
             with np.errstate(divide="raise", over="raise", invalid="raise"):
                 draw, observed = self.refit(observed)

@@ -1,4 +1,7 @@
-"""The nation's median and fuzzy ranks from the survey, for a census of only part of the nation."""
+"""The nation's median and fuzzy ranks, where the units at hand are only part of the nation.
+
+They come from the survey if the census is partial, or from histograms of all the census's parts.
+"""
 
 from collections.abc import Mapping
 from dataclasses import dataclass, replace
@@ -6,16 +9,31 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from hbsae.arrays import Floats, Ints, ratio
+from hbsae.census.histogram import Bins, Histogram
 from hbsae.indicators import fuzzy
 from hbsae.indicators.catalogue import Indicator, People
 from hbsae.indicators.distribution import Distribution
+from hbsae.indicators.measures import shortfall
 from hbsae.seeds import stream
 from hbsae.survey.sample import Sample
 
 _REPLICATES = 200  # at most, of the survey's
 _KNOTS = 500  # at most; a degree of poverty is interpolated between them
 
-Curve = tuple[str, str]  # a fuzzy indicator's name, and "income" or "score"
+Curve = tuple[str, float | str | None, float | str | None, float | None]
+
+
+def _curve(indicator: Indicator, variable: str) -> Curve:
+    """All that the degrees of "income" or "score" depend on, so that indicators can share them."""
+    return variable, indicator.alpha, indicator.line, indicator.median_share
+
+
+@dataclass(frozen=True, eq=False)
+class _Knots:
+    ascending: Floats
+
+    def interpolate(self, values: Floats, at_knots: Floats) -> Floats:
+        return np.interp(values, self.ascending, at_knots)
 
 
 @dataclass(frozen=True, eq=False)
@@ -23,7 +41,7 @@ class Nation:
     """What people are compared with: a median, and the degrees of poverty at some values."""
 
     median: float
-    knots: dict[str, Floats]  # of "income" and "score"
+    knots: Mapping[str, _Knots | Bins]  # of "income" and "score"
     degrees: dict[Curve, Floats]
 
     def fixed(self, indicator: Indicator) -> Indicator:
@@ -36,23 +54,59 @@ class Nation:
         """(group, indicator)."""
         return np.column_stack(
             [
-                self.fixed(each)(people) if each.alpha is None else self._fuzzy(name, each, people)
-                for name, each in indicators.items()
+                self.fixed(each)(people) if each.alpha is None else self._fuzzy(each, people)
+                for each in indicators.values()
             ]
         )
 
-    def _fuzzy(self, name: str, indicator: Indicator, people: People) -> Floats:
-        degrees = [
-            np.interp(getattr(people, variable).values, knots, self.degrees[name, variable])
-            for variable, knots in self.knots.items()
-            if (name, variable) in self.degrees
-        ]
+    def _degrees(self, indicator: Indicator, variable: str, people: People) -> Floats:
+        """Kept with the values, for the other groupings and indicators."""
+        whole, curve = getattr(people, variable).pooled, _curve(indicator, variable)
+        if (self, curve) not in whole.memo:
+            knots = self.knots[variable]
+            whole.memo[self, curve] = knots.interpolate(whole.values, self.degrees[curve])
+        return whole.memo[self, curve]
+
+    def _fuzzy(self, indicator: Indicator, people: People) -> Floats:
+        degrees = [self._degrees(indicator, name, people) for name in indicator.ranked_by]
         if len(degrees) == 1:
             return people.income.mean(degrees[0])
         manifest, latent = (people.income.mean(f(*degrees)) for f in (np.minimum, np.maximum))
         if indicator.kind == "manifest-latent-ratio":
             return ratio(manifest, latent)
         return manifest if indicator.kind == "manifest-deprivation" else latent
+
+
+def from_histograms(
+    histograms: Mapping[str, Histogram],
+    poor: Mapping[float | str, float],
+    indicators: Mapping[str, Indicator],
+) -> Nation:
+    """Of "income" and any "score". `poor` has the weight below each absolute line of an α."""
+    income = histograms["income"].distribution
+    median = float(income.quantile(0.5)[0])
+
+    def headcount(indicator: Indicator) -> float:
+        if indicator.line is not None:
+            return poor[indicator.line] / income.size[0]
+        assert indicator.median_share is not None
+        line = np.array(indicator.median_share * median)
+        return float(income.mean(shortfall(income.values, line, 0))[0])
+
+    def degrees(indicator: Indicator, histogram: Histogram) -> Floats:
+        alpha = indicator.alpha
+        if isinstance(alpha, str):
+            alpha = fuzzy.alpha_at(headcount(indicator), histogram.mean_degree)
+        assert alpha is not None
+        return histogram.degrees(alpha).astype(np.float32)  # every draw's are held at once
+
+    curves = {
+        _curve(each, variable): degrees(each, histograms[variable])
+        for each in indicators.values()
+        if each.alpha is not None
+        for variable in each.ranked_by
+    }
+    return Nation(median, {name: each.bins for name, each in histograms.items()}, curves)
 
 
 def from_survey(
@@ -69,15 +123,15 @@ def from_survey(
     income, median = people.income, float(people.income.quantile(0.5)[0])
     variables = {"income": income} | ({"score": people.score} if people.score else {})
     rows = {name: _knot_rows(each) for name, each in variables.items()}
-    knots = {name: each.values[rows[name]] for name, each in variables.items()}
+    knots = {name: _Knots(each.values[rows[name]]) for name, each in variables.items()}
     below = (income.values <= median) * 1.0
 
     def degrees(people: People) -> dict[Curve, Floats]:
         return {
-            (name, variable): fuzzy.membership(getattr(people, variable), alpha)[rows[variable]]
-            for name, each in indicators.items()
+            _curve(each, name): fuzzy.membership(getattr(people, name), alpha)[rows[name]]
+            for each in indicators.values()
             if each.alpha is not None
-            for variable, alpha in each.alphas(people).items()
+            for name, alpha in each.alphas(people).items()
         }
 
     # A survey with `replicates = 0` still has a design to draw them from.

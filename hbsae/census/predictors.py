@@ -11,6 +11,7 @@ from hbsae.arrays import Floats, Ints
 from hbsae.census import coverage, frames, parts
 from hbsae.census.empirical_best import Bootstrap, EmpiricalBest, mean_and_variance
 from hbsae.census.generation import Simulated, Simulator
+from hbsae.census.histogram import Bins
 from hbsae.census.nation import Nation, from_survey
 from hbsae.census.parts import store_for
 from hbsae.census.plans import Fitted, Plan
@@ -18,6 +19,7 @@ from hbsae.census.population import Population
 from hbsae.census.refits import refit_warnings
 from hbsae.census.resolution import Resolution
 from hbsae.census.subsampling import Census, Resample, Subsample
+from hbsae.census.two_passes import TwoPasses, fits_histograms, spanning_rows
 from hbsae.components.unit_data import UnitData
 from hbsae.doubts import Doubt
 from hbsae.errors import listing
@@ -98,12 +100,18 @@ class Predictor:
         national = any(each.national for each in self.indicators.values())
         return coverage.why_partial(self.data, self.population) if national else None
 
-    def _needs_everyone(self, grouped: bool) -> bool:
+    def _compares_parts(self, grouped: bool) -> bool:
+        """Whether an indicator compares units that may lie in different parts of the census."""
         jointly = (
             (each.national and not self._why_partial) or (grouped and not each.additive)
             for each in self.indicators.values()
         )
         return self.method != "fast-eb" and any(jointly)
+
+    def _needs_everyone(self, grouped: bool, work: int) -> bool:
+        """Whether the census is generated in one piece: it is small, or histograms will not do."""
+        streams = not grouped or all(map(fits_histograms, self.indicators.values()))
+        return self._compares_parts(grouped) and (work <= parts.HELD_ROWS or not streams)
 
     def _check_size(self, population: Population, work: int) -> None:
         grouped = bool(population.grouping_ids)
@@ -112,13 +120,13 @@ class Predictor:
         )
         check_stored(self.options["simulations"], cells, "Lower `simulations`.")
         check_stored(self.options["bootstrap"] or 0, 2 * cells, "Lower `bootstrap`.")
-        if self._needs_everyone(grouped):
+        if self._needs_everyone(grouped, work):
             for_rows = 16.0 * (len(self.data.design.terms) + 8) * float(population.rows.sum())
             check_memory(
                 for_rows + work * _VALUE_BYTES * cores(self.workers),
-                f"Generating all {population.sizes.sum():,.0f} units at once, as relative lines, "
-                "fuzzy indices, and inequality within `groups` require,",
-                "Use method = 'fast-eb', or give an absolute `line` and leave out the others.",
+                f"Generating all {population.sizes.sum():,.0f} units at once",
+                "Use method = 'fast-eb', or fewer `workers`. A large census needs that only within "
+                "`groups`, for a function of your own or a median gap whose line is a column.",
             )
 
     def _predict(self, frame: frames.Frame) -> Predicted:
@@ -128,7 +136,7 @@ class Predictor:
         count = len(data.responses) if any(i.uses_score for i in self.indicators.values()) else 1
         observed = np.array([response.values for response in data.responses[:count]])
         estimated, possible = self._nations()
-        simulator = Simulator(self._census(frame), self.indicators, observed, possible)
+        simulator = self._simulator(frame, observed, possible)
         plan, simulations = self.fitted.plan(frame, count), self.options["simulations"]
         if count == 2:
             of_effects, of_errors = plan.correlations
@@ -167,18 +175,33 @@ class Predictor:
         self.result.figures["national_median"] = {"estimate": estimate.median, "sd": spread}
         return [estimate], possible
 
-    def _census(self, frame: frames.Frame) -> Census:
-        if self.method != "fast-eb":
-            census = Census(frame.parts, len(frame.people))
-            census = census.whole() if self._needs_everyone(len(frame.reporting) > 1) else census
-            if self.population is not None and self.population.counts_name is not None:
-                most = max(census.sections)  # which is known only now that the cells are read
-                check_memory(
-                    most * _VALUE_BYTES * cores(self.workers),
-                    f"Generating {most:,} values at once for the cells of {self.population.name}",
-                    "Use method = 'fast-eb', or fewer `workers`.",
-                )
-            return census
+    def _simulator(self, frame: frames.Frame, observed: Floats, nations: list[Nation]) -> Simulator:
+        if self.method == "fast-eb":
+            return Simulator(self._subsample(frame), self.indicators, observed, nations)
+        census, grouped = Census(frame.parts, len(frame.people)), len(frame.reporting) > 1
+        if self._needs_everyone(grouped, sum(census.sections)):
+            census = census.whole()
+        if self.population is not None and self.population.counts_name is not None:
+            most = max(census.sections)  # which is known only now that the cells are read
+            check_memory(
+                most * _VALUE_BYTES * cores(self.workers),
+                f"Generating {most:,} values at once for the cells of {self.population.name}",
+                "Use method = 'fast-eb', or fewer `workers`.",
+            )
+        if len(census.parts) == 1 or not self._compares_parts(grouped):
+            return Simulator(census, self.indicators, observed, nations)
+        spanning: Ints = np.zeros(0, np.intp)
+        if grouped and not all(each.additive for each in self.indicators.values()):
+            spanning = spanning_rows(census.parts, self.workers)
+        if not len(spanning) and not self._compares_parts(grouped=False):
+            return Simulator(census, self.indicators, observed, nations)
+        responses = {"income": self.data.responses[0]}
+        if any(each.uses_score for each in self.indicators.values()):
+            responses["score"] = self.data.responses[-1]
+        bins = {name: Bins.of(each.transform, each.values) for name, each in responses.items()}
+        return TwoPasses(census, self.indicators, observed, nations, bins=bins, spanning=spanning)
+
+    def _subsample(self, frame: frames.Frame) -> Census:
         nonlinear = [name for name, each in self.indicators.items() if _is_nonlinear(each)]
         sizes = self._subsample_sizes(frame, NONLINEAR_FLOOR if nonlinear else SUBSAMPLE_FLOOR)
         available = np.inf if self.population is None else self.population.sizes

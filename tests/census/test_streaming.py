@@ -183,6 +183,9 @@ def test_a_cluster_gives_the_same_results_even_if_a_worker_is_killed(on_disk, tm
         return [
             predicted("hb", indicators=LOCAL | {"most": fatal}, workers=workers).estimates(),
             predicted("eb", workers=workers).estimates(),
+            predicted("eb", CENSUS, LOCAL | FUZZY, workers, {"groups": "kind"})
+            .by("kind")
+            .estimates(),
             predicted_with_parts(workers=workers).estimates(),
             survey.direct(LOCAL, seed=1, workers=workers).estimates(),
             hbsae.simulate(draw, noisy, replicates=4, seed=1, workers=workers).records,
