@@ -8,15 +8,19 @@ import numpy as np
 
 from hbsae.arrays import Floats, ratio
 from hbsae.census.closed_form import closed_forms, has_closed_form
+from hbsae.census.expected_gini import expected_gini, has_expected_gini
 from hbsae.census.generation import Draw, Predictive, Simulated, Simulator
 from hbsae.census.nation import Nation
 from hbsae.census.parts import Part
+from hbsae.census.subsampling import SomeAreas
+from hbsae.census.unit_distribution import Altered
 from hbsae.census.units import Piece, Units, assembled
 from hbsae.indicators.catalogue import Indicator
 from hbsae.parallel import Workers, batches, run_tasks
 from hbsae.seeds import stream
 
 INNER_SIMULATIONS = 25  # within a bootstrap replicate; the MSE is corrected for their noise
+_EXPECTED_GINI_FROM = 100_000  # units in a census; a smaller one is quick to simulate
 
 
 def mean_and_variance(values: Floats) -> tuple[Floats, Floats]:
@@ -51,14 +55,45 @@ class EmpiricalBest:
             columns = {name: (v, np.zeros_like(v)) for name, v in zip(known, exact, strict=True)}
         simulated = None
         if rest := {n: each for n, each in simulator.indicators.items() if n not in columns}:
-            source = partial(_always, draw)
-            simulated = replace(simulator, indicators=rest).run(
-                source, seed, self.simulations, workers, show
-            )
+            of_rest = replace(self, simulator=replace(simulator, indicators=rest))
+            simulated = of_rest._simulated(draw, seed, workers, show)
             mean, variance = mean_and_variance(simulated.values)
             columns |= {name: (mean[:, k], variance[:, k]) for k, name in enumerate(rest)}
         estimate, variance = np.transpose([columns[n] for n in simulator.indicators], (1, 2, 0))
         return estimate, variance, simulated
+
+    def _simulated(self, draw: Draw, seed: int, workers: Workers, show: bool) -> Simulated:
+        """Where an area's Gini is known without simulating, it is the same in every draw."""
+        simulator, count, source = self.simulator, self.simulations, partial(_always, draw)
+        census, predictive = simulator.census, draw.predictives[0]
+        if not (self._only_ginis and has_expected_gini(predictive)):
+            return simulator.run(source, seed, count, workers, show)
+        work = partial(_expected_gini, predictive, count)
+        pieces = list(run_tasks(work, census.parts, workers, "Predicting", show, threads=True))
+        known = assembled(pieces, census.rows)
+        unknown = np.isnan(known[:, 0])
+        simulated = Simulated(
+            np.empty((count, census.rows, len(simulator.indicators))), Altered(), 0
+        )
+        if unknown.any():
+            parts = [
+                p for p, own in zip(census.parts, pieces, strict=True) if unknown[own.rows].any()
+            ]
+            others = census if unknown.all() else SomeAreas(parts, census.rows, unknown)
+            simulated = replace(simulator, census=others).run(source, seed, count, workers, show)
+        simulated.values[:, ~unknown] = known[~unknown]
+        return simulated
+
+    @property
+    def _only_ginis(self) -> bool:
+        """Of a large census. If it is generated for another indicator, a Gini adds little."""
+        kinds = {each.kind for each in self.simulator.indicators.values()}
+        large = sum(self.simulator.census.sections) >= _EXPECTED_GINI_FROM
+        return self.closed_form and large and kinds == {"gini"}
+
+
+def _expected_gini(predictive: Predictive, simulations: int, part: Part) -> Piece:
+    return expected_gini(predictive, simulations, part.load())
 
 
 def _in_closed_form(

@@ -153,7 +153,7 @@ class Predictor:
             draw = plan.source(0, stream(seed, "estimates"))
             estimate, _, simulated = best.predict(draw, seed, self.workers, self.progress)
             mse, errors = self._mse(frame, best, plan, possible)
-        if simulated is not None:
+        if simulated is not None and simulated.generated:
             _describe(simulated, data.responses[0].transform.name, frame, result)
         sd, ends = np.sqrt(mse) + 0 * estimate, np.cumsum([len(t.areas) for t in direct.values()])
         for (name, table), end in zip(direct.items(), ends, strict=True):

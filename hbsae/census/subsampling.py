@@ -6,7 +6,7 @@ from itertools import repeat
 
 import numpy as np
 
-from hbsae.arrays import Ints
+from hbsae.arrays import Ints, Mask
 from hbsae.census.parts import Part
 from hbsae.census.units import Units, joined
 
@@ -45,6 +45,18 @@ class Census:
     def whole(self) -> "Census":
         """In one part, for indicators that need everyone at once."""
         return replace(self, parts=held(joined([part.load() for part in self.parts])))
+
+
+@dataclass(frozen=True, eq=False)
+class SomeAreas(Census):
+    """Only the units of the `wanted` areas are generated. Each part must have some."""
+
+    wanted: Mask
+
+    def generated(self, section: int, rngs: Rngs) -> Iterator[Units]:
+        units = self.parts[section].load()
+        rows = np.flatnonzero(self.wanted[units.groupings[0].codes])
+        return repeat(units.take(rows, units.weights[rows]), len(rngs))
 
 
 @dataclass(frozen=True, eq=False)
