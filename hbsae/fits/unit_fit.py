@@ -164,13 +164,15 @@ class UnitFit(Bayesian[UnitPPP]):
             misfits = fit_misfits(data, fitted.describe(), options, self.method)
         if population is not None and population.of_means:
             misfits = for_area_means(misfits)
-        draws = options["simulations"] if self.posterior else 1
-        surveys = ReplicatedSurveys.of(data, fitted, indicators, draws, options["seed"])
         reported = predicted.reported[AREAS]
         position = reported.direct.areas.match(data.areas)[0]
         sd = np.where(position[:, None] >= 0, reported.sd[position], np.nan)
         # Area effects absorb those of clusters, so the direct estimates cannot show that harm.
         unseen = [Doubt(str(each), each.check) for each in misfits if each.check == CLUSTERS]
+        if np.isnan(sd).all():  # harm is measured in sds, and bootstrap = 0 gives none
+            return unseen
+        draws = options["simulations"] if self.posterior else 1
+        surveys = ReplicatedSurveys.of(data, fitted, indicators, draws, options["seed"])
         return unseen + indicator_doubts(data, surveys, list(indicators), sd, misfits)
 
     @property
