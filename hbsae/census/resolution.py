@@ -11,6 +11,7 @@ from hbsae.census.population import Population
 from hbsae.census.units import FEW, ONE_BY_ONE, Units
 from hbsae.errors import SpecError, listing
 from hbsae.indicators.catalogue import FGT_POWERS, Indicator
+from hbsae.limits import MAX_CENSUS_CELLS
 
 AFFORDABLE = 2_000_000  # units in a census, up to which no indicator is approximated
 _AFFORDABLE_WITH_SCORES = 20_000_000  # bins cannot hold two variables, so beyond this we refuse
@@ -37,7 +38,13 @@ class Resolution:
         """`fixed_nation` says that the survey gives the median, and `subsampled` means fast EB."""
         if population.counts_name is None:
             return cls()
-        units = population.sizes.sum()
+        units, cells = population.sizes.sum(), population.rows.sum()
+        if cells > MAX_CENSUS_CELLS and not subsampled:
+            raise SpecError(
+                f"{population.name} has {cells:,.0f} cells, and the limit is {MAX_CENSUS_CELLS:,}. "
+                "Add up the counts of rows that agree in the model's covariates, or use method = "
+                "'fast-eb'."
+            )
         if scored := [name for name, each in indicators.items() if each.uses_score]:
             if units > _AFFORDABLE_WITH_SCORES and not subsampled:
                 raise SpecError(

@@ -258,6 +258,15 @@ def test_counts_that_cannot_be_meant_are_refused():
         hbsae.Population(cells, area="area", counts="n", weights="N")
 
 
+def test_too_many_cells_are_refused_before_they_are_sorted(monkeypatch):
+    monkeypatch.setattr("hbsae.census.resolution.MAX_CENSUS_CELLS", 479)
+    population = hbsae.Population(cells_of(9, smallest=1), area="area", counts="n")
+    assert len(fitted("fast-eb").predict(population, bootstrap=0).estimates()) == 12
+    monkeypatch.delattr("hbsae.census.frames.population_frame")
+    with pytest.raises(hbsae.SpecError, match="has 480 cells, and the limit is 479"):
+        fitted("eb").predict(population)
+
+
 def test_a_spec_takes_counts(tmp_path):
     cells = cells_of(10**6)
     cells.to_csv(tmp_path / "cells.csv", index=False)
