@@ -16,6 +16,7 @@ from hbsae.census.nation import Nation
 from hbsae.census.subsampling import Census
 from hbsae.census.unit_distribution import Altered, Conditional, Shape
 from hbsae.census.units import Cells, Piece, Units, assembled
+from hbsae.components.mixture import Mixture
 from hbsae.components.transforms import Transform
 from hbsae.indicators.catalogue import FGT_POWERS, Indicator, People, evaluate
 from hbsae.parallel import Workers, run_tasks
@@ -122,18 +123,24 @@ class Draw:
         units = units.repeated(np.r_[single, points.row], np.r_[units.weights[single], weights])
         return units, np.r_[values[0, single], points.value][None], altered + changed
 
+    def _suits_single_precision(self, units: Units) -> bool:
+        """Not if sampled units keep their values, which must not be rounded across a line."""
+        first = self.predictives[0]
+        return (
+            len(self.predictives) == 1
+            and first.transform.suits_single_precision
+            and (first.error_shape is np.asarray or isinstance(first.error_shape, Mixture))
+            and len(units) >= _SINGLE_FROM
+            and not len(units.keeping)
+        )
+
     def _values(
         self, units: Units, effects: list[list[Floats]], observed: Floats, rng: np.random.Generator
     ) -> tuple[Floats, Altered, Conditional]:
         """Also the last variable's distribution."""
-        altered, first = Altered(), self.predictives[0]
-        plain = (
-            len(self.predictives) == 1
-            and first.error_shape is np.asarray
-            and not len(units.keeping)
-        )
+        altered = Altered()
         normals: Floats
-        if plain and first.transform.suits_single_precision and len(units) >= _SINGLE_FROM:
+        if self._suits_single_precision(units):
             normals = single_normals(len(units), rng)[None]
         else:
             normals = rng.standard_normal((len(self.predictives), len(units)))

@@ -59,9 +59,11 @@ class Conditional:
         t += units.by_unit(self.location.astype(normals.dtype))
         if self.cluster_sd:
             t += rng.normal(0, self.cluster_sd, len(t))
-        y, without_inverse = self.transform.inverse(t)
+        # In single precision a heavy tail can overflow, and the ceiling then takes its place.
+        with np.errstate(over="ignore" if self.ceiling < np.inf else None):
+            y, without_inverse = self.transform.inverse(t)
         if self.nonzero is not None:
-            y *= self.nonzero.values(units, rng.standard_normal(len(y)), rng)[0]
+            y[self.nonzero.values(units, rng.standard_normal(len(y)), rng)[0] == 0] = 0
         return self._limited(y, without_inverse, np.count_nonzero)
 
     def of_several(self, t: Floats, counts: Ints) -> tuple[Floats, Altered]:

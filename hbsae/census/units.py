@@ -35,9 +35,14 @@ class Cells:
         """For a model to keep what it has worked out of these cells, from one draw to the next."""
         return {}
 
+    @cached
+    def effect_by_kind(self) -> Ints:
+        """(kind of effect, cell), in which an index is quicker to follow."""
+        return np.ascontiguousarray(self.effect.T)
+
     def total(self, by_kind: Sequence[Floats]) -> Floats:
         """Each cell's sum over the kinds of effect, each of which has its own index."""
-        pairs = zip(by_kind, self.effect.T, strict=True)
+        pairs = zip(by_kind, self.effect_by_kind, strict=True)
         return reduce(np.add, (values.take(index, mode="clip") for values, index in pairs))
 
     def take(self, rows: Ints) -> "Cells":

@@ -24,6 +24,8 @@ STEP_MEAN, STEP_SD = np.where(abs(STEPS) == 1, -5.0, -3.0), np.where(abs(STEPS) 
 # (component, step): the steps that lead from the middle to each component.
 PATHS = ((COMPONENTS[:, None] * STEPS > 0) & (abs(COMPONENTS[:, None]) >= abs(STEPS))) * 1.0
 _POINTS = 3 * np.sinh(np.linspace(-3.6, 3.6, 361))  # a grid of errors, for quantiles and integrals
+_REACH, _STEPS_AN_SD = 7, 256  # of a grid that holds every normal value in single precision
+_EVEN_NORMALS = np.linspace(-_REACH, _REACH, 2 * _REACH * _STEPS_AN_SD + 1)
 
 
 def weights_of(steps: Floats) -> Floats:
@@ -102,7 +104,18 @@ class Mixture:
     def __call__(self, normals: Floats) -> Floats:
         """From standard normal values to errors."""
         errors, standard = self._quantiles
-        return np.interp(normals, standard, errors)
+        if normals.dtype != np.float32:
+            return np.interp(normals, standard, errors)
+        # A census's many values: on an even grid, each finds its place without a search.
+        table = np.interp(_EVEN_NORMALS, standard, errors).astype(np.float32)
+        position = normals * _STEPS_AN_SD
+        position += _REACH * _STEPS_AN_SD
+        below = np.floor(position)
+        position -= below
+        index = below.astype(np.intp)
+        position *= np.diff(table).take(index, mode="clip")
+        position += table.take(index, mode="clip")
+        return position
 
     def normal_scores(self, errors: Floats) -> Floats:
         """The other way."""

@@ -48,7 +48,7 @@ class OnCensus:
 
     def terms(self, cells: Cells) -> tuple[Terms, Terms]:
         if self.name not in cells.memo:
-            levels = dict(zip(self.links, cells.effect.T, strict=True))
+            levels = dict(zip(self.links, cells.effect_by_kind, strict=True))
             rows = Rows(cells.design, cells.variance_design, levels)
             cells.memo[self.name] = Terms(self.effects, rows), Terms(self.spread, rows)
         return cells.memo[self.name]
@@ -63,7 +63,7 @@ class _Drawn(Predictive):
     def given(self, cells: Cells, effects: list[Floats], rng: np.random.Generator) -> Conditional:
         source, (of_mean, of_log_sd) = self.source, self.source.terms(cells)
         of_clusters, own_sd = self._cluster_effects(cells, rng)
-        location = self.regression(cells) + effects[0][cells.effect[:, 0]]
+        location = self.regression(cells) + effects[0].take(cells.effect_by_kind[0], mode="clip")
         location += of_mean(self.draw) + of_clusters
         scale = np.asarray(self.error_sd(cells) * np.exp(of_log_sd(self.draw)))
         if own_sd and source.errors == "normal":
@@ -89,13 +89,13 @@ class _Drawn(Predictive):
         link, sd = links[CLUSTER], float(np.hypot(draw["cluster_sd"][0], of_weights))
         if link.labels is None:
             return 0.0, sd
-        index = cells.effect[:, list(links).index(CLUSTER)]
+        index = cells.effect_by_kind[list(links).index(CLUSTER)]
         first, last = index.min(), index.max()
         normals = rng.standard_normal(last - first + 1)
         here = (link.place >= first) & (link.place <= last)
         values, sampled = sd * normals, link.place[here] - first
         values[sampled] = draw["u_cluster"][here] + of_weights * normals[sampled]
-        return values[index - first], 0.0
+        return values.take(index - first, mode="clip"), 0.0
 
 
 @dataclass(frozen=True, eq=False)

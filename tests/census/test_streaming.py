@@ -15,6 +15,7 @@ from pandas.testing import assert_frame_equal
 from scipy import stats
 
 import hbsae
+from hbsae.components.mixture import Mixture, weights_of
 from hbsae.indicators.distribution import Groups, Order
 from hbsae.parallel import run_tasks
 from hbsae.seeds import single_normals
@@ -125,6 +126,21 @@ def test_single_precision_changes_nothing_beyond_monte_carlo_error():
     sds = fit.parameters().set_index("quantity")["estimate"]
     assert_allclose(values["own"], values["mean"], rtol=4 * sds["area_sd"] / np.sqrt(200))
     assert_allclose(values["gini"], 2 * stats.norm.cdf(sds["unit_sd"] / 2**0.5) - 1, atol=0.002)
+
+
+def test_mixture_errors_are_the_same_in_single_precision():
+    mixture = Mixture(weights_of(np.array([-1.0, -1, -2, -1, -1, -3, -2, -2, -2, -2])))
+    normals = np.linspace(-6.7, 6.7, 10_001, dtype=np.float32)
+    assert mixture(normals).dtype == np.float32
+    assert_allclose(mixture(normals), mixture(normals.astype(float)), rtol=2e-4, atol=2e-5)
+
+
+def test_a_model_with_parts_gives_the_same_in_single_precision(monkeypatch):
+    double = predicted_with_parts().estimates()
+    monkeypatch.setattr("hbsae.census.generation._SINGLE_FROM", 0)
+    single = predicted_with_parts().estimates()
+    gaps = np.abs((single["estimate"] - double["estimate"]) / double["sd"])
+    assert 0 < gaps.max() < 4 * (2 / 60) ** 0.5
 
 
 def test_only_the_needed_columns_are_read(tmp_path):
