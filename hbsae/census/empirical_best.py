@@ -9,9 +9,10 @@ import numpy as np
 from hbsae.arrays import Floats, ratio
 from hbsae.census.closed_form import closed_forms, has_closed_form
 from hbsae.census.expected_gini import expected_gini, has_expected_gini
-from hbsae.census.generation import Draw, Predictive, Simulated, Simulator
+from hbsae.census.generation import Draw, Predictive
 from hbsae.census.nation import Nation
 from hbsae.census.parts import Part
+from hbsae.census.simulation import Simulated, Simulator
 from hbsae.census.subsampling import SomeAreas
 from hbsae.census.unit_distribution import Altered
 from hbsae.census.units import Piece, Units, assembled

@@ -10,7 +10,6 @@ import pandas as pd
 from hbsae.arrays import Floats, Ints
 from hbsae.census import coverage, frames, parts
 from hbsae.census.empirical_best import Bootstrap, EmpiricalBest, mean_and_variance
-from hbsae.census.generation import Simulated, Simulator
 from hbsae.census.histogram import Bins
 from hbsae.census.nation import Nation, from_survey
 from hbsae.census.parts import store_for
@@ -18,6 +17,7 @@ from hbsae.census.plans import Fitted, Plan
 from hbsae.census.population import Population
 from hbsae.census.refits import refit_warnings
 from hbsae.census.resolution import Resolution
+from hbsae.census.simulation import Simulated, Simulator
 from hbsae.census.subsampling import Census, Resample, Subsample
 from hbsae.census.two_passes import TwoPasses, fits_histograms, spanning_rows
 from hbsae.components.unit_data import UnitData

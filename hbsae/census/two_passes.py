@@ -15,10 +15,11 @@ from typing import Any, TypeVar
 import numpy as np
 
 from hbsae.arrays import Floats, Ints, ratio
-from hbsae.census.generation import Draw, ParameterSource, Simulated, Simulator
+from hbsae.census.generation import Draw, ParameterSource
 from hbsae.census.histogram import HISTOGRAM_BYTES, Bins, Histogram
 from hbsae.census.nation import Nation, from_histograms
 from hbsae.census.parts import Part
+from hbsae.census.simulation import Simulated, Simulator
 from hbsae.census.units import Units
 from hbsae.indicators.catalogue import Indicator, People
 from hbsae.indicators.measures import shortfall

@@ -9,7 +9,8 @@ from scipy import stats
 from scipy.special import expit
 
 from hbsae.census.binning import binned
-from hbsae.census.generation import Draw, Predictive, RandomEffect, Simulator
+from hbsae.census.generation import Draw, Predictive, RandomEffect
+from hbsae.census.simulation import Simulator
 from hbsae.census.subsampling import Census, held
 from hbsae.census.unit_distribution import POSITIVE, Conditional, logistic
 from hbsae.census.units import ONE_BY_ONE, Cells, Units

@@ -9,9 +9,9 @@ from pandas.testing import assert_frame_equal
 
 import hbsae
 from hbsae.census import predictors
-from hbsae.census.generation import Simulator
 from hbsae.census.histogram import Bins, Histogram
 from hbsae.census.nation import from_histograms
+from hbsae.census.simulation import Simulator
 from hbsae.census.subsampling import Census
 from hbsae.census.two_passes import TwoPasses
 from hbsae.census.units import joined
@@ -194,7 +194,7 @@ def test_workers_row_order_and_units_change_nothing(streamed, monkeypatch):
     shuffled = CENSUS.sample(frac=1, random_state=1)
     assert_frame_equal(by_kind(census=shuffled, workers=3), expected, check_exact=True)
     assert_frame_equal(by_kind(sample=SAMPLE.assign(y=SAMPLE["y"] * 777)), expected, rtol=1e-6)
-    monkeypatch.setattr("hbsae.census.generation._VALUES_AN_EFFECT", 300)  # four sections at once
+    monkeypatch.setattr("hbsae.census.simulation._VALUES_AN_EFFECT", 300)  # four sections at once
     monkeypatch.setattr("hbsae.census.two_passes._HELD_BYTES", 0)  # and one draw at a time
     assert_frame_equal(by_kind(), expected, rtol=1e-10)
 
