@@ -16,7 +16,7 @@ from hbsae.census.parts import store_for
 from hbsae.census.plans import Fitted, Plan
 from hbsae.census.population import Population
 from hbsae.census.refits import refit_warnings
-from hbsae.census.resolution import Resolution
+from hbsae.census.resolution import AFFORDABLE, Resolution
 from hbsae.census.simulation import Simulated, Simulator
 from hbsae.census.subsampling import Census, Resample, Subsample
 from hbsae.census.two_passes import TwoPasses, fits_histograms, spanning_rows
@@ -111,7 +111,7 @@ class Predictor:
     def _needs_everyone(self, grouped: bool, work: int) -> bool:
         """Whether the census is generated in one piece: it is small, or histograms will not do."""
         streams = not grouped or all(map(fits_histograms, self.indicators.values()))
-        return self._compares_parts(grouped) and (work <= parts.HELD_ROWS or not streams)
+        return self._compares_parts(grouped) and (work <= AFFORDABLE or not streams)
 
     def _check_size(self, population: Population, work: int) -> None:
         grouped = bool(population.grouping_ids)

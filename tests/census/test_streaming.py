@@ -32,6 +32,7 @@ def on_disk(monkeypatch):
     """Five parts, read in several batches."""
     monkeypatch.setattr("hbsae.census.parts.PART_ROWS", 500)
     monkeypatch.setattr("hbsae.census.parts.HELD_ROWS", 1000)
+    monkeypatch.setattr("hbsae.census.predictors.AFFORDABLE", 1000)
     monkeypatch.setattr("hbsae.tables.read.BATCH_ROWS", 700)
     monkeypatch.setattr("hbsae.tables.delimited._BLOCK_BYTES", 20_000)
 
@@ -164,7 +165,7 @@ def test_a_bad_row_is_named_by_its_place_in_the_file(on_disk):
         predicted("eb", where={"scratch": "/no/such/folder"})
 
 
-def test_a_census_too_large_to_rank_is_refused_before_it_is_read(monkeypatch):
+def test_a_census_too_large_to_rank_at_once_is_refused_before_it_is_read(monkeypatch):
     monkeypatch.setattr("hbsae.limits._ALWAYS_FITS", 0)
     monkeypatch.setattr("hbsae.limits.available_memory", lambda: 600_000)
     with pytest.raises(hbsae.SpecError, match=r"at once.*method = 'fast-eb'"):

@@ -105,6 +105,7 @@ def streamed(monkeypatch):
     """In parts of five areas, none of which may be joined."""
     monkeypatch.setattr("hbsae.census.parts.PART_ROWS", 2000)
     monkeypatch.setattr("hbsae.census.parts.HELD_ROWS", 1000)
+    monkeypatch.setattr(predictors, "AFFORDABLE", 0)
     monkeypatch.delattr(Census, "whole")
 
 
@@ -202,5 +203,6 @@ def test_workers_row_order_and_units_change_nothing(streamed, monkeypatch):
 def test_a_function_of_ones_own_gets_the_units_of_a_group_themselves(monkeypatch):
     monkeypatch.setattr("hbsae.census.parts.PART_ROWS", 2000)
     monkeypatch.setattr("hbsae.census.parts.HELD_ROWS", 1000)
+    monkeypatch.setattr(predictors, "AFFORDABLE", 0)
     result = predicted("hb", {"units": lambda y, w: len(y)}, groups="kind").by("kind")
     assert_allclose(result.estimates()["estimate"], CENSUS.groupby("kind").size())
