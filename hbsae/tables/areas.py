@@ -2,18 +2,21 @@
 
 import re
 import unicodedata
-from collections.abc import Iterable, Mapping
+from collections.abc import Callable, Iterable, Mapping
 from dataclasses import dataclass, field, replace
 from functools import cached_property
 from typing import Any
 
 import numpy as np
 import pandas as pd
+import pyarrow as pa
+import pyarrow.compute as pc
 from numpy.typing import NDArray
 
 from hbsae.arrays import Ints
 from hbsae.doubts import Doubt
 from hbsae.errors import DataError, SpecError, counted, listing, nearest
+from hbsae.tables.id_index import IdIndex, KeyArray
 from hbsae.tables.numbers import ERROR_CELL
 from hbsae.tables.periods import Periods
 from hbsae.tables.table import Table, factorized
@@ -21,6 +24,7 @@ from hbsae.tables.value_labels import ValueLabels
 
 Key = tuple[str, ...]
 _EXPONENT = re.compile(r"\d(\.\d+)?e\+(0\d|1[0-4])|\d\.\d+E([7-9]|1[0-4])")  # as R and Spark write
+_PLAIN = r"^[\w/-]+( [\w/-]+)*$"  # such an id is its own key; to Arrow, \w is only ASCII
 
 
 def id_key(value: object) -> str:
@@ -40,8 +44,38 @@ def unpadded(key: str) -> str:
     return re.sub(r"^0+(?=\d)", "", key)
 
 
-def _loose_key(key: Key) -> Key:
-    return tuple(unpadded(plain_spaces(part)).casefold() for part in key)
+def key_array(ids: pd.Series) -> KeyArray:
+    """The `id_key` of each of many ids, which have been through `integers_or_text`."""
+    if pd.api.types.is_integer_dtype(ids):
+        return ids.to_numpy()
+    texts = pc.fill_null(pa.array(ids, pa.large_string()), "nan")
+    return _as_keys(texts, texts, id_key)
+
+
+def key_texts(keys: KeyArray) -> pd.Series:
+    """As integers, or as texts again."""
+    return pd.Series(keys) if keys.dtype.kind != "S" else _arrow_texts(keys).to_pandas()
+
+
+def _arrow_texts(keys: KeyArray) -> Any:
+    return pa.array(keys.astype(object), pa.large_binary()).cast(pa.large_string())
+
+
+def _loose_keys(keys: KeyArray) -> KeyArray:
+    """Without leading zeros, odd spacing or case."""
+    if keys.dtype.kind != "S":
+        return keys
+    texts = _arrow_texts(keys)
+    if_plain = pc.replace_substring_regex(pc.ascii_lower(texts), r"^0+(\d)", r"\1")
+    return _as_keys(texts, if_plain, lambda text: unpadded(plain_spaces(text)).casefold())
+
+
+def _as_keys(texts: Any, if_plain: Any, otherwise: Callable[[str], str]) -> KeyArray:
+    """Arrow has dealt with the plain texts, and Python takes the others one by one."""
+    keys = np.array(if_plain.cast(pa.large_binary()), object)
+    odd = pc.invert(pc.match_substring_regex(texts, _PLAIN))
+    keys[np.array(odd, bool)] = [otherwise(text).encode() for text in texts.filter(odd).to_pylist()]
+    return keys.astype("S")
 
 
 def distinct_ids(table: Table, name: str) -> tuple[Ints, pd.Series]:
@@ -103,7 +137,10 @@ class Areas:
             if categorical and (given := table.column(name).cat).ordered:
                 orders[name] = list(map(id_key, integers_or_text(pd.Series(given.categories))))
         areas = cls(frame, id_names, orders=orders, value_labels=table.value_labels)
-        repeated = pd.Series(areas.keys).duplicated() | pd.Series(areas.labels).duplicated()
+        repeated = pd.Series(areas.index.codes).duplicated()
+        texts = (keys for keys in areas.key_arrays if keys.dtype.kind == "S")
+        if any((np.strings.find(keys, b"/") >= 0).any() for keys in texts):  # as a/b, c and a, b/c
+            repeated |= pd.Series(areas.labels).duplicated()
         if repeated.any():
             each = "area" if time is None else f"area and period ('{time}')"
             raise DataError(
@@ -136,6 +173,14 @@ class Areas:
     @cached_property
     def keys(self) -> list[Key]:
         return keys_of(self.ids)
+
+    @cached_property
+    def key_arrays(self) -> list[KeyArray]:
+        return [key_array(self.ids[name]) for name in self.id_names]
+
+    @cached_property
+    def index(self) -> IdIndex:
+        return IdIndex(self.key_arrays)
 
     def over_time(self, column: str, name: str) -> "Areas":
         """With `column` as their period. `name` is their table's, for messages."""
@@ -219,21 +264,22 @@ class Areas:
         return Areas(self.ids.assign(**texts), self.id_names)
 
     def match_codes(self, others: "Areas") -> tuple[Ints, list[str]]:
-        position = self.find(others.keys)
+        position = self.index.find(others.key_arrays)
         if (position >= 0).all():
             return position, []
-        ours, theirs = (pd.Series([_loose_key(key) for key in a.keys]) for a in (self, others))
-        unique = {key: i for i, key in ours.drop_duplicates(keep=False).items()}
-        pairs = [
-            (j, unique[key])
-            for j, key in theirs.drop_duplicates(keep=False).items()
-            if key in unique and position[j] < 0
-        ]
-        for j, i in pairs:
-            position[j] = i
-        names = (f"'{others.labels[j]}' as '{self.labels[i]}'" for j, i in pairs)
+        own_keys, other_keys = (list(map(_loose_keys, a.key_arrays)) for a in (self, others))
+        ours = IdIndex(own_keys)
+        loose, rivalled = ours.find(other_keys), np.append(ours.repeated, True)
+        found = np.flatnonzero((position < 0) & ~rivalled[loose] & ~IdIndex(other_keys).repeated)
+        position[found] = loose[found]
+        pairs = zip(others.labels_at(found), self.labels_at(loose[found]), strict=True)
+        names = (f"'{theirs}' as '{own}'" for theirs, own in pairs)
         note = f"Ids that differ only in padding or case were matched: {listing(names, 5)}."
-        return position, [note] * bool(pairs)
+        return position, [note] * bool(len(found))
+
+    def labels_at(self, rows: Ints) -> NDArray[Any]:
+        """Some of the `labels`, without making them all."""
+        return Areas(self.ids.iloc[rows], self.id_names).labels
 
     def _check_labels(self, others: "Areas") -> None:
         """Ids are matched by their codes, so both files must mean the same by them."""

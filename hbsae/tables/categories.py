@@ -6,7 +6,7 @@ import numpy as np
 import pandas as pd
 
 from hbsae.arrays import Ints, Mask
-from hbsae.tables.areas import Areas, distinct_ids, id_key, unpadded
+from hbsae.tables.areas import Areas, distinct_ids, id_key, key_array, unpadded
 from hbsae.tables.table import Table, factorized, is_missing
 
 _CODE = r"[A-Z]{1,3}"
@@ -25,9 +25,7 @@ def label_codes(table: Table, columns: tuple[str, ...]) -> Ints:
     codes = []
     for name in columns:
         raw, labels = distinct_ids(table, name)
-        if not pd.api.types.is_integer_dtype(labels):
-            labels = pd.Index([id_key(label) for label in labels])
-        codes.append(pd.factorize(labels, sort=True)[0][raw])
+        codes.append(np.unique(key_array(labels), return_inverse=True)[1][raw])
     return codes[0] if len(codes) == 1 else combine(*codes)
 
 
@@ -81,7 +79,7 @@ def as_held(table: Table, column: str, category: str) -> str:
 def codes_in(groups: Areas, table: Table) -> Ints:
     """Each row's position among `groups`, or −1."""
     codes, found = group_rows(table, groups.id_names)
-    return groups.find(found.keys)[codes]
+    return groups.index.find(found.key_arrays)[codes]
 
 
 def lacks_id(table: Table, column: str) -> Mask:
