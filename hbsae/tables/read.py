@@ -38,10 +38,10 @@ from hbsae.tables.numbers import (
     without_signs,
 )
 from hbsae.tables.packages import PACKAGES, read_package
-from hbsae.tables.parquet import Parquet, is_parquet
+from hbsae.tables.parquet import Parquet, Share, is_parquet
 from hbsae.tables.rounded_ids import rounded_id_doubts
 from hbsae.tables.spellings import other_spellings, respelt
-from hbsae.tables.table import Table, folded, repeated_name
+from hbsae.tables.table import FileRows, Table, folded, repeated_name
 from hbsae.tables.value_labels import ValueLabels
 from hbsae.tables.workbooks import WORKBOOKS, read_sheet
 
@@ -67,6 +67,7 @@ class Scan:
         self._frame: pd.DataFrame | None = None
         self._text: Delimited | None = None
         self._parquet: Parquet | None = None
+        self._share: Share | None = None
         self._sheet: Any = None
         self._as_written, self._spellings = set[str](), dict[str, dict[str, str]]()
         labels, missing = dict[str, ValueLabels](), None
@@ -191,6 +192,37 @@ class Scan:
         scan._as_written = self._as_written | set(map(folded, columns))
         return scan
 
+    @property
+    def is_parquet(self) -> bool:
+        return self._parquet is not None
+
+    def shares(self) -> list[Share]:
+        """What can be read apart, by several workers at once. Only Parquet has any."""
+        with self._reading():
+            return self._parquet.shares(BATCH_ROWS) if self._parquet else []
+
+    def only(self, share: Share) -> Self:
+        """Of that share's rows, which keep their numbers. It starts without notes."""
+        scan = copy.copy(self)
+        scan._share, scan._notes, scan._flagged = share, [], set()
+        return scan
+
+    def sees(self, share: Share) -> bool:
+        return self._parquet is not None and self._parquet.sees(share)
+
+    @property
+    def findings(self) -> tuple[list[str], set[str]]:
+        """What the scan of a share hands back, for the `notes` of the whole."""
+        return self._notes, self._flagged
+
+    def include(self, notes: list[str], flagged: set[str]) -> None:
+        self._notes += [note for note in notes if note not in self._notes]
+        self._flagged |= flagged
+
+    @property
+    def files(self) -> FileRows | None:
+        return self._parquet.file_rows if self._parquet else None
+
     def _cleaned(self, table: Table) -> Table:
         changed: dict[str, pd.Series] = {}
         for name, column in table.frame.items():
@@ -205,15 +237,17 @@ class Scan:
     def batches(self, columns: Iterable[str], rows: int | None = 0) -> Iterator[Table]:
         """Tables of these columns, whose index counts on through the file. None gives one."""
         names = list(dict.fromkeys(map(self.heading.spelling, columns)))
-        positions, start = [self._positions[name] for name in names], 0
+        positions = [self._positions[name] for name in names]
+        start = self._share.start if self._share else 0
         rows = BATCH_ROWS if rows == 0 else rows
+        files = self.files if rows else None  # a whole table's rows may be numbered anew
         with self._reading():
             for table in self._tables(names, positions, rows) if names else ():
                 if self._texts_are_numbers:
                     table = self._with_marked_numbers(table)
                 table.frame.index = pd.RangeIndex(start, start := start + len(table))
                 if len(table):
-                    yield self._cleaned(table)
+                    yield replace(self._cleaned(table), files=files)
         if start == 0:
             raise DataError(f"There are no rows in {self.name}. Check that it is the right table.")
 
@@ -229,7 +263,7 @@ class Scan:
         elif self._sheet is not None:
             yield self._typed(self._sheet.select(positions), names)
         elif self._parquet is not None:
-            for table in _gathered(self._parquet.chunks(positions), rows):
+            for table in _gathered(self._parquet.chunks(positions, self._share), rows):
                 yield Table(self._parquet.frame(table).set_axis(names, axis=1), self.name)
 
     @cached_property

@@ -2,9 +2,10 @@
 
 import re
 import unicodedata
+from bisect import bisect_right
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field, replace
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -21,6 +22,8 @@ _TRUTH = {"true": 1, "1": 1, "yes": 1, "false": 0, "0": 0, "no": 0}
 
 # A number with separators, or with a unit, a sign or a flag of any kind.
 MARKED_NUMBER = r"([A-Z]{2,3} ?[$ ]|R\$|[^\w]{0,4})\d[\d.,' ]*\D{0,8}"
+
+LISTED_ROWS = 10  # in a message
 
 Columns = str | Sequence[str]
 
@@ -72,6 +75,26 @@ def _ambiguous(column: pd.Series) -> pd.Series:
     return marked if marked.str.match(AMBIGUOUS).all() else marked[:0]
 
 
+class FileRows(NamedTuple):
+    """Where each file of a folder starts, among the rows of them all."""
+
+    starts: list[int]
+    names: list[str]
+
+    def place(self, row: int) -> str:
+        file = bisect_right(self.starts, row) - 1
+        return f"row {row - self.starts[file] + 1} of '{self.names[file]}'"
+
+
+def named_rows(first: Ints, count: int, files: FileRows | None) -> str:
+    """'2 rows (5, 7)', from the positions of at least the `LISTED_ROWS` first of them."""
+    shown = first[:LISTED_ROWS]
+    text = listing(shown + 1) + f" and {count - len(shown):,} more" * (count > len(shown))
+    if files is not None and count:
+        text += f"; {'that' if count == 1 else 'the first'} is {files.place(shown[0])}"
+    return f"{count:,} row{'s' * (count != 1)} ({text})"
+
+
 @dataclass(frozen=True, eq=False)
 class Table:
     """`name` and `labels` (the area of each row, if rows are areas) are for messages."""
@@ -84,6 +107,7 @@ class Table:
     percent_formats: bool = False  # whether those signs were only a workbook's way to show them
     value_labels: Mapping[str, ValueLabels] = field(default_factory=dict)  # by column
     blanking: Blanking = field(default_factory=Blanking)
+    files: FileRows | None = None  # if its index counts the rows of a folder
 
     def __len__(self) -> int:
         return len(self.frame)
@@ -102,9 +126,10 @@ class Table:
 
     def where(self, rows: Mask) -> str:
         """'2 areas (Lari, Massa)', or row numbers counted from the first row of data."""
-        if self.labels is None:
-            return counted(np.sort(self.frame.index[rows]) + 1, "row")
-        return counted(self.labels[rows])
+        if self.labels is not None:
+            return counted(self.labels[rows])
+        numbers = np.sort(self.frame.index[rows])
+        return named_rows(numbers, len(numbers), self.files)
 
     def refuse(self, rows: Mask, column: str, problem: str, advice: str) -> None:
         """Raise if there are any `rows`."""

@@ -241,4 +241,4 @@ def attach(
         )
     labels = {**other.value_labels, **table.value_labels}
     joined = table.with_frame(table.frame.join(added))
-    return replace(joined, labels=table.labels, value_labels=labels)
+    return replace(joined, labels=table.labels, value_labels=labels, files=table.files)
