@@ -10,6 +10,7 @@ MAX_JOINT_INDICATORS = 20  # in one area-level model
 MAX_NEIGHBOURING_PLACES = 10_000  # the graph's eigenvectors are a dense matrix
 MAX_CELLS_OF_PLACE = 150  # periods × indicators; the work grows with its cube
 MAX_CENSUS_CELLS = 50_000_000  # a large cell takes as long to generate as hundreds of rows
+MAX_CENSUS_CLUSTERS = 20_000_000  # every process holds their ids and contextual means
 MAX_TERMS = 500  # columns of a design matrix
 MAX_FORMULA_LENGTH = 10_000
 MAX_FORMULA_NESTING = 20

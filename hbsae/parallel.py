@@ -6,9 +6,10 @@ Each task carries its own random stream, and answers come back in the order of t
 import logging
 import pickle
 import time
+import warnings
 from collections.abc import Callable, Iterator, Sequence
 from concurrent.futures import ThreadPoolExecutor
-from contextlib import AbstractContextManager, closing, suppress
+from contextlib import AbstractContextManager, closing, contextmanager, suppress
 from contextvars import ContextVar
 from functools import cache, partial
 from typing import Any, TypeAlias, TypeVar
@@ -21,6 +22,7 @@ Answer = TypeVar("Answer")
 Workers: TypeAlias = Any  # a number of cores, None for all, or a dask.distributed.Client
 
 _WORTH_PROCESSES = 5.0  # seconds of work; starting them takes about two
+_MOST_TABLE_THREADS = 8  # each holds a batch of rows, and more would only wait for each other
 _PATIENCE = 10  # seconds to wait for a Dask scheduler, and then in silence for a worker
 _LONGEST_WAIT = 600  # seconds for a worker, unless the cluster has asked for one
 _SHARING = ContextVar("sharing", default=False)  # whether other workers have the other cores
@@ -33,6 +35,11 @@ def is_cluster(workers: Workers) -> bool:
 def check_workers(workers: Workers) -> None:
     if workers is not None and not is_cluster(workers):
         check_count("workers (unless a Dask Client)", workers, 1)
+
+
+def while_open(workers: Workers) -> Workers:
+    """For workers that were given earlier: this machine stands in for a client that has closed."""
+    return None if is_cluster(workers) and workers.status == "closed" else workers
 
 
 def cores(workers: Workers = None) -> int:
@@ -97,6 +104,25 @@ def run_tasks(
         answers = (_threads if threads else _processes)(work, tasks, cores(workers))
     with one_blas_thread(), closing(answers):  # type: ignore[type-var]
         yield from tracked(answers, len(tasks), what, progress)
+
+
+@contextmanager
+def on_tables(
+    work: Callable[[Task], Answer],
+    tasks: Sequence[Task],
+    workers: Workers,
+    what: str,
+    progress: bool,
+) -> Iterator[Iterator[Answer]]:
+    """The answers of tasks that use pandas, in threads or on a cluster. Leaving stops the rest."""
+    if len(tasks) == 1 and not is_cluster(workers):
+        workers = 1  # which saves counting the cores
+    elif not is_cluster(workers):
+        workers = min(cores(workers), _MOST_TABLE_THREADS)
+    answers = run_tasks(work, tasks, workers, what, progress, threads=True)
+    # Threads that set and reset warning filters at once can leave another's in place for good.
+    with warnings.catch_warnings(), closing(answers):  # type: ignore[type-var]
+        yield answers
 
 
 def _threads(work: Callable[[Task], Answer], tasks: Sequence[Task], count: int) -> Iterator[Answer]:

@@ -10,30 +10,56 @@ import numpy as np
 import pandas as pd
 
 from hbsae.arrays import Floats, Ints
+from hbsae.census.clusters import Clusters, cluster_keys
 from hbsae.census.counts import read_counts, whole_units
+from hbsae.census.dealing import changed
 from hbsae.census.lines import line_columns, read_line
 from hbsae.census.linking import Link
 from hbsae.census.parts import Records, people_in
-from hbsae.census.population import Population, row_weights, selected_batches
+from hbsae.census.population import (
+    Population,
+    clusters_of,
+    known_codes,
+    row_weights,
+    selected_batches,
+)
 from hbsae.census.units import Cells, Units
 from hbsae.components.unit_data import UnitData
+from hbsae.components.unit_levels import CLUSTER
 from hbsae.errors import DataError, listing
 from hbsae.indicators.catalogue import Indicator
 from hbsae.indicators.distribution import Groups
-from hbsae.tables.areas import Areas, distinct_ids, id_key
-from hbsae.tables.categories import codes_in, group_rows
+from hbsae.limits import check_memory
+from hbsae.parallel import Workers
+from hbsae.tables.areas import Areas, distinct_ids, key_array, key_texts
+from hbsae.tables.categories import group_rows
 from hbsae.tables.design_matrix import DesignMatrix, evaluate_on, refuse_undefined
 from hbsae.tables.missing_codes import column_doubts
+from hbsae.tables.read import Scan
 from hbsae.tables.table import Table
 from hbsae.tables.transfer import decoded, encoded, own_codes
+
+# A population's levels of each further kind of effect. It may name no clusters.
+CensusLevels = Mapping[str, Areas | Clusters | None]
+
+
+def census_levels(
+    population: Population, links: Mapping[str, Link], workers: Workers
+) -> CensusLevels:
+    levels: dict[str, Areas | Clusters | None] = {name: link.labels for name, link in links.items()}
+    if levels.get(CLUSTER) is not None:
+        levels[CLUSTER] = clusters_of(population, workers)
+    return levels
 
 
 @dataclass(frozen=True, eq=False)
 class Coder:
     """Records have `row`, `kept`, `weight`, `stratum`, `cluster`, `group<g>` for each grouping, of
     which the first is the areas, `x<d> <variable>` for each variable of each design, `level <name>`
-    for each of the `links`, and `line <column>` for each column of lines. If the population has
+    for each of the `levels`, and `line <column>` for each column of lines. If the population has
     counts, `count` is a row's number of units, and `weight` is still that of one unit.
+
+    Until they are dealt into parts, records have their cluster's keys in place of its level.
     """
 
     data: UnitData
@@ -43,7 +69,7 @@ class Coder:
     ell: bool
     strata: Areas | None
     variances: bool  # whether the errors' variance has covariates
-    links: Mapping[str, Link]
+    levels: CensusLevels
     notes: list[str] = field(default_factory=list)
 
     @property
@@ -63,16 +89,31 @@ class Coder:
         return {f"line {column}": column for column in line_columns(self.indicators)}
 
     @property
-    def _levels(self) -> dict[str, Areas | None]:
-        return {f"level {name}": link.labels for name, link in self.links.items()}
+    def _levels(self) -> CensusLevels:
+        return {f"level {name}": levels for name, levels in self.levels.items()}
 
-    def batches(self) -> Iterator[Records]:
+    @property
+    def _clusters(self) -> Clusters | None:
+        clusters = self.levels.get(CLUSTER)
+        return clusters if isinstance(clusters, Clusters) else None
+
+    def checked_memory(self) -> float:
+        """The bytes that the part with the largest area takes to sort, which must be free."""
+        rows = int(self.population.rows.max())
+        needed = rows * (300.0 + 30 * len(self.data.design.terms))
+        check_memory(needed, f"An area of {rows:,} rows", "Use smaller areas, and `groups`.")
+        return needed
+
+    def tables(self, scan: Scan) -> Iterator[Table]:
+        """The batches of the population's scan, or of a share of it, with the columns to code."""
         population, joins = self.population, self.data.joins
-        heading, area = population.scan.heading, population.areas.id_names
+        heading = population.scan.heading
         named = [c for design in self._designs for c in design.formula.covariates]
         named += self.strata.id_names if self.strata else ()
         named += self._lines.values()
-        named += [column for each in self._levels.values() if each for column in each.id_names]
+        named += [
+            c for each in self.levels.values() if isinstance(each, Areas) for c in each.id_names
+        ]
         columns = [
             *population.cluster_ids,
             *(column for groups in self.groupings for column in groups.id_names),
@@ -80,19 +121,20 @@ class Coder:
             *(column for column in named if column in heading or column not in joins),
             *(column for column in joins.on if column in heading),
         ]
-        for table in selected_batches(population, columns, self.data.label_columns):
-            yield self._coded(joins.apply(table, area, population.cluster_ids, self.notes))
+        return selected_batches(population, scan, columns, self.data.label_columns)
 
-    def _coded(self, table: Table) -> Records:
+    def coded(self, table: Table, notes: list[str]) -> Records:
+        population = self.population
+        table = self.data.joins.apply(
+            table, population.areas.id_names, population.cluster_ids, notes
+        )
         records = self.labels(table)
         for name, (design, variable) in self._variables.items():
-            records[name] = encoded(design, variable, table, self.data.table.name, self.notes)
+            records[name] = encoded(design, variable, table, self.data.table.name, notes)
         for name, column in self._lines.items():
             records[name] = read_line(table, column, self.indicators)
-        self.notes.extend(
-            column_doubts(table, [self.population.weights_name, *self._lines.values()])
-        )
-        self.notes.extend(column_doubts(table, [self.population.counts_name], "size"))
+        notes += column_doubts(table, [population.weights_name, *self._lines.values()])
+        notes += column_doubts(table, [population.counts_name], "size")
         return records
 
     def labels(self, table: Table) -> Records:
@@ -112,13 +154,12 @@ class Coder:
                 table, self.population.cluster_ids[len(self.groupings[0].id_names) :]
             )
         for g, groups in enumerate(self.groupings):
-            records[f"group{g}"] = codes_in(groups, table).astype(np.int32)
-            if (records[f"group{g}"] < 0).any():
-                raise changed(table.name)
+            records[f"group{g}"] = known_codes(groups, table)
         for name, levels in self._levels.items():
-            records[name] = (codes_in(levels, table) if levels else np.zeros(count)).astype("i4")
-            if (records[name] < 0).any():
-                raise changed(table.name)
+            if isinstance(levels, Clusters):
+                records |= cluster_keys(table, levels.columns)
+            else:
+                records[name] = known_codes(levels, table) if levels else np.zeros(count, np.int32)
         return records
 
     def kept(self, rows: Ints, weights: Floats, codes: list[Ints]) -> Records:
@@ -129,18 +170,35 @@ class Coder:
         records |= {} if self.population.counts_name is None else {"count": np.ones(len(rows))}
         records |= {f"group{g}": each for g, each in enumerate(codes)}
         records |= dict.fromkeys(self._levels, zero)
+        records |= self._clusters.blank_keys(len(rows)) if self._clusters else {}
         in_survey = self.data.rows[rows]
         records |= {name: self.data.sample.columns[c][in_survey] for name, c in self._lines.items()}
         return records | {name: own_codes(*pair)[rows] for name, pair in self._variables.items()}
 
-    def units(self, records: Records, first_effect: int) -> tuple[Units, Records]:
-        """One part's units, and its records in their order. ELL's effects are numbered on."""
+    def with_clusters(self, records: Records) -> Records:
+        """One part's records, with the level of their cluster."""
+        if self._clusters is None:
+            return records
+        level, kept = self._clusters.numbers(records), records["kept"] >= 0
+        if (level[~kept] < 0).any():
+            raise changed(self.population.name)
+        # Any cluster serves a unit that keeps its value, and one of this part costs no more draws.
+        level[kept] = level[~kept].min()
+        return records | {f"level {CLUSTER}": level}
+
+    def rows(self, records: Records) -> Table:
+        """For messages to name them by."""
+        frame, scan = pd.DataFrame(index=records["row"]), self.population.scan
+        return Table(frame, scan.name, files=scan.files)
+
+    def units(self, records: Records) -> tuple[Units, Records]:
+        """One part's units, and its records in their order. ELL's effects are numbered from 0."""
         where = ["group0", *["stratum", "cluster"] * self.ell, *self._levels]
-        records = arranged(records, [*where, *self._variables])
-        effect = first_effect + runs(records, where) if self.ell else records["group0"]
+        records = arranged(self.with_clusters(records), [*where, *self._variables])
+        effect = runs(records, where) if self.ell else records["group0"]
         cell = runs(records, [*where, *self._variables])
         first, matrices = np.flatnonzero(np.diff(cell, prepend=-1)), []
-        rows = Table(pd.DataFrame(index=records["row"]), self.population.name)
+        rows = self.rows(records)
         for design in self._designs:
             matrices.append(self.matrix(design, records, first))
             refuse_undefined(design.terms, matrices[-1], rows, cell)
@@ -153,14 +211,14 @@ class Coder:
         )
         return self.with_cells(records, cells, cell), records
 
-    def matrix(self, design: DesignMatrix, records: Records, rows: Ints) -> Floats:
+    def matrix(self, design: DesignMatrix, records: Records, rows: Ints | slice) -> Floats:
         """The design of some of the records."""
         own = {
             variable: decoded(design, variable, records[name][rows])
             for name, (owner, variable) in self._variables.items()
             if owner is design
         }
-        return evaluate_on(design, pd.DataFrame(own, index=range(len(rows))))
+        return evaluate_on(design, pd.DataFrame(own, index=range(len(records["row"][rows]))))
 
     def effects(self, first_kind: Ints, records: Records) -> Ints:
         """(record, kind of effect)."""
@@ -177,29 +235,45 @@ class Coder:
         return Units(cells, cell, people_in(records), records["kept"], groupings, lines, counts)
 
 
-def changed(name: str) -> DataError:
-    return DataError(
-        f"The rows of {name} have changed since it was opened. Build the Population again."
-    )
-
-
 def arranged(records: Records, keys: list[str]) -> Records:
     """Sorted by `keys`, and then by whatever else could affect a result."""
     others = [name for name in records if name.startswith(("group", "line")) and name not in keys]
     columns = [records[name] for name in (*keys, "weight", *others)]
     columns.append(records["kept"] >= 0)
     columns += [records["count"]] if "count" in records else []
-    varying = [_sort_key(column) for column in columns if (column != column[0]).any()]
-    order = np.lexsort(varying[::-1]) if varying else slice(None)
-    return {name: column[order] for name, column in records.items()}
+    order = _lexical_order(columns)
+    return {name: column.take(order, axis=0) for name, column in records.items()}
 
 
-def _sort_key(column: np.ndarray) -> np.ndarray:
-    """NumPy sorts small integers ten times as fast as anything else."""
-    if column.dtype == np.uint64 or not -(2**15) < column.min() <= column.max() < 2**15:
-        return column
-    small = column.astype(np.int16)
-    return small if (small == column).all() else column
+def _lexical_order(columns: list[np.ndarray]) -> Ints:
+    """That of np.lexsort with the first column leading, but by NumPy's far quicker unstable sort.
+
+    The columns' ranks become the digits of one integer, until that tells all rows apart.
+    """
+    count = len(columns[0])
+    digits, span = np.zeros(count, np.int64), 1
+    for column in (*columns, np.arange(count)):
+        if (column == column[0]).all():
+            continue
+        ranks, size, all_differ = _ranks(column)
+        if span * size >= 2**63:
+            distinct, digits = np.unique(digits, return_inverse=True)
+            span = len(distinct)
+        digits, span = digits * size + ranks, span * size
+        if all_differ:
+            break
+    return np.argsort(digits)
+
+
+def _ranks(column: np.ndarray) -> tuple[Ints, int, bool]:
+    """Integers in the column's order, a number above them, and whether they are known to differ."""
+    low, high = float(column.min()), float(column.max())
+    if -len(column) < low and high < 2**31 and high - low < len(column):
+        whole = column.astype(np.int64)
+        if (whole == column).all():
+            return whole - int(low), int(high - low) + 1, False
+    distinct, ranks = np.unique(column, return_inverse=True)
+    return ranks, len(distinct), len(distinct) == len(column)
 
 
 def runs(records: Records, keys: list[str]) -> Ints:
@@ -215,7 +289,7 @@ def _hashed(table: Table, columns: tuple[str, ...]) -> np.ndarray:
     total = np.zeros(len(table), np.uint64)
     for name in columns:
         codes, labels = distinct_ids(table, name)
-        keys = np.array([id_key(label) for label in labels], dtype=object)
+        keys = key_texts(key_array(labels)).astype(str).to_numpy(object)
         total = total * np.uint64(1_000_003) + pd.util.hash_array(keys)[codes]
     return total
 

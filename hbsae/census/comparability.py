@@ -1,7 +1,8 @@
 """Do the survey and the census measure the covariates alike? ELL's stage zero, for every method."""
 
-from collections import defaultdict
+from collections import Counter, defaultdict
 from collections.abc import Mapping
+from dataclasses import dataclass, field
 from typing import Any
 
 import numpy as np
@@ -23,12 +24,39 @@ from hbsae.tables.transfer import decoded, is_factor, levels_of
 
 PERCENTILES = (1, 5, 10, 25, 50, 75, 90, 95, 99)
 _RARE = 0.03
-_POINTS = 2000  # kept of each part of a large census, so its percentiles are within 0.05 points
+# Kept of each part of a large census, and then of each run of so many parts. Its percentiles are
+# thus within about 0.1 points.
+_POINTS, _PARTS_A_RUN = 2000, 64
 COLUMNS = ["stratum", "covariate", "category", "survey_mean", "survey_se", "census_mean", "p_value"]
 
 
+@dataclass(eq=False)
+class Seen:
+    """What the checks need to know of some of a census's parts."""
+
+    # By variable and stratum: pieces of (values, weights), over the areas that both tables have.
+    values: dict[tuple[str, int], list[Floats]] = field(default_factory=lambda: defaultdict(list))
+    levels: dict[str, Floats] = field(default_factory=dict)  # each factor's counts
+    far_areas: set[int] = field(default_factory=set)
+    farthest: tuple[float, Floats | None] = (0.0, None)  # in sds, with its row of the design
+    _runs: Counter[tuple[str, int]] = field(default_factory=Counter)  # among the first pieces
+
+    def include(self, other: "Seen") -> None:
+        for key, new in other.values.items():
+            pieces, runs = self.values[key], self._runs[key]
+            pieces += new
+            if len(pieces) - runs >= _PARTS_A_RUN:
+                values, weights = np.concatenate(pieces[runs:], axis=1)
+                pieces[runs:] = [_points(values, weights, exactly=False)]
+                self._runs[key] += 1
+        for variable, counts in other.levels.items():
+            self.levels[variable] = self.levels.get(variable, 0.0) + counts
+        self.far_areas |= other.far_areas
+        self.farthest = max(self.farthest, other.farthest, key=lambda pair: pair[0])
+
+
 class Tally:
-    """What the checks need to know of a census, gathered part by part."""
+    """The checks of a census, from what was `seen` of it part by part."""
 
     def __init__(
         self, data: UnitData, population: Population, survey_area: Ints, strata: Areas | None
@@ -36,54 +64,53 @@ class Tally:
         self._data, self._population, self._strata = data, population, strata
         self._survey_rows = survey_area >= 0
         self._sampled = np.isin(np.arange(len(population.areas)), survey_area)
-        # By variable and stratum: pieces of (values, weights), over the areas that both tables
-        # have.
-        self._values: dict[tuple[str, int], list[Floats]] = defaultdict(list)
-        self._levels: dict[str, Floats] = {}
         x, self._y = data.layout.design, data.responses[0].transformed
         scale = np.linalg.norm(x, axis=0)
         self._beta = np.linalg.lstsq(x / scale, self._y)[0] / scale
-        self._far_areas: set[int] = set()
-        self._farthest: tuple[float, Floats] = 0.0, x[0]
+        self.seen = Seen()
 
-    def add(self, units: Units, records: Records, *, exactly: bool) -> None:
+    def of_part(self, units: Units, records: Records, *, exactly: bool) -> Seen:
+        """It leaves the tally as it is, so that any worker can do it."""
         design, generated = self._data.design, records["kept"] < 0
-        self.add_predictions(units.cells.design, records["group0"][first_rows(units.cell)])
+        seen = self._of_predictions(units.cells.design, records["group0"][first_rows(units.cell)])
         for variable in design.variables:
-            values = records[f"x0 {variable}"]
-            if is_factor(design, variable):
-                count = len(levels_of(design, variable))
-                found = np.bincount(values[generated].astype(np.intp), minlength=count)
-                self._levels[variable] = self._levels.get(variable, 0.0 * found) + found
-            self._add_values(variable, values, records, exactly or is_factor(design, variable))
+            values, factor = records[f"x0 {variable}"], is_factor(design, variable)
+            if factor:
+                codes, count = values[generated].astype(np.intp), len(levels_of(design, variable))
+                seen.levels[variable] = 1.0 * np.bincount(codes, minlength=count)
+            self._add_values(seen, variable, values, records, exactly or factor)
+        return seen
 
     def add_means(self, table: Table, records: Records, shares: Mapping[str, Floats]) -> None:
         """Of area means, only plain numeric columns and factors' `shares` can be compared."""
-        design = self._data.design
+        design, seen = self._data.design, self.seen
         for variable, each in shares.items():
             row, level = np.indices(each.shape).reshape(2, -1)
             cells = {name: column[row] for name, column in records.items()}
-            self._levels[variable] = each.sum(axis=0)
-            self._add_values(variable, 1.0 * level, cells | {"count": each.ravel()}, True)
+            seen.levels[variable] = each.sum(axis=0)
+            self._add_values(seen, variable, 1.0 * level, cells | {"count": each.ravel()}, True)
         for variable in design.variables:
-            if (name := design.formula.column(variable)) in table and not is_factor(
-                design, variable
-            ):
-                self._add_values(variable, table.numbers(name), records, True)
+            name = design.formula.column(variable)
+            if name in table and not is_factor(design, variable):
+                self._add_values(seen, variable, table.numbers(name), records, True)
 
-    def _add_values(self, variable: str, values: Floats, records: Records, exactly: bool) -> None:
+    def _add_values(
+        self, seen: Seen, variable: str, values: Floats, records: Records, exactly: bool
+    ) -> None:
         usable = (records["kept"] < 0) & self._sampled[records["group0"]]
         for stratum in np.flatnonzero(np.bincount(records["stratum"][usable])).tolist():
             rows = usable & (records["stratum"] == stratum)
             points = _points(values[rows], people_in(records)[rows], exactly)
-            self._values[variable, stratum].append(points)
+            seen.values[variable, stratum].append(points)
 
     def add_predictions(self, design: Floats, area: Ints) -> None:
+        self.seen.include(self._of_predictions(design, area))
+
+    def _of_predictions(self, design: Floats, area: Ints) -> Seen:
         predicted, y = design @ self._beta, self._y
         beyond = np.maximum(predicted - y.max(), y.min() - predicted) / y.std()
-        self._far_areas.update(np.unique(area[beyond >= 1]).tolist())
-        if beyond.max() > self._farthest[0]:
-            self._farthest = float(beyond.max()), design[beyond.argmax()].copy()
+        farthest = float(beyond.max()), design[beyond.argmax()].copy()
+        return Seen(far_areas=set(np.unique(area[beyond >= 1]).tolist()), farthest=farthest)
 
     def findings(self) -> tuple[pd.DataFrame, list[str]]:
         """A row for each covariate or category, over the areas that both have. Also warnings."""
@@ -105,17 +132,17 @@ class Tally:
             f"The categories {listing(levels_of(design, variable)[counts == 0])} of "
             f"'{design.formula.column(variable)}' occur in {survey} but not in "
             f"{self._population.name}. Check that both code it alike."
-            for variable, counts in self._levels.items()
+            for variable, counts in self.seen.levels.items()
             if not counts.all()
         ]
 
     def _extrapolation(self) -> list[str]:
         """Covariates, such as a missing-value code of 999, that predict far beyond the survey."""
-        if not self._far_areas:
+        data, population, (sds, row) = self._data, self._population, self.seen.farthest
+        if row is None or not self.seen.far_areas:
             return []
-        data, population, (sds, row) = self._data, self._population, self._farthest
         term = np.abs((row - data.layout.design.mean(axis=0)) * self._beta).argmax()
-        areas = population.areas.labels[sorted(self._far_areas)]
+        areas = population.areas.labels[sorted(self.seen.far_areas)]
         note = (
             f"In {counted(areas)} of {population.name}, the covariates predict far beyond the "
             f"survey's values: {data.design.terms[term]} reaches {row[term]:,.6g}. Look for "
@@ -133,7 +160,7 @@ class Tally:
         for variable in design.variables:
             for h, label in enumerate(strata.labels.tolist() if strata else [None]):
                 inside = self._survey_rows & (stratum == h)
-                if inside.any() and (pieces := self._values[variable, h]):
+                if inside.any() and (pieces := self.seen.values[variable, h]):
                     codes, census_weights = np.concatenate(pieces, axis=1)
                     survey, census = design.variables[variable], decoded(design, variable, codes)
                     if is_factor(design, variable):
@@ -165,7 +192,7 @@ def _compare(
     census_weights: Floats,
     percentiles: bool,
 ) -> list[dict[str, Any]]:
-    """DesignMatrix-based Wald tests: of the mean, or for a factor the χ² test of all its shares."""
+    """Design-based Wald tests: of the mean, or for a factor the χ² test of all its shares."""
     numeric = pd.api.types.is_numeric_dtype(survey)
     if numeric:
         levels, values = [None], survey.to_numpy(float)[:, None]

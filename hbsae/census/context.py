@@ -1,21 +1,23 @@
 """A census's means of the covariates by area and by cluster, for contextual effects."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
+from functools import partial
 
 import numpy as np
-import pandas as pd
 
 from hbsae.arrays import Floats, Ints, sums
-from hbsae.census.arranging import Coder
+from hbsae.census.arranging import Coder, census_levels
 from hbsae.census.frames import Frame
 from hbsae.census.linking import Link, has_clusters, link_clusters
-from hbsae.census.population import Population
+from hbsae.census.parts import Records
+from hbsae.census.population import Population, dealer_for
 from hbsae.components.unit_data import UnitData
 from hbsae.components.unit_levels import AREA, CLUSTER
 from hbsae.errors import DataError, SpecError, counted
+from hbsae.limits import check_memory
+from hbsae.parallel import Workers, while_open
 from hbsae.tables.areas import Areas
 from hbsae.tables.design_matrix import refuse_undefined
-from hbsae.tables.table import Table
 
 
 @dataclass(frozen=True, eq=False)
@@ -34,9 +36,10 @@ class CensusMeans:
         if population.of_means:
             raise SpecError("contextual needs a population of units or cells, not of area means.")
         areas, links, notes = population.areas, {}, []
+        workers = while_open(population.workers)
         labels, position = {AREA: areas}, {AREA: areas.match(data.areas)[0]}
         if CLUSTER in data.levels and has_clusters(population):
-            link = link_clusters(data, data.levels[CLUSTER], population)[0]
+            link = link_clusters(data, data.levels[CLUSTER], population, workers)[0]
             assert link.labels is not None
             if (found := link.place < len(link.labels)).any():
                 links[CLUSTER], labels[CLUSTER] = link, link.labels
@@ -46,7 +49,7 @@ class CensusMeans:
                     f"The survey's clusters are not among those of {population.name}, so the "
                     "contextual means are by area only."
                 )
-        means = _design_means(data, population, links, labels)
+        means = _design_means(data, population, links, labels, workers)
         in_survey = {by: _at(means[by], position[by]) for by in means}
         if (lacking := position[AREA] < 0).any():
             in_survey[AREA][lacking, :-1] = data.layout.means[lacking]
@@ -65,7 +68,10 @@ class CensusMeans:
                 raise SpecError(
                     "The fit uses the census's cluster means, so the population needs `cluster`."
                 )
-            position = labels.match(theirs)[0]
+            if theirs is labels:
+                found[by] = self.means[by]
+                continue
+            position = replace(labels).match(replace(theirs))[0]  # copies, which keep no index
             if (position < 0).any():
                 raise DataError(
                     f"The population has {counted(theirs.labels[position < 0], by)} not in "
@@ -81,22 +87,43 @@ def _at(means: Floats, position: Ints) -> Floats:
 
 
 def _design_means(
-    data: UnitData, population: Population, links: dict[str, Link], labels: dict[str, Areas]
+    data: UnitData,
+    population: Population,
+    links: dict[str, Link],
+    labels: dict[str, Areas],
+    workers: Workers,
 ) -> dict[str, Floats]:
-    coder = Coder(data, population, [population.areas], {}, False, None, False, links)
-    totals: dict[str, Floats] = {
-        by: np.zeros((len(each), len(data.design.terms) + 1)) for by, each in labels.items()
-    }
-    for records in coder.batches():
-        design = coder.matrix(data.design, records, np.arange(len(records["row"])))
-        rows = Table(pd.DataFrame(index=records["row"]), population.name)
-        refuse_undefined(data.design.terms, design, rows)
-        counted_design = np.vstack([design.T, np.ones(len(design))]) * records.get("count", 1)
-        for by, total in totals.items():
-            codes = records["group0" if by == AREA else f"level {by}"]
-            total += np.column_stack([sums(codes, each, len(total)) for each in counted_design])
+    levels, width = census_levels(population, links, workers), len(data.design.terms) + 1
+    coder = Coder(data, population, [population.areas], {}, False, None, False, levels)
+    count = sum(map(len, labels.values()))
+    advice = "Use fewer covariates, or leave out the population's `cluster`."
+    check_memory(8.0 * count * width, f"Contextual means of {count:,} areas and clusters", advice)
+    totals: dict[str, Floats] = {by: np.zeros((len(each), width)) for by, each in labels.items()}
+    with dealer_for(population, workers) as dealer:
+        batches = dealer.deal(coder.tables, coder.coded, workers, False)
+        finish, memory = partial(_part_totals, coder), coder.checked_memory()
+        with dealer.collected(batches, finish, workers, False, memory=memory) as parts:
+            for part in parts:
+                for by, (first, own) in part.items():
+                    totals[by][first : first + len(own)] = own
     for total in totals.values():
         size = total[:, -1].copy()
         total[:, :-1] /= size[:, None]
         total[:, -1] = np.log(size) - np.average(np.log(size), weights=size)
+    return totals
+
+
+def _part_totals(coder: Coder, _: int, records: Records) -> dict[str, tuple[int, Floats]]:
+    """A part's first area and cluster, and each one's sums of the design and of the units."""
+    design, records = coder.data.design, coder.with_clusters(records)
+    matrix = coder.matrix(design, records, slice(None))
+    refuse_undefined(design.terms, matrix, coder.rows(records))
+    counts = records.get("count", np.ones(len(matrix)))
+    columns = [*(column * counts for column in matrix.T), counts]
+    codes = {AREA: records["group0"]} | {by: records[f"level {by}"] for by in coder.levels}
+    totals = {}
+    for by, each in codes.items():
+        first = int(each.min())
+        within = (each - first).astype(np.intp)
+        totals[by] = first, np.column_stack([sums(within, column) for column in columns])
     return totals

@@ -1,13 +1,16 @@
 """The counts of a census whose rows are cells."""
 
 from collections.abc import Iterable, Iterator
+from typing import NamedTuple
 
 import numpy as np
 
 from hbsae.arrays import Floats
+from hbsae.census.passes import summarise
 from hbsae.errors import DataError, counted
+from hbsae.parallel import Workers
 from hbsae.survey.domains import rows_of
-from hbsae.tables.areas import keys_of
+from hbsae.tables.areas import Key, keys_of
 from hbsae.tables.read import Scan
 from hbsae.tables.table import Table
 
@@ -40,14 +43,29 @@ def occupied(scan: Scan, columns: Iterable[str], counts: str | None) -> Iterator
             yield table
 
 
-def count_notes(scan: Scan, column: str, ids: tuple[str, ...]) -> list[str]:
+class _Counted(NamedTuple):
+    listed: set[Key]  # areas
+    peopled: set[Key]
+    fractions: int  # rows
+
+    def with_later(self, other: "_Counted") -> "_Counted":
+        fractions = self.fractions + other.fractions
+        return _Counted(self.listed | other.listed, self.peopled | other.peopled, fractions)
+
+
+def count_notes(scan: Scan, column: str, ids: tuple[str, ...], workers: Workers) -> list[str]:
     """Checks every count. Warns of fractions, and of areas with no one."""
-    listed, peopled, fractions = set[tuple[str, ...]](), set[tuple[str, ...]](), 0
-    for table in scan.batches([*ids, column]):
-        counts, areas = read_counts(table, column), table.frame[list(map(table.spelling, ids))]
-        listed.update(keys_of(areas.dropna().drop_duplicates()))
-        peopled.update(keys_of(areas[counts > 0].drop_duplicates()))
-        fractions += int((np.abs(counts - np.rint(counts)) > 1e-6).sum())
+
+    def of_batches(share: Scan) -> Iterator[_Counted]:
+        for table in share.batches([*ids, column]):
+            counts, areas = read_counts(table, column), table.frame[list(map(table.spelling, ids))]
+            yield _Counted(
+                set(keys_of(areas.dropna().drop_duplicates())),
+                set(keys_of(areas[counts > 0].drop_duplicates())),
+                int((np.abs(counts - np.rint(counts)) > 1e-6).sum()),
+            )
+
+    listed, peopled, fractions = summarise(scan, of_batches, _Counted.with_later, workers)
     if not peopled:
         raise DataError(f"Column '{column}' of {scan.name} is 0 in every row. Is it the right one?")
     notes = []

@@ -1,15 +1,16 @@
 """Matching a population to a model's survey, and arranging its rows as units to generate."""
 
-from collections.abc import Iterable, Iterator, Mapping
+from collections.abc import Mapping
 from dataclasses import dataclass
 
 import numpy as np
 import pandas as pd
 
 from hbsae.arrays import Floats, Ints, Mask
-from hbsae.census.arranging import Coder, changed
-from hbsae.census.comparability import Tally
+from hbsae.census.arranging import Coder, census_levels
+from hbsae.census.comparability import Seen, Tally
 from hbsae.census.coverage import mismatch_notes, selected_records
+from hbsae.census.dealing import Dealer
 from hbsae.census.linking import Link, linked_levels
 from hbsae.census.means import units_of_means
 from hbsae.census.parts import Part, Records, Store, part_of_area
@@ -20,12 +21,10 @@ from hbsae.census.units import Cells, Units
 from hbsae.components.unit_data import UnitData
 from hbsae.errors import DataError, SpecError, counted, listing
 from hbsae.indicators.catalogue import Indicator
-from hbsae.limits import check_memory
 from hbsae.parallel import Workers
-from hbsae.progress import tracked
 from hbsae.tables.areas import Areas
 from hbsae.tables.categories import first_rows, group_rows
-from hbsae.tables.read import BATCH_ROWS
+from hbsae.tables.missing_codes import across_batches
 
 AREAS = ""  # the key of the areas among the groupings, which no column can have
 
@@ -111,11 +110,12 @@ def population_frame(
     position, notes = match_areas(data.areas, areas, name)
     if ell and len(clustered) > 1:
         raise SpecError("ELL needs `cluster` in both the survey and the population, or in neither.")
-    own, (links, on_links) = Link.of(areas, position), linked_levels(data, population)
+    own, (links, on_links) = Link.of(areas, position), linked_levels(data, population, workers)
     survey_area = position[data.area]
     reporting = _reporting(data, population, survey_area)
     groupings = [each.areas for each in reporting.values()]
-    coder = Coder(data, population, groupings, indicators, ell, strata, variances, links)
+    levels = census_levels(population, links, workers)
+    coder = Coder(data, population, groupings, indicators, ell, strata, variances, levels)
     notes += [*population.selection.notes, *mismatch_notes(data, population), *on_links]
     # Other records still inform the model, but are neither kept nor compared with the population.
     survey_area = np.where(selected_records(data, population), survey_area, -1)
@@ -135,25 +135,39 @@ def population_frame(
         sampled = np.bincount(survey_area[survey_area >= 0], minlength=len(areas))
         if (small := population.counts < sampled).any():
             notes.append(_too_few(population, small))
-    finished: Iterable[Units]
     if population.of_means:
-        finished = [units_of_means(coder, tally, kept, position if finite else position * 0 - 1)]
+        units = units_of_means(coder, tally, kept, position if finite else position * 0 - 1)
+        finished = [_Finished.of(store.keep(0, units), units)]
     else:
-        finished = _streamed(coder, tally, kept, store, resolution, progress)
-    parts, people, effect_stratum = [], np.zeros(()), []
-    approximate = False
-    for index, units in enumerate(finished):
-        parts.append(store.keep(index, units))
-        approximate |= bool(resolution.ranked and len(units.several))
-        people = people + units.totals
-        effect_stratum.append(
-            units.cells.stratum[np.diff(units.cells.effect[:, 0], prepend=-1) > 0]
-        )
+        finished = _streamed(coder, tally, kept, store, resolution, workers, progress)
+    parts, people, first_effect = [], np.zeros(sum(map(len, groupings))), 0
+    for each in finished:
+        parts.append(each.part.numbered_from(first_effect) if ell else each.part)
+        people[each.rows] += each.people
+        first_effect += len(each.effect_stratum)
     check, findings = tally.findings()
+    approximate = bool(resolution.ranked) and any(each.binned for each in finished)
     notes += [*population.count_notes, *[resolution.note] * approximate]
     notes = [*population.scan.notes, *population.total_notes, *notes, *coder.notes, *findings]
-    effects = own.place, own.count, np.concatenate(effect_stratum)
+    effects = own.place, own.count, np.concatenate([each.effect_stratum for each in finished])
     return Frame(parts, reporting, people, *effects, check, list(dict.fromkeys(notes)), links)
+
+
+@dataclass(frozen=True, eq=False)
+class _Finished:
+    """A part, and all that the frame needs to know of its units."""
+
+    part: Part
+    rows: Ints  # of the results, in which it has `people`
+    people: Floats
+    effect_stratum: Ints
+    binned: bool
+
+    @classmethod
+    def of(cls, part: Part, units: Units) -> "_Finished":
+        rows, cells = np.flatnonzero(units.totals), units.cells
+        effect_stratum = cells.stratum[np.diff(cells.effect[:, 0], prepend=-1) > 0]
+        return cls(part, rows, units.totals[rows], effect_stratum, bool(len(units.several)))
 
 
 def _too_few(population: Population, small: Mask) -> str:
@@ -183,28 +197,29 @@ def _streamed(
     kept: Records | None,
     store: Store,
     resolution: Resolution,
+    workers: Workers,
     progress: bool,
-) -> Iterator[Units]:
-    population = coder.population
-    sizes, seen = population.rows.astype(np.int64), np.zeros(len(population.rows))
-    needed = sizes.max() * (300.0 + 30 * len(coder.data.design.terms))
-    check_memory(needed, f"An area of {sizes.max():,} rows", "Use smaller areas, and `groups`.")
+) -> list[_Finished]:
+    population, memory = coder.population, coder.checked_memory()
     part = part_of_area(resolution.work(population))
-    for records in tracked(
-        coder.batches(), -(-int(sizes.sum()) // BATCH_ROWS), "Reading", progress
-    ):
-        seen += np.bincount(records["group0"], minlength=len(sizes))
-        store.add(records, part[records["group0"]])
-    if (seen != sizes).any():
-        raise changed(population.name)
-    if kept is not None:
-        store.add(kept, part[kept["group0"]])
-    effects = 0
-    for index in tracked(range(part[-1] + 1), part[-1] + 1, "Sorting", progress):
-        units, records = coder.units(store.pop(index), effects)
-        tally.add(units, records, exactly=part[-1] == 0)
-        effects = int(units.cells.effect[-1, 0]) + 1
-        yield resolution.applied(units)
+    dealer = Dealer(population.scan, population.rows.astype(np.int64), part, store)
+    batches = dealer.deal(coder.tables, coder.coded, workers, progress)
+    coder.notes.extend(across_batches(note for batch in batches for note in batch.notes))
+
+    def finish(index: int, records: Records) -> tuple[_Finished, Seen]:
+        units, records = coder.units(records)
+        seen, units = (
+            tally.of_part(units, records, exactly=part[-1] == 0),
+            resolution.applied(units),
+        )
+        return _Finished.of(store.keep(index, units), units), seen
+
+    finished = []
+    with dealer.collected(batches, finish, workers, progress, more=kept, memory=memory) as parts:
+        for each, seen in parts:
+            finished.append(each)
+            tally.seen.include(seen)
+    return finished
 
 
 def _reporting(data: UnitData, population: Population, survey_area: Ints) -> dict[str, Reporting]:

@@ -1,15 +1,16 @@
 """Finding a survey's clusters and groups among those of a population."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
 from hbsae.arrays import Ints, Mask
 from hbsae.census.coverage import selected_records
-from hbsae.census.population import Population, distinct_rows
+from hbsae.census.population import Population, clusters_of, distinct_rows
 from hbsae.components.unit_data import UnitData
 from hbsae.components.unit_levels import CLUSTER, Levels
 from hbsae.errors import counted, listing
+from hbsae.parallel import Workers
 from hbsae.tables.areas import Areas
 from hbsae.tables.categories import group_rows
 
@@ -40,12 +41,14 @@ class Link:
         return cls(labels, place, own + int(outside.sum()))
 
 
-def linked_levels(data: UnitData, population: Population) -> tuple[dict[str, Link], list[str]]:
+def linked_levels(
+    data: UnitData, population: Population, workers: Workers
+) -> tuple[dict[str, Link], list[str]]:
     """A link for each of the survey's classifications, and warnings."""
     links, notes = {}, []
     for name, levels in data.levels.items():
         link = link_clusters if name == CLUSTER else _link_groups
-        links[name], found = link(data, levels, population)
+        links[name], found = link(data, levels, population, workers)
         notes += found
     return links, notes
 
@@ -62,18 +65,19 @@ def _expected(data: UnitData, levels: Levels, population: Population) -> Mask:
 
 
 def link_clusters(
-    data: UnitData, clusters: Levels, population: Population
+    data: UnitData, clusters: Levels, population: Population, workers: Workers
 ) -> tuple[Link, list[str]]:
     unmatched = np.full(len(clusters), -1)
     if not has_clusters(population):
         return Link.of(None, unmatched), [_NO_CLUSTERS]
     ids, depth = population.cluster_ids, len(population.areas.id_names)
-    labels, ours = group_rows(distinct_rows(population, ids), ids)[1], clusters.labels.id_names
+    labels, ours = clusters_of(population, workers).labels, clusters.labels.id_names
     # Primary units are often numbered 1, 2, … as the census's clusters are, and yet are others.
     comparable = len(ours) == len(ids) and (
         data.survey.cluster_columns or ours[depth:] == ids[depth:]
     )
-    position, notes = labels.match(clusters.labels) if comparable else (unmatched, [])
+    # A copy is matched, so that the link does not keep an index of millions of ids.
+    position, notes = replace(labels).match(clusters.labels) if comparable else (unmatched, [])
     reported = _expected(data, clusters, population)
     lost = reported & (position < 0)
     if lost.sum() > reported.sum() / 2:  # the few that match may well do so by chance
@@ -91,15 +95,21 @@ def link_clusters(
     return Link.of(labels, position), notes
 
 
-def _link_groups(data: UnitData, groups: Levels, population: Population) -> tuple[Link, list[str]]:
+def _link_groups(
+    data: UnitData, groups: Levels, population: Population, workers: Workers
+) -> tuple[Link, list[str]]:
     """A group's columns may be the population's own, or come from the covariates by area."""
     columns, heading, area = groups.labels.id_names, population.scan.heading, population.areas
     own = [each for each in columns if each in heading or each not in data.joins]
     own += [each for each in data.joins.on if each in heading]
-    table = distinct_rows(
-        population, list(dict.fromkeys([*population.cluster_ids, *own])), data.label_columns
-    )
-    table = data.joins.apply(table, area.id_names, population.cluster_ids, [])
+    joins, ids = data.joins, population.cluster_ids
+    if joins.by_cluster is None or all(
+        each in own or each not in joins.by_cluster for each in columns
+    ):
+        joins, ids = replace(joins, by_cluster=None), area.id_names  # which are far fewer
+    keys = list(dict.fromkeys([*ids, *own]))
+    table = distinct_rows(population, keys, data.label_columns, workers)
+    table = joins.apply(table, area.id_names, ids, [])
     labels = group_rows(table, columns)[1]
     position, notes = labels.match(groups.labels)
     if (lost := _expected(data, groups, population) & (position < 0)).any():

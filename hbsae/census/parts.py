@@ -1,11 +1,12 @@
 """A census in parts, each a run of whole areas. A large one is kept on disk, not in memory."""
 
 import tempfile
+import uuid
 from collections.abc import Iterator
 from contextlib import contextmanager
-from dataclasses import dataclass, fields
+from dataclasses import dataclass, fields, replace
 from pathlib import Path
-from typing import Any
+from typing import IO, Any
 
 import numpy as np
 from numpy.typing import NDArray
@@ -37,63 +38,62 @@ class Part:
     held: Units | Path
     lines: tuple[str, ...] = ()  # the names of those in the file
     optional: tuple[str, ...] = ()  # the same
+    first_effect: int = 0  # to add to those in the file
+
+    def numbered_from(self, first: int) -> "Part":
+        """ELL's effects are numbered within each part, until it is known how many come before."""
+        if isinstance(self.held, Path):
+            return replace(self, first_effect=first)
+        self.held.cells.effect[:, 0] += first
+        return self
 
     def load(self) -> Units:
         if isinstance(self.held, Units):
             return self.held
-        try:
-            with self.held.open("rb") as file:
-                counts = np.load(file)
-                arrays = [_read(file) for _ in range(len(fields(Cells)) + 3 + len(counts))]
-                lines = {name: _read(file) for name in self.lines}
-                optional = {name: _read(file) for name in self.optional}
-        except FileNotFoundError:
-            raise DataError(
-                f"A worker cannot see '{self.held}'. Set the population's `scratch` to a folder "
-                "that every machine shares, under the same path."
-            ) from None
+        with opened(self.held) as file:
+            counts = np.load(file)
+            arrays = [_read(file) for _ in range(len(fields(Cells)) + 3 + len(counts))]
+            lines = {name: _read(file) for name in self.lines}
+            optional = {name: _read(file) for name in self.optional}
         design, variance, effect, stratum, spread, cell, weights, kept, *codes = arrays
+        effect[:, 0] += self.first_effect
         groupings = tuple(map(Groups, codes, counts.tolist()))
         cells = Cells(design, variance, effect, stratum, spread)
         return Units(cells, cell, weights, kept, groupings, lines, **optional)
 
 
+def opened(path: Path, mode: str = "rb", buffering: int = -1) -> IO[bytes]:
+    """A file of the scratch folder."""
+    try:
+        return path.open(mode, buffering)
+    except FileNotFoundError:
+        raise DataError(
+            f"A worker cannot see '{path}'. Set the population's `scratch` to a folder that every "
+            "machine shares, under the same path."
+        ) from None
+
+
+@dataclass(frozen=True)
 class Store:
-    """Deals rows out to their parts, and then keeps the finished parts."""
+    """Where a census is kept: in a scratch folder, or without one in memory."""
 
-    def __init__(self, folder: Path | None) -> None:
-        self._folder = folder
-        self._held: dict[int, list[NDArray[Any]]] = {}
-        self._dtype: np.dtype[Any] | None = None
+    folder: Path | None
 
-    def add(self, records: Records, part: Ints) -> None:
-        self._dtype = self._dtype or np.dtype([(name, a.dtype) for name, a in records.items()])
-        groups = Groups(part.astype(np.min_scalar_type(part.max())), int(part.max()) + 1)
-        table = np.empty(len(part), self._dtype)
-        for name, column in records.items():
-            table[name] = column[groups.rows]
-        for index, rows in zip(groups.present.tolist(), groups.slices, strict=True):
-            if self._folder is None:
-                self._held.setdefault(index, []).append(table[rows])
-            else:
-                with (self._folder / f"{index}.rows").open("ab") as file:
-                    file.write(table[rows].data)
-
-    def pop(self, index: int) -> Records:
-        if self._folder is None:
-            table = np.concatenate(self._held.pop(index))
-        else:
-            path = self._folder / f"{index}.rows"
-            table = np.fromfile(path, self._dtype)
-            path.unlink()
-        return {name: table[name].copy() for name in table.dtype.names or ()}
+    @contextmanager
+    def writing(self, name: str) -> Iterator[IO[bytes]]:
+        """The file appears whole or not at all, so a task can be killed, or be run twice."""
+        assert self.folder is not None
+        unfinished = self.folder / f"{name}.{uuid.uuid4().hex}"
+        with opened(unfinished, "wb") as file:
+            yield file
+        unfinished.replace(self.folder / name)
 
     def keep(self, index: int, units: Units) -> Part:
-        if self._folder is None:
+        if self.folder is None:
             return Part(units.work, units)
-        path, codes = self._folder / f"{index}.units", [g.codes for g in units.groupings]
+        name, codes = f"{index}.units", [g.codes for g in units.groupings]
         cells = [getattr(units.cells, field.name) for field in fields(Cells)]
-        with path.open("wb") as file:
+        with self.writing(name) as file:
             np.save(file, [groups.count for groups in units.groupings])
             for array in (
                 *cells,
@@ -105,7 +105,7 @@ class Store:
                 *units.optional.values(),
             ):
                 _write(file, array)
-        return Part(units.work, path, tuple(units.lines), tuple(units.optional))
+        return Part(units.work, self.folder / name, tuple(units.lines), tuple(units.optional))
 
 
 def _write(file: Any, array: NDArray[Any]) -> None:
@@ -128,7 +128,10 @@ def store_for(rows: int, scratch: str | None, *, shared: bool) -> Iterator[Store
         yield Store(None)
         return
     try:
-        with tempfile.TemporaryDirectory(prefix="hbsae-", dir=scratch) as folder:
+        # After an error, a cluster's other tasks may still be writing, which must not hide it.
+        with tempfile.TemporaryDirectory(
+            prefix="hbsae-", dir=scratch, ignore_cleanup_errors=True
+        ) as folder:
             yield Store(Path(folder).absolute())
     except OSError as error:
         if isinstance(error, ConnectionError):

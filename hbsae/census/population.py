@@ -2,23 +2,35 @@
 
 import os
 from collections.abc import Callable, Iterable, Iterator, Sequence
+from contextlib import contextmanager
 from dataclasses import replace
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
-from hbsae.arrays import Floats
+from hbsae.arrays import Floats, Ints
+from hbsae.census.clusters import VALUE, Clusters, cluster_keys, part_totals
 from hbsae.census.counts import count_notes, occupied, read_counts, whole_units
+from hbsae.census.dealing import Dealer, changed
+from hbsae.census.parts import Records, part_of_area, store_for
+from hbsae.census.passes import summarise
 from hbsae.census.selection import Selection
 from hbsae.census.units import FEW, POINTS
 from hbsae.components.unit_data import CLUSTER_MEAN
 from hbsae.errors import SpecError, check_choice, check_flag
 from hbsae.indicators.distribution import Groups
+from hbsae.parallel import Workers, check_workers, is_cluster, while_open
 from hbsae.survey.domains import rows_of
 from hbsae.tables.area_names import Names, names_by_id
-from hbsae.tables.areas import Areas, id_columns
-from hbsae.tables.categories import first_rows, group_rows, label_codes, with_group_columns
+from hbsae.tables.areas import Areas
+from hbsae.tables.categories import (
+    codes_in,
+    first_rows,
+    group_rows,
+    label_codes,
+    with_group_columns,
+)
 from hbsae.tables.condition import Condition
 from hbsae.tables.false_areas import (
     missing_group_warnings,
@@ -36,8 +48,8 @@ class Population:
     Parameters
     ----------
     data
-        A data frame or a path, with a row for each unit. A file is read in batches, here and again
-        when predicting, and only its needed columns.
+        A data frame or a path, with a row for each unit. A file, or a folder of Parquet files, is
+        read in batches, here and again when predicting, and only its needed columns.
     area
         The column, or columns, of area ids. Results are for these areas, sampled or not.
     weights
@@ -61,10 +73,13 @@ class Population:
         "population", or from the "survey". "auto" takes the survey if the population leaves out
         over 1% of the nation's people.
     scratch
-        Where a census of over two million rows is kept while predicting; by default the system's
-        temporary folder. On a cluster, every machine must see it under this path.
+        Where a census of over two million rows is kept while it is sorted and predicted; by default
+        the system's temporary folder. On a cluster, every machine must see it under this path.
     names
         A column of the areas' names, to show beside their ids.
+    workers
+        Who reads Parquet here, and for cluster and contextual means: a number of cores, by default
+        all, or a `dask.distributed.Client`. `predict` takes its own. Results do not depend on it.
 
     Examples
     --------
@@ -89,7 +104,9 @@ class Population:
         nation: str = "auto",
         scratch: str | os.PathLike[str] | None = None,
         names: str | None = None,
+        workers: Workers = None,
     ) -> None:
+        check_workers(workers)
         check_flag("excludes_sample", excludes_sample)
         check_choice("nation", nation, ("auto", "population", "survey"))
         if size is not None and (weights is not None or cluster is not None):
@@ -105,6 +122,8 @@ class Population:
         self.grouping_ids = {"/".join(c): c for c in (column_names("groups", g) for g in listed)}
         self.cluster_ids = tuple(dict.fromkeys([*ids, *clusters]))
         keys = list(dict.fromkeys([*ids, *(c for cs in self.grouping_ids.values() for c in cs)]))
+        self.workers = workers
+        self._clusters: Clusters | None = None  # until a model needs them
         self.scan = Scan(data, "population", {*self.cluster_ids, *keys})
         self.name, self.scratch = self.scan.name, None if scratch is None else os.fspath(scratch)
         self.weights_name, self.size_name, self.nation = weights, size, nation
@@ -117,7 +136,7 @@ class Population:
                 f"'{counts}' is both `counts` and `weights`, so it would count twice. `weights` is "
                 "for the number of people in each unit: leave it out if the units are people."
             )
-        self.count_notes = [] if counts is None else count_notes(self.scan, counts, ids)
+        self.count_notes = [] if counts is None else count_notes(self.scan, counts, ids, workers)
         self.where = None if where is None else Condition(where)
         self._select(ids)
         if self.of_means:
@@ -127,11 +146,11 @@ class Population:
             row_weights(self, self.means)
         # The distinct combinations of area and groups are all that is kept of the rows.
         weight = [name for name in (weights, size) if name is not None]
-        self.combinations, sums = self._totals(keys, weight, self._amounts)
+        self.combinations, sums = self._totals(keys, weight, self._amounts, workers)
         spelt = list(map(self.combinations.spelling, keys))
         if self.scan.unify_spellings(self.combinations, spelt, sums[:, 0]):
             self._select(ids)
-            self.combinations, sums = self._totals(keys, weight, self._amounts)
+            self.combinations, sums = self._totals(keys, weight, self._amounts, workers)
         codes, areas = group_rows(self.combinations, ids)
         self.areas = with_group_columns(areas, self.combinations, codes)
         # By area. `sizes` are whole units, and `points` the values that stand for them in bins.
@@ -143,9 +162,19 @@ class Population:
         self.total_notes += nesting_warnings(areas, self.name, self.people)
         self.names = None if names is None else self._read_names(ids, names)
 
+    def __getstate__(self) -> dict[str, Any]:
+        """A client cannot be sent to a worker, and the clusters can be too many to send idly."""
+        return vars(self) | {"workers": None, "_clusters": None}
+
     def _read_names(self, ids: tuple[str, ...], column: str) -> Names:
-        batches = selected_batches(self, list(dict.fromkeys([*ids, column])), [column])
-        distinct = pd.concat([each.frame.drop_duplicates() for each in batches], ignore_index=True)
+        def of_batches(scan: Scan) -> Iterator[pd.DataFrame]:
+            for table in selected_batches(self, scan, [*ids, column], [column]):
+                yield table.frame.drop_duplicates()
+
+        def combined(*frames: pd.DataFrame) -> pd.DataFrame:
+            return pd.concat(frames, ignore_index=True).drop_duplicates()
+
+        distinct = summarise(self.scan, of_batches, combined, self.workers)
         names, notes = names_by_id(self.areas, self.scan.heading.with_frame(distinct), ids, column)
         self.total_notes += notes
         return names
@@ -153,7 +182,9 @@ class Population:
     def _select(self, ids: tuple[str, ...]) -> None:
         self.selection = Selection()
         if self.where:
-            self.selection = Selection.of(self.scan, self.where, ids, self.counts_name)
+            self.selection = Selection.of(
+                self.scan, self.where, ids, self.counts_name, self.workers
+            )
 
     def _amounts(self, table: Table) -> list[Floats]:
         counts = read_counts(table, self.counts_name)
@@ -165,22 +196,48 @@ class Population:
         keys: Sequence[str],
         columns: Sequence[str],
         values: Callable[[Table], list[Floats]],
+        workers: Workers,
         as_written: Iterable[str] = (),
     ) -> tuple[Table, Floats]:
         """The distinct `keys`, and for each its number of rows and its sums of `values`."""
 
-        def collapsed(table: Table, sums: Floats) -> tuple[Table, Floats]:
+        def collapsed(table: Table, sums: Iterable[Floats]) -> tuple[Table, Floats]:
             codes = label_codes(table, tuple(keys))
             frame = table.frame[list(keys)].iloc[first_rows(codes)].reset_index(drop=True)
-            return table.with_frame(frame), np.column_stack([np.bincount(codes, s) for s in sums.T])
+            return table.with_frame(frame), np.column_stack([np.bincount(codes, s) for s in sums])
 
-        found: list[tuple[Table, Floats]] = []
-        for table in selected_batches(self, [*keys, *columns], as_written):
-            found.append(collapsed(table, np.column_stack([np.ones(len(table)), *values(table)])))
-            if len(found) > 1:
-                frame = pd.concat([each.frame for each, _ in found], ignore_index=True)
-                found = [collapsed(table.with_frame(frame), np.vstack([s for _, s in found]))]
-        return found[0]
+        def of_batches(scan: Scan) -> Iterator[tuple[Table, Floats]]:
+            for table in selected_batches(self, scan, [*keys, *columns], as_written):
+                yield collapsed(table, [np.ones(len(table)), *values(table)])
+
+        def combined(*found: tuple[Table, Floats]) -> tuple[Table, Floats]:
+            tables, sums = zip(*found, strict=True)
+            frame = pd.concat([table.frame for table in tables], ignore_index=True)
+            return collapsed(tables[-1].with_frame(frame), np.vstack(sums).T)
+
+        return summarise(self.scan, of_batches, combined, workers)
+
+    def _by_cluster(
+        self, columns: Sequence[str], values: Callable[[Table], Records], workers: Workers
+    ) -> tuple[Clusters, Records]:
+        """The clusters, and their sums of `values`.
+
+        Rows are dealt into parts first, since in any order nearly each row of a batch has a cluster
+        of its own, and the sums of the batches would be as large as the census.
+        """
+        own = self.cluster_ids[len(self.areas.id_names) :]
+
+        def tables(scan: Scan) -> Iterator[Table]:
+            return selected_batches(self, scan, [*self.cluster_ids, *columns])
+
+        def code(table: Table, _: list[str]) -> Records:
+            area = known_codes(self.areas, table)
+            return {"group0": area} | cluster_keys(table, own) | values(table)
+
+        with dealer_for(self, workers) as dealer:
+            batches = dealer.deal(tables, code, workers, False)
+            with dealer.collected(batches, lambda _, r: part_totals(r), workers, False) as parts:
+                return Clusters.of(self.areas, own, parts, self.name)
 
     def __repr__(self) -> str:
         return f"Population of {self.people.sum():,.0f} in {len(self.areas):,} areas"
@@ -193,22 +250,45 @@ class Population:
         """
         names = column_names("cluster_means", columns)
 
-        def values(table: Table) -> list[Floats]:
+        def values(table: Table) -> Records:
             for name in names:
                 table.refuse(is_missing(table.column(name)), name, "is missing", "Fill it in.")
             counts = read_counts(table, self.counts_name)
-            return [counts, *(counts * table.numbers(name) for name in names)]
+            return {VALUE: counts} | {VALUE + name: counts * table.numbers(name) for name in names}
 
-        clusters, sums = self._totals(self.cluster_ids, names, values)
-        means = {n + CLUSTER_MEAN: sums[:, k] / sums[:, 1] for k, n in enumerate(names, 2)}
-        return id_columns(clusters, self.cluster_ids).assign(**means)
+        self._clusters, sums = self._by_cluster(names, values, while_open(self.workers))
+        means = {name + CLUSTER_MEAN: sums[VALUE + name] / sums[VALUE] for name in names}
+        return self._clusters.labels.frame.assign(**means)
+
+
+def clusters_of(population: Population, workers: Workers) -> Clusters:
+    """They are read when first needed."""
+    if population._clusters is None:
+        population._clusters = population._by_cluster([], lambda table: {}, workers)[0]
+    return population._clusters
 
 
 def distinct_rows(
-    population: Population, columns: Sequence[str], as_written: Iterable[str] = ()
+    population: Population, columns: Sequence[str], as_written: Iterable[str], workers: Workers
 ) -> Table:
     """The combinations of these columns among the rows that count."""
-    return population._totals(columns, [], lambda table: [], as_written)[0]
+    return population._totals(columns, [], lambda table: [], workers, as_written)[0]
+
+
+@contextmanager
+def dealer_for(population: Population, workers: Workers) -> Iterator[Dealer]:
+    """For a pass that needs each area's rows together, and keeps none of them."""
+    rows = population.rows.astype(np.int64)
+    with store_for(int(rows.sum()), population.scratch, shared=is_cluster(workers)) as store:
+        yield Dealer(population.scan, rows, part_of_area(rows), store)
+
+
+def known_codes(groups: Areas, table: Table) -> Ints:
+    """Each row's position among `groups`, which were found in an earlier pass."""
+    codes = codes_in(groups, table)
+    if (codes < 0).any():
+        raise changed(table.name)
+    return codes.astype(np.int32)
 
 
 def row_weights(population: Population, table: Table) -> Floats:
@@ -222,15 +302,16 @@ def row_weights(population: Population, table: Table) -> Floats:
 
 
 def selected_batches(
-    population: Population, columns: Sequence[str], as_written: Iterable[str] = ()
+    population: Population, scan: Scan, columns: Sequence[str], as_written: Iterable[str] = ()
 ) -> Iterator[Table]:
-    """These columns of the rows that count, which keep their numbers in the file.
+    """These columns of the rows that count, in the population's `scan` or a share of it.
 
-    Any column of counts comes too. Those `as_written` are not read as numbers.
+    Rows keep their numbers in the file. Any column of counts comes too. Those `as_written` are not
+    read as numbers.
     """
     deciding, counts = population.where.columns if population.where else (), population.counts_name
     columns = [*columns, *filter(None, [counts])]
-    for batch in occupied(population.scan.keeping(as_written), [*columns, *deciding], counts):
+    for batch in occupied(scan.keeping(as_written), [*columns, *deciding], counts):
         if len(table := _selected(batch, population.where)):
             names = list(dict.fromkeys(map(table.spelling, columns)))
             yield replace(table, frame=table.frame[names]) if deciding else table

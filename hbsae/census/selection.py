@@ -1,17 +1,21 @@
 """What a population's `where` does to it, found in one pass over its rows."""
 
+from collections.abc import Iterator
 from dataclasses import dataclass, replace
 from typing import Self
 
 import numpy as np
 import pandas as pd
 
+from hbsae.arrays import Ints
 from hbsae.census.counts import occupied, read_counts
+from hbsae.census.passes import summarise
 from hbsae.errors import DataError, counted, listing
-from hbsae.tables.areas import keys_of
+from hbsae.parallel import Workers
+from hbsae.tables.areas import Key, keys_of
 from hbsae.tables.condition import Condition
 from hbsae.tables.read import Scan
-from hbsae.tables.table import Table, is_missing
+from hbsae.tables.table import LISTED_ROWS, Table, is_missing, named_rows
 
 _EXAMPLES = 1000  # distinct values of a column in a batch, from which to suggest a spelling
 
@@ -25,38 +29,82 @@ class Selection:
     notes: tuple[str, ...] = ()
 
     @classmethod
-    def of(cls, scan: Scan, where: Condition, ids: tuple[str, ...], counts: str | None) -> Self:
+    def of(
+        cls,
+        scan: Scan,
+        where: Condition,
+        ids: tuple[str, ...],
+        counts: str | None,
+        workers: Workers,
+    ) -> Self:
         """Refuses a condition that selects nobody, or that is undecided for anyone."""
-        inside, outside, lacking = set[tuple[str, ...]](), set[tuple[str, ...]](), set[str]()
-        undecided, examples, units, chosen = [], [], 0.0, 0.0
-        for table in occupied(scan, [*ids, *where.columns], counts):
-            selected, unknown = where.evaluate(table)
-            sizes = read_counts(table, counts)
-            units, chosen = units + float(sizes.sum()), chosen + float(sizes[selected].sum())
-            undecided.append(table.frame.index.to_numpy()[unknown])
-            lacking |= {c for c in where.columns if is_missing(table.column(c)[unknown]).any()}
-            areas = table.frame[list(map(table.spelling, ids))]
-            inside.update(keys_of(areas[selected].drop_duplicates()))
-            outside.update(keys_of(areas[~selected].dropna().drop_duplicates()))
-            if not chosen:
-                examples.append(_distinct_values(table, where))
-        if len(numbers := np.concatenate(undecided) + 1):
-            cause = listing(f"'{name}'" for name in sorted(lacking)) or "its value"
+
+        def of_batches(share: Scan) -> Iterator[_Sifted]:
+            for table in occupied(share, [*ids, *where.columns], counts):
+                yield _Sifted.of(table, where, ids, counts)
+
+        rows = summarise(scan, of_batches, _Sifted.with_later, workers)
+        if rows.undecided:
+            place = named_rows(rows.first_undecided, rows.undecided, scan.files)
+            cause = listing(f"'{name}'" for name in sorted(rows.lacking)) or "its value"
             raise DataError(
-                f'where = "{where.text}" is undecided in {counted(numbers, "row")} of {scan.name}, '
-                f"as {cause} is missing. Fill it in, or remove those rows."
+                f'where = "{where.text}" is undecided in {place} of {scan.name}, as {cause} is '
+                "missing. Fill it in, or remove those rows."
             )
-        if not chosen:
-            raise where.selects_nobody(Table(pd.concat(examples, ignore_index=True), scan.name))
-        found = cls(1 - chosen / units, bool(inside & outside))
+        if not rows.chosen:
+            raise where.selects_nobody(
+                Table(pd.concat(rows.examples, ignore_index=True), scan.name)
+            )
+        found = cls(1 - rows.chosen / rows.units, bool(rows.inside & rows.outside))
         # A condition that picks whole areas is meant to lose the others.
-        if found.splits_areas and (empty := sorted(map("/".join, outside - inside))):
+        if found.splits_areas and (empty := sorted(map("/".join, rows.outside - rows.inside))):
             note = (
                 f"`where` selects no one in {counted(empty)} of {scan.name}, so there is no "
                 "estimate there."
             )
             return replace(found, notes=(note,))
         return found
+
+
+@dataclass(frozen=True, eq=False)
+class _Sifted:
+    """What a condition does to some of the rows."""
+
+    units: float
+    chosen: float
+    inside: set[Key]  # the areas with a row that it selects
+    outside: set[Key]
+    undecided: int  # rows
+    first_undecided: Ints
+    lacking: set[str]  # the columns that are missing there
+    examples: list[pd.DataFrame]  # of its columns' values, as long as it has selected nobody
+
+    @classmethod
+    def of(cls, table: Table, where: Condition, ids: tuple[str, ...], counts: str | None) -> Self:
+        selected, unknown = where.evaluate(table)
+        sizes, areas = read_counts(table, counts), table.frame[list(map(table.spelling, ids))]
+        return cls(
+            float(sizes.sum()),
+            float(sizes[selected].sum()),
+            set(keys_of(areas[selected].drop_duplicates())),
+            set(keys_of(areas[~selected].dropna().drop_duplicates())),
+            int(unknown.sum()),
+            table.frame.index.to_numpy()[unknown][:LISTED_ROWS],
+            {name for name in where.columns if is_missing(table.column(name)[unknown]).any()},
+            [] if selected.any() else [_distinct_values(table, where)],
+        )
+
+    def with_later(self, other: "_Sifted") -> "_Sifted":
+        return _Sifted(
+            self.units + other.units,
+            chosen := self.chosen + other.chosen,
+            self.inside | other.inside,
+            self.outside | other.outside,
+            self.undecided + other.undecided,
+            np.append(self.first_undecided, other.first_undecided)[:LISTED_ROWS],
+            self.lacking | other.lacking,
+            [] if chosen else self.examples + other.examples,
+        )
 
 
 def _distinct_values(table: Table, where: Condition) -> pd.DataFrame:

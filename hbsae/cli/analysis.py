@@ -63,7 +63,7 @@ class Analysis:
             factor = hbsae.Factor(**spec.factor.keywords("dashboard")) if spec.factor else None
             survey = hbsae.Survey(factor=factor, **with_data(spec.survey))
         if spec.population is not None:
-            population = Population(**with_data(spec.population))
+            population = Population(**with_data(spec.population), workers=workers)
         automatic, choice = spec.model is not None and spec.model.kind == AUTO, None
         if survey is not None and not unit_level(spec):
             if automatic and spec.indicators is None:

@@ -1,11 +1,8 @@
 """Reading a census's rows as a prediction would, but before any fit."""
 
-from hbsae.census.arranging import Coder
-from hbsae.census.coverage import mismatch_notes
-from hbsae.census.frames import match_areas, population_frame
+from hbsae.census.frames import population_frame
 from hbsae.census.lines import with_lines
-from hbsae.census.linking import linked_levels
-from hbsae.census.parts import HELD_ROWS, Store
+from hbsae.census.parts import store_for
 from hbsae.census.requests import checked_request
 from hbsae.census.resolution import Resolution
 from hbsae.cli.analysis import Analysis
@@ -25,18 +22,10 @@ def read_census(analysis: Analysis) -> None:
     strata = group_rows(data.table, (asked.by_stratum,))[1] if ell and asked.by_stratum else None
     variances = asked.method in ("hb", "ell")
     resolution = Resolution.of(population, indicators, False, asked.method == "fast-eb")
-    if population.of_means or resolution.work(population).sum() <= HELD_ROWS:
+    work = int(resolution.work(population).sum())
+    with store_for(work, population.scratch, shared=False) as store:
         needs = ell, strata, variances, not asked.robust
         frame = population_frame(
-            data, population, indicators, Store(None), resolution, *needs, 1, False
+            data, population, indicators, store, resolution, *needs, None, False
         )
-        warn(*frame.notes)
-        return
-    # Sorting a larger census takes a scratch folder, so each batch is judged by itself.
-    links, notes = linked_levels(data, population)
-    unmatched = match_areas(data.areas, population.areas, population.name)[1]
-    warn(*unmatched, *mismatch_notes(data, population), *notes)
-    coder = Coder(data, population, [population.areas], indicators, ell, strata, variances, links)
-    for records in coder.batches():
-        coder.units(records, 0)
-    warn(*population.scan.notes, *population.total_notes, *population.count_notes, *coder.notes)
+    warn(*frame.notes)

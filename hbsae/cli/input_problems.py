@@ -307,7 +307,7 @@ class _Inputs:
         survey = self.headings[self.main].name
         with self.problems.noting("[population]"):
             for batch in selected_batches(
-                population, [*self.ids("population"), *names, *weights], labels
+                population, population.scan, [*self.ids("population"), *names, *weights], labels
             ):
                 for name in set(weights) - self.problems.subjects:
                     with self.problems.noting("[population] weights", name):

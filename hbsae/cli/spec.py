@@ -143,7 +143,7 @@ Survey: Any = _section(
     **_FILE,
     domain_sizes=(ColumnOrPath | FileTable, None),
 )
-Population: Any = _section("Population", hbsae.Population, **_FILE)
+Population: Any = _section("Population", hbsae.Population, without=["workers"], **_FILE)
 Factor: Any = _section("Factor", hbsae.Factor, dashboard=(bool, False))
 Covariates: Any = _section("Covariates", **_FILE, **_NAMES, area=(Names, None))
 Model: Any = _section(

@@ -3,6 +3,7 @@
 import ast
 import math
 import re
+import threading
 import warnings
 from collections.abc import Mapping
 from dataclasses import dataclass, field
@@ -19,6 +20,7 @@ from hbsae.tables.formula import Formula
 from hbsae.tables.table import MARKED_NUMBER, Table, factorized, is_missing
 from hbsae.tables.value_labels import ValueLabels
 
+_FILTERING = threading.Lock()  # all threads share the filters of warnings
 _COLLINEAR = 1e-7
 _MOST_CLASSES = 12  # more labels of the form 12 kg than this are measurements
 
@@ -128,7 +130,7 @@ def _evaluate(formula: Formula, terms: Any, variables: pd.DataFrame) -> Any:
     # Missing values were refused before, and undefined results are refused after.
     options = {} if hasattr(terms, "na_action") else {"na_action": "ignore"}
     try:
-        with np.errstate(all="ignore"), warnings.catch_warnings(action="ignore"):
+        with _FILTERING, np.errstate(all="ignore"), warnings.catch_warnings(action="ignore"):
             # formulaic would only warn, and encode an unseen category as the reference level.
             warnings.simplefilter("error", DataMismatchWarning)
             return terms.get_model_matrix(variables, context=context, **options)

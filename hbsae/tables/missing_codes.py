@@ -158,4 +158,25 @@ def code_doubts(
     far = np.abs(codes).max() >= max(_LONG, 10 * np.abs(rest).max())
     if role == "estimate" and (far or min(codes) <= -99 < 0 <= rest.min()):
         raise DataError(f"{text}. {advice}")
-    return [Doubt(f"{text}, but it is used as a number. {advice}", MISSING_CODES)]
+    doubt = _CodeDoubt(f"{text}, but it is used as a number. {advice}", MISSING_CODES)
+    doubt.subject, doubt.rows = (name, *codes), int(coded.sum())
+    return [doubt]
+
+
+class _CodeDoubt(Doubt):
+    subject: tuple[Any, ...]  # the column, and the codes
+    rows: int
+
+
+def across_batches(notes: Iterable[str]) -> list[str]:
+    """Each note once, and one doubt of a column's codes however many batches hold them."""
+    alike: dict[object, list[Any]] = {}
+    for note in notes:
+        alike.setdefault(note.subject if isinstance(note, _CodeDoubt) else note, []).append(note)
+    merged = []
+    for first, *later in alike.values():
+        if later and isinstance(first, _CodeDoubt):
+            rows = sum(each.rows for each in later)
+            first = Doubt(f"{first} The same goes for {rows:,} of the later rows.", MISSING_CODES)
+        merged.append(first)
+    return merged

@@ -5,7 +5,6 @@ import re
 import numpy as np
 import pytest
 
-from hbsae.cli import census_reading
 from hbsae.cli.checking import check_spec
 from hbsae.survey.survey import Survey
 from tests.support import ROOT, cli, generated_census, grid_of, milk, python
@@ -151,7 +150,7 @@ def test_it_names_what_a_run_finds_after_the_fit(write, fault, large, monkeypatc
     ran = cli("run", path, "--out", path.parent / "out", "--workers", 1)
     assert ran.exit_code == 2
     if large:
-        monkeypatch.setattr(census_reading, "HELD_ROWS", 10)
+        monkeypatch.setattr("hbsae.census.parts.HELD_ROWS", 10)
     assert_found(path, re.escape(ran.stderr.removeprefix("Error: ").strip()))
 
 
