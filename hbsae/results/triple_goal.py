@@ -4,7 +4,7 @@ import numpy as np
 import pandas as pd
 import scipy
 
-from hbsae.arrays import Floats, blocks
+from hbsae.arrays import Floats, Ints, blocks
 from hbsae.errors import counted, warn
 from hbsae.results.blockwise import by_draws, mean, variance
 from hbsae.results.layout import Estimates, long_table, range_warnings
@@ -43,13 +43,25 @@ def triple_goal(theta: Floats) -> Floats:
     """
     rank, error = expected_ranks(theta)
     means, values = mean(theta), np.empty(len(rank))
-    values[np.lexsort((means, rank))] = ensemble(theta)
-    ties = np.empty((3, len(rank)))
-    for part in blocks(len(rank), len(rank)):
-        tied = np.abs(rank[part, None] - rank) <= _TIED * np.hypot(error[part, None], error)
-        theirs = np.where(tied, values, np.nan)
-        ties[:, part] = tied.sum(axis=1) - 1, np.nanmin(theirs, axis=1), np.nanmax(theirs, axis=1)
+    order, ties = np.lexsort((means, rank)), np.empty((3, len(rank)))
+    values[order] = ascending = ensemble(theta)
+    others, first, last = _ties(rank[order], error[order])
+    ties[:, order] = others, ascending[first], ascending[last]
     return np.vstack([values, np.sqrt(variance(theta) + (values - means) ** 2), ties])
+
+
+def _ties(rank: Floats, error: Floats) -> Ints:
+    """For each ascending `rank`: how many others tie with it, and the first and last that do."""
+    found, reach = np.empty((3, len(rank)), int), _TIED * np.hypot(error, error.max())
+    for part in blocks(len(rank), len(rank)):
+        # Only ranks within reach can tie, which spares nearly all pairs of areas.
+        start = np.searchsorted(rank, (rank[part] - reach[part]).min(), "left")
+        stop = np.searchsorted(rank, (rank[part] + reach[part]).max(), "right")
+        gap = np.abs(rank[part, None] - rank[start:stop])
+        tied = gap <= _TIED * np.hypot(error[part, None], error[start:stop])
+        first, from_end = tied.argmax(axis=1), tied[:, ::-1].argmax(axis=1)
+        found[:, part] = tied.sum(axis=1) - 1, start + first, stop - 1 - from_end
+    return found
 
 
 def triple_goal_table(direct: DirectTable, values: Estimates, draws: Floats) -> pd.DataFrame:

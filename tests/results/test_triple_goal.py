@@ -6,7 +6,7 @@ from pandas.testing import assert_frame_equal
 from scipy import stats
 
 import hbsae
-from hbsae.results.triple_goal import ensemble, triple_goal
+from hbsae.results.triple_goal import ensemble, expected_ranks, triple_goal
 from tests.support import DATA, cli, generated_census, milk_eblup, nested_error
 
 
@@ -87,3 +87,15 @@ def test_a_spec_writes_them(tmp_path):
     written = pd.read_csv(tmp_path / "out" / "triple_goal.csv")
     expected = hbsae.load(tmp_path / "out" / "fit.nc").triple_goal()
     assert_frame_equal(written, expected, check_dtype=False)
+
+
+def test_ties_are_those_of_all_pairs(monkeypatch):
+    rng = np.random.default_rng(1)
+    theta = rng.normal(rng.normal(size=150), rng.uniform(0.01, 2, 150), (100, 150))
+    monkeypatch.setattr("hbsae.arrays._BLOCK_CELLS", 1000)
+    values, _, others, lower, upper = triple_goal(theta)
+    rank, error = expected_ranks(theta)
+    tied = np.abs(rank[:, None] - rank) <= 3 * np.hypot(error[:, None], error)
+    assert others.tolist() == (tied.sum(axis=1) - 1).tolist()
+    assert lower.tolist() == [values[row].min() for row in tied]
+    assert upper.tolist() == [values[row].max() for row in tied]
