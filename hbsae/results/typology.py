@@ -1,12 +1,13 @@
 """Comparing areas on several indicators (Fabrizi, Ferrante and Pacei 2008, section 7)."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, replace
+from itertools import chain
 
 import numpy as np
 import pandas as pd
 
-from hbsae.arrays import Floats, Ints, blocks, ratio
+from hbsae.arrays import Floats, Ints, Mask, ratio
 from hbsae.errors import (
     DataError,
     SpecError,
@@ -17,7 +18,8 @@ from hbsae.errors import (
     listing,
     warn,
 )
-from hbsae.results.blockwise import of_indicators
+from hbsae.limits import check_memory
+from hbsae.results.blockwise import by_areas, by_draws, of_indicators
 from hbsae.results.constrained import UNDEFINED, constrained_bayes
 from hbsae.results.grouping import Grouping
 from hbsae.results.layout import Estimates, long_table
@@ -120,32 +122,49 @@ def compare_areas(
     if groups >= distinct:
         raise SpecError(f"{groups} groups are too many for {distinct} distinct areas.")
     certain = ~(np.ptp(draws, axis=0) > 0)  # only because the uncertainty is unknown
-    both = np.concatenate([estimate[None], np.where(certain, estimate, draws)])
+
+    def completed() -> Iterator[Floats]:
+        return (np.where(certain, estimate, part) for part in by_draws(draws))
+
+    both = chain([estimate[None]], completed())
     base = _national(direct, both, additive, national, weights, lookup)
-    index = np.where(direct.signed, np.nan, 100 * ratio(both, base[:, None]))
-    values = Estimates.around(index[0], np.where(certain, np.nan, index[1:]), level)
-    columns = {"index": index[0], "sd": values.sd, "lower": values.lower, "upper": values.upper}
-    indices = long_table(direct.areas, names, estimate=estimate, national=base[0], **columns)
+    indices = _indices(direct, estimate, draws, certain, base, level)
 
     centre, spread = estimate.mean(axis=0), estimate.std(axis=0, ddof=1)
     eigenvalues, vectors = principal_components((estimate - centre) / spread)
     vectors = vectors[:, :components]
-    scores = (both - centre) / spread @ vectors
-    ward, group, means = clusters(scores[0], groups)
-    same = sum(
-        (_nearest(scores[1:][part], means) == group).sum(axis=0)
-        for part in blocks(len(draws), len(labels) * means.size)
-    )
+    scores = (estimate - centre) / spread @ vectors
+    ward, group, means = clusters(scores, groups)
+    nearest = (_nearest((part - centre) / spread @ vectors, means) for part in completed())
+    same = sum((each == group).sum(axis=0) for each in nearest)
     known = ~certain.any(axis=1)
     titles = [f"pc{j + 1}" for j in range(vectors.shape[1])]
     spectrum = pd.DataFrame({"component": np.arange(1, len(names) + 1), "eigenvalue": eigenvalues})
     spectrum["share"] = eigenvalues / len(names)
     loadings = pd.DataFrame(vectors, index=list(names), columns=titles)
-    members = pd.DataFrame({"area": labels, **dict(zip(titles, scores[0].T, strict=True))})
+    members = pd.DataFrame({"area": labels, **dict(zip(titles, scores.T, strict=True))})
     probability = np.where(known, same / len(draws), np.nan)
     members = members.assign(ward=ward + 1, group=group + 1, probability=probability)
-    r_squared = float(1 - np.sum((scores[0] - means[group]) ** 2) / np.sum(scores[0] ** 2))
+    r_squared = float(1 - np.sum((scores - means[group]) ** 2) / np.sum(scores**2))
     return AreaComparison(indices, spectrum, loadings, members, r_squared)
+
+
+def _indices(
+    direct: DirectTable, estimate: Floats, draws: Floats, certain: Mask, base: Floats, level: float
+) -> pd.DataFrame:
+    """In percent of the national `base`: first that of the estimates, then that of each draw."""
+    percent = np.where(direct.signed, np.nan, ratio(np.array(100.0), base))
+
+    def spread(part: Floats, index: Floats) -> Floats:
+        values = Estimates.around(index, part * percent[1:, None], level)
+        return np.stack([values.sd, values.lower, values.upper], axis=-1)
+
+    index = estimate * percent[0]
+    found = np.where(certain[..., None], np.nan, by_areas(spread, draws, index))
+    columns = dict(zip(("sd", "lower", "upper"), np.moveaxis(found, -1, 0), strict=True))
+    return long_table(
+        direct.areas, direct.indicators, estimate=estimate, national=base[0], index=index, **columns
+    )
 
 
 def principal_components(standardised: Floats) -> tuple[Floats, Floats]:
@@ -158,6 +177,9 @@ def clusters(scores: Floats, count: int) -> tuple[Ints, Ints, Floats]:
     """Ward's groups, those of k-means from there, and their means, by the first score."""
     from scipy.cluster import hierarchy, vq
 
+    # SciPy holds the distances between all pairs of areas, twice.
+    what = f"Ward's method for {len(scores):,} areas"
+    check_memory(8.0 * len(scores) ** 2, what, "Compare larger areas, from `aggregate`.")
     ward = hierarchy.fcluster(hierarchy.ward(scores), count, "maxclust") - 1
     start = np.array([scores[ward == g].mean(axis=0) for g in range(ward.max() + 1)])
     means, group = vq.kmeans2(scores, start, iter=200, minit="matrix")
@@ -166,7 +188,7 @@ def clusters(scores: Floats, count: int) -> tuple[Ints, Ints, Floats]:
 
 
 def _nearest(scores: Floats, means: Floats) -> Ints:
-    return ((scores[..., None, :] - means) ** 2).sum(axis=-1).argmin(axis=-1)
+    return np.argmin([((scores - mean) ** 2).sum(axis=-1) for mean in means], axis=0)
 
 
 def _estimates(
@@ -210,20 +232,21 @@ def _outline_of(direct: DirectTable, rows: Ints) -> DirectTable:
 
 def _national(
     direct: DirectTable,
-    values: Floats,
+    values: Iterable[Floats],
     additive: list[bool],
     given: Mapping[str, float] | None,
     weights: str | None,
     lookup: Source | None,
 ) -> Floats:
-    """(draw, indicator)."""
+    """(draw, indicator), from blocks of draws."""
     if not isinstance(given, Mapping | None):
         raise SpecError("national must give values by indicator, as in {'gini': 0.3}.")
     given, people = given or {}, direct.people
     averaged = [k for k, name in enumerate(direct.indicators) if name not in given]
     unweighted = weights is None and (people is None or bool(np.isnan(people).any()))
     people = np.ones(len(direct.areas)) if unweighted else people
-    base = Grouping.of(direct.areas, people, None, weights, lookup).mean(values)[:, 0]
+    nation = Grouping.of(direct.areas, people, None, weights, lookup)
+    base = np.concatenate([nation.mean(part)[:, 0] for part in values])
     for k, value in zip(
         direct.positions(list(given)) if given else [], given.values(), strict=True
     ):

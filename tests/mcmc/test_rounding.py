@@ -63,6 +63,8 @@ def tables(fit):
         fit.benchmark(target, method="difference", same_survey=True, **weights).estimates(),
         fit.differences(),
         fit.exceedance(0.3),
+        hbsae.compare_areas(fit, **weights).indices,
+        hbsae.compare_areas(fit, **weights).groups,
         fit.loo().pointwise,
         pd.DataFrame([vars(fit.dic()) | {"ppp": fit.ppp().overall}]),
     ]
