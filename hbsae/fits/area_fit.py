@@ -177,9 +177,10 @@ class AreaFit(Bayesian[PPP], AreaResult):
     def _log_marginal(self, draws: Draws) -> Floats:
         """(draw, sampled area), with the area's effect integrated out."""
         sampled = self.hierarchy.sampled
-        return np.concatenate(
-            [each.only(sampled).log_marginal() for each in left_out(self.hierarchy, draws)]
-        )
+        found = empty_draws(len(draws["theta"]), (int(sampled.sum()),), "The log likelihood")
+        for part, prior in self._left_out(draws):
+            found[part] = prior.only(sampled).log_marginal()
+        return found
 
     @cached_property
     def _loo(self) -> LOO | None:
@@ -209,17 +210,17 @@ class AreaFit(Bayesian[PPP], AreaResult):
         fits = [prior.log_marginal() for prior in left_out(self.hierarchy, self._descriptive)]
         return _truncated(-np.concatenate(fits))
 
-    def _left_out(self) -> Iterator[tuple[slice, LeftOut]]:
-        """For blocks of the descriptive draws."""
+    def _left_out(self, draws: Draws) -> Iterator[tuple[slice, LeftOut]]:
+        """For blocks of pooled draws, each with its place among them."""
         start = 0
-        for prior in left_out(self.hierarchy, self._descriptive):
+        for prior in left_out(self.hierarchy, draws):
             yield slice(start, start + len(prior.mean)), prior
             start += len(prior.mean)
 
     def _weights(self) -> tuple[Floats, Floats]:
         hierarchy, dependent = self.hierarchy, []
         synthetic, weight = np.zeros((2, *hierarchy.sampling.used.shape))
-        for part, prior in self._left_out():
+        for part, prior in self._left_out(self._descriptive):
             shares = np.exp(self._without_own_data[part, :, None])
             block = {name: values[part] for name, values in self._descriptive.items()}
             regression = hierarchy.link.values(prior.mean - hierarchy.shared_error(block))
@@ -236,7 +237,7 @@ class AreaFit(Bayesian[PPP], AreaResult):
     def _residuals(self) -> Floats:
         rng = stream(self.origin.seed, "residuals")
         tails = np.full((2, *self.hierarchy.sampling.used.shape), -np.inf)  # log probabilities
-        for part, prior in self._left_out():
+        for part, prior in self._left_out(self._descriptive):
             z = np.array([_standardised(prior, root, rng) for root in prior.roots])
             log_shares = (prior.log_shares + self._without_own_data[part])[..., None]
             own = [logsumexp(log_ndtr(side * z) + log_shares, axis=(0, 1)) for side in (1, -1)]

@@ -13,7 +13,7 @@ from hbsae.arrays import Floats
 from hbsae.errors import counted
 from hbsae.mcmc.compat import psis_loo
 from hbsae.mcmc.target import Draws, in_blocks
-from hbsae.results.blockwise import mean
+from hbsae.results.blockwise import by_areas, mean
 
 MAX_PARETO_K = 0.7
 LEAST_LOO_DRAWS = 100
@@ -106,8 +106,11 @@ def loo(log_likelihood: Floats, areas: NDArray[Any]) -> LOO | None:
     """From (draw, area) log densities with the area's own effect integrated out."""
     if len(log_likelihood) < LEAST_LOO_DRAWS:
         return None
-    elpd, pareto_k = psis_loo(log_likelihood)
-    within_sample = logsumexp(log_likelihood, axis=0) - np.log(len(log_likelihood))
+
+    def pointwise(part: Floats) -> Floats:
+        return np.column_stack([*psis_loo(part), logsumexp(part, axis=0) - np.log(len(part))])
+
+    elpd, pareto_k, within_sample = by_areas(pointwise, log_likelihood).T
     return LOO(
         float(elpd.sum()),
         se_of_sum(elpd),
