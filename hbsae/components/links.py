@@ -135,17 +135,24 @@ class LogRatio(Link):
         return np.tri(len(self.whole))
 
     def _rates(self, shares: Floats) -> Floats:
-        return shares.cumsum(axis=-1)
+        rates = shares.copy(order="K")
+        for k in range(1, rates.shape[-1]):  # cumsum is slow along a short axis
+            rates[..., k] += rates[..., k - 1]
+        return rates
 
     def _shares(self, latent: Floats) -> Floats:
-        top = np.maximum(latent.max(axis=-1, keepdims=True), 0)
-        odds = np.exp(latent - top)
-        return odds / (np.exp(-top) + odds.sum(axis=-1, keepdims=True))
+        # With the classes first, NumPy's loops are long and three times as fast.
+        by_class = latent.reshape(-1, latent.shape[-1]).T.copy()
+        top = by_class.max(axis=0, initial=0)
+        odds = np.exp(by_class - top)
+        odds /= np.exp(-top) + odds.sum(axis=0)
+        return odds.T.reshape(latent.shape)
 
     def values(self, latent: Floats) -> Floats:
         # An increment below 1e-16 is lost in the sum. Adding a few units in the last place keeps
         # 0 < θ_1 < … < θ_K < 1 true in floating point, as it is in the model.
-        return self._rates(self._shares(latent) * (1 - 1e-13) + 1e-15) * self.whole
+        rates = self._rates(self._shares(latent) * (1 - 1e-13) + 1e-15)
+        return np.multiply(rates, self.whole, order="C")
 
     def jacobian(self, latent: Floats) -> Floats:
         shares = self._shares(latent)
