@@ -5,7 +5,7 @@ from typing import Any
 
 # Importing a kind of result is what makes it known.
 from hbsae.fits import area_fit, eblup_fit, foreign_fit, prediction, spatial_eblup_fit, unit_fit  # noqa: F401
-from hbsae.results import storage
+from hbsae.results import netcdf
 from hbsae.results.base import restore
 from hbsae.survey import direct  # noqa: F401
 
@@ -28,8 +28,8 @@ def load(path: str | os.PathLike[str]) -> Any:
     >>> hbsae.load("fit.nc").estimates().equals(fit.estimates())
     True
     """
-    stored = storage.read(path)
+    stored = netcdf.read(path)
     try:
         return restore(stored)
     except (LookupError, TypeError, ValueError):
-        raise storage.damaged(path) from None
+        raise netcdf.damaged(path) from None

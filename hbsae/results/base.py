@@ -16,10 +16,10 @@ import pandas as pd
 
 from hbsae.doubts import Doubt
 from hbsae.errors import quietly, warn
-from hbsae.results import storage
+from hbsae.results import netcdf
 from hbsae.results.excerpts import Excerpt, parameters_excerpt
 from hbsae.results.flags import Flags
-from hbsae.results.storage import Stored
+from hbsae.results.storage import Stored, plain
 from hbsae.results.verdicts import CARE, HEADLINES, PASSED, UNCHECKED, UNUSABLE, Verdict
 from hbsae.version import __version__
 
@@ -142,7 +142,7 @@ class BaseResult(ABC):
 
     def save(self, path: str | os.PathLike[str]) -> None:
         """Write a NetCDF file to `path`, which `hbsae.load` restores."""
-        storage.write(self.stored(), path)
+        netcdf.write(self.stored(), path)
 
     def text(self, level: float = 0.95, rows: int | None = 20, flags: Flags | None = None) -> str:
         """For a terminal: the verdict, the main parameters, the first estimates and the checks.
@@ -237,5 +237,5 @@ def json_ready(value: Any) -> Any:
     if isinstance(value, str):
         return str(value)
     if not isinstance(value, int | float | None) or isinstance(value, np.generic):
-        value = storage.plain(value)
+        value = plain(value)
     return None if isinstance(value, float) and not math.isfinite(value) else value

@@ -45,8 +45,8 @@ MODELS = {
 
 def count_as_large(monkeypatch):
     monkeypatch.setattr("hbsae.mcmc.rounding.MOST_UNROUNDED", 0)
-    monkeypatch.setattr("hbsae.results.storage._LEAST_COMPRESSED", 0)
-    monkeypatch.setattr("hbsae.results.storage._CHUNK", 800)
+    monkeypatch.setattr("hbsae.results.netcdf._LEAST_COMPRESSED", 0)
+    monkeypatch.setattr("hbsae.results.netcdf._CHUNK", 800)
 
 
 def tables(fit):

@@ -11,7 +11,7 @@ import numpy as np
 
 import hbsae
 from hbsae.results.base import json_ready
-from hbsae.results.storage import FORMAT_VERSION
+from hbsae.results.netcdf import FORMAT_VERSION
 from tests.maps import map_model
 from tests.support import (
     SEPARATE,
