@@ -54,8 +54,15 @@ class LeftOut:
         return list(zip(shares, found, strict=True))
 
 
-def left_out(hierarchy: Hierarchy, draws: Draws) -> Iterator[LeftOut]:
-    """For blocks of pooled draws."""
+def left_out(hierarchy: Hierarchy, draws: Draws) -> Iterator[tuple[slice, LeftOut]]:
+    """For blocks of pooled draws, each with its place among them."""
+    start = 0
+    for prior in _in_blocks(hierarchy, draws):
+        yield slice(start, start + len(prior.mean)), prior
+        start += len(prior.mean)
+
+
+def _in_blocks(hierarchy: Hierarchy, draws: Draws) -> Iterator[LeftOut]:
     effects = hierarchy.area_effects
     if not isinstance(effects, StructuredEffects):
         for given, mean, root in hierarchy.given(draws):

@@ -1,21 +1,19 @@
 """The result of a hierarchical Bayes fit of an area-level model."""
 
-from collections.abc import Iterator
 from dataclasses import replace
 from functools import cached_property
 from typing import Any, Self
 
 import numpy as np
 import pandas as pd
-from scipy.special import log_ndtr, log_softmax, logsumexp, ndtri_exp
 
-from hbsae.arrays import Floats, blocks, diagonal, double, matvec
+from hbsae.arrays import Floats, blocks, double
 from hbsae.components.hierarchy import Hierarchy
 from hbsae.components.stored_hierarchy import get_hierarchy, put_hierarchy
 from hbsae.doubts import LARGE_FACTOR, Doubt
 from hbsae.errors import warn
-from hbsae.estimators.conditional import Conditional
-from hbsae.estimators.left_out import LeftOut, averaged, left_out
+from hbsae.estimators.left_out import left_out
+from hbsae.estimators.shrinkage import LeftOutPredictions
 from hbsae.fits.area_result import AreaResult
 from hbsae.fits.bayesian import Bayesian, alarm
 from hbsae.mcmc.criteria import LOO, PPP, Criteria, dic, loo, ppp
@@ -178,7 +176,7 @@ class AreaFit(Bayesian[PPP], AreaResult):
         """(draw, sampled area), with the area's effect integrated out."""
         sampled = self.hierarchy.sampled
         found = empty_draws(len(draws["theta"]), (int(sampled.sum()),), "The log likelihood")
-        for part, prior in self._left_out(draws):
+        for part, prior in left_out(self.hierarchy, draws):
             found[part] = prior.only(sampled).log_marginal()
         return found
 
@@ -194,56 +192,17 @@ class AreaFit(Bayesian[PPP], AreaResult):
         return self._summaries[level]
 
     @cached_property
-    def _descriptive(self) -> Draws:
-        """Some draws: fewer for many areas, which pin the parameters down."""
+    def _predictions(self) -> LeftOutPredictions:
+        """From some draws: fewer for many areas, which pin the parameters down."""
         count = int(np.clip(_DESCRIPTIVE_CELLS // self.draws[0].size, 100, _QUADRATURE_DRAWS))
-        return self.posterior.thinned(self.posterior.count // count)
-
-    @cached_property
-    def _without_own_data(self) -> Floats:
-        """Log weights (draw, area) of the descriptive draws.
-
-        An area's own data have moved its neighbours' effects. These weights undo that.
-        """
-        if not self.hierarchy.dependent:
-            return log_softmax(np.zeros(self._descriptive["theta"].shape[:2]), axis=0)
-        fits = [prior.log_marginal() for prior in left_out(self.hierarchy, self._descriptive)]
-        return _truncated(-np.concatenate(fits))
-
-    def _left_out(self, draws: Draws) -> Iterator[tuple[slice, LeftOut]]:
-        """For blocks of pooled draws, each with its place among them."""
-        start = 0
-        for prior in left_out(self.hierarchy, draws):
-            yield slice(start, start + len(prior.mean)), prior
-            start += len(prior.mean)
+        draws = self.posterior.thinned(self.posterior.count // count)
+        return LeftOutPredictions(self.hierarchy, draws)
 
     def _weights(self) -> tuple[Floats, Floats]:
-        hierarchy, dependent = self.hierarchy, []
-        synthetic, weight = np.zeros((2, *hierarchy.sampling.used.shape))
-        for part, prior in self._left_out(self._descriptive):
-            shares = np.exp(self._without_own_data[part, :, None])
-            block = {name: values[part] for name, values in self._descriptive.items()}
-            regression = hierarchy.link.values(prior.mean - hierarchy.shared_error(block))
-            synthetic += (shares * hierarchy.reported(regression)).sum(axis=0)
-            if hierarchy.dependent:
-                dependent.append(prior)
-            else:
-                weight += (shares * _data_weights(prior)).sum(axis=0)
-        if dependent:
-            # The other effects are uncertain too, so the area's own data count for more.
-            weight = _data_weights(averaged(dependent, np.exp(self._without_own_data)))[0]
-        return synthetic, weight * hierarchy.sampling.used
+        return self._predictions.synthetic_and_weights()
 
     def _residuals(self) -> Floats:
-        rng = stream(self.origin.seed, "residuals")
-        tails = np.full((2, *self.hierarchy.sampling.used.shape), -np.inf)  # log probabilities
-        for part, prior in self._left_out(self._descriptive):
-            z = np.array([_standardised(prior, root, rng) for root in prior.roots])
-            log_shares = (prior.log_shares + self._without_own_data[part])[..., None]
-            own = [logsumexp(log_ndtr(side * z) + log_shares, axis=(0, 1)) for side in (1, -1)]
-            tails = np.logaddexp(tails, own)
-        below, above = tails
-        return np.where(below < above, 1, -1) * ndtri_exp(np.minimum(below, above))
+        return self._predictions.residuals(stream(self.origin.seed, "residuals"))
 
     def _more_columns(self) -> dict[str, Floats]:
         constrained, pmse = self._constrained
@@ -292,31 +251,3 @@ def _reported(theta: Floats, direct: DirectTable) -> Floats:
         draws[part] = with_remainder(double(theta[part]), direct.whole)
     draws[:, direct.known] = direct.values[direct.known]
     return draws
-
-
-def _data_weights(prior: LeftOut) -> Floats:
-    """(draw, area, indicator), averaged over the components of any mixture."""
-    return np.sum([share * _data_weight(each) for share, each in prior.given_data()], axis=0)
-
-
-def _data_weight(conditional: Conditional) -> Floats:
-    """Of each indicator's own direct estimate, on the scale of θ."""
-    if conditional.mean.shape[-1] == 1:
-        return conditional.data_weight()[..., 0]
-    jacobian = conditional.hierarchy.link.jacobian(conditional.latent())
-    return diagonal(jacobian @ conditional.data_weight() @ np.linalg.pinv(jacobian))
-
-
-def _standardised(prior: LeftOut, root: Floats, rng: np.random.Generator) -> Floats:
-    """The direct estimates, around what the rest of the model expects of them."""
-    hierarchy, sampling, mean = prior.hierarchy, prior.hierarchy.sampling, prior.mean
-    if hierarchy.gaussian:
-        return (sampling.values - mean) / np.sqrt((root**2).sum(axis=-1) + sampling.variance(mean))
-    latent = mean + matvec(root, rng.standard_normal(mean.shape))
-    return sampling.scores(hierarchy.link.values(latent))
-
-
-def _truncated(log_weights: Floats) -> Floats:
-    """Normalised over the draws, with none above √draws times their mean (Ionides 2008)."""
-    ceiling = logsumexp(log_weights, axis=0) - np.log(len(log_weights)) / 2
-    return log_softmax(np.minimum(log_weights, ceiling), axis=0)
