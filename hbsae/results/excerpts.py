@@ -7,6 +7,7 @@ import numpy as np
 import pandas as pd
 
 from hbsae.arrays import Mask
+from hbsae.results.layout import decimals
 
 FEW_LINES = 6  # a factor's levels, or a line for each indicator, are all shown up to this many
 _HANDFUL = 3
@@ -14,6 +15,7 @@ _MOST_OF_A_KIND = 15  # of the coefficients, and of the other parameters
 _COEFFICIENT = r"(.+::)?beta"
 _EFFECT = r"(.+::)?(u_.+|shared_error)"  # of single groups, periods or knots
 _NUMBERS = ["estimate", "sd", "lower", "upper"]
+_SHOWN = ["estimate", "sd", "cv_pct", "lower", "upper", "direct", "n", "flag"]
 
 
 class Excerpt(NamedTuple):
@@ -47,6 +49,19 @@ def first_lines(lines: list[str], place: str) -> list[str]:
     if len(lines) <= FEW_LINES:
         return lines
     return [*lines[:_HANDFUL], and_more(len(lines) - _HANDFUL, "indicator", place)]
+
+
+def estimates_excerpt(table: pd.DataFrame, level: float, rows: int | None) -> Excerpt:
+    """The main columns of the first `rows` of `estimates()`, or of all."""
+    first = table[[*table.loc[:, :"indicator"], *_SHOWN]].iloc[:rows]
+    digits = dict.fromkeys([*_NUMBERS, "direct"], decimals(table)[:rows])
+    digits |= {"cv_pct": np.ones(len(first), int), "n": np.zeros(len(first), int)}
+    texts = {}
+    for name, places in digits.items():
+        pairs = zip(first[name], places, strict=True)
+        texts[name] = ["" if pd.isna(value) else f"{value:.{d}f}" for value, d in pairs]
+    rest = and_more(len(table) - len(first), "row", "estimates(), or in a run's estimates.csv")
+    return Excerpt(with_intervals("Estimates", level), first.assign(**texts), rest)
 
 
 def parameters_excerpt(table: pd.DataFrame, level: float, *, whole: bool) -> Excerpt:

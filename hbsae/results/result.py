@@ -1,4 +1,7 @@
-"""The verbs of every result that has estimates for areas, and the results that they derive."""
+"""The verbs of every result that has estimates for areas, and the results that they derive.
+
+`Result` makes a `Derived`, which is a `Result` again, so two files would import each other.
+"""
 
 from abc import abstractmethod
 from collections.abc import Mapping, Sequence
@@ -17,10 +20,10 @@ from hbsae.results.adjustments import Benchmark, aggregated, benchmarked
 from hbsae.results.agreement import goodness_of_fit
 from hbsae.results.base import BaseResult, Origin, restore
 from hbsae.results.change import change_table, chosen_periods
-from hbsae.results.excerpts import Excerpt, and_more, first_lines, with_intervals
+from hbsae.results.excerpts import Excerpt, estimates_excerpt, first_lines
 from hbsae.results.flags import NOT_CONVERGED, Flags, flag, resolve_flags
 from hbsae.results.grouping import Grouping
-from hbsae.results.layout import Estimates, decimals, estimates_table, tails
+from hbsae.results.layout import Estimates, estimates_table, tails
 from hbsae.results.storage import Stored, get_direct, put_direct
 from hbsae.results.totals import LEFT_OUT, Totals
 from hbsae.results.triple_goal import triple_goal_table
@@ -30,8 +33,6 @@ from hbsae.tables.direct_table import DirectTable
 from hbsae.tables.read import Source
 from hbsae.tables.table import Columns
 from hbsae.tables.targets import TargetSource
-
-_SHOWN = ["estimate", "sd", "cv_pct", "lower", "upper", "direct", "n", "flag"]
 
 
 class Result(BaseResult):
@@ -296,23 +297,8 @@ class Result(BaseResult):
     def _excerpts(self, level: float, rows: int | None, flags: Flags | None) -> list[Excerpt]:
         if rows is not None:
             check_count("rows", rows, 0)
-        table = self._shown(level, flags)
-        first = table.iloc[:rows]
-        rest = and_more(len(table) - len(first), "row", "estimates(), or in a run's estimates.csv")
-        own = Excerpt(with_intervals("Estimates", level), first, rest)
+        own = estimates_excerpt(self._table(level, flags), level, rows)
         return [*super()._excerpts(level, rows, flags), own]
-
-    def _shown(self, level: float, flags: Flags | None) -> pd.DataFrame:
-        """The main columns of the estimates, as text."""
-        table = self._table(level, flags)
-        table = table[[*table.loc[:, :"indicator"], *_SHOWN]]
-        digits = dict.fromkeys(["estimate", "sd", "lower", "upper", "direct"], decimals(table))
-        digits |= {"cv_pct": np.ones(len(table), int), "n": np.zeros(len(table), int)}
-        texts = {}
-        for name, places in digits.items():
-            pairs = zip(table[name], places, strict=True)
-            texts[name] = ["" if pd.isna(value) else f"{value:.{d}f}" for value, d in pairs]
-        return table.assign(**texts)
 
 
 class Derived(Result):
