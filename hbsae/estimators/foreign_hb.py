@@ -98,10 +98,8 @@ class ForeignTarget(Target):
         import pytensor
 
         model, rng, gaps = self.model, stream(0, "probes"), []
-        sampling, names = (
-            hierarchy.sampling,
-            ["theta", *[shared_errors.NAME] * bool(hierarchy.errors)],
-        )
+        sampling = hierarchy.sampling
+        names = ["theta", shared_errors.NAME] if hierarchy.errors else ["theta"]
         if names[-1] not in model.named_vars:
             return False
         names += ["zeta"] * bool(hierarchy.transform and "zeta" in model.named_vars)

@@ -75,9 +75,9 @@ class LatentTarget(Target):
         dims |= {name: each.dims for name, each in self.effects.other_priors.items()}
         for effect in self.hierarchy.shared:
             dims |= effect.dims(self.priors)
-        return dims | (
-            {NORMAL_PART: ("place", "period", "indicator")} if self._keeps_normal_part else {}
-        )
+        if self._keeps_normal_part:
+            dims[NORMAL_PART] = ("place", "period", "indicator")
+        return dims
 
     @cached_property
     def coords(self) -> dict[str, Any]:  # type: ignore[override]
@@ -92,7 +92,8 @@ class LatentTarget(Target):
 
     @property
     def default_draws(self) -> int:
-        return DEFAULT_DRAWS // (1 + (self.hierarchy.sampling.used.size > _MANY_CELLS))
+        many = self.hierarchy.sampling.used.size > _MANY_CELLS
+        return DEFAULT_DRAWS // 2 if many else DEFAULT_DRAWS
 
     @property
     def bytes_per_value(self) -> int:
@@ -119,14 +120,13 @@ class LatentTarget(Target):
         return Graph(self.build())
 
     def complete(self, draws: Draws, rng: np.random.Generator) -> Draws:
-        if "theta" not in draws:
+        if "theta" not in draws:  # from the latent sampler; NUTS gives every variable of `build`
             if NORMAL_PART in draws:
                 draws = draws | {NORMAL_PART: rounded_if_many(draws[NORMAL_PART])}
             return area_values(self.hierarchy, draws, rng)
         if self._keeps_normal_part:
-            excess = self._excess(pooled(draws), rng).reshape(
-                *draws["beta"].shape[:2], -1, 1, self.hierarchy.count
-            )
+            by_place = (*draws["beta"].shape[:2], -1, 1, self.hierarchy.count)
+            excess = self._excess(pooled(draws), rng).reshape(by_place)
             draws = draws | {NORMAL_PART: draws["u"] - excess}
         names = set(self.dims) - ({"zeta"} if self.hierarchy.transform is None else set())
         return {name: values for name, values in draws.items() if name in names}
@@ -140,8 +140,7 @@ class LatentTarget(Target):
         beyond = 1 - 1 / ratio**2  # the excess's share of an outlier's variance
         log_odds = np.log(share / (1 - share)) - count * np.log(ratio)
         log_odds = log_odds + beyond * (v**2).sum(axis=-1, keepdims=True) / 2
-        excess = rng.normal(beyond * v, np.sqrt(beyond)) * (
-            rng.random(log_odds.shape) < expit(log_odds)
-        )
+        excess = rng.normal(beyond * v, np.sqrt(beyond))
+        excess *= rng.random(log_odds.shape) < expit(log_odds)  # only outliers have any
         independent = np.sqrt(1 - draws.get("area_spatial_share", np.zeros((1, 1))))[:, None]
         return independent * (excess @ covariance_root(draws, "area").swapaxes(1, 2))

@@ -91,18 +91,14 @@ def _structured(hierarchy: Hierarchy, effects: StructuredEffects, draws: Draws) 
     roots, z = effects.roots(draws), effects.multiplier[:, None]
     mean = hierarchy.regression.mean(draws["beta"])
     mean += sum(effect.mean(draws) for effect in hierarchy.shared)
-    covariance, outliers, noisy = (
-        _square(roots.independent)[:, None],
-        effects.widest is not None,
-        True,
-    )
+    covariance = _square(roots.independent)[:, None]
+    outliers, noisy = effects.widest is not None, True  # which add variance of their own
     if effects.dependent:
         whole = (hierarchy.link.latent(hierarchy.modelled(draws)) - mean) / z
         normal = _on_grid(effects, whole) if NORMAL_PART not in draws else draws[NORMAL_PART]
         expected, covariance = _given_the_rest(effects, roots, normal, draws)
-        if (
-            outliers and effects.temporal is not None
-        ):  # the place's other periods have its excess too
+        if outliers and effects.temporal is not None:
+            # The place's other periods have its excess too.
             expected += whole - normal[:, effects.place, effects.period]
             outliers = noisy = False
         mean += z * expected

@@ -121,11 +121,8 @@ class AreaFit(Bayesian[PPP], AreaResult):
         The log likelihood is by area, with its effect integrated out. Each indicator's direct
         estimates have their replicates. `thin` keeps one draw in so many, to save time and memory.
         """
-        sampling, labels, sampled = (
-            self.hierarchy.sampling,
-            self.direct.areas.labels,
-            self.hierarchy.sampled,
-        )
+        sampling, sampled = self.hierarchy.sampling, self.hierarchy.sampled
+        labels, names = self.direct.areas.labels, self.direct.indicators
 
         def replicates(draws: Draws) -> Replicates:
             rng, data = stream(self.origin.seed, "replicates"), {}
@@ -135,11 +132,9 @@ class AreaFit(Bayesian[PPP], AreaResult):
                     for block in in_blocks(draws, sampling.used.size)
                 ]
             )
-            for k, (name, rows) in enumerate(
-                zip(self.direct.indicators, sampling.used.T, strict=False)
-            ):
+            for k, rows in enumerate(sampling.used.T):
                 dim = "sampled_area" if (rows == sampled).all() else f"sampled_area_{k}"
-                data[name] = dim, labels[rows], sampling.values[rows, k], again[:, rows, k]
+                data[names[k]] = dim, labels[rows], sampling.values[rows, k], again[:, rows, k]
             return Replicates(labels[sampled], self._log_marginal(draws), data)
 
         return self.require_posterior("to_arviz").to_arviz(thin, replicates)
@@ -166,11 +161,8 @@ class AreaFit(Bayesian[PPP], AreaResult):
 
         parts = list(blocks(len(self.draws[::step]), 4 * cells))
         pairs = np.concatenate(in_threads(discrepancies, parts), axis=1)
-        fit, names = (
-            dic(log_likelihood, draws, cells),
-            self.direct.indicators[: self.hierarchy.count],
-        )
-        return Criteria(fit, ppp(pairs[0], pairs[1], names), pairs[..., 0])
+        p_values = ppp(pairs[0], pairs[1], self.direct.indicators[: self.hierarchy.count])
+        return Criteria(dic(log_likelihood, draws, cells), p_values, pairs[..., 0])
 
     def _log_marginal(self, draws: Draws) -> Floats:
         """(draw, sampled area), with the area's effect integrated out."""

@@ -99,8 +99,6 @@ def _convergence_lines(diagnostics: Diagnostics) -> list[str]:
 
 def alarm(posterior: Posterior | None) -> list[str]:
     """The warning that leads all others, if the chains failed."""
-    return (
-        []
-        if posterior is None or posterior.diagnostics.converged
-        else [posterior.diagnostics.verdict]
-    )
+    if posterior is None or posterior.diagnostics.converged:
+        return []
+    return [posterior.diagnostics.verdict]

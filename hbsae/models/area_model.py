@@ -155,10 +155,8 @@ class AreaModel(Model[AreaFit]):
         if needs_latent_sampler(self._hierarchy):
             self.target = LatentTarget(self._hierarchy, self.priors, own.coords, self.build)
         self.observed = own.direct, self._hierarchy
-        notes, data = (
-            own.notes + own.covariate_notes + errors.notes + on_regression + on_effects,
-            given["data"],
-        )
+        notes = own.notes + own.covariate_notes + errors.notes + on_regression + on_effects
+        data = given["data"]
         self._notes = [*(data.warnings if isinstance(data, DirectEstimates) else ()), *notes]
         warn(*notes)
 

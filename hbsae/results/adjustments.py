@@ -255,11 +255,8 @@ def _breaks_sum(direct: DirectTable, before: Floats, after: Floats) -> bool:
 def _warnings(
     source: HasDraws, grouping: Grouping, targets: Targets, treated: Treatment, held: Mask
 ) -> list[str]:
-    names, labels, notes = (
-        source.direct.indicators,
-        grouping.groups.labels,
-        _incomplete(source.direct),
-    )
+    names, labels = source.direct.indicators, grouping.groups.labels
+    notes = _incomplete(source.direct)
     if others := [name for k, name in enumerate(names) if k not in targets.given]:
         notes.append(f"Not benchmarked, for lack of a target: {listing(others)}.")
     by_chance = ~_enumerated(source.direct, targets)

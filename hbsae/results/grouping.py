@@ -110,10 +110,8 @@ class Grouping:
         if bootstrap is not None and self.replicated is not None:
             # An area of one cluster has the same value in every replicate that holds it.
             values = np.where(np.isnan(bootstrap), direct.values, bootstrap)
-            people, sizes = (
-                self.replicated[..., None],
-                self._sums(self.replicated[..., None])[..., 0],
-            )
+            people = self.replicated[..., None]
+            sizes = self._sums(people)[..., 0]
             lone = (np.bincount(self.codes)[:, None] == 1) & np.isnan(diagonal(covariance))
             bootstrap = np.where(
                 lone, np.nan, self._pooled(values, people if bases is None else bases[1:])
