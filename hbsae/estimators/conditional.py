@@ -8,7 +8,7 @@ from dataclasses import dataclass
 from itertools import product
 
 import numpy as np
-from scipy.special import logsumexp, ndtri
+from scipy.special import ndtri
 
 from hbsae.arrays import Floats, diagonal, matvec, solve
 from hbsae.components.hierarchy import Hierarchy
@@ -69,12 +69,13 @@ class Conditional:
         factor = np.linalg.cholesky(self.precision)
         spread = np.linalg.inv(factor).swapaxes(-1, -2)
         centre, latent_spread = self.latent(), self.root @ spread
-        terms = []
+        total = np.full(self.mode.shape[:-1], -np.inf)
         for node, log_weight in zip(*self._rule(), strict=True):
             u = self.mode + spread @ node
             density = self.hierarchy.log_density(centre + latent_spread @ node)
-            terms.append(log_weight + density + (node @ node - (u**2).sum(axis=-1)) / 2)
-        return logsumexp(terms, axis=0) - np.log(diagonal(factor)).sum(axis=-1)
+            term = log_weight + density + (node @ node - (u**2).sum(axis=-1)) / 2
+            total = np.logaddexp(total, term)
+        return total - np.log(diagonal(factor)).sum(axis=-1)
 
     def _rule(self) -> tuple[Floats, Floats]:
         """Nodes and log weights for a standard normal integral."""

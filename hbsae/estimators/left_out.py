@@ -9,7 +9,7 @@ from collections.abc import Iterator
 from dataclasses import dataclass, replace
 
 import numpy as np
-from scipy.special import logsumexp, softmax
+from scipy.special import softmax
 
 from hbsae.arrays import Floats, Mask, matvec, steady_cholesky
 from hbsae.components.hierarchy import Hierarchy
@@ -43,7 +43,7 @@ class LeftOut:
 
     def log_marginal(self) -> Floats:
         """Of each area's direct estimates, (draw, area)."""
-        return logsumexp(self._log_joint(self.conditionals), axis=0)
+        return np.logaddexp.reduce(self._log_joint(self.conditionals))
 
     def given_data(self) -> list[tuple[Floats, Conditional]]:
         """Each component with its probability (draw, area, 1), given the area's data too."""
