@@ -97,8 +97,9 @@ class LatentTarget(Target):
 
     @property
     def bytes_per_value(self) -> int:
-        """The sampler's ζ in double precision, and in single precision what is kept."""
-        return 8 + 4 * (1 + self._keeps_normal_part + (self.hierarchy.transform is not None))
+        """The sampler's ζ, and in single precision what is kept."""
+        kept = 1 + self._keeps_normal_part + (self.hierarchy.transform is not None)
+        return (8 if self.hierarchy.gaussian else 4) + 4 * kept
 
     @property
     def target_accept(self) -> float:

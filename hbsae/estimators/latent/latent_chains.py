@@ -18,6 +18,7 @@ from hbsae.estimators.latent.latent_moves import ChainGroup, Tuning
 from hbsae.estimators.latent.proposal import Proposal
 from hbsae.estimators.latent.transport import Point, Transport
 from hbsae.limits import check_memory
+from hbsae.mcmc.rounding import MOST_UNROUNDED
 from hbsae.mcmc.settings import Settings
 from hbsae.mcmc.target import Chains, Continuable, Draws
 from hbsae.progress import tracked
@@ -44,7 +45,11 @@ class LatentSampler:
         _quietly(self._laplace, self.model.hyperparameters.start[None])
 
     def __call__(self, settings: Settings) -> Chains:
-        return _as_chains(_quietly(_gathered, self.legs(settings), settings.kept))
+        legs, hierarchy = self.legs(settings), self.model.hierarchy
+        count = settings.chains * settings.kept * hierarchy.sampling.used.size
+        if count > MOST_UNROUNDED and not hierarchy.gaussian:  # an amount may need more digits
+            legs = (leg | {"zeta": leg["zeta"].astype(np.float32)} for leg in legs)
+        return _as_chains(_quietly(_gathered, legs, settings.kept))
 
     @property
     def independent(self) -> bool:
