@@ -22,7 +22,7 @@ FORMAT_VERSION = 5  # 1 to 4 are the same, but lack some parts: see docs/outputs
 
 _LEAST_COMPRESSED = 1_000_000  # values in an array
 _CHUNK = 250_000  # values that are compressed together
-_HELD_AS = "exact_in"  # an attribute: the narrower type that holds all of an array's values
+_HELD_AS = "held_as"  # an attribute: the type that the array had, which holds it exactly
 
 
 class _PatientFile(io.FileIO):
@@ -97,7 +97,7 @@ def _large_and_rounded(values: NDArray[Any]) -> bool:
 
 def _write_compressed(group: Any, name: str, dims: tuple[str, ...], values: NDArray[Any]) -> None:
     """Draws (chain, draw, area, ...), in double precision for the sake of other readers."""
-    areas = int(np.clip(_CHUNK // values[:, :, 0].size, 1, values.shape[2]))
+    areas = _areas_in_chunk(values)
     chunk = (*values.shape[:2], areas, *values.shape[3:])
     variable = group.create_variable(
         name, dims, float, chunks=chunk, shuffle=True, compression="gzip", compression_opts=1
@@ -107,10 +107,16 @@ def _write_compressed(group: Any, name: str, dims: tuple[str, ...], values: NDAr
         variable[:, :, start : start + areas] = double(values[:, :, start : start + areas])
 
 
+def _areas_in_chunk(values: NDArray[Any]) -> int:
+    return int(np.clip(_CHUNK // values[:, :, 0].size, 1, values.shape[2]))
+
+
 def _read_array(variable: Any) -> NDArray[Any]:
+    """In the precision that the saved result had, and without a copy in any other."""
     if variable.attrs.get(_HELD_AS) != "float32":
         return np.asarray(variable.to_numpy())
-    values, areas = np.empty(variable.shape, np.float32), variable.encoding["chunksizes"][2]
+    values = np.empty(variable.shape, np.float32)
+    areas = _areas_in_chunk(values)
     for start in range(0, values.shape[2], areas):
         values[:, :, start : start + areas] = variable[:, :, start : start + areas].to_numpy()
     return values
