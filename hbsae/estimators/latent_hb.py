@@ -97,9 +97,9 @@ class LatentTarget(Target):
 
     @property
     def bytes_per_value(self) -> int:
-        """The sampler's ζ, and in single precision what is kept."""
-        kept = 1 + self._keeps_normal_part + (self.hierarchy.transform is not None)
-        return (8 if self.hierarchy.gaussian else 4) + 4 * kept
+        """The sampler's ζ, and in single precision θ and the others, before and after rounding."""
+        others = 2 * self._keeps_normal_part + (self.hierarchy.transform is not None)
+        return (8 if self.hierarchy.gaussian else 4) + 4 * (1 + others)
 
     @property
     def target_accept(self) -> float:

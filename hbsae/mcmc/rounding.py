@@ -67,11 +67,11 @@ class AreaDraws:
 
 
 def rounded_if_many(draws: Floats) -> Floats:
-    """Draws (chain, draw, area, ...) of something without bounds, which may be overwritten."""
+    """Draws (chain, draw, area, ...) of something without bounds."""
     if draws.size <= MOST_UNROUNDED:
         return draws
     flat = draws.reshape(-1, *draws.shape[2:])
-    made = AreaDraws(flat.shape, lambda _: np.inf, spare=flat)
+    made = AreaDraws(flat.shape, lambda _: np.inf)
     for areas in blocks(flat.shape[1], flat[:, 0].size):
         made.put(areas, double(flat[:, areas]))
     return made.values.reshape(draws.shape)

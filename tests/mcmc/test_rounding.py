@@ -39,12 +39,16 @@ MODELS = {
         "low + high ~ x", TABLE, area="id", n="n", sampling="multinomial"
     ),
     "shares": shares,
-    "space-time": lambda: map_model(spatial="bym2", temporal="ar1"),
+    "space-time": lambda: map_model(
+        "cases ~ x", kind=hbsae.Poisson, exposure="n", spatial="bym2", temporal="ar1"
+    ),
 }
 
 
 def count_as_large(monkeypatch):
     monkeypatch.setattr("hbsae.mcmc.rounding.MOST_UNROUNDED", 0)
+    monkeypatch.setattr("hbsae.estimators.latent.latent_chains.MOST_UNROUNDED", 0)
+    monkeypatch.setattr("hbsae.estimators.latent_hb._MOST_CONTINUED", 0)
     monkeypatch.setattr("hbsae.results.netcdf._LEAST_COMPRESSED", 0)
     monkeypatch.setattr("hbsae.results.netcdf._CHUNK", 800)
 
