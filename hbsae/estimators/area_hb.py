@@ -15,7 +15,6 @@ from hbsae.components.priors import ScaledPriors
 from hbsae.estimators.approximation import Approximation, rotated_coefficients, standardised_effect
 from hbsae.estimators.area_samplers import area_sampler
 from hbsae.estimators.area_values import area_values
-from hbsae.mcmc.settings import DEFAULT_DRAWS
 from hbsae.mcmc.target import Dims, Draws, Graph, Sampler, Target, auxiliary
 
 _MANY_CELLS = 10_000  # beyond this, every other one of the usual draws is kept
@@ -45,7 +44,7 @@ class AreaTarget(Target):
 
     @property
     def default_draws(self) -> int:
-        return DEFAULT_DRAWS // self.default_thin
+        return super().default_draws // self.default_thin
 
     @property
     def default_thin(self) -> int:
