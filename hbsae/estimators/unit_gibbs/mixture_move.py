@@ -11,6 +11,7 @@ import numpy as np
 
 from hbsae.arrays import Floats
 from hbsae.estimators.gibbs.stacks import compiled
+from hbsae.estimators.unit_gibbs.inlining import inlined
 from hbsae.estimators.unit_gibbs.likelihoods import (
     density_of,
     evaluate,
@@ -139,7 +140,7 @@ def _across_the_ridge(ridge: Ridge, point: Floats, rng: np.random.Generator) -> 
     return trial
 
 
-@compiled
+@inlined
 def move_mixture(
     likelihood: Likelihood,
     components: Components,

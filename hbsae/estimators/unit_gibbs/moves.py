@@ -26,6 +26,7 @@ from hbsae.estimators.unit_gibbs.directions import (
     with_coefficients_moved,
     with_effects_moved,
 )
+from hbsae.estimators.unit_gibbs.inlining import inlined
 from hbsae.estimators.unit_gibbs.likelihoods import evaluate, gain, inverse_exp
 from hbsae.estimators.unit_gibbs.unit_arrays import (
     CLIMBING,
@@ -91,7 +92,7 @@ def _effects_and_gradient(
     )
 
 
-@compiled
+@inlined
 def move_effects(
     context: Context, state: State, fit: Floats, index: int, rng: np.random.Generator
 ) -> tuple[State, Floats]:
@@ -155,7 +156,7 @@ def _newton_step(
     return solve_lower(root, gradient)
 
 
-@compiled
+@inlined
 def move_coefficients(
     context: Context,
     state: State,

@@ -9,6 +9,7 @@ from hbsae.arrays import Floats
 from hbsae.caches import cached_kernel
 from hbsae.estimators.gibbs.stacks import OPTIONS, compiled
 from hbsae.estimators.unit_gibbs.directions import coefficient_directions
+from hbsae.estimators.unit_gibbs.inlining import inlined
 from hbsae.estimators.unit_gibbs.likelihoods import density_of, evaluate, inverse_exp
 from hbsae.estimators.unit_gibbs.mixture_move import move_mixture
 from hbsae.estimators.unit_gibbs.moves import move_coefficients, move_effects, move_sd
@@ -30,7 +31,7 @@ from hbsae.estimators.unit_gibbs.unit_arrays import (
 _kernel = partial(cached_kernel, sources=list(Path(__file__).parent.glob("*.py")), **OPTIONS)
 
 
-@compiled
+@inlined
 def _sweep(
     context: Context, state: State, fit: Floats, rng: np.random.Generator
 ) -> tuple[State, Floats, float]:

@@ -3,6 +3,8 @@
 from typing import NamedTuple, cast
 
 import numpy as np
+from numba import types
+from numba.experimental import structref
 
 from hbsae.arrays import Floats, Ints
 
@@ -101,8 +103,17 @@ class State(NamedTuple):
     eta: Floats
 
 
-class Context(NamedTuple):
-    """All that stays fixed while one predictor moves."""
+@structref.register
+class _ContextType(types.StructRef):
+    """Numba's type of a `Context`."""
+
+
+class Context(structref.StructRefProxy):
+    """All that stays fixed while one predictor moves.
+
+    It is passed as one pointer. A tuple would be unpacked into over 200 arguments at every call,
+    which is slower both to compile and to run.
+    """
 
     likelihood: Likelihood
     components: Components
@@ -112,3 +123,6 @@ class Context(NamedTuple):
     working: Working
     stage: int
     tilts: Floats  # this chain's corrections to the slope of each sd's approximate log marginal
+
+
+structref.define_proxy(Context, _ContextType, list(Context.__annotations__))
