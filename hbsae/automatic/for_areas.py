@@ -19,9 +19,9 @@ from hbsae.automatic.shapes import (
     prefers_log,
 )
 from hbsae.components.area_data import AreaData, read_area_data
+from hbsae.components.area_structure import edges_of
 from hbsae.errors import HbsaeError, SpecError, listing
 from hbsae.models.normal_normal import NormalNormal
-from hbsae.tables.neighbours import read_neighbours
 
 _FEW = 30  # records or areas, below which a variance or a curve is too rough to estimate
 # Areas. Fewer hold too few outliers to learn a tail from, and more take too long.
@@ -112,7 +112,7 @@ def _suits_logs(data: AreaData, *, smooth: bool) -> bool:
 def _structure(choice: Choice, data: AreaData, boundaries: tuple[Any, Any] | None) -> None:
     if boundaries is not None and choice["neighbours"] is None:
         try:
-            read_neighbours(boundaries[0], data.direct.areas.places[1], boundaries[1])
+            edges_of(boundaries[0], data.direct.areas.places[1], boundaries[1])
         except HbsaeError as error:
             choice.reasons.append(f"The map gives no neighbours. {error}")
         else:

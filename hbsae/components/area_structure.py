@@ -4,7 +4,7 @@ from typing import Any
 
 import numpy as np
 
-from hbsae.arrays import Mask
+from hbsae.arrays import Ints, Mask
 from hbsae.components.area_data import AreaData
 from hbsae.components.curves import splines, trend
 from hbsae.components.effects import AreaEffects
@@ -15,8 +15,17 @@ from hbsae.components.structured_effects import StructuredEffects
 from hbsae.components.temporal import TEMPORAL, Temporal
 from hbsae.doubts import Doubt
 from hbsae.errors import DataError, SpecError, check_choice, counted
-from hbsae.limits import MAX_CELLS_OF_PLACE, MAX_NEIGHBOURING_PLACES
-from hbsae.tables.neighbours import read_neighbours
+from hbsae.limits import (
+    LATENT_ARRAYS,
+    MAX_CELLS_OF_PLACE,
+    MAX_NEIGHBOURING_PLACES,
+    MAX_PAIRS,
+    MAX_WORK_OVER_TIME,
+    check_memory,
+)
+from hbsae.tables.areas import Areas
+from hbsae.tables.neighbours import Neighbours, read_neighbours
+from hbsae.tables.table import Columns
 
 # The most that an outlier's sd may be, in usual sds. Under exp, a wider one would decide the mean.
 _WIDEST, _WIDEST_UNDER_EXP = 10.0, 4.0
@@ -52,10 +61,11 @@ def effects_of(
     own, notes = AreaEffects(*independent), list[str]()
     if given["neighbours"] is not None or areas.time is not None or given["effects"] != "normal":
         (place, places), periods = areas.places, areas.periods
+        if areas.time is not None:
+            _check_cells(len(places), len(periods), used.shape[1], areas.time)
         spatial, notes = _spatial(data, given, sampled)
         temporal = widest = None
         if areas.time is not None:
-            _check_cells(len(periods), used.shape[1], areas.time)
             temporal = Temporal.of(given["temporal"] or "ar1", periods, sampled)
             curves += trend(data, temporal, periods.codes)
         if given["effects"] != "normal":
@@ -70,18 +80,29 @@ def effects_of(
     return own, (*group_effects(data, used, given["correlated"], taken), *curves), notes
 
 
+def edges_of(source: Neighbours, places: Areas, area: Columns | None) -> tuple[Ints, list[str]]:
+    """As `read_neighbours`, within the limits of a model."""
+    if len(places) > MAX_NEIGHBOURING_PLACES:
+        raise DataError(
+            f"There are {len(places):,} areas, and a model with neighbours takes at most "
+            f"{MAX_NEIGHBOURING_PLACES:,}. Fit each region apart."
+        )
+    edges, notes = read_neighbours(source, places, area)
+    if len(edges) > MAX_PAIRS:
+        raise DataError(
+            f"There are {len(edges):,} pairs of neighbours, and a model takes at most "
+            f"{MAX_PAIRS:,}. Keep only the pairs that touch, or each area's few nearest."
+        )
+    return edges, notes
+
+
 def _spatial(
     data: AreaData, given: dict[str, Any], sampled: Mask
 ) -> tuple[Spatial | None, list[str]]:
     if given["neighbours"] is None:
         return None, []
     place, places = data.direct.areas.places
-    if len(places) > MAX_NEIGHBOURING_PLACES:
-        raise DataError(
-            f"There are {len(places):,} areas, and a model with neighbours takes at most "
-            f"{MAX_NEIGHBOURING_PLACES:,}. Fit each region apart."
-        )
-    edges, notes = read_neighbours(given["neighbours"], places, given["neighbour_area"])
+    edges, notes = edges_of(given["neighbours"], places, given["neighbour_area"])
     spatial = SPATIAL[given["spatial"] or "bym2"](len(places), edges)
     # The level of such a piece has a variance that grows without bound as ρ nears 1.
     unseen = (spatial.component >= 0) & ~np.isin(
@@ -96,9 +117,20 @@ def _spatial(
     return spatial, notes
 
 
-def _check_cells(periods: int, indicators: int, column: str) -> None:
-    if periods * indicators > MAX_CELLS_OF_PLACE:
+def _check_cells(places: int, periods: int, indicators: int, column: str) -> None:
+    """The sampler has a dense matrix over the periods and indicators of each place."""
+    cells = periods * indicators
+    if cells > MAX_CELLS_OF_PLACE:
         raise DataError(
             f"'{column}' has {periods:,} periods, and with {indicators} indicator(s) a model takes "
             f"at most {MAX_CELLS_OF_PLACE // indicators}. Use longer periods, or the latest ones."
         )
+    advice = "Use longer periods or the latest ones, or fit each region apart."
+    if places * cells**3 > MAX_WORK_OVER_TIME:
+        most = int(np.cbrt(MAX_WORK_OVER_TIME / places)) // indicators
+        raise DataError(
+            f"'{column}' has {periods:,} periods, and with {places:,} areas and {indicators} "
+            f"indicator(s) a model takes at most {most}. {advice}"
+        )
+    needed = 8.0 * LATENT_ARRAYS * places * cells**2
+    check_memory(needed, f"Sampling {places:,} areas in {periods} periods", advice)

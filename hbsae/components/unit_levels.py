@@ -8,7 +8,7 @@ import numpy as np
 from hbsae.arrays import Floats, Ints, sums
 from hbsae.components.group_effects import check_beyond_design
 from hbsae.errors import DataError, SpecError, counted, listing
-from hbsae.limits import MAX_TERMS
+from hbsae.limits import MAX_SURVEY_CLUSTERS, MAX_TERMS
 from hbsae.survey.survey import Survey
 from hbsae.tables.areas import Areas
 from hbsae.tables.categories import combine, first_rows, group_rows, label_codes
@@ -59,8 +59,13 @@ def checked_clusters(survey: Survey, table: Table, area: Ints) -> Levels:
     clusters = survey_clusters(survey, table)
     if clusters is None:
         raise SpecError("cluster_effects needs the survey's `cluster` or `psu`. Name that column.")
-    _check_nested(survey, table, clusters)
     named = listing(survey.cluster_columns or survey.psu_columns)
+    if len(clusters) > MAX_SURVEY_CLUSTERS:
+        raise DataError(
+            f"There are {len(clusters):,} clusters by {named} in {table.name}, and cluster_effects "
+            f"takes at most {MAX_SURVEY_CLUSTERS:,}. Use larger clusters, or fit each region apart."
+        )
+    _check_nested(survey, table, clusters)
     if len(clusters) == area.max() + 1:
         raise DataError(
             f"Every area of {table.name} has one cluster by {named}, so the variances of areas and "

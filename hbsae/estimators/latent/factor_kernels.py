@@ -1,8 +1,4 @@
-"""Compiled Cholesky factors: of many small dense matrices, and of large sparse ones.
-
-The sparse ones share a pattern, in compressed columns with the diagonal first. They are numbered by
-the last axis, so that the processor takes several at a time.
-"""
+"""Compiled steps of the latent sampler, on many small matrices or many fields at a time."""
 
 from functools import partial
 from pathlib import Path
@@ -40,64 +36,10 @@ def whiteners(matrices: Floats) -> tuple[Floats, Floats]:
 
 
 @_kernel
-def factorise(starts: Ints, rows: Ints, by_row: Ints, values: Floats) -> None:
-    """Replace `values` (entry, matrix) by L, with its diagonal inverted.
-
-    `by_row` lists the entries below the diagonal row by row, each with the end of its column.
-    """
-    count, size = values.shape[1], len(starts) - 1
-    work, left = np.zeros((size, count)), 0
-    for j in range(size):
-        for entry in range(starts[j], starts[j + 1]):
-            for m in range(count):
-                work[rows[entry], m] = values[entry, m]
-        while left < len(by_row) and rows[by_row[left, 0]] == j:
-            first = by_row[left, 0]
-            for entry in range(first, by_row[left, 1]):
-                i = rows[entry]
-                for m in range(count):
-                    work[i, m] -= values[entry, m] * values[first, m]
-            left += 1
-        for m in range(count):
-            values[starts[j], m] = 1 / np.sqrt(work[j, m])
-        for entry in range(starts[j] + 1, starts[j + 1]):
-            for m in range(count):
-                values[entry, m] = work[rows[entry], m] * values[starts[j], m]
-
-
-@_kernel
-def forward(starts: Ints, rows: Ints, factor: Floats, x: Floats) -> None:
-    """Replace x (row, column, matrix) by L⁻¹x."""
-    size, columns, count = x.shape
-    for j in range(size):
-        for c in range(columns):
-            for m in range(count):
-                x[j, c, m] *= factor[starts[j], m]
-            for entry in range(starts[j] + 1, starts[j + 1]):
-                i = rows[entry]
-                for m in range(count):
-                    x[i, c, m] -= factor[entry, m] * x[j, c, m]
-
-
-@_kernel
-def backward(starts: Ints, rows: Ints, factor: Floats, x: Floats) -> None:
-    """Replace x (row, column, matrix) by L′⁻¹x."""
-    size, columns, count = x.shape
-    for j in range(size - 1, -1, -1):
-        for c in range(columns):
-            for entry in range(starts[j] + 1, starts[j + 1]):
-                i = rows[entry]
-                for m in range(count):
-                    x[j, c, m] -= factor[entry, m] * x[i, c, m]
-            for m in range(count):
-                x[j, c, m] *= factor[starts[j], m]
-
-
-@_kernel
-def project(group: Ints, direction: Floats, x: Floats) -> None:
+def project(group: Ints, groups: int, direction: Floats, x: Floats) -> None:
     """Remove from x its part along `direction` (row, matrix), which has length 1 in each group."""
     size, columns, count = x.shape
-    along = np.zeros((group.max() + 1, columns, count))
+    along = np.zeros((groups, columns, count))
     for i in range(size):
         for c in range(columns):
             for m in range(count):

@@ -17,7 +17,7 @@ from hbsae.estimators.latent.latent_model import LatentModel, Working
 from hbsae.estimators.latent.latent_moves import ChainGroup, Tuning
 from hbsae.estimators.latent.proposal import Proposal
 from hbsae.estimators.latent.transport import Point, Transport
-from hbsae.limits import check_memory
+from hbsae.limits import LATENT_ARRAYS, check_memory
 from hbsae.mcmc.rounding import MOST_UNROUNDED
 from hbsae.mcmc.settings import Settings
 from hbsae.mcmc.target import Chains, Continuable, Draws
@@ -39,9 +39,8 @@ class LatentSampler:
 
     def __post_init__(self) -> None:
         """Compile or load the kernels now, so that no run is charged for it."""
-        check_memory(
-            8.0 * 48 * self._cells, "The sampler", "Use fewer periods, indicators or groups."
-        )
+        needed = 8.0 * LATENT_ARRAYS * self._cells
+        check_memory(needed, "The sampler", "Use fewer periods, indicators or groups.")
         _quietly(self._laplace, self.model.hyperparameters.start[None])
 
     def __call__(self, settings: Settings) -> Chains:

@@ -23,7 +23,7 @@ from hbsae.components.hierarchy import Hierarchy
 from hbsae.components.priors import ScaledPriors
 from hbsae.components.structured_effects import OUTLIER_SHARE, StructuredEffects
 from hbsae.estimators.latent.hyperparameters import Block, Hyperparameters
-from hbsae.estimators.latent.sparse_factor import Pattern
+from hbsae.estimators.latent.sparse_factor import FieldPattern
 from hbsae.mcmc.target import Draws
 
 _MANY_ESTIMATES = 5000
@@ -65,8 +65,9 @@ class LatentModel:
     priors: ScaledPriors
 
     @cached_property
-    def pattern(self) -> Pattern | None:
-        return None if self.effects.spatial is None else Pattern.of(self.effects.spatial)
+    def pattern(self) -> FieldPattern | None:
+        spatial = self.effects.spatial
+        return None if spatial is None else FieldPattern.of_field(spatial)
 
     @cached_property
     def shape(self) -> tuple[int, int, int]:

@@ -1,7 +1,4 @@
-"""Cholesky factors of a spatial field's precision plus a diagonal, where the field sums to zero.
-
-SciPy has no sparse Cholesky factor, and its LU would analyse the same pattern again at every step.
-"""
+"""Cholesky factors of a spatial field's precision plus a diagonal, where the field sums to zero."""
 
 from dataclasses import dataclass
 from typing import Any, Self
@@ -10,51 +7,29 @@ import numpy as np
 import scipy
 
 from hbsae.arrays import Floats, Ints
+from hbsae.components.sparse_cholesky import Pattern
 from hbsae.components.spatial import Spatial
-from hbsae.estimators.latent import factor_kernels as kernels
+from hbsae.estimators.latent.factor_kernels import project
 
 
 @dataclass(frozen=True, eq=False)
-class Pattern:
-    """Where the factor is not zero, with the places in an `order` that keeps that rare."""
+class FieldPattern(Pattern):
+    """With a field's precision and constraints, in the pattern's order."""
 
-    order: Ints
-    terms: list[Any]  # of the precision, in that order
-    starts: Ints
-    rows: Ints
-    by_row: Ints
-    entries: Floats  # (entry, term)
+    terms: list[Any]  # of the precision
+    term_entries: Floats  # (entry, term)
     group: Ints  # over which the field sums to zero, from 1; 0 for a place that is free
     members: Any  # (group, place), without the free ones
 
     @classmethod
-    def of(cls, spatial: Spatial) -> Self:
-        links: Any = sum(abs(term) for term in spatial.precision_terms)
-        dominant = links + scipy.sparse.diags_array(links.sum(axis=1) + 1)
-        options = {"permc_spec": "MMD_AT_PLUS_A", "options": {"SymmetricMode": True}}
-        order = np.argsort(scipy.sparse.linalg.splu(dominant.tocsc(), **options).perm_c)
-        terms = [term[order][:, order].tocsr() for term in spatial.precision_terms]
-        columns = _filled(dominant.tocsr()[order][:, order])
-        starts, rows = np.cumsum([0, *map(len, columns)]), np.concatenate(columns)
-        column = np.repeat(np.arange(len(order)), np.diff(starts))
-        below = np.flatnonzero(rows != column)
-        below = below[np.argsort(rows[below], kind="stable")]
-        by_row = np.column_stack([below, starts[column[below] + 1]])
-        entries = np.column_stack([term[rows, column] for term in terms])
-        group = spatial.sums_to_zero[order] + 1
+    def of_field(cls, spatial: Spatial) -> Self:
+        pattern = spatial.pattern
+        terms = [pattern.ordered(term) for term in spatial.precision_terms]
+        entries = np.column_stack([pattern.entries(term) for term in terms])
+        group = spatial.sums_to_zero[pattern.order] + 1
         members = scipy.sparse.csr_array((np.ones(len(group)), (group, np.arange(len(group)))))[1:]
-        # Unsigned indices spare the kernels a check for negative ones.
-        starts, rows, by_row = (each.astype(np.uint32) for each in (starts, rows, by_row))
-        return cls(order, terms, starts, rows, by_row, entries, group, members)
-
-
-def _filled(matrix: Any) -> list[list[int]]:
-    """The rows of each column of the factor. A column hands its rows on to the first of them."""
-    columns = [{i for i in rows if i >= j} for j, rows in enumerate(matrix.tolil().rows)]
-    for j, rows in enumerate(columns):
-        if below := rows - {j}:
-            columns[min(below)] |= below
-    return [sorted(rows) for rows in columns]
+        layout = pattern.order, pattern.starts, pattern.rows, pattern.by_row
+        return cls(*layout, terms, entries, group, members)
 
 
 @dataclass(frozen=True, eq=False)
@@ -65,23 +40,23 @@ class SparseFactor:
     those. So s = L′⁻¹Πz has the constrained distribution if z is standard normal.
     """
 
-    pattern: Pattern
+    pattern: FieldPattern
     factor: Floats  # (entry, chain, field)
     direction: Floats  # (place, chain, field)
     log_jacobian: Floats  # (chain,), of s with respect to Πz
 
     @classmethod
-    def of(cls, pattern: Pattern, weights: Floats, diagonal: Floats) -> Self:
+    def of(cls, pattern: FieldPattern, weights: Floats, diagonal: Floats) -> Self:
         """Q has the `weights` (chain, term) of the pattern's terms."""
         chains, places, fields = diagonal.shape
-        factor = np.repeat(pattern.entries @ weights.T, fields, axis=1)
-        factor[pattern.starts[:-1]] += diagonal.swapaxes(0, 1).reshape(places, -1)
-        kernels.factorise(pattern.starts, pattern.rows, pattern.by_row, factor)
+        factor = np.repeat(pattern.term_entries @ weights.T, fields, axis=1)
+        factor[pattern.diagonal] += diagonal.swapaxes(0, 1).reshape(places, -1)
+        pattern.factorise(factor)
         direction = np.repeat((pattern.group > 0) * 1.0, chains * fields).reshape(places, -1)
-        kernels.forward(pattern.starts, pattern.rows, factor, direction[:, None])
+        pattern.forward(factor, direction[:, None])
         lengths = np.sqrt(pattern.members @ direction**2)
         direction /= np.vstack([np.ones(chains * fields), lengths])[pattern.group]
-        log_jacobian = np.log(factor[pattern.starts[:-1]]).sum(axis=0) - np.log(lengths).sum(axis=0)
+        log_jacobian = np.log(factor[pattern.diagonal]).sum(axis=0) - np.log(lengths).sum(axis=0)
         by_chain = (-1, chains, fields)
         total = log_jacobian.reshape(chains, fields).sum(axis=1)
         return cls(pattern, factor.reshape(by_chain), direction.reshape(by_chain), total)
@@ -112,8 +87,9 @@ class SparseFactor:
         x = result.reshape(*result.shape[:2], -1)
         for step in steps:
             if step == "project":
-                kernels.project(pattern.group, self.direction.reshape(len(x), -1), x)
+                groups = pattern.members.shape[0] + 1
+                project(pattern.group, groups, self.direction.reshape(len(x), -1), x)
             else:
-                substitute = kernels.forward if step == "forward" else kernels.backward
-                substitute(pattern.starts, pattern.rows, self.factor.reshape(-1, x.shape[2]), x)
+                substitute = pattern.forward if step == "forward" else pattern.backward
+                substitute(self.factor.reshape(-1, x.shape[2]), x)
         return result.transpose(2, 0, 3, 1)
