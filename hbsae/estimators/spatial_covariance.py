@@ -1,12 +1,24 @@
-"""The dense covariance K of spatial effects of unit variance, as a function of their dependence."""
+"""The covariance K of spatial effects of unit variance, as a function of their dependence.
 
-from typing import Any
+It comes as a dense matrix for the MSE, and in a sparse form for the likelihood.
+"""
+
+from typing import Any, NamedTuple
 
 import numpy as np
 import scipy
 
 from hbsae.arrays import Floats, Ints
-from hbsae.components.spatial import Bym2, Sar
+from hbsae.components.spatial import RIDGE, Bym2, Sar
+
+
+class Field(NamedTuple):
+    """u = √(1 − share) v + √share s, with v ~ N(0, I), and s orthogonal to the `constraints`."""
+
+    share: float
+    root: Any  # sparse, as is the next
+    precision: Any  # of s: root′root, with a ridge if that is singular
+    constraints: Floats  # (place, constraint)
 
 
 class SarCovariance:
@@ -17,9 +29,15 @@ class SarCovariance:
     def __init__(self, edges: Ints, count: int) -> None:
         self._w = Sar(count, edges).weights
 
+    def _root(self, rho: float) -> Any:
+        return scipy.sparse.eye_array(self._w.shape[0]) - rho * self._w
+
+    def field(self, rho: float) -> Field:
+        root = self._root(rho)
+        return Field(1.0, root, root.T @ root, np.zeros((root.shape[0], 0)))
+
     def _solver(self, rho: float) -> Any:
-        identity = scipy.sparse.eye_array(self._w.shape[0])
-        return scipy.sparse.linalg.splu((identity - rho * self._w).tocsc()).solve
+        return scipy.sparse.linalg.splu(self._root(rho).tocsc()).solve
 
     def at(self, rho: float) -> Floats:
         solve = self._solver(rho)
@@ -39,8 +57,18 @@ class Bym2Covariance:
     grid = (0.0, 0.2, 0.5, 0.8, 1.0)
 
     def __init__(self, edges: Ints, count: int) -> None:
-        variance, axes, _ = Bym2(count, edges).spectrum
+        spatial = Bym2(count, edges)
+        variance, axes, scale = spatial.spectrum
         self._slope = axes * (variance - 1) @ axes.T
+        # A row for the difference along each edge, and one for each island's own value.
+        places = scipy.sparse.diags_array(np.sqrt(scale), format="csr")
+        islands = places[np.flatnonzero(spatial.degree == 0)]
+        root = scipy.sparse.vstack([places[edges[:, 0]] - places[edges[:, 1]], islands])
+        precision = root.T @ root + RIDGE * scipy.sparse.eye_array(count)
+        self._field = Field(1.0, root, precision, spatial.constants.toarray())
+
+    def field(self, phi: float) -> Field:
+        return self._field._replace(share=phi)
 
     def at(self, phi: float) -> Floats:
         return np.eye(len(self._slope)) + phi * self._slope

@@ -7,7 +7,6 @@ The MSE is that of Singh, Shukla and Kundu (2005), extended to areas without dat
 """
 
 from dataclasses import dataclass
-from functools import cache
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -16,8 +15,11 @@ import scipy
 from hbsae.arrays import Floats, Ints, Mask, outer
 from hbsae.estimators.eblup import Eblup, Standardised
 from hbsae.estimators.spatial_covariance import Bym2Covariance, SarCovariance
+from hbsae.estimators.spatial_likelihood import Rotated, maximum
 
 SPATIAL_ESTIMATORS = ("reml", "ml")
+DENSE_MATRICES = 12  # of areas by areas, which a fit holds at once
+_ROWS = 512  # of such a matrix, at a time
 _COVARIANCES: dict[str, Any] = {"bym2": Bym2Covariance, "sar": SarCovariance}
 
 
@@ -41,8 +43,8 @@ class SpatialModel(NamedTuple):
 
     y: Floats
     x: Floats
-    psi: Any  # sparse, as is the next
-    whitener: Any  # T, with TΨT′ = I
+    psi: Any  # sparse
+    rotated: Rotated
     used: Mask
     z: Floats
     covariance: SarCovariance | Bym2Covariance
@@ -50,12 +52,12 @@ class SpatialModel(NamedTuple):
     @classmethod
     def of(cls, plain: Standardised, edges: Ints, place: Ints, spatial: str) -> "SpatialModel":
         """`edges` (edge, 2) join places, and `place` gives each area's, which no other has."""
-        (y, _, psi), axes = plain.data, plain.axes[plain.used][:, plain.used]
+        (y, x, psi), axes = plain.data, plain.axes[plain.used][:, plain.used]
         return cls(
             y=axes @ y,
             x=plain.axes @ plain.x,
             psi=axes @ scipy.sparse.diags_array(psi) @ axes.T,
-            whitener=scipy.sparse.diags_array(psi**-0.5) @ axes.T,
+            rotated=Rotated(np.column_stack([x, y]), psi, plain.axes.T.tocsr()[plain.used]),
             used=plain.used,
             z=plain.z,
             covariance=_COVARIANCES[spatial](np.argsort(place)[edges], len(place)),
@@ -63,72 +65,6 @@ class SpatialModel(NamedTuple):
 
     def sampled(self, matrix: Floats) -> Floats:
         return matrix[np.ix_(self.used, self.used)]
-
-
-class _Spectrum(NamedTuple):
-    """The data at one dependence, rotated so that they are independent with variance 1 + σ²λ."""
-
-    eigenvalues: Floats
-    y: Floats
-    x: Floats
-
-    @classmethod
-    def at(cls, model: SpatialModel, dependence: float) -> "_Spectrum":
-        t, k = model.whitener, model.sampled(model.covariance.at(dependence))
-        values, vectors = np.linalg.eigh(t @ (t @ k).T)
-        y, x = vectors.T @ (t @ model.y), vectors.T @ (t @ model.x[model.used])
-        return cls(np.maximum(values, 0), y, x)
-
-    def likelihood(self, variance: float, estimator: str) -> tuple[float, float]:
-        """Its log, but for a constant, and the slope of that in σ²."""
-        weight = 1 / (1 + variance * self.eigenvalues)
-        q, triangle = np.linalg.qr(self.x * np.sqrt(weight)[:, None])
-        y = self.y * np.sqrt(weight)
-        squares = (y - q @ (q.T @ y)) ** 2
-        value = np.sum(np.log(weight) - squares) / 2
-        value -= np.log(np.abs(np.diag(triangle))).sum() if estimator == "reml" else 0
-        free = 1 - (q**2).sum(axis=1) if estimator == "reml" else 1
-        return float(value), float((self.eigenvalues * weight) @ (squares - free)) / 2
-
-    def peak(self, estimator: str) -> tuple[float, float]:
-        """The highest log likelihood, and its σ². A grid brackets every peak."""
-
-        def slope(variance: float) -> float:
-            return self.likelihood(variance, estimator)[1]
-
-        # Beyond the top, every direction with any effect has more variance than the data show.
-        largest = self.eigenvalues.max()
-        smallest = self.eigenvalues[self.eigenvalues > 0].min()
-        residual = self.y - self.x @ np.linalg.lstsq(self.x, self.y)[0]
-        top = 10 * (residual @ residual + 1) / max(smallest, 1e-16 * largest)
-        grid = np.r_[0, np.geomspace(1e-4 / largest, top, 80)]
-        rising = np.array([slope(variance) > 0 for variance in grid])
-        peaks = [0.0] + [
-            scipy.optimize.brentq(slope, grid[i], grid[i + 1], xtol=1e-14 * grid[i + 1])
-            for i in np.flatnonzero(rising[:-1] & ~rising[1:])
-        ]
-        return max((self.likelihood(variance, estimator)[0], variance) for variance in peaks)
-
-
-def _maximum(model: SpatialModel, estimator: str) -> tuple[float, float, float]:
-    """The highest log likelihood, its σ² and its dependence, by profiling out σ²."""
-
-    @cache
-    def profile(dependence: float) -> tuple[float, float]:
-        return _Spectrum.at(model, dependence).peak(estimator)
-
-    grid = model.covariance.grid
-    best = int(np.argmax([profile(each)[0] for each in grid]))
-    dependence, low, high = grid[best], grid[max(best - 1, 0)], grid[min(best + 1, len(grid) - 1)]
-    # A bounded search would take dozens of steps to creep up to a peak at the limit.
-    inward = dependence + 1e-5 * (low + high - 2 * dependence)
-    if low < dependence < high or profile(inward)[0] > profile(dependence)[0]:
-        found = scipy.optimize.minimize_scalar(
-            lambda each: -profile(each)[0], bounds=(low, high), options={"xatol": 1e-6}
-        )
-        dependence = max(dependence, float(found.x), key=profile)
-    value, variance = profile(dependence)
-    return value, variance, dependence if variance > 0 else 0.0
 
 
 class _Blup(NamedTuple):
@@ -172,7 +108,8 @@ def _uncertainty(blup: _Blup, slopes: list[Floats]) -> tuple[Floats, Floats]:
     J inverts the restricted information tr(P V_k P V_l)/2, and the bias is J h/2 with
     h_k = −tr(cov(β̂) X′V⁻¹ V_k V⁻¹X).
     """
-    products = [blup.projection @ slope for slope in slopes]
+    projection = blup.projection
+    products = [projection @ slope for slope in slopes]
     information = np.array([[np.einsum("ij,ji", a, b) / 2 for a in products] for b in products])
     # In units of their own information, so that only a true redundancy counts as singular.
     scale = outer(
@@ -195,10 +132,13 @@ def _g3(
     def spread(moved: Floats, middle: Floats) -> Floats:
         return np.einsum("kl,kij,lij->i", covariance, moved @ middle, moved)
 
-    moved = np.array([each[:, blup.used] for each in missed])
-    usual = spread(moved, blup.precision)
-    moved -= blup.loadings @ np.array([blup.fitted.T @ slope for slope in slopes])
-    full = spread(moved, blup.projection)
+    of_beta, projection = np.array([blup.fitted.T @ slope for slope in slopes]), blup.projection
+    usual, full = np.empty((2, len(blup.used)))
+    for start in range(0, len(usual), _ROWS):
+        rows = slice(start, start + _ROWS)
+        moved = np.array([each[rows][:, blup.used] for each in missed])
+        usual[rows] = spread(moved, blup.precision)
+        full[rows] = spread(moved - blup.loadings[rows] @ of_beta, projection)
     holds = bool(usual.sum() <= 2 * full.sum())
     return usual if holds else full, holds
 
@@ -234,7 +174,7 @@ def spatial_eblup(model: SpatialModel, estimator: str) -> SpatialEblup:
     its two parts, so its g4 is zero. The last two terms are left out where they would halve or
     double the MSE. The expansion then fails, as when σ² is near zero and so ρ is hardly identified.
     """
-    _, variance, dependence = _maximum(model, estimator)
+    _, variance, dependence = maximum(model.rotated, model.covariance, estimator)
     k, used = model.covariance.at(dependence), model.used
     blup = _Blup.at(model, variance * k)
     mse, uncorrected, covariance = _mse(model, blup, k, variance, dependence, estimator)
@@ -283,5 +223,5 @@ def spatial_errors(
 
 def spatial_log_likelihood(model: SpatialModel) -> float:
     """The maximum of the unrestricted log likelihood."""
-    determinant = np.linalg.slogdet(2 * np.pi * model.psi.toarray())[1]
-    return _maximum(model, "ml")[0] - float(determinant / 2 + np.log(model.z[model.used]).sum())
+    value = maximum(model.rotated, model.covariance, "ml")[0]
+    return value - float(np.log(model.z[model.used]).sum())

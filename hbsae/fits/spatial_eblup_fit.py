@@ -12,7 +12,13 @@ from hbsae.components.stored_hierarchy import get_hierarchy
 from hbsae.components.structured_effects import StructuredEffects
 from hbsae.errors import counted
 from hbsae.estimators.eblup import Standardised
-from hbsae.estimators.spatial_eblup import SpatialEblup, SpatialModel, spatial_eblup, spatial_errors
+from hbsae.estimators.spatial_eblup import (
+    DENSE_MATRICES,
+    SpatialEblup,
+    SpatialModel,
+    spatial_eblup,
+    spatial_errors,
+)
 from hbsae.fits.eblup_fit import EblupFit, stored_fields
 from hbsae.results.base import Origin, json_ready
 from hbsae.results.replicates import NORMAL_DRAWS
@@ -27,6 +33,7 @@ def spatial_model(hierarchy: Hierarchy) -> SpatialModel:
     effects, spatial = hierarchy.area_effects, hierarchy.spatial
     assert isinstance(effects, StructuredEffects)
     assert spatial is not None
+    spatial.check_dense("the spatial EBLUP", DENSE_MATRICES)
     return SpatialModel.of(Standardised.of(hierarchy), spatial.edges, effects.place, spatial.name)
 
 
