@@ -4,7 +4,7 @@ import re
 import unicodedata
 from collections.abc import Callable, Iterable, Mapping
 from dataclasses import dataclass, field, replace
-from functools import cached_property
+from functools import cached_property, lru_cache
 from typing import Any
 
 import numpy as np
@@ -109,7 +109,8 @@ def integers_or_text(column: pd.Series) -> pd.Series:
 
 
 def keys_of(ids: pd.DataFrame) -> list[Key]:
-    return [tuple(map(id_key, row)) for row in ids.itertuples(index=False)]
+    key = lru_cache(None, typed=True)(id_key)  # with several columns, each id recurs
+    return [tuple(map(key, row)) for row in ids.itertuples(index=False)]
 
 
 @dataclass(frozen=True, eq=False)
