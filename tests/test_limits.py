@@ -81,3 +81,13 @@ def test_free_memory_is_what_a_container_has_left(tmp_path, monkeypatch, files, 
     monkeypatch.setattr("hbsae.limits._OWN_CGROUPS", tmp_path / "own")
     monkeypatch.setattr("psutil.virtual_memory", lambda: SimpleNamespace(available=9000))
     assert available_memory() == free
+
+
+def test_too_many_clusters_are_refused_only_where_each_has_an_effect(monkeypatch):
+    monkeypatch.setattr("hbsae.components.unit_levels.MAX_SURVEY_CLUSTERS", 19)
+    rows = np.arange(100)
+    table = pd.DataFrame({"area": rows // 20, "psu": rows // 5, "y": np.sin(rows)})
+    survey = hbsae.Survey(table, area="area", psu="psu")
+    hbsae.NestedError("y ~ 1", survey).fit(method="eb")
+    with pytest.raises(hbsae.DataError, match=r"20 clusters by psu .* takes at most 19\."):
+        hbsae.NestedError("y ~ 1", survey, cluster_effects=True)

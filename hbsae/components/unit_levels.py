@@ -42,29 +42,34 @@ class Levels:
 
 def survey_clusters(survey: Survey, table: Table) -> Levels | None:
     """By the survey's `cluster`, or else its `psu`. They are in the order of the areas."""
-    named = survey.cluster_columns or survey.psu_columns
-    if not named:
+    if not (survey.cluster_columns or survey.psu_columns):
         return None
-    ids = tuple(dict.fromkeys([*survey.areas.id_names, *named]))
-    codes = label_codes(table, ids)
-    if named == survey.psu_columns:  # whose labels are nested in the strata
-        finer = tuple(dict.fromkeys([*ids, *survey.strata_columns]))
-        ids = finer if label_codes(table, finer).max() > codes.max() else ids
-    codes, labels = group_rows(table, ids)
+    codes, labels = group_rows(table, _cluster_ids(survey, table)[0])
     return Levels(labels, codes)
+
+
+def _cluster_ids(survey: Survey, table: Table) -> tuple[tuple[str, ...], int]:
+    """The columns that tell the clusters apart, and how many clusters there are."""
+    named = survey.cluster_columns or survey.psu_columns
+    choices = [tuple(dict.fromkeys([*survey.areas.id_names, *named]))]
+    if named == survey.psu_columns:  # whose labels are nested in the strata
+        choices.append(tuple(dict.fromkeys([*choices[0], *survey.strata_columns])))
+    counts = {ids: int(label_codes(table, ids).max()) + 1 for ids in choices}
+    return max(counts.items(), key=lambda each: each[1])  # of equals, the first
 
 
 def checked_clusters(survey: Survey, table: Table, area: Ints) -> Levels:
     """Clusters that can each have an effect beside their area's."""
-    clusters = survey_clusters(survey, table)
-    if clusters is None:
+    if not (columns := survey.cluster_columns or survey.psu_columns):
         raise SpecError("cluster_effects needs the survey's `cluster` or `psu`. Name that column.")
-    named = listing(survey.cluster_columns or survey.psu_columns)
-    if len(clusters) > MAX_SURVEY_CLUSTERS:
+    named, (ids, count) = listing(columns), _cluster_ids(survey, table)
+    if count > MAX_SURVEY_CLUSTERS:
         raise DataError(
-            f"There are {len(clusters):,} clusters by {named} in {table.name}, and cluster_effects "
-            f"takes at most {MAX_SURVEY_CLUSTERS:,}. Use larger clusters, or fit each region apart."
+            f"There are {count:,} clusters by {named} in {table.name}, and cluster_effects takes "
+            f"at most {MAX_SURVEY_CLUSTERS:,}. Use larger clusters, or fit each region apart."
         )
+    codes, labels = group_rows(table, ids)
+    clusters = Levels(labels, codes)
     _check_nested(survey, table, clusters)
     if len(clusters) == area.max() + 1:
         raise DataError(

@@ -68,8 +68,10 @@ def _is_boundaries(source: object) -> bool:
 
 def _edges(ends: Ints, name: str, advice: str) -> Ints:
     """From (pair, 2) in any order, with −1 for what is not a place."""
-    ends = np.sort(ends, axis=1)
-    edges = np.unique(ends[(ends[:, 0] >= 0) & (ends[:, 0] < ends[:, 1])], axis=0)
+    low, high = np.minimum(*ends.T), np.maximum(*ends.T)
+    base = high.max(initial=0) + 1  # as one number, pairs sort many times faster than as rows
+    numbers = np.sort(pd.unique((low * base + high)[(low >= 0) & (low < high)]))
+    edges = np.column_stack(np.divmod(numbers, base))
     if not len(edges):
         raise DataError(
             f"No two areas of the data are neighbours in {name}. {advice}, or leave out "
@@ -162,8 +164,8 @@ def _joined(pairs: Pairs, places: Areas) -> tuple[Ints, list[str]]:
         positions_in(places, side) for side in (pairs.own, pairs.other)
     )
     ends = np.column_stack([own, other])
-    found = zip([*pairs.own, *pairs.other], ends.T.ravel(), strict=True)
-    known = {"/".join(key): position >= 0 for key, position in found if key}
+    found = dict(zip([*pairs.own, *pairs.other], ends.T.ravel().tolist(), strict=True))
+    known = {"/".join(key): position >= 0 for key, position in found.items() if key}
     strays = sorted((label for label in known if not known[label]), key=lambda s: (len(s), s))
     lost = [str(label) for label in np.delete(places.labels, ends[ends >= 0])]
     hint = _guesses(lost, strays)

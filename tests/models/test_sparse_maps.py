@@ -7,12 +7,14 @@ from numpy.testing import assert_allclose
 from scipy import sparse
 
 import hbsae
+from hbsae.automatic.auto_model import choose
 from hbsae.components import area_structure, sparse_cholesky, spatial
 from hbsae.components.spatial import RHO, Bym2, Sar
 from hbsae.estimators import spatial_likelihood
 from hbsae.estimators.spatial_eblup import spatial_eblup
 from tests.maps import SHORT, map_model
 from tests.models.test_spatial_eblup import COUNT, EDGES, generated, kernel, model_of
+from tests.support import DATA
 
 
 def test_a_factor_solves_and_inverts_within_its_pattern():
@@ -99,3 +101,12 @@ def test_too_many_periods_are_refused_when_the_model_is_built(monkeypatch):
     monkeypatch.setattr("hbsae.limits.available_memory", lambda: 10**9)
     with pytest.raises(hbsae.SpecError, match="Sampling 2,000 areas in 135 periods would need"):
         staggered(2000, 135)
+
+
+def test_auto_does_without_neighbours_that_a_model_would_refuse(monkeypatch):
+    monkeypatch.setattr(area_structure, "MAX_NEIGHBOURING_PLACES", 5)
+    given = {"formula": "poverty ~ 1", "area": "fips", "variance": "variance", "unit": "fraction"}
+    boundaries = DATA / "us_counties.geojson", None
+    choice = choose(DATA / "us_county_poverty.csv", None, given, boundaries)
+    assert choice["neighbours"] is None
+    assert any("takes at most 5" in reason for reason in choice.reasons)
