@@ -6,14 +6,17 @@ variance is c B n*: B is the overlap of two areas' weights over clusters, n* is 
 size, and c, which is near the intra-cluster correlation, is pooled from the replicates.
 """
 
+from typing import Any
+
 import numpy as np
 import scipy
 
+from hbsae import arrays
 from hbsae.arrays import Floats, Ints, ratio, sums
 from hbsae.results.replicates import Replicated
 from hbsae.survey.clustering import Clustering
 from hbsae.tables.areas import Areas
-from hbsae.tables.categories import label_codes
+from hbsae.tables.categories import combine, first_rows, label_codes
 
 _LEAST_OVERLAP = 0.1  # a cosine: one cluster on a border does not join two regions
 _LARGEST_SHARE = 0.9  # an area always keeps some error of its own
@@ -57,14 +60,31 @@ def _by_clusters(clustering: Clustering, size: Floats) -> tuple[Ints, Floats]:
         return np.arange(len(size)), np.zeros(len(size))
     loading = clustering.part_share * np.sqrt(1 - clustering.part_fraction)
     matrix = scipy.sparse.csr_array((loading, (area, cluster)), (len(size), cluster.max() + 1))
-    overlap = (matrix @ matrix.T).tocoo()
-    i, j, own = overlap.row, overlap.col, overlap.diagonal()
-    linked = overlap.data > _LEAST_OVERLAP * np.sqrt(own[i] * own[j])
-    graph = scipy.sparse.coo_array((overlap.data[linked], (i[linked], j[linked])), overlap.shape)
-    count, blocks = scipy.sparse.csgraph.connected_components(graph, directed=False)
-    pairs = (i != j) & (blocks[i] == blocks[j])
-    weighted = sums(blocks[i[pairs]], (overlap.data * size[i] * size[j])[pairs], count)
+    blocks = _linked(matrix)
+    # Within a block, the pairs of areas add up cluster by cluster.
+    together = combine(blocks[area], cluster)
+    by_cluster = _pair_sums(together, loading * size[area])
+    weighted = sums(blocks[area][first_rows(together)], by_cluster, blocks.max() + 1)
     return blocks, np.nan_to_num(ratio(weighted, _pair_sums(blocks, size)))
+
+
+def _linked(loadings: Any) -> Ints:
+    """For each row of `loadings` (area, cluster), the number of its chain of overlapping areas.
+
+    A few large clusters can touch all pairs of areas, so only some rows' pairs are held at a time.
+    """
+    count, lengths = loadings.shape[0], np.sqrt(loadings.power(2).sum(axis=1))
+    touching, by_cluster = loadings.sign(), loadings.T.tocsr()
+    most_pairs = min(int((touching @ touching.sum(axis=0)).max()), count)
+    chain = np.arange(count)
+    for rows in arrays.blocks(count, most_pairs):
+        overlap = (loadings[rows] @ by_cluster).tocoo()
+        i, j = overlap.row + rows.start, overlap.col
+        linked = overlap.data > _LEAST_OVERLAP * lengths[i] * lengths[j]
+        ends = chain[i[linked]], chain[j[linked]]
+        graph = scipy.sparse.coo_array((overlap.data[linked], ends), (count, count))
+        chain = scipy.sparse.csgraph.connected_components(graph, directed=False)[1][chain]
+    return combine(chain)
 
 
 def _shares(blocks: Ints, overlap: Floats, size: Floats, replicated: Replicated) -> Floats:
