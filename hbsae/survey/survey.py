@@ -41,22 +41,18 @@ from hbsae.survey.domains import (
 from hbsae.survey.estimation import estimate_directly
 from hbsae.survey.factor import Factor, FactorFit, fit_items, read_items
 from hbsae.survey.fpc import Fpc
+from hbsae.survey.labels import check_one_row_each, label_warnings, unplaced_warnings
 from hbsae.survey.outcomes import Outcome
 from hbsae.survey.raking import Raking
 from hbsae.survey.replicate_weights import supplied_weights
 from hbsae.survey.sample import Sample
 from hbsae.survey.variables import Variables
-from hbsae.tables.categories import (
-    combine,
-    first_rows,
-    lacks_id,
-)
+from hbsae.tables.categories import combine
 from hbsae.tables.condition import Condition
-from hbsae.tables.false_areas import total_warnings
 from hbsae.tables.margins import Margins, known_sizes, match_margin, read_totals
 from hbsae.tables.missing_codes import column_doubts
 from hbsae.tables.read import Source, read_table
-from hbsae.tables.table import Columns, Table, column_names
+from hbsae.tables.table import Columns, column_names
 
 DEFAULT_REPLICATES = 500
 
@@ -187,7 +183,7 @@ class Survey:
         self._placed = np.ones(len(table), bool)
         if exclude_missing:
             self._placed = ~outside_design(table, weights, sorted(as_written))
-            notes += _unplaced_warnings(table, ~self._placed)
+            notes += unplaced_warnings(table, ~self._placed)
         table = self.table = rows_of(table, self._placed)
         ids = column_names("area", area)
         self._domains, on_domains = read_domains(table, ids, self.where, exclude_missing)
@@ -235,7 +231,11 @@ class Survey:
         row_areas = self.areas.labels[self._domains.groups.codes]
         on_design += certainty_warnings(self._design, base, table, row_areas)
         self._sizes = None if domain_sizes is None else self._known_sizes(domain_sizes, notes)
-        self.notes = notes + on_design * bootstrapped + self._label_warnings()
+        if self.has_members:
+            check_one_row_each(table, self._design.household)
+        others = (*self.strata_columns, *self.psu_columns, *self._household_columns, *clusters)
+        on_labels = label_warnings(table, self._domains, self._design.household, others)
+        self.notes = notes + on_design * bootstrapped + on_labels
         warn(*self.notes)
 
     def _row_order(self, drawn: bool) -> Ints:
@@ -289,36 +289,6 @@ class Survey:
     def _measured(self) -> str | None:
         """The variable that direct estimates describe."""
         return self.welfare or (self.factor.factor.name if self.factor else None)
-
-    def _label_warnings(self) -> list[str]:
-        member, notes = self._domains.member, []
-        if self.has_members and self._design.household.max() + 1 < len(member):
-            raise DataError(
-                f"`members` is for a table of households, but {self.table.name} has several rows "
-                "for one household. If its rows are people, leave `members` out."
-            )
-        table, homes = rows_of(self.table, member), combine(self._design.household[member])
-        area = self._domains.groups.codes[member]
-        if (split := area != area[first_rows(homes)][homes]).any():
-            notes.append(
-                f"{len(np.unique(homes[split])):,} households have rows in several areas. If that "
-                "is because their ids restart in each area, list the area column in `household` "
-                "too."
-            )
-        for column in self.areas.id_names:
-            if (marked := lacks_id(table, column)).any():
-                notes.append(
-                    f"'{column}' is marked as missing in {table.where(marked)}, and that mark is "
-                    "taken as an area's id. Set exclude_missing = true to leave them out."
-                )
-        design = (*self.strata_columns, *self.psu_columns, *self._household_columns)
-        for column in dict.fromkeys([*design, *self.cluster_columns]):
-            if column not in self.areas.id_names and (marked := lacks_id(table, column)).any():
-                notes.append(
-                    f"'{column}' is marked as missing in {table.where(marked)}, and that mark is "
-                    "taken as one label that they share. If it is none, fill it in."
-                )
-        return notes + total_warnings(self.areas, table.name)
 
     def __repr__(self) -> str:
         return (
@@ -450,16 +420,6 @@ class Survey:
         if self._raking is None:
             return weights, True
         return self._raking.recalibrate(weights, self._raked_cells)
-
-
-def _unplaced_warnings(table: Table, rows: Mask) -> list[str]:
-    if rows.all():
-        raise DataError(f"No row of {table.name} has both a weight and a place in the design.")
-    note = (
-        f"In {table.name}, there is neither a usable weight nor a place in the design in "
-        f"{table.where(rows)}. They are left out."
-    )
-    return [note] * bool(rows.any())
 
 
 def _replicate_count(replicates: int | None, supplied: Columns | None, method: str | float) -> int:
