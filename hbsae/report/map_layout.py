@@ -3,6 +3,7 @@
 from dataclasses import dataclass, field, replace
 from functools import reduce
 from typing import Any, NamedTuple
+from weakref import WeakKeyDictionary
 
 import numpy as np
 
@@ -38,11 +39,22 @@ class MapLayout:
     insets: list[Floats] = field(default_factory=list)  # the boxes of far-off parts, moved near
 
 
+# A page draws many maps of the same boundaries, and nearly always wants the same shapes of them.
+_LAYOUTS: WeakKeyDictionary[Boundaries, dict[bytes, MapLayout]] = WeakKeyDictionary()
+
+
 def laid_out(boundaries: Boundaries, wanted: Mask) -> MapLayout:
     """Zoomed to the `wanted` shapes. Degrees are projected, and far-off parts go into insets.
 
     Each inset has a scale of its own and, if it is projected here, north at the top.
     """
+    known, key = _LAYOUTS.setdefault(boundaries, {}), wanted.tobytes()
+    if key not in known:
+        known[key] = _new_layout(boundaries, wanted)
+    return known[key]
+
+
+def _new_layout(boundaries: Boundaries, wanted: Mask) -> MapLayout:
     parts, owner = parts_of(boundaries.shapes.to_numpy())
     everything, ours, degrees = _Parts(parts, owner), wanted[owner], boundaries.in_degrees
     shown, others = everything.only(ours), everything.only(~ours)

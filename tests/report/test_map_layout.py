@@ -117,6 +117,14 @@ def test_other_shapes_show_only_nearby_and_never_under_an_inset():
     assert not others.intersects(islands).any()
 
 
+def test_a_map_is_laid_out_once_for_the_same_shapes():
+    frame = geopandas.GeoDataFrame({"area": range(9)}, geometry=tiles(0, 0, 9, 1, across=9))
+    boundaries = join_boundaries(Areas.named(range(9)), frame, "area")
+    whole, west = (laid_out(boundaries, boundaries.rows < count) for count in (9, 2))
+    assert laid_out(boundaries, boundaries.rows >= 0) is whole
+    assert west.view[2] < 3 < whole.view[2]
+
+
 def test_holes_points_lines_and_collections():
     ring = box(0, 0, 3, 3).difference(box(1, 1, 2, 2))
     line = shapely.LineString([(0, 4), (3, 4)])
