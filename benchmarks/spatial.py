@@ -1,6 +1,7 @@
 """Neighbours and time, on real maps. usage: python spatial.py [grapes] [counties] [years]
 
-The data are not ours to ship. They are read from the folder that HBSAE_OUTSIDE names.
+The data are not ours to ship. They are read from the folder that HBSAE_OUTSIDE names, and a run
+whose files are not there is skipped. growth.py measures neighbours and time on generated data.
 """
 
 import os
@@ -87,12 +88,21 @@ def years(folder: Path) -> None:
     whole_run(f"Unemployment in {size}", write_spec(folder, table, data, model))
 
 
+RUNS = {  # with the files that each needs
+    "grapes": (grapes, "data/peers", ["grapes.csv", "grapesprox_edges.csv"]),
+    "counties": (counties, "data/published", ["us_county_poverty.csv", "us_counties.zip"]),
+    "years": (years, "populations/us_unemployment", ["areas.csv", "covariates.csv", "edges.csv"]),
+}
+
 if __name__ == "__main__":
-    if not OUTSIDE.is_dir():
-        print(f"Neighbours and time are not measured, because there is no folder {OUTSIDE}.")
-        sys.exit()
     warnings.simplefilter("ignore", hbsae.HbsaeWarning)
-    with tempfile.TemporaryDirectory() as scratch:
-        runs = {"grapes": grapes, "counties": counties, "years": years}
-        for name in sys.argv[1:] or runs:
-            runs[name](Path(scratch))
+    for name in sys.argv[1:] or RUNS:
+        run, folder, files = RUNS[name]
+        if lacking := [each for each in files if not (OUTSIDE / folder / each).is_file()]:
+            print(
+                f"Skipped '{name}': {OUTSIDE / folder} lacks {', '.join(lacking)}. These data are "
+                "not shipped with hbsae; HBSAE_OUTSIDE names the folder that holds them."
+            )
+            continue
+        with tempfile.TemporaryDirectory() as scratch:
+            run(Path(scratch))
