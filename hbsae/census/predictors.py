@@ -10,6 +10,7 @@ import pandas as pd
 from hbsae.arrays import Floats, Ints
 from hbsae.census import coverage, frames, parts
 from hbsae.census.empirical_best import Bootstrap, EmpiricalBest, mean_and_variance
+from hbsae.census.generation_notes import generation_notes
 from hbsae.census.histogram import Bins
 from hbsae.census.nation import Nation, from_survey
 from hbsae.census.parts import store_for
@@ -37,7 +38,6 @@ SUBSAMPLE_FLOOR = 50
 NONLINEAR_FLOOR = 500
 _NONLINEAR = ("quantile", "median-gap", "gini", "quintile-share", "function")
 _BOOTSTRAP_POPULATION = 2000
-_FEW_CAPPED, _FEW_NEGATIVE = 0.001, 0.01  # below these shares, only the summary records them
 _VALUE_BYTES = 120.0  # to generate a value and rank it
 
 
@@ -154,7 +154,9 @@ class Predictor:
             estimate, _, simulated = best.predict(draw, seed, self.workers, self.progress)
             mse, errors = self._mse(frame, best, plan, possible)
         if simulated is not None and simulated.generated:
-            _describe(simulated, data.responses[0].transform.name, frame, result)
+            figures, notes = generation_notes(simulated, data.responses[0].transform.name, frame)
+            result.figures |= figures
+            result.notes += notes
         sd, ends = np.sqrt(mse) + 0 * estimate, np.cumsum([len(t.areas) for t in direct.values()])
         for (name, table), end in zip(direct.items(), ends, strict=True):
             rows = slice(end - len(table.areas), end)
@@ -292,41 +294,3 @@ def _is_nonlinear(indicator: Indicator) -> bool:
     """Whether it is a statistic of an area's distribution that is not a mean over its units."""
     own_line = indicator.kind == "poverty-line" and indicator.within_area
     return own_line or indicator.kind in _NONLINEAR
-
-
-def _describe(simulated: Simulated, transform: str, frame: frames.Frame, result: Predicted) -> None:
-    altered = simulated.altered
-    share = altered.without_inverse / simulated.generated
-    if transform == "box-cox":
-        result.figures["share_without_inverse"] = share
-    if share:
-        result.notes.append(
-            f"{altered.without_inverse:,} generated values ({100 * share:.2g}%) had no Box-Cox "
-            "inverse. They were set to the lower limit, or under a negative power to the survey's "
-            "largest value."
-        )
-    if altered.capped:
-        result.figures["share_capped"] = altered.capped / simulated.generated
-    if altered.negative:
-        result.figures["share_raised_to_zero"] = altered.negative / simulated.generated
-    if altered.capped > _FEW_CAPPED * simulated.generated:
-        result.notes.append(
-            f"{altered.capped / simulated.generated:.2%} of the generated values were capped at "
-            "twice the survey's largest, which lowers means and inequality. Check that the survey "
-            "covers the population's richest units."
-        )
-    if altered.negative > _FEW_NEGATIVE * simulated.generated:
-        result.notes.append(
-            f"{altered.negative / simulated.generated:.1%} of the generated values were negative "
-            "and were raised to zero, which raises means. Use transform = 'log' with no shift."
-        )
-    if (undefined := np.isnan(simulated.values).any(axis=(0, 2))).any():
-        labels = np.concatenate(
-            [each.areas.labels.astype(object) for each in frame.reporting.values()]
-        )
-        result.notes.append(
-            "An indicator is undefined in some generated populations in "
-            f"{listing(labels[undefined])}, as the median gap is when no one is poor, or any is "
-            "for a group that fast EB's subsample misses. Their estimates use the other "
-            "populations."
-        )
