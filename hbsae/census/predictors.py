@@ -100,33 +100,39 @@ class Predictor:
         national = any(each.national for each in self.indicators.values())
         return coverage.why_partial(self.data, self.population) if national else None
 
-    def _compares_parts(self, grouped: bool) -> bool:
-        """Whether an indicator compares units that may lie in different parts of the census."""
-        jointly = (
-            (each.national and not self._why_partial) or (grouped and not each.additive)
-            for each in self.indicators.values()
-        )
-        return self.method != "fast-eb" and any(jointly)
+    @property
+    def _grouped(self) -> bool:
+        return self.population is not None and bool(self.population.grouping_ids)
 
-    def _needs_everyone(self, grouped: bool, work: int) -> bool:
+    @property
+    def _ranks_nation(self) -> bool:
+        """Whether the national median or ranks come from each generated population."""
+        return not self._why_partial and any(each.national for each in self.indicators.values())
+
+    @property
+    def _ranks_groups(self) -> bool:
+        """Whether a group's value cannot be had from those of the parts that it spans."""
+        return self._grouped and not all(each.additive for each in self.indicators.values())
+
+    def _needs_everyone(self, work: int) -> bool:
         """Whether the census is generated in one piece: it is small, or histograms will not do."""
-        streams = not grouped or all(map(fits_histograms, self.indicators.values()))
-        return self._compares_parts(grouped) and (work <= AFFORDABLE or not streams)
+        if self.method == "fast-eb" or not (self._ranks_nation or self._ranks_groups):
+            return False
+        streams = not self._grouped or all(map(fits_histograms, self.indicators.values()))
+        return work <= AFFORDABLE or not streams
 
     def _check_size(self, population: Population, work: int) -> None:
-        grouped = bool(population.grouping_ids)
-        cells = len(self.indicators) * (
-            len(population.areas) + grouped * len(population.combinations)
-        )
+        rows = len(population.areas) + self._grouped * len(population.combinations)
+        cells = len(self.indicators) * rows
         check_stored(self.options["simulations"], cells, "Lower `simulations`.")
         check_stored(self.options["bootstrap"] or 0, 2 * cells, "Lower `bootstrap`.")
-        if self._needs_everyone(grouped, work):
+        if self._needs_everyone(work):
             for_rows = 16.0 * (len(self.data.design.terms) + 8) * float(population.rows.sum())
             check_memory(
                 for_rows + work * _VALUE_BYTES * cores(self.workers),
                 f"Generating all {population.sizes.sum():,.0f} units at once",
-                "Use method = 'fast-eb', or fewer `workers`. A large census needs that only within "
-                "`groups`, for a function of your own or a median gap whose line is a column.",
+                "Use method = 'fast-eb' or fewer `workers`; or, with `groups`, leave out any "
+                "function of your own and any median gap whose line is a column.",
             )
 
     def _predict(self, frame: frames.Frame) -> Predicted:
@@ -180,8 +186,8 @@ class Predictor:
     def _simulator(self, frame: frames.Frame, observed: Floats, nations: list[Nation]) -> Simulator:
         if self.method == "fast-eb":
             return Simulator(self._subsample(frame), self.indicators, observed, nations)
-        census, grouped = Census(frame.parts, len(frame.people)), len(frame.reporting) > 1
-        if self._needs_everyone(grouped, sum(census.sections)):
+        census = Census(frame.parts, len(frame.people))
+        if self._needs_everyone(sum(census.sections)):
             census = census.whole()
         if self.population is not None and self.population.counts_name is not None:
             most = max(census.sections)  # which is known only now that the cells are read
@@ -190,12 +196,11 @@ class Predictor:
                 f"Generating {most:,} values at once for the cells of {self.population.name}",
                 "Use method = 'fast-eb', or fewer `workers`.",
             )
-        if len(census.parts) == 1 or not self._compares_parts(grouped):
-            return Simulator(census, self.indicators, observed, nations)
+        several = len(census.parts) > 1
         spanning: Ints = np.zeros(0, np.intp)
-        if grouped and not all(each.additive for each in self.indicators.values()):
+        if several and self._ranks_groups:
             spanning = spanning_rows(census.parts, self.workers)
-        if not len(spanning) and not self._compares_parts(grouped=False):
+        if not (several and self._ranks_nation) and not len(spanning):
             return Simulator(census, self.indicators, observed, nations)
         responses = {"income": self.data.responses[0]}
         if any(each.uses_score for each in self.indicators.values()):
