@@ -96,7 +96,7 @@ class Simulator:
         wanted = _VALUES_AN_EFFECT * sum(len(each.sd) for each in effects)
         return _runs(len(sections), min(wanted, _TOGETHER) // max(sections))
 
-    def ingredients(
+    def each_draw(
         self, source: ParameterSource, seed: int, draws: range, sections: range
     ) -> Iterator[tuple[int, Draw, list[list[Floats]], list[tuple[Units, np.random.Generator]]]]:
         """Each draw's index, parameters and effects, and each section's units and random stream.
@@ -116,7 +116,7 @@ class Simulator:
         self, source: ParameterSource, seed: int, task: tuple[range, range]
     ) -> tuple[list[Piece], Altered, int]:
         results, altered, generated = [], Altered(), 0
-        for index, draw, effects, sections in self.ingredients(source, seed, *task):
+        for index, draw, effects, sections in self.each_draw(source, seed, *task):
             for units, rng in sections:
                 owners, people, changed = self.people(units, draw, effects, rng, index)
                 results.append(self._measured(owners, people, index))

@@ -75,10 +75,10 @@ def _added(ours: dict[Key, Any], theirs: dict[Key, Any]) -> dict[Key, Any]:
 class TwoPasses(Simulator):
     bins: Mapping[str, Bins]  # of "income", and of any "score"
     spanning: Ints  # the rows of the results whose inequality comes from histograms
-    generated_nations: Mapping[int, Nation] = field(default_factory=dict)  # by the first pass
+    of_first_pass: Mapping[int, Nation | None] = field(default_factory=dict)  # by draw
 
     def compared_with(self, index: int) -> Nation | None:
-        return self.generated_nations.get(index) or self.nation(index)
+        return self.of_first_pass[index]
 
     def run(
         self, source: ParameterSource, seed: int, count: int, workers: Workers, show: bool
@@ -93,13 +93,12 @@ class TwoPasses(Simulator):
         ]
         work = partial(self._first_pass, source, seed)
         answers = run_tasks(work, tasks, workers, "Ranking populations", show, threads=True)
-        nations: dict[int, Nation] = {}
-        of_groups = []
+        nations, of_groups = {}, []
         for draws, same in groupby(zip(answers, tasks, strict=True), lambda pair: pair[1][0]):
             for index, sums in zip(draws, _by_draw(answer for answer, _ in same), strict=True):
-                nations |= self._nation_from(sums, index)
-                of_groups.append(self._of_groups(sums, nations.get(index) or self.nation(index)))
-        second = replace(self._extended, generated_nations=nations)
+                nations[index] = self._nation_from(sums, index)
+                of_groups.append(self._of_groups(sums, nations[index]))
+        second = replace(self._extended, of_first_pass=nations)
         simulated = Simulator.run(second, source, seed, count, workers, show)
         return replace(simulated, values=self._finished(simulated.values, of_groups))
 
@@ -114,9 +113,10 @@ class TwoPasses(Simulator):
                 for units in self.census.population(rehearsal)
             ),
         )
-        second = replace(self._extended, generated_nations=self._nation_from(sums, index))
+        nation = self._nation_from(sums, index)
+        second = replace(self._extended, of_first_pass={index: nation})
         values = Simulator.truth(second, draw, effects, rng, index)
-        return self._finished(values[None], [self._of_groups(sums, second.compared_with(index))])[0]
+        return self._finished(values[None], [self._of_groups(sums, nation)])[0]
 
     def _first_pass(
         self, source: ParameterSource, seed: int, task: tuple[range, list[range]]
@@ -125,7 +125,7 @@ class TwoPasses(Simulator):
         return _by_draw(
             [
                 reduce(add, (self._sums(units, draw, effects, rng, index) for units, rng in own))
-                for index, draw, effects, own in self.ingredients(source, seed, draws, sections)
+                for index, draw, effects, own in self.each_draw(source, seed, draws, sections)
             ]
             for sections in runs
         )
@@ -160,11 +160,11 @@ class TwoPasses(Simulator):
             first_row += groups.count
         return sums
 
-    def _nation_from(self, sums: _Sums, index: int) -> dict[int, Nation]:
-        """Nothing, unless the census is the nation and an indicator needs it."""
+    def _nation_from(self, sums: _Sums, index: int) -> Nation | None:
+        """The survey's or none, unless the census is the nation and an indicator needs it."""
         if not sums.nation:
-            return {}
-        return {index: from_histograms(sums.nation, sums.poor, self.indicators)}
+            return self.nation(index)
+        return from_histograms(sums.nation, sums.poor, self.indicators)
 
     @property
     def _ratios(self) -> dict[int, Indicator]:

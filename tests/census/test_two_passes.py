@@ -129,7 +129,7 @@ class AllAtOnce(Simulator):
         return self._together(sections, draw, effects, index)
 
     def run(self, source, seed, count, workers, show):
-        every = self.ingredients(source, seed, range(count), range(len(self.census.parts)))
+        every = self.each_draw(source, seed, range(count), range(len(self.census.parts)))
         values = [self._together(own, draw, effects, index) for index, draw, effects, own in every]
         return replace(super().run(source, seed, count, workers, show), values=np.array(values))
 
