@@ -73,15 +73,14 @@ class EmpiricalBest:
         pieces = list(run_tasks(work, census.parts, workers, "Predicting", show, threads=True))
         known = assembled(pieces, census.rows)
         unknown = np.isnan(known[:, 0])
-        simulated = Simulated(
-            np.empty((count, census.rows, len(simulator.indicators))), Altered(), 0
-        )
         if unknown.any():
-            parts = [
-                p for p, own in zip(census.parts, pieces, strict=True) if unknown[own.rows].any()
-            ]
+            pairs = zip(census.parts, pieces, strict=True)
+            parts = [part for part, piece in pairs if unknown[piece.rows].any()]
             others = census if unknown.all() else SomeAreas(parts, census.rows, unknown)
             simulated = replace(simulator, census=others).run(source, seed, count, workers, show)
+        else:
+            shape = count, census.rows, len(simulator.indicators)
+            simulated = Simulated(np.empty(shape), Altered(), generated=0)
         simulated.values[:, ~unknown] = known[~unknown]
         return simulated
 
