@@ -29,7 +29,9 @@ from hbsae.parallel import Workers, cores, run_tasks
 Key = TypeVar("Key")
 
 _HELD_BYTES = 100_000_000  # of histograms, for the draws that are being added up
-_RUNS_A_TASK = 8  # at most. Adding up within a task leaves a cluster less to send back
+# A task that adds up several runs of sections leaves a cluster less to send back, so it takes up to
+# so many, where that still leaves enough tasks to share out.
+_RUNS_A_TASK, _ENOUGH_TASKS = 8, 32
 
 
 def fits_histograms(indicator: Indicator) -> bool:
@@ -75,7 +77,7 @@ def _added(ours: dict[Key, Any], theirs: dict[Key, Any]) -> dict[Key, Any]:
 class TwoPasses(Simulator):
     bins: Mapping[str, Bins]  # of "income", and of any "score"
     spanning: Ints  # the rows of the results whose inequality comes from histograms
-    of_first_pass: Mapping[int, Nation | None] = field(default_factory=dict)  # by draw
+    of_first_pass: Mapping[int, Nation | None] = field(default_factory=dict)  # nations, by draw
 
     def compared_with(self, index: int) -> Nation | None:
         return self.of_first_pass[index]
@@ -85,7 +87,7 @@ class TwoPasses(Simulator):
     ) -> Simulated:
         most = max(1, _HELD_BYTES // (HISTOGRAM_BYTES * (len(self.spanning) + len(self.bins))))
         runs = self.runs_of_sections(source, seed)
-        step = min(_RUNS_A_TASK, -(-len(runs) // 32))
+        step = min(_RUNS_A_TASK, max(1, len(runs) // _ENOUGH_TASKS))
         tasks = [
             (draws, runs[start : start + step])
             for draws in self.runs_of_draws(count, most)
@@ -105,14 +107,9 @@ class TwoPasses(Simulator):
     def truth(
         self, draw: Draw, effects: list[list[Floats]], rng: np.random.Generator, index: int
     ) -> Floats:
-        rehearsal = deepcopy(rng)
-        sums = reduce(
-            add,
-            (
-                self._sums(units, draw, effects, rehearsal, index)
-                for units in self.census.population(rehearsal)
-            ),
-        )
+        twin = deepcopy(rng)  # so that the second pass generates the same values
+        parts = self.census.population(twin)
+        sums = reduce(add, (self._sums(units, draw, effects, twin, index) for units in parts))
         nation = self._nation_from(sums, index)
         second = replace(self._extended, of_first_pass={index: nation})
         values = Simulator.truth(second, draw, effects, rng, index)

@@ -197,6 +197,7 @@ def test_workers_row_order_and_units_change_nothing(streamed, monkeypatch):
     assert_frame_equal(by_kind(sample=SAMPLE.assign(y=SAMPLE["y"] * 777)), expected, rtol=1e-6)
     monkeypatch.setattr("hbsae.census.simulation._VALUES_AN_EFFECT", 300)  # four sections at once
     monkeypatch.setattr("hbsae.census.two_passes._HELD_BYTES", 0)  # and one draw at a time
+    monkeypatch.setattr("hbsae.census.two_passes._ENOUGH_TASKS", 1)
     assert_frame_equal(by_kind(), expected, rtol=1e-10)
 
 
