@@ -372,7 +372,7 @@ MUTATIONS = [
     ),
     Mutation(
         "constrained-pmse",
-        " + (estimates - mean) ** 2",
+        " + (estimates - means) ** 2",
         "",
         "tests/results/test_constrained.py::test_both_moment_conditions_hold[milk-True]",
     ),
