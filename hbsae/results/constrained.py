@@ -30,7 +30,11 @@ def constrained_bayes(theta: Floats, *, standardize: bool = True) -> tuple[Float
     """
     means = mean(theta)
     estimates = _stretched(theta, means, np.arange(len(means)), standardize)
-    return estimates, variance(theta) + (estimates - means) ** 2
+    return estimates, _pmse(theta, means, estimates)
+
+
+def _pmse(theta: Floats, means: Floats, estimates: Floats) -> Floats:
+    return variance(theta) + (estimates - means) ** 2
 
 
 def _stretched(theta: Floats, means: Floats, rows: Ints, standardize: bool) -> Floats:
@@ -67,7 +71,7 @@ def constrained_among(
             values[own] = _stretched(theta[..., :modelled], means[:, :modelled], own, standardize)
     values = with_remainder(values, direct.whole)
     values = np.where(direct.known & rows[:, None], direct.values, values)
-    return values, variance(theta) + (values - means) ** 2
+    return values, _pmse(theta, means, values)
 
 
 def constrained_table(
@@ -93,8 +97,8 @@ def constrained_warnings(
 ) -> list[str]:
     what = "The constrained Bayes estimates"
     notes = range_warnings(direct, values, what, ordered=ordered)
-    far = (np.abs(values - mean(theta)) > 3 * np.sqrt(variance(theta))) & ~direct.known
-    far = far.any(axis=1)
+    beyond = np.abs(values - mean(theta)) > 3 * np.sqrt(variance(theta))
+    far = (beyond & ~direct.known).any(axis=1)
     sampled = np.asarray(direct.present.any(axis=1))
     periods = direct.areas.periods
     stretches = [_stretch(theta, values, rows, sampled) for rows in periods.members]
