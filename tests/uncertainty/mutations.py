@@ -301,7 +301,7 @@ MUTATIONS = [
     ),
     Mutation(
         "bootstrap-factor-rescoring",
-        "data.factor.rescore(values[0])[None]",
+        "data.factor.rescore(values[0, in_file])[None, np.argsort(in_file)]",
         "values",
         "tests/models/unit/test_wellbeing.py::test_the_mse_includes_the_factor_models_error[False]",
     ),
@@ -340,8 +340,8 @@ MUTATIONS = [
     ),
     Mutation(
         "logistic-bootstrap-refit",
-        "*cells.maximise()), values",
-        "self.beta, self.sd), values",
+        "given(cells, *cells.maximise())",
+        "given(cells, self.beta, self.sd)",
         "tests/uncertainty/test_bootstrap_mse.py::test_the_logistic_model_is_fitted_again",
     ),
     Mutation(
