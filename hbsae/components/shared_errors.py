@@ -17,9 +17,9 @@ from hbsae.arrays import Floats, Ints, Mask, diagonal, outer, ratio, solve, sums
 from hbsae.components.links import Link
 from hbsae.components.sampling_model import SamplingModel
 from hbsae.mcmc.target import Draws, auxiliary
+from hbsae.survey.smoothing import well_conditioned
 
 NAME = "shared_error"
-_LEAST_EIGENVALUE = 0.01
 
 
 @dataclass(frozen=True, eq=False)
@@ -46,8 +46,7 @@ class SharedErrors:
         sd = np.sqrt(diagonal(latent))
         pairs = np.nan_to_num(ratio(latent, outer(sd))).sum(axis=0)
         correlation = np.where(np.eye(count), 1, pairs / np.maximum(outer(sd > 0).sum(axis=0), 1))
-        lift = max(0, _LEAST_EIGENVALUE - np.linalg.eigvalsh(correlation)[0])
-        correlation = (correlation + lift * np.eye(count)) / (1 + lift)
+        correlation = well_conditioned(correlation)
         members = np.maximum([sums(block, column > 0, len(typical)) for column in sd.T], 1)
         mean_sd = np.transpose([sums(block, column, len(typical)) for column in sd.T] / members)
         # The curvature of the link, from points that have the error's mean and covariance.

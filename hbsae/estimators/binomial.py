@@ -10,6 +10,7 @@ from scipy.special import expit, log_expit, logsumexp
 
 from hbsae.arrays import Floats, Ints, sums
 from hbsae.components.area_sums import NestedDesign
+from hbsae.estimators.quadrature import normal_nodes
 from hbsae.tables.categories import combine, first_rows
 
 LARGEST_SD = 20.0
@@ -72,12 +73,10 @@ class Binomials:
             mode += step / np.maximum(1, sd * np.abs(step))
             if np.abs(step).max() < 1e-9:
                 break
-        points, weights = np.polynomial.hermite_e.hermegauss(nodes)
+        points, weights = normal_nodes(nodes)
         z = mode[:, None] + points / np.sqrt(curvature)[:, None]
         terms = self.by_area(self.log_density(offset[:, None] + sd * z[self.area]))
-        terms += (
-            np.log(weights / weights.sum()) + (points**2 - z**2 - np.log(curvature)[:, None]) / 2
-        )
+        terms += np.log(weights) + (points**2 - z**2 - np.log(curvature)[:, None]) / 2
         total = logsumexp(terms, axis=1)
         return Integral(sd * z, np.exp(terms - total[:, None]), total)
 

@@ -14,6 +14,7 @@ from hbsae.census.unit_distribution import POSITIVE, logistic
 from hbsae.components.unit_data import UnitData
 from hbsae.estimators.binomial import Binomials
 from hbsae.estimators.findings import Findings
+from hbsae.estimators.quadrature import normal_nodes
 
 
 def _draw(beta: Floats, effect: RandomEffect) -> Draw:
@@ -54,11 +55,8 @@ class LogisticFit(Fitted):
 
         def given(cells: Binomials, beta: Floats, sd: float) -> Draw:
             integral = cells.integrate(beta, sd)
-            points, weights = np.polynomial.hermite_e.hermegauss(integral.effects.shape[1])
-            nodes = (
-                spread(integral.effects, sd * points),
-                spread(integral.weights, weights / weights.sum()),
-            )
+            points, weights = normal_nodes(integral.effects.shape[1])
+            nodes = spread(integral.effects, sd * points), spread(integral.weights, weights)
             return _draw(
                 beta, RandomEffect(spread(integral.mean, 0), spread(integral.sd, sd), nodes=nodes)
             )

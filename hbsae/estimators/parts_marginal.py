@@ -17,17 +17,12 @@ from hbsae.components import mixture
 from hbsae.components.equations import Equation
 from hbsae.components.unit_levels import AREA, CLUSTER
 from hbsae.estimators.parts_records import OnRecords, each_draw
+from hbsae.estimators.quadrature import normal_nodes
 from hbsae.mcmc.target import Draws
 
 _SCORING_STEPS, _CLUSTER_NODES, _SCALE_NODES = 3, 5, 5
 # With its effects unknown, an area's scale is less sure than its records suggest, and is skewed.
 _SCALE_INFORMATION = 0.6
-
-
-def _nodes(count: int) -> tuple[Floats, Floats]:
-    """For the expectation over a standard normal: the points and their log weights."""
-    points, weights = np.polynomial.hermite_e.hermegauss(count)
-    return points, np.log(weights / weights.sum())
 
 
 @dataclass(frozen=True, eq=False)
@@ -98,11 +93,11 @@ class Marginal:
         precision = _SCALE_INFORMATION * precision
         variance = 1 / (precision + 1 / tau**2)
         centre = variance * precision * (estimate - np.log(draw["unit_sd"][0]))
-        for point, log_weight in zip(*_nodes(_SCALE_NODES), strict=True):
+        for point, weight in zip(*normal_nodes(_SCALE_NODES), strict=True):
             h = centre + np.sqrt(variance) * point
             prior_ratio = (point**2 - (h / tau) ** 2 + np.log(variance / tau**2)) / 2
             log_sd = self._records.log_sd(draw | {"u_area_scale": h})
-            terms.append(log_weight + prior_ratio + self._given_scale(draw, log_sd))
+            terms.append(np.log(weight) + prior_ratio + self._given_scale(draw, log_sd))
         return logsumexp(terms, axis=0)
 
     def _given_scale(self, draw: Draws, log_sd: Floats) -> Floats:
@@ -123,10 +118,11 @@ class Marginal:
             return laplace
         at_mode, slope, curvature = (sums(cluster, each) for each in (value, score, precision))
         terms = []
-        for point, log_weight in zip(*_nodes(_CLUSTER_NODES), strict=True):
+        for point, weight in zip(*normal_nodes(_CLUSTER_NODES), strict=True):
             shift = np.sqrt(variance) * point
             true = sums(cluster, self.fit(draw, eta + shift[cluster], log_sd)[0])
-            terms.append(log_weight + true - at_mode - slope * shift + curvature * shift**2 / 2)
+            approximate = at_mode + slope * shift - curvature * shift**2 / 2
+            terms.append(np.log(weight) + true - approximate)
         return laplace + sums(area, logsumexp(terms, axis=0), self.areas)
 
     def _gaussian(

@@ -218,6 +218,10 @@ def pooled_correlation(direct: DirectTable) -> Floats | None:
     # Singular matrices come from a few clusters, whose correlations are ±1 by construction.
     regular = usable(matrices, np.ones((len(matrices), count), bool)).all(axis=1)
     matrices = matrices[regular] if regular.any() else matrices
-    pooled = (matrices / outer(np.sqrt(diagonal(matrices)))).mean(axis=0)
-    lift = max(0, _LEAST_EIGENVALUE - np.linalg.eigvalsh(pooled)[0])
-    return (pooled + lift * np.eye(count)) / (1 + lift)
+    return well_conditioned((matrices / outer(np.sqrt(diagonal(matrices)))).mean(axis=0))
+
+
+def well_conditioned(correlation: Floats) -> Floats:
+    """Shrunk toward the identity, if it is nearly singular."""
+    lift = max(0, _LEAST_EIGENVALUE - np.linalg.eigvalsh(correlation)[0])
+    return (correlation + lift * np.eye(len(correlation))) / (1 + lift)
