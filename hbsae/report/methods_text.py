@@ -25,6 +25,7 @@ _PARTS: dict[tuple[str, object], str] = {
     ("transform", "log"): "a log transform",
     ("transform", "arcsine"): "an arcsine transform",
     ("transform", "box-cox"): "a Box-Cox transform",
+    ("transform", "cloglog"): "a complementary log-log transform",
     ("sampling", "multinomial"): "a likelihood for counts at the areas' effective sample sizes",
     ("sampling", "beta"): "a Beta likelihood",
     ("smooth", True): "smoothed sampling variances",
@@ -38,8 +39,8 @@ _PARTS: dict[tuple[str, object], str] = {
     ("area_scales", True): "an error variance for each area",
     ("contextual", True): "census means as contextual covariates",
     ("weighted", True): "survey weights in its fit",
-    ("robust", True): "a fit that is robust to outliers (Sinha and Rao 2009)",
 }
+_ROBUST = "a fit that is robust to outliers (Sinha and Rao 2009)"
 _ESTIMATORS = {"reml": "restricted maximum likelihood", "ml": "maximum likelihood"}
 _PREDICTORS = {
     "eb": "empirical best prediction (Molina and Rao 2010)",
@@ -99,6 +100,7 @@ def _model(result: Result, options: Options) -> list[str]:
         )
         sentences.append(f"Its regression is {_series([f'“{each}”' for each in formulas])}.")
         parts = [text for (name, value), text in _PARTS.items() if options.get(name) == value]
+        parts += [_ROBUST] * bool(options.get("robust"))  # true, or Huber's constant
         parts += ["sampling errors that areas share"] * ("shared_errors" in options)
         parts += ["a model of the errors' variance"] * bool(options.get("variance_formula"))
         parts += ["covariates measured with error"] * bool(options.get("covariate_variance"))

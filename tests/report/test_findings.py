@@ -16,7 +16,7 @@ from hbsae.report.references import cited_in
 from hbsae.report.words import without_folders
 from hbsae.results.result import Result
 from tests.published import areas, csv, eblup, refusal, roofs
-from tests.support import ROOT, cli
+from tests.support import ROOT, cli, generated_census, nested_error
 
 RATES = areas().assign(y=lambda t: t["y"] / 500, se=0.01, people=np.arange(1, 21) ** 2)
 RATES["town"] = "Town " + RATES["id"].str[-2:]
@@ -95,6 +95,17 @@ def test_every_citation_of_the_methods_has_its_reference(path):
     assert ("did NOT converge" in text) == (not result.converged)
     expected = {"space-time": "BYM2", "unit-ell": "Elbers", "logistic": "MacGibbon", "eblup": "Fay"}
     assert expected.get(path.stem.partition("6-")[2], "hbsae") in text
+
+
+@pytest.mark.parametrize("robust", [False, True, 2.0])
+def test_the_methods_name_a_robust_fit_and_the_transform(robust):
+    census, sample = generated_census()
+    sample = sample.assign(y=sample["y"] / (20 + sample["y"]))
+    model = nested_error(sample, transform="cloglog", robust=robust, bootstrap=0, simulations=5)
+    result = model.fit(method="eb", seed=1).predict(hbsae.Population(census, area="area"))
+    text = methods_paragraph(shown(result), result.summary(), hbsae.Flags())
+    assert "complementary log-log" in text
+    assert ("robust to outliers" in text) == bool(robust)
 
 
 def test_a_run_leads_with_its_findings_and_shows_no_folder(tmp_path):
