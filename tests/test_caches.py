@@ -8,6 +8,7 @@ import sys
 
 import pytest
 
+from hbsae.estimators.gibbs.kernels import SOURCES
 from tests.support import ROOT, python
 
 KERNEL = """
@@ -36,12 +37,15 @@ def test_a_change_in_an_imported_module_reaches_the_kernel(tmp_path):
     assert run(2) == ["2", "0"]
 
 
-def test_the_gibbs_kernels_call_nothing_outside_the_folder_that_is_watched():
-    for name in ("kernels", "coefficients", "density", "stacks", "arguments"):
-        tree = ast.parse((ROOT / "hbsae/estimators/gibbs" / f"{name}.py").read_text("utf-8"))
-        ours = [n for n in ast.walk(tree) if "hbsae" in getattr(n, "module", "")]
-        outside = {a.name for n in ours if ".gibbs" not in n.module for a in n.names}
-        assert outside <= {"Floats", "Ints", "Mask", "cached_kernel"}
+def test_the_gibbs_kernels_call_nothing_outside_the_files_that_are_watched():
+    watched = {*(path.stem for path in SOURCES), "gibbs"}
+    for path in SOURCES:
+        if path.stem not in ("chains", "design"):  # which Numba does not compile
+            tree = ast.parse(path.read_text("utf-8"))
+            ours = [n for n in ast.walk(tree) if "hbsae" in getattr(n, "module", "")]
+            elsewhere = [n for n in ours if n.module.rpartition(".")[2] not in watched]
+            outside = {a.name for n in elsewhere for a in n.names} - watched
+            assert outside <= {"Floats", "Ints", "Mask", "cached_kernel"}
 
 
 @pytest.mark.slow

@@ -4,7 +4,7 @@ from functools import partial
 
 import numpy as np
 
-from hbsae.arrays import Floats
+from hbsae.arrays import Floats, Ints
 from hbsae.components.binomial_sampling import BinomialSampling
 from hbsae.components.covariance_prior import LKJ_SHAPE, CovariancePrior
 from hbsae.components.effects import AreaEffects
@@ -17,7 +17,8 @@ from hbsae.components.regression import Regression
 from hbsae.estimators.approximation import Approximation
 from hbsae.estimators.eblup import as_arrays
 from hbsae.estimators.errors_as_terms import MOST_TERMS, with_error_terms, with_errors_apart
-from hbsae.estimators.gibbs.arguments import ModelArrays, SigmaPrior, SparseDesign, Tuning
+from hbsae.estimators.gibbs.arguments import Likelihood, ModelArrays, Normal, SigmaPrior, Tuning
+from hbsae.estimators.gibbs.layout import as_stack
 from hbsae.estimators.grid import OneVariance, independently
 from hbsae.mcmc.target import Draws, Sampler
 
@@ -63,41 +64,59 @@ def _fay_herriot(
 
 def _gibbs(hierarchy: Hierarchy, priors: ScaledPriors, rough: Approximation, added: int) -> Sampler:
     """The first `added` terms stand for shared errors."""
-    from hbsae.estimators.gibbs.chains import Gibbs, as_stacks  # imports Numba
+    from hbsae.estimators.gibbs.chains import Gibbs, as_working  # imports Numba
 
-    effects, (axes, owner) = hierarchy.area_effects, _coefficient_axes(hierarchy.regression, added)
-    included = hierarchy.regression.included
-    to_beta = axes[included]
-    prior_whitener = np.linalg.solve(priors.beta_root[included], to_beta)
-    model = ModelArrays(
-        _sparse_design(hierarchy.regression, axes.sum(axis=1), owner),
-        prior_mean := np.linalg.solve(to_beta, priors.beta_mean[included]),
-        precision := prior_whitener.T @ prior_whitener,
-        precision @ prior_mean,
-        _sigma_prior(effects.prior(priors), rough.sd),
-        1.0 / effects.multiplier**2,
-        *(np.array(each, float, order="C") for each in _likelihood(hierarchy)),
-    )
-    working = as_stacks(rough.values, rough.information)
+    model, axes, order = _model_arrays(hierarchy, priors, rough.sd, added)
     if hierarchy.gaussian:
-        values = hierarchy.sampling.values
-        working = as_stacks(values, hierarchy.sampling.curvature(values)[1])
+        direct, likelihood = hierarchy.sampling.values, None
+        working = as_working(direct, hierarchy.sampling.curvature(direct)[1], order)
+    else:
+        likelihood = Likelihood(*(as_stack(each[order]) for each in _likelihood(hierarchy)))
+        working = as_working(rough.values, rough.information, order)
+    included, size = hierarchy.regression.included, len(priors.indicators)
     spread, mean, _ = rough.coefficient_axes(hierarchy, priors)
-    spread, size = spread[included.ravel()], len(priors.indicators)
+    spread, to_beta = spread[included.ravel()], axes[included]
     typical = np.linalg.solve(to_beta, priors.beta_mean[included] - spread @ mean)
-    centre = np.r_[np.ones(size), np.zeros(size * (size - 1) // 2 * effects.correlated)]
-    tuning = Tuning(
-        **working, coefficients=typical, phi_centre=centre, phi_factor=np.diag(2 + centre)
-    )
+    correlations = size * (size - 1) // 2 * hierarchy.area_effects.correlated
+    centre = np.r_[np.ones(size), np.zeros(correlations)]
+    phi = Normal.of(centre, np.diag(1 / (2 + centre) ** 2))
+    # Where all else is drawn exactly, Σ alone holds the chain back.
+    tuning = Tuning(working, typical, phi, phi_moves=2 if hierarchy.gaussian else 1)
     score = None if hierarchy.gaussian else lambda latent: hierarchy.curvature(latent)[0]
-    return Gibbs(model, tuning, np.linalg.solve(to_beta, spread) / 2, axes, score)
+    starts = np.linalg.solve(to_beta, spread) / 2
+    return Gibbs(model, likelihood, order, tuning, starts, axes, score)
+
+
+def _model_arrays(
+    hierarchy: Hierarchy, priors: ScaledPriors, rough_sd: Floats, added: int
+) -> tuple[ModelArrays, Floats, Ints]:
+    """With the `_coefficient_axes` and the order of the areas that they use."""
+    from hbsae.estimators.gibbs.design import area_order, in_blocks, kernel_design
+
+    effects, regression = hierarchy.area_effects, hierarchy.regression
+    (axes, owner), included = _coefficient_axes(regression, added), regression.included
+    whitener = np.linalg.solve(priors.beta_root[included], axes[included])
+    precision = whitener.T @ whitener
+    by_block, block_ends = in_blocks(regression.design @ axes.sum(axis=1), precision)
+    axes, precision = axes[..., by_block], np.ascontiguousarray(precision[by_block][:, by_block])
+    values, noise = (each @ axes.sum(axis=1) for each in (regression.design, regression.noise))
+    order, mean = area_order(values), np.linalg.solve(axes[included], priors.beta_mean[included])
+    model = ModelArrays(
+        kernel_design(values[order], noise[order], owner[by_block]),
+        mean,
+        precision,
+        precision @ mean,
+        block_ends,
+        _sigma_prior(effects.prior(priors), rough_sd),
+        as_stack(1.0 / effects.multiplier[order] ** 2, padding=1.0),
+    )
+    return model, axes, order
 
 
 def _likelihood(hierarchy: Hierarchy) -> tuple[Floats, Floats, Floats]:
-    """The `classes`, `counts` and `rates` of `ModelArrays`."""
-    sampling, link, none = hierarchy.sampling, hierarchy.link, np.empty((0, 0))
-    if hierarchy.gaussian:
-        return np.empty((0, 0, 0)), none, none
+    """The arrays of a `Likelihood`, with the areas first."""
+    sampling, link = hierarchy.sampling, hierarchy.link
+    none = np.empty((len(sampling.used), 0))
     if isinstance(sampling, BinomialSampling):
         return sampling.whitener, sampling.sizes, sampling.rates
     if not isinstance(link, LogRatio):
@@ -142,11 +161,3 @@ def _coefficient_axes(regression: Regression, added: int) -> tuple[Floats, np.nd
             triangle = np.eye(len(norms))
         axes[:, k][np.ix_(terms, own & (owner == k))] = np.linalg.inv(triangle) / norms[:, None]
     return axes, owner
-
-
-def _sparse_design(regression: Regression, axes: Floats, owner: np.ndarray) -> SparseDesign:
-    values, noise = regression.design @ axes, regression.noise @ axes
-    area, column = np.nonzero((values != 0) | (noise != 0).any(axis=1))
-    # Unsigned indices spare the kernels a check for negative ones.
-    i, j, k = (each.astype(np.uint32) for each in (area, column, owner[column]))
-    return SparseDesign(i, j, k, values[area, column], noise[area, :, column].T.copy())

@@ -32,7 +32,9 @@ def test_each_setting_has_its_effect(monkeypatch):
 def test_starts_are_more_dispersed_than_the_posterior():
     sampler, rng = model().target.fast_sampler(), np.random.default_rng(1)
     chains = [sampler.start(rng) for _ in range(300)]
-    starts = sampler.parameters(np.array([[np.r_[each.beta, each.phi] for each in chains]]))
+    starts = sampler.parameters(
+        np.array([[np.r_[each.state.beta, each.state.phi] for each in chains]])
+    )
     posterior = sampler(Settings(seed=1, draws=1000)).draws
     for name, values in starts.items():
         assert (values.std(axis=(0, 1)) >= 1.2 * posterior[name].std(axis=(0, 1)) - 1e-12).all()

@@ -1,21 +1,24 @@
-"""An area-level model as the plain arrays that compiled kernels can take."""
+"""An area-level model as the plain arrays that compiled kernels can take. Areas come last."""
 
 from typing import NamedTuple
+
+import numpy as np
 
 from hbsae.arrays import Floats, Ints
 
 
-class SparseDesign(NamedTuple):
-    """Entry a adds value[a] × coefficient column[a] to the mean of indicator[a] in area[a].
+class Design(NamedTuple):
+    """Coefficient c adds values[c, i] times itself to the mean of indicator[c] in area i.
 
-    Entries are sorted by area, then by column.
+    A factor's columns are mostly zero, so each is read only over its span: the areas from its first
+    entry to its last.
     """
 
-    area: Ints
-    column: Ints
+    values: Floats
+    noise: Floats  # (noisy covariate, coefficient, area): the change in value per standard error
     indicator: Ints
-    value: Floats
-    noise: Floats  # (noisy covariate, entry): the change in value per standard error
+    spans: Ints  # (coefficient, 2): start and stop
+    pairs: Ints  # (pair, 4): two coefficients that meet in some area, and the span where they do
 
 
 class SigmaPrior(NamedTuple):
@@ -33,31 +36,59 @@ class SigmaPrior(NamedTuple):
 
 
 class ModelArrays(NamedTuple):
-    """With ξ_i the shares of the K + 1 classes, classes[i] ξ_i is the vector of whitened residuals,
-    or if there are `counts` that of their probabilities. A Normal-Normal model has no `classes`.
+    """Everything but the likelihood."""
 
-    Separate rates have their direct estimates in `rates`. Then classes[i] whitens the residuals, or
-    if `counts` holds sample sizes the signed root deviances.
-    """
-
-    design: SparseDesign
+    design: Design
     prior_mean: Floats  # of the coefficients
     prior_precision: Floats
     prior_pull: Floats  # their product
+    block_ends: (
+        Ints  # for each coefficient: their precision is block diagonal, often with one block
+    )
     sigma: SigmaPrior
     effect_weight: Floats  # 1/z²
+
+
+class Likelihood(NamedTuple):
+    """That of a Logistic-Normal model. A Normal-Normal model has None, since its working likelihood
+    is the true one, and Numba then compiles none of the code for rates.
+
+    With ξ the shares of an area's K + 1 classes, `classes` ξ is the vector of whitened residuals,
+    or if there are `counts` that of their probabilities.
+
+    Separate rates have their direct estimates in `rates`. Then `classes` whitens the residuals, or
+    if `counts` holds sample sizes the signed root deviances.
+    """
+
     classes: Floats
     counts: Floats
     rates: Floats
 
 
+class Working(NamedTuple):
+    """The working likelihood: values ~ N(ζ, information⁻¹)."""
+
+    values: Floats
+    information: Floats
+
+
+class Normal(NamedTuple):
+    centre: Floats
+    upper: Floats  # U, with U′U the precision; its lower triangle is ignored
+    ends: Ints  # of each row of U, beyond which it is zero
+
+    @classmethod
+    def of(cls, centre: Floats, covariance: Floats) -> "Normal":
+        upper = np.linalg.cholesky(np.linalg.inv(covariance)).T.copy()
+        return cls(centre, upper, np.full(len(centre), len(centre), np.uint32))
+
+
 class Tuning(NamedTuple):
     """Approximations that are learnt in the burn-in. They set the speed, never the posterior."""
 
-    values: Floats  # the working likelihood: values ~ N(ζ, information⁻¹), as stacks
-    information: Floats
+    working: Working
     coefficients: Floats  # typical values, at which the covariates' errors are weighed
-    phi_centre: Floats
-    phi_factor: Floats  # the upper Cholesky factor of φ's precision
+    phi: Normal
     phi_moves: int = 1  # in each sweep
+    beta_moves: int = 2  # likewise, unless the coefficients are drawn exactly
     sweeps: int = 1  # in each iteration

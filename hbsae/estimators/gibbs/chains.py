@@ -4,14 +4,15 @@ from collections.abc import Iterator
 from concurrent.futures import ThreadPoolExecutor
 from dataclasses import dataclass
 from functools import partial
-from typing import Any
 
 import numpy as np
 
-from hbsae.arrays import Floats, blocks
+from hbsae.arrays import Floats, Ints, blocks
 from hbsae.estimators.burn_in import Score, repeats, windows, working_likelihood
-from hbsae.estimators.gibbs.arguments import ModelArrays, Tuning
+from hbsae.estimators.gibbs.arguments import Likelihood, ModelArrays, Normal, Tuning, Working
 from hbsae.estimators.gibbs.kernels import advance
+from hbsae.estimators.gibbs.layout import as_stack
+from hbsae.estimators.gibbs.state import State, state_at
 from hbsae.limits import check_memory
 from hbsae.mcmc.settings import Settings
 from hbsae.mcmc.target import DISPERSION, Chains, Draws
@@ -19,26 +20,30 @@ from hbsae.progress import tracked
 from hbsae.seeds import stream
 
 _BURN_IN_THIN = 4  # for ζ, which only the working likelihood needs
-_MOST_SWEEPS, _MOST_MOVES = 4, 24
+_MOST_SWEEPS, _MOST_BETA_MOVES, _MOST_PHI_MOVES = 4, 4, 24
 _MOST_DOUBLES = 4_000_000  # draws of ζ; more are held in single precision
 
 
-def as_stacks(values: Floats, information: Floats) -> dict[str, Any]:
-    """A working likelihood, from arrays with the areas first."""
-    return {"values": values.T.copy(), "information": information.transpose(1, 2, 0).copy()}
+def as_working(values: Floats, information: Floats, order: Ints) -> Working:
+    return Working(as_stack(values[order]), as_stack(information[order]))
 
 
-@dataclass
+def _with_effort(tuning: Tuning, for_beta: int, for_phi: int) -> Tuning:
+    """For parameters that need so many of the present sweeps to be refreshed.
+
+    Slice moves cost less than a sweep, so they come first. Coefficients that stay slow with twice
+    as many are held back by the areas.
+    """
+    beta_moves = min(tuning.beta_moves * for_beta, _MOST_BETA_MOVES)
+    sweeps = min(-(-tuning.beta_moves * for_beta // beta_moves), _MOST_SWEEPS)
+    phi_moves = min(-(-tuning.phi_moves * for_phi // sweeps), _MOST_PHI_MOVES)
+    return tuning._replace(beta_moves=beta_moves, phi_moves=phi_moves, sweeps=sweeps)
+
+
+@dataclass(frozen=True, eq=False)
 class _Chain:
-    beta: Floats
-    phi: Floats
-    e: Floats
+    state: State
     rng: np.random.Generator
-
-    def advance(self, model: ModelArrays, tuning: Tuning, path: Floats, latent: Floats) -> None:
-        state, drawn = (self.beta, self.phi, self.e), np.empty(latent.shape)
-        self.beta, self.phi, self.e = advance(model, tuning, *state, self.rng, path, drawn)
-        latent[:] = drawn  # which may be in single precision
 
 
 @dataclass(frozen=True, eq=False)
@@ -46,6 +51,8 @@ class Gibbs:
     """`beta_axes` (term, indicator, coefficient) turns the kernels' coefficients into B."""
 
     model: ModelArrays
+    likelihood: Likelihood | None
+    order: Ints  # the model's place of each of the kernels' areas
     first_tuning: Tuning
     coefficient_spread: Floats  # a root of their posterior covariance, roughly
     beta_axes: Floats
@@ -54,26 +61,36 @@ class Gibbs:
     def __post_init__(self) -> None:
         """Compile or load the kernels now, so that no run is charged for it."""
         chain = self.start(stream(0, "gibbs"))
-        path, latent = np.empty((1, len(chain.beta))), np.empty((1, *chain.e.T.shape))
-        chain.advance(self.model, self.first_tuning, path, latent)
+        path = np.empty((1, len(chain.state.beta)))
+        latent = np.empty((1, len(self.order), len(chain.state.e)))
+        self._advance(chain, self.first_tuning, path, latent)
 
     def start(self, rng: np.random.Generator) -> _Chain:
         tuning, prior = self.first_tuning, self.model.sigma
         size, count = len(prior.unit), len(tuning.coefficients)
-        jitter = rng.uniform(-DISPERSION, DISPERSION, count + len(tuning.phi_centre))
+        jitter = rng.uniform(-DISPERSION, DISPERSION, count + len(tuning.phi.centre))
         coefficients = tuning.coefficients + 2 * self.coefficient_spread @ jitter[:count]
         phi = jitter[count:] * 0.75
         sd = 1 / (1 / (prior.unit * np.exp(jitter[count : count + size])) + 1 / prior.ceiling)
         phi[:size] = np.sqrt(sd / prior.unit)
-        return _Chain(coefficients, phi, rng.standard_normal(tuning.values.shape), rng)
+        e = as_stack(rng.standard_normal((len(self.order), size)))
+        return _Chain(state_at(self.model, coefficients, phi, e), rng)
+
+    def _advance(self, chain: _Chain, tuning: Tuning, path: Floats, latent: Floats) -> None:
+        drawn = latent if latent.dtype == float else np.empty(latent.shape)
+        advance(
+            self.model, self.likelihood, tuning, chain.state, chain.rng, path, drawn, self.order
+        )
+        if drawn is not latent:
+            latent[:] = drawn
 
     def __call__(self, settings: Settings) -> Chains:
         chains = [self.start(stream(settings.seed, "gibbs", c)) for c in range(settings.chains)]
         tuning = self.first_tuning
         # Every sweep's parameters are held, and in the burn-in some of the area values too.
         sweeps = max(settings.kept * int(settings.thin) * _MOST_SWEEPS, settings.burned)
-        cells = sweeps * (len(tuning.coefficients) + len(tuning.phi_centre))
-        cells += settings.burned * tuning.values.size // _BURN_IN_THIN
+        cells = sweeps * (len(tuning.coefficients) + len(tuning.phi.centre))
+        cells += settings.burned * tuning.working.values.size // _BURN_IN_THIN
         check_memory(8.0 * len(chains) * cells, "Chains this long", "Lower `thin` or `burn_in`.")
         with ThreadPoolExecutor(len(chains)) as pool:
             run = partial(self._run, pool, chains, settings.progress)
@@ -96,8 +113,10 @@ class Gibbs:
         what: str,
     ) -> tuple[Floats, Floats]:
         """In short legs, because compiled code cannot be interrupted or report its progress."""
-        size, areas = tuning.values.shape
-        path = np.empty((len(chains), kept * thin, len(chains[0].beta) + len(chains[0].phi)))
+        size, areas = len(tuning.working.values), len(self.order)
+        path = np.empty(
+            (len(chains), kept * thin, len(tuning.coefficients) + len(tuning.phi.centre))
+        )
         shape = len(chains), kept, areas, size
         latent: Floats = np.empty(shape, np.float32 if np.prod(shape) > _MOST_DOUBLES else float)
         legs = list(blocks(kept, thin * (areas + 50) * size * (1 + tuning.phi_moves // 4)))
@@ -105,9 +124,8 @@ class Gibbs:
         def steps() -> Iterator[None]:
             for leg in legs:
                 sweeps = path[:, leg.start * thin : leg.stop * thin]
-                work = partial(_Chain.advance, model=self.model, tuning=tuning)
                 running = [
-                    pool.submit(work, chain, path=sweeps[c], latent=latent[c, leg])
+                    pool.submit(self._advance, chain, tuning, sweeps[c], latent[c, leg])
                     for c, chain in enumerate(chains)
                 ]
                 for future in running:
@@ -123,23 +141,21 @@ class Gibbs:
         points, count = path.reshape(-1, path.shape[-1]), len(tuning.coefficients)
         tuning = tuning._replace(coefficients=points[:, :count].mean(axis=0))
         if path.shape[1] >= 100:
-            # Σ alone is cheap to move. Slow coefficients are held back by the areas.
-            sweeps = min(repeats(path[..., :count]), _MOST_SWEEPS)
-            moves = min(-(-tuning.phi_moves * repeats(path[..., count:]) // sweeps), _MOST_MOVES)
-            tuning = tuning._replace(phi_moves=moves, sweeps=sweeps)
+            tuning = _with_effort(tuning, repeats(path[..., :count]), repeats(path[..., count:]))
         phi = points[:, count:]
         covariance = np.atleast_2d(np.cov(phi.T, ddof=0))
         if len(phi) >= 20 and (np.diag(covariance) > 0).all():
             trust = len(phi) / (len(phi) + 10 * len(covariance))  # in the correlations
             covariance = trust * covariance + (1 - trust) * np.diag(np.diag(covariance))
-            factor = np.linalg.cholesky(np.linalg.inv(covariance)).T.copy()
-            tuning = tuning._replace(phi_centre=phi.mean(axis=0), phi_factor=factor)
+            tuning = tuning._replace(phi=Normal.of(phi.mean(axis=0), covariance))
         if self.score is None:
             return tuning
         latent = latent.reshape(-1, *latent.shape[2:]).astype(float)
         if len(latent) < 10 * latent.shape[2]:
             return tuning
-        return tuning._replace(**as_stacks(*working_likelihood(self.score, latent)))
+        return tuning._replace(
+            working=as_working(*working_likelihood(self.score, latent), self.order)
+        )
 
     def parameters(self, points: Floats) -> Draws:
         """B, the sds and any correlations, from (chain, draw, coordinate)."""

@@ -1,94 +1,112 @@
 """The Gibbs kernels' regression step, and the dense linear algebra that it needs."""
 
-from typing import NamedTuple
-
 import numpy as np
 
-from hbsae.arrays import Floats
-from hbsae.estimators.gibbs.arguments import ModelArrays, Tuning
-from hbsae.estimators.gibbs.density import Covariances
-from hbsae.estimators.gibbs.stacks import backward, compiled, forward, normals, plus, times
+from hbsae.arrays import Floats, Ints
+from hbsae.estimators.compiling import in_place, small
+from hbsae.estimators.gibbs.arguments import ModelArrays, Normal
+from hbsae.estimators.gibbs.overrelaxation import overrelaxed
+from hbsae.estimators.gibbs.stacks import backward, copy, forward, span, times
+from hbsae.estimators.gibbs.state import Covariances
 
 
-class Normal(NamedTuple):
-    centre: Floats
-    upper: Floats  # U, with U′U the precision; its lower triangle is ignored
-
-
-@compiled
-def given_values(model: ModelArrays, values: Floats, weight: Floats) -> Normal:
+@in_place
+def regress(out: Normal, model: ModelArrays, values: Floats, weight: Floats, spare: Floats) -> None:
     """Generalised least squares: the coefficients given values_i ~ N(μ_i, weight_i⁻¹)."""
-    x, upper, size = model.design, model.prior_precision.copy(), len(model.prior_mean)
-    pull, score = times(weight, values), model.prior_pull.copy()
-    for a in range(len(x.value)):
-        i, k, column, value = x.area[a], x.indicator[a], x.column[a], x.value[a]
-        score[column] += value * pull[k, i]
-        for b in range(a, len(x.value)):
-            if x.area[b] != i:
-                break
-            upper[column, x.column[b]] += value * x.value[b] * weight[k, x.indicator[b], i]
-    for j in range(size):  # Cholesky's method, with the forward solve of the score alongside
-        scale = 1 / np.sqrt(upper[j, j])
-        score[j] *= scale
-        for k in range(j, size):
-            upper[j, k] *= scale
-        for k in range(j + 1, size):
-            if upper[j, k] != 0:  # factors make most entries zero
-                score[k] -= upper[j, k] * score[j]
-                for s in range(np.uintp(k), np.uintp(size)):
-                    upper[k, s] -= upper[j, k] * upper[j, s]
-    return Normal(unstandardise(Normal(np.zeros(size), upper), score), upper)
+    (score, upper, ends), (x, _, indicator, spans, pairs) = out, model.design
+    times(spare, weight, values, span(0, values.shape[1]))
+    for c in range(len(score)):
+        for other in span(c, ends[c]):
+            upper[c, other] = model.prior_precision[c, other]
+        total, k = model.prior_pull[c], indicator[c]
+        for i in span(spans[c, 0], spans[c, 1]):
+            total += x[c, i] * spare[k, i]
+        score[c] = total
+    for pair in range(len(pairs)):
+        a, b, total = pairs[pair, 0], pairs[pair, 1], 0.0
+        j, k = indicator[a], indicator[b]
+        for i in span(pairs[pair, 2], pairs[pair, 3]):
+            total += x[a, i] * x[b, i] * weight[j, k, i]
+        upper[a, b] += total
+    _factorise(upper, ends, score)
+    _solve(upper, ends, score)
 
 
-@compiled
-def given_data(model: ModelArrays, tuning: Tuning, covariances: Covariances) -> Normal:
+@in_place
+def set_marginal_weight(
+    weight: Floats, information: Floats, covariances: Covariances, spare: Floats
+) -> None:
     """With the effects integrated out, the working values have the weight Σ⁻¹ (Σ⁻¹ + H)⁻¹ H."""
-    weight = tuning.information.copy()
+    areas = span(0, weight.shape[2])
     for k in range(len(weight)):
-        forward(covariances.factor, weight[k])
-        backward(covariances.factor, weight[k])
-        column = times(covariances.prior_precision, weight[k])
-        for j in range(len(weight)):
-            for i in range(weight.shape[2]):
-                weight[k, j, i] = column[j, i]
-    return given_values(model, tuning.values, weight)
+        copy(spare, information[k], areas)
+        forward(covariances.factor, spare, areas)
+        backward(covariances.factor, spare, areas)
+        times(weight[k], covariances.prior_precision, spare, areas)
 
 
-@compiled
-def draw(normal: Normal, rng: np.random.Generator) -> Floats:
-    return unstandardise(normal, normals(1, len(normal.centre), rng)[0])
+@in_place
+def redraw(x: Floats, normal: Normal, rng: np.random.Generator) -> None:
+    standardise(x, normal)
+    for j in range(len(x)):
+        x[j] = overrelaxed(x[j], rng)
+    unstandardise(x, normal)
 
 
-@compiled
-def unstandardise(normal: Normal, standard: Floats) -> Floats:
-    """centre + U⁻¹ standard."""
-    out = standard.copy()
-    for j in range(len(out) - 1, -1, -1):
-        out[j] = (out[j] - _dot(normal.upper, j, out, j + 1)) / normal.upper[j, j]
-    return plus(out, normal.centre, 1.0)
+@in_place
+def unstandardise(x: Floats, normal: Normal) -> None:
+    """Replace x by centre + U⁻¹x."""
+    _solve(normal.upper, normal.ends, x)
+    for j in range(len(x)):
+        x[j] += normal.centre[j]
 
 
-@compiled
-def standardise(normal: Normal, point: Floats) -> Floats:
-    """U (point − centre), as a stack of one."""
-    gap, out = plus(point, normal.centre, -1.0), np.empty((len(point), 1))
-    for j in range(len(gap)):
-        out[j, 0] = _dot(normal.upper, j, gap, j)
-    return out
+@in_place
+def standardise(x: Floats, normal: Normal) -> None:
+    """Replace x by U (x − centre)."""
+    for j in range(len(x)):
+        x[j] -= normal.centre[j]
+    for j in range(len(x)):
+        x[j] = _dot(normal.upper, j, x, span(j, normal.ends[j]))
 
 
-@compiled
+@in_place
 def log_prior(model: ModelArrays, coefficients: Floats) -> float:
-    gap, total = plus(coefficients, model.prior_mean, -1.0), 0.0
-    for j in range(len(gap)):
-        total -= gap[j] * _dot(model.prior_precision, j, gap, 0) / 2
-    return total
+    mean, precision, total = model.prior_mean, model.prior_precision, 0.0
+    for j in range(len(mean)):
+        row = precision[j, j] * (coefficients[j] - mean[j]) / 2
+        for k in span(j + 1, model.block_ends[j]):
+            row += precision[j, k] * (coefficients[k] - mean[k])
+        total += row * (coefficients[j] - mean[j])
+    return -total
 
 
-@compiled
-def _dot(matrix: Floats, row: int, vector: Floats, start: int) -> float:
-    """From column `start` on. Unsigned indices need no test of their sign, so the loop is fast."""
+@in_place
+def _factorise(upper: Floats, ends: Ints, score: Floats) -> None:
+    """Cholesky's method, with the forward solve of the score alongside."""
+    for j in range(len(score)):
+        end, scale = ends[j], 1 / np.sqrt(upper[j, j])
+        score[j] *= scale
+        for k in span(j, end):
+            upper[j, k] *= scale
+        for k in span(j + 1, end):
+            entry = upper[j, k]
+            if entry != 0:  # factors make most entries zero
+                score[k] -= entry * score[j]
+                for s in span(k, end):
+                    upper[k, s] -= entry * upper[j, s]
+
+
+@in_place
+def _solve(upper: Floats, ends: Ints, x: Floats) -> None:
+    """Replace x by U⁻¹x."""
+    for j in range(len(x) - 1, -1, -1):
+        x[j] = (x[j] - _dot(upper, j, x, span(j + 1, ends[j]))) * (1 / upper[j, j])
+
+
+@small
+def _dot(matrix: Floats, row: int, vector: Floats, columns: range) -> float:
     total = 0.0
-    for k in range(np.uintp(start), np.uintp(len(vector))):
+    for k in columns:
         total += matrix[row, k] * vector[k]
     return total

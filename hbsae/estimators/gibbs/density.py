@@ -7,65 +7,69 @@ Normal-Normal model the working likelihood is the true one. Otherwise it only se
 density is always exact.
 """
 
-from typing import NamedTuple
-
 import numpy as np
 
-from hbsae.arrays import Floats, Mask
-from hbsae.estimators.gibbs.arguments import ModelArrays, SigmaPrior, Tuning
+from hbsae.arrays import Floats
+from hbsae.estimators.compiling import in_place
+from hbsae.estimators.gibbs.arguments import Design, Likelihood, SigmaPrior, Working
+from hbsae.estimators.gibbs.likelihoods import add_deviances
 from hbsae.estimators.gibbs.stacks import (
+    add,
     add_quadratic,
     backward,
     cholesky,
-    compiled,
+    copy,
     forward,
-    half_log_determinant,
-    inverse,
     plus,
+    span,
     times,
 )
+from hbsae.estimators.gibbs.state import AreaValues, Covariances, Means
 
 
-class Means(NamedTuple):
-    mean: Floats  # μ
-    loadings: Floats  # of the covariates' errors, (noisy covariate, indicator, area)
-    pull: Floats  # the working likelihood's score at μ
+@in_place
+def set_means(
+    means: Means, design: Design, working: Working, coefficients: Floats, spare: Floats
+) -> None:
+    _combine(means.mean, design.values, design, coefficients)
+    _set_loadings(means.loadings, design, coefficients)
+    areas = span(0, spare.shape[1])
+    plus(spare, working.values, -1.0, means.mean, areas)
+    times(means.pull, working.information, spare, areas)
 
 
-class Covariances(NamedTuple):
-    prior_precision: Floats  # Σ_i⁻¹
-    factor: Floats  # L_i, the Cholesky factor of ζ_i's precision given the working data
-    log_scale: float  # −Σ_i (½ log |Σ_i| + log |L_i|)
+@in_place
+def _set_loadings(loadings: Floats | None, design: Design, coefficients: Floats) -> None:
+    if loadings is not None:
+        for c in range(len(loadings)):
+            _combine(loadings[c], design.noise[c], design, coefficients)
 
 
-@compiled
-def means_of(model: ModelArrays, tuning: Tuning, coefficients: Floats) -> Means:
-    x, (size, areas) = model.design, tuning.values.shape
-    mean, loadings = np.zeros((size, areas)), np.zeros((len(x.noise), size, areas))
-    for a in range(len(x.value)):
-        mean[x.indicator[a], x.area[a]] += x.value[a] * coefficients[x.column[a]]
-    for c in range(len(x.noise)):
-        for a in range(len(x.value)):
-            loadings[c, x.indicator[a], x.area[a]] += x.noise[c, a] * coefficients[x.column[a]]
-    return Means(mean, loadings, times(tuning.information, plus(tuning.values, mean, -1.0)))
+@in_place
+def _combine(out: Floats, columns: Floats, design: Design, coefficients: Floats) -> None:
+    for k in range(len(out)):
+        for i in range(out.shape[1]):
+            out[k, i] = 0.0
+    for c in range(len(coefficients)):
+        k, coefficient = design.indicator[c], coefficients[c]
+        for i in span(design.spans[c, 0], design.spans[c, 1]):
+            out[k, i] += coefficient * columns[c, i]
 
 
-@compiled
-def sigma_of(prior: SigmaPrior, phi: Floats) -> tuple[Floats, Floats, float, float]:
-    """Σ, Σ⁻¹, ½ log |Σ|, and the log prior of φ.
+@in_place
+def _set_roots(roots: Floats, prior: SigmaPrior, phi: Floats) -> tuple[float, float]:
+    """Those of Σ and Σ⁻¹. Returns ½ log |Σ|, and the log prior of φ.
 
     φ holds √(sd ÷ unit) for each indicator, then artanh of the partial correlations, row by row.
     Unlike its log, the root of an sd has no long tail when the data allow an sd of zero.
     """
-    size = len(prior.unit)
-    root, unroot = np.zeros((size, size)), np.zeros((size, size))
-    sigma, precision = np.zeros((size, size)), np.zeros((size, size))
+    size, root, unroot = len(prior.unit), roots[0], roots[1]
     log_prior, log_root, position = 0.0, 0.0, size
     for j in range(size):
         sd = prior.unit[j] * phi[j] ** 2
+        if not (phi[j] > 0 and sd < prior.ceiling[j]):
+            return 0.0, -np.inf
         log_prior += (1 + 2 * prior.power) * np.log(phi[j]) - (sd * prior.decay[j]) ** 2 / 2
-        if not sd < prior.ceiling[j]:
-            log_prior = -np.inf
         for k in range(j if len(phi) > size else 0):
             rest = 1 / np.cosh(phi[position])  # √(1 − ρ²)
             root[j, k], sd = sd * np.tanh(phi[position]), sd * rest
@@ -73,140 +77,117 @@ def sigma_of(prior: SigmaPrior, phi: Floats) -> tuple[Floats, Floats, float, flo
             position += 1
         root[j, j], unroot[j, j], log_root = sd, 1 / sd, log_root + np.log(sd)
         for k in range(j):
+            total = 0.0
             for s in range(k, j):
-                unroot[j, k] -= root[j, s] * unroot[s, k] / sd
+                total += root[j, s] * unroot[s, k]
+            unroot[j, k] = -total / sd
+        for k in range(j + 1):
+            log_prior -= (prior.inverse_scale[k] * unroot[j, k]) ** 2 / 2
+    return log_root, log_prior
+
+
+@in_place
+def set_covariances(
+    covariances: Covariances,
+    prior: SigmaPrior,
+    weight: Floats,
+    information: Floats,
+    loadings: Floats | None,
+    phi: Floats,
+) -> float:
+    """For Σ_i = z_i² Σ + B′V_iB, where z_i² is 1 / `weight`.
+
+    Returns the log density's terms that are free of e: log p(φ) − Σ_i (½ log |Σ_i| + log |L_i|).
+    """
+    roots, precision, factor = covariances
+    log_root, log_prior = _set_roots(roots, prior, phi)
+    if log_prior == -np.inf:
+        return log_prior
+    size, areas = len(factor), span(0, len(weight))
+    if loadings is not None:
+        log_root = _set_noisy_precision(covariances, weight, loadings)
+    else:
+        log_root *= len(weight)
+        for j in range(size):
+            for k in range(size):
+                entry = 0.0
+                for s in range(max(j, k), size):
+                    entry += roots[1, s, j] * roots[1, s, k]
+                for i in areas:
+                    precision[j, k, i] = entry * weight[i]
+    for j in range(size):
+        for k in range(j + 1):
+            for i in areas:
+                factor[j, k, i] = precision[j, k, i] + information[j, k, i]
+    return log_prior - log_root - cholesky(factor, areas)
+
+
+@in_place
+def _set_noisy_precision(covariances: Covariances, weight: Floats, loadings: Floats) -> float:
+    """Each area's own Σ_i⁻¹. Returns Σ_i ½ log |Σ_i|, and overwrites the factors."""
+    roots, precision, factor = covariances
+    size, areas = len(factor), span(0, len(weight))
     for j in range(size):
         for k in range(size):
+            entry = 0.0
             for s in range(size):
-                sigma[j, k] += root[j, s] * root[k, s]
-                precision[j, k] += unroot[s, j] * unroot[s, k]
-        log_prior -= prior.inverse_scale[j] ** 2 * precision[j, j] / 2
-    return sigma, precision, log_root, log_prior
+                entry += roots[0, j, s] * roots[0, k, s]
+            for i in areas:
+                precision[j, k, i], factor[j, k, i] = j == k, entry / weight[i]
+                for c in range(len(loadings)):
+                    factor[j, k, i] += loadings[c, j, i] * loadings[c, k, i]
+    log_root = cholesky(factor, areas)
+    for k in range(size):
+        forward(factor, precision[k], areas)
+        backward(factor, precision[k], areas)
+    return log_root
 
 
-@compiled
-def covariances_of(
-    model: ModelArrays, tuning: Tuning, loadings: Floats, phi: Floats
-) -> tuple[Covariances, float]:
-    """For Σ_i = z_i² Σ + B′V_iB. Also returns the log prior of φ."""
-    sigma, precision, log_root, log_prior = sigma_of(model.sigma, phi)
-    stack: Floats = np.empty(tuning.information.shape)
-    weight = model.effect_weight
-    size, _, areas = stack.shape
-    for j in range(size):
-        for k in range(size):
-            for i in range(areas):
-                stack[j, k, i] = precision[j, k] * weight[i]
-    log_root *= areas
-    if len(loadings):
-        for j, k, i in np.ndindex(stack.shape):
-            stack[j, k, i] = sigma[j, k] / weight[i]
-            for c in range(len(loadings)):
-                stack[j, k, i] += loadings[c, j, i] * loadings[c, k, i]
-        cholesky(stack)
-        log_root, stack = half_log_determinant(stack), inverse(stack)
-    factor = plus(stack, tuning.information, 1.0)
-    cholesky(factor)
-    return Covariances(stack, factor, -log_root - half_log_determinant(factor)), log_prior
-
-
-@compiled
-def area_deviances(
-    model: ModelArrays,
-    tuning: Tuning,
+@in_place
+def set_areas(
+    at: AreaValues,
+    likelihood: Likelihood | None,
+    working: Working,
     means: Means,
     covariances: Covariances,
     e: Floats,
-    wanted: Mask,
-) -> tuple[Floats, Floats]:
-    """−2 log p(y_i, e_i), less the terms that are free of e, for the `wanted` areas; and ζ."""
-    effects = plus(_mode(means, covariances), e, 1.0)
-    backward(covariances.factor, effects)
-    latent, deviances = plus(means.mean, effects, 1.0), np.zeros(len(wanted))
-    add_quadratic(deviances, covariances.prior_precision, effects)
-    if len(model.rates):
-        _add_separate_rates(deviances, model, latent, wanted)
-    elif len(model.classes):
-        _add_rates(deviances, model.classes, model.counts, latent, wanted)
+    areas: range,
+) -> float:
+    """ζ, and the deviances −2 log p(y_i, e_i) less the terms that are free of e.
+
+    Returns the sum of those log densities.
+    """
+    latent, deviances, effects = at
+    copy(effects, means.pull, areas)
+    forward(covariances.factor, effects, areas)  # L′(ζ − μ) at ζ's mode given the working data
+    add(effects, 1.0, e, areas)
+    backward(covariances.factor, effects, areas)
+    plus(latent, means.mean, 1.0, effects, areas)
+    for i in areas:
+        deviances[i] = 0.0
+    add_quadratic(deviances, covariances.prior_precision, effects, areas)
+    if likelihood is None:
+        plus(at.spare, latent, -1.0, working.values, areas)
+        add_quadratic(deviances, working.information, at.spare, areas)
     else:
-        add_quadratic(deviances, tuning.information, plus(latent, tuning.values, -1.0))
-    return deviances, latent
+        add_deviances(likelihood, at, areas)
+    total = 0.0
+    for i in areas:
+        total += deviances[i]
+    return -total / 2
 
 
-@compiled
-def standardised(means: Means, covariances: Covariances, latent: Floats) -> Floats:
-    """The e that gives this ζ."""
-    factor, e = covariances.factor, plus(latent, means.mean, -1.0)
+@in_place
+def set_standardised(e: Floats, means: Means, factor: Floats, at: AreaValues) -> None:
+    """The e that gives the present ζ."""
+    areas, mode = span(0, e.shape[1]), at.spare
+    plus(e, at.latent, -1.0, means.mean, areas)
     for j in range(len(e)):
-        for i in range(e.shape[1]):
+        for i in areas:
             e[j, i] /= factor[j, j, i]
-            for k in range(j + 1, len(e)):
+        for k in range(j + 1, len(e)):
+            for i in areas:
                 e[j, i] += factor[k, j, i] * e[k, i]
-    return plus(e, _mode(means, covariances), -1.0)
-
-
-@compiled
-def _mode(means: Means, covariances: Covariances) -> Floats:
-    """L′(ζ − μ) at the mode of ζ given the working data."""
-    mode = means.pull.copy()
-    forward(covariances.factor, mode)
-    return mode
-
-
-@compiled
-def _add_rates(out: Floats, classes: Floats, counts: Floats, latent: Floats, wanted: Mask) -> None:
-    """Add −2 log p(y_i | ζ_i) of the Logistic-Normal model, under either sampling model."""
-    size = len(latent)
-    odds = np.ones(size + 1)
-    for i in range(len(wanted)):
-        if wanted[i]:
-            total = 1.0
-            for k in range(size):
-                odds[k] = np.exp(min(latent[k, i], 600.0))
-                total += odds[k]
-            scale, deviance = 1 / total, 0.0
-            for j in range(classes.shape[1]):
-                value = 0.0
-                for k in range(size + 1):
-                    value += classes[i, j, k] * odds[k]
-                if len(counts) == 0:
-                    deviance += (value * scale) ** 2
-                elif counts[i, j] > 0:
-                    deviance -= 2 * counts[i, j] * np.log(max(value * scale, 1e-300))
-            out[i] += deviance
-
-
-@compiled
-def _add_separate_rates(out: Floats, model: ModelArrays, latent: Floats, wanted: Mask) -> None:
-    """The same where each rate has its own logit."""
-    size = len(latent)
-    residuals = np.empty(size)
-    for i in range(len(wanted)):
-        if wanted[i]:
-            for k in range(size):
-                y, zeta = model.rates[i, k], max(min(latent[k, i], 600.0), -600.0)
-                odds = np.exp(zeta)
-                residuals[k] = y - odds / (1 + odds)
-                if len(model.counts):
-                    deviance = np.log1p(odds) - y * zeta
-                    if 0 < y < 1:
-                        deviance += y * np.log(y) + (1 - y) * np.log1p(-y)
-                    root = np.sqrt(2 * model.counts[i, k] * max(deviance, 0.0))
-                    residuals[k] = root if residuals[k] > 0 else -root
-            for j in range(size):
-                whitened = 0.0
-                for k in range(size):
-                    whitened += model.classes[i, j, k] * residuals[k]
-                out[i] += whitened**2
-
-
-@compiled
-def log_density(
-    model: ModelArrays, tuning: Tuning, means: Means, covariances: Covariances, e: Floats
-) -> tuple[float, Floats]:
-    """log p(y, e | coefficients, Σ) up to a constant, and ζ."""
-    everyone, total = np.ones(e.shape[1], np.bool_), covariances.log_scale
-    deviances, latent = area_deviances(model, tuning, means, covariances, e, everyone)
-    for i in range(len(deviances)):
-        total -= deviances[i] / 2
-    return total, latent
+    copy(mode, means.pull, areas)
+    forward(factor, mode, areas)
+    add(e, -1.0, mode[: len(e)], areas)

@@ -1,196 +1,166 @@
-"""One sweep of the Gibbs sampler for area-here models: the coefficients, the areas, then Σ.
+"""One sweep of the Gibbs sampler for area-level models: the coefficients, the areas, then Σ.
 
-Where a full conditional is normal, it is drawn from. Elsewhere the step is generalised elliptical
-slice sampling (Nishihara, Murray and Adams 2014), which needs no step size. It writes the
-conditional π as a t approximation T times a residual likelihood L = π / T, draws the t's scale s,
-and makes one move of the elliptical slice sampler of Murray, Adams and MacKay (2010):
-
-    1. Choose the ellipse, through the current point x and an auxiliary ν ~ N(0, s I).
-    2. Set the log likelihood threshold, log L(x) + log u for a uniform u.
-    3. Draw an angle in the bracket, and propose x cos(angle) + ν sin(angle).
-    4. Accept a proposal above the threshold. Otherwise shrink the bracket, and go to 3.
+Where a full conditional is normal, it is drawn from. Elsewhere the step is a slice move.
 """
 
 from functools import partial
 from pathlib import Path
-from typing import NamedTuple
+from typing import Any
 
 import numpy as np
 
-from hbsae.arrays import Floats
+from hbsae.arrays import Floats, Ints
 from hbsae.caches import cached_kernel
-from hbsae.estimators.gibbs import coefficients
-from hbsae.estimators.gibbs.arguments import ModelArrays, Tuning
-from hbsae.estimators.gibbs.coefficients import Normal, standardise, unstandardise
-from hbsae.estimators.gibbs.density import (
-    Covariances,
-    Means,
-    area_deviances,
-    covariances_of,
-    log_density,
-    means_of,
-    standardised,
-)
-from hbsae.estimators.gibbs.stacks import OPTIONS, compiled, normals, square
+from hbsae.estimators import compiling
+from hbsae.estimators.compiling import IN_PLACE, inlined
+from hbsae.estimators.gibbs import coefficients, ellipses
+from hbsae.estimators.gibbs.arguments import Likelihood, ModelArrays, Tuning
+from hbsae.estimators.gibbs.density import set_areas, set_covariances, set_means, set_standardised
+from hbsae.estimators.gibbs.overrelaxation import overrelaxed
+from hbsae.estimators.gibbs.stacks import copy, span
+from hbsae.estimators.gibbs.state import State
 
+SOURCES = [*Path(__file__).parent.glob("*.py"), Path(compiling.__file__)]
 _FREEDOM = 6.0  # tails this heavy keep a chain from sticking where the approximation is too thin
-_BETA_MOVES = 2
-_SHRINKS = 60  # by then the ellipse has closed in on the current point, which is kept
+_AREAS_AT_ONCE = 64
 
 
-class State(NamedTuple):
-    beta: Floats
-    phi: Floats
-    means: Means
-    covariances: Covariances
-    phi_prior: float
-    log_density: float
-    latent: Floats
-
-
-@partial(cached_kernel, sources=Path(__file__).parent.glob("*.py"), **OPTIONS)
+@partial(cached_kernel, sources=SOURCES, **IN_PLACE)
 def advance(
     model: ModelArrays,
+    likelihood: Likelihood | None,
     tuning: Tuning,
-    beta: Floats,
-    phi: Floats,
-    e: Floats,
+    state: State,
     rng: np.random.Generator,
     path: Floats,
     latent: Floats,
-) -> tuple[Floats, Floats, Floats]:
+    order: Ints,
+) -> None:
     """Sweep once for each row of `path`, which receives the coefficients and φ.
 
-    `latent` (draw, area, indicator) receives ζ at even intervals.
+    `latent` (draw, area, indicator) receives ζ at even intervals, with area i in place order[i].
+    Any further areas are padding.
     """
-    gaussian, noisy = len(model.classes) == 0, len(model.design.noise) > 0
-    typical = means_of(model, tuning, tuning.coefficients).loadings
-    means, thin = means_of(model, tuning, beta), len(path) // len(latent)
-    covariances, prior = covariances_of(model, tuning, means.loadings, phi)
+    beta, phi, e, means, covariances, at = state[:6]
+    design, working, everyone = model.design, tuning.working, span(0, e.shape[1])
+    for_sigma = covariances, model.sigma, model.effect_weight, working.information, means.loadings
+    noisy, thin = len(design.noise) > 0, len(path) // len(latent)
+    exact = likelihood is None and not noisy
+    set_means(means, design, working, beta, at.spare)
+    of_sigma = set_covariances(*for_sigma, phi)
+    set_areas(at, likelihood, working, means, covariances, e, everyone)
     for sweep in range(len(path)):
+        # The areas given the coefficients and Σ.
+        if likelihood is None:
+            for k in range(len(e)):
+                for i in everyone:
+                    e[k, i] = overrelaxed(e[k, i], rng)
+        else:
+            _move_areas(likelihood, tuning, state, rng)
         # The coefficients given Σ, with the effects integrated out. Where this is only a proposal,
         # it must not depend on their current value.
-        weighed = covariances_of(model, tuning, typical, phi)[0] if noisy else covariances
-        given_data = coefficients.given_data(model, tuning, weighed)
-        if gaussian and not noisy:
-            beta = coefficients.draw(given_data, rng)
-            means = means_of(model, tuning, beta)
-        # The areas given the coefficients and Σ.
-        e = _move_areas(model, tuning, means, covariances, e, rng)
-        here, zeta = log_density(model, tuning, means, covariances, e)
-        if not gaussian and not noisy:  # the coefficients given ζ: best where the data are strong
-            given_zeta = coefficients.given_values(model, zeta, covariances.prior_precision)
-            beta = coefficients.draw(given_zeta, rng)
-            means = means_of(model, tuning, beta)
-            e = standardised(means, covariances, zeta)
-            here, zeta = log_density(model, tuning, means, covariances, e)
-        state = State(beta, phi, means, covariances, prior, here, zeta)
+        if noisy:
+            set_means(means, design, working, tuning.coefficients, at.spare)
+            set_covariances(*for_sigma, phi)
+        coefficients.set_marginal_weight(state.weight, working.information, covariances, at.spare)
+        coefficients.regress(state.given_data, model, working.values, state.weight, at.spare)
+        if noisy:
+            set_means(means, design, working, beta, at.spare)
+            set_covariances(*for_sigma, phi)
+        elif likelihood is None:
+            coefficients.redraw(beta, state.given_data, rng)
+            set_means(means, design, working, beta, at.spare)
+        else:  # the coefficients given ζ, which is best where the data are strong
+            given_latent, weight = state.given_latent, covariances.prior_precision
+            coefficients.regress(given_latent, model, at.latent, weight, at.spare)
+            coefficients.redraw(beta, given_latent, rng)
+            set_means(means, design, working, beta, at.spare)
+            set_standardised(e, means, covariances.factor, at)
+        of_areas = set_areas(at, likelihood, working, means, covariances, e, everyone)
         # Slice moves at a fixed e: of any coefficients that were not drawn exactly, then of Σ.
-        for move in range(0 if gaussian and not noisy else -_BETA_MOVES, tuning.phi_moves):
-            normal = given_data if move < 0 else Normal(tuning.phi_centre, tuning.phi_factor)
-            state = _move(model, tuning, state, move >= 0, normal, e, rng)
-        beta, phi, means, covariances, prior, here, zeta = state
+        for move in range(0 if exact else -tuning.beta_moves, tuning.phi_moves):
+            of_sigma, of_areas = _move(
+                model, likelihood, tuning, state, move >= 0, of_sigma, of_areas, rng
+            )
         for k in range(path.shape[1]):
             path[sweep, k] = beta[k] if k < len(beta) else phi[k - len(beta)]
         if (sweep + 1) % thin == 0:
-            for i in range(e.shape[1]):
-                for k in range(len(e)):
-                    latent[sweep // thin, i, k] = zeta[k, i]
-    return beta, phi, e
+            kept = latent[sweep // thin]
+            for k in range(len(e)):
+                for i in span(0, len(order)):
+                    kept[order[i], k] = at.latent[k, i]
 
 
-@compiled
+@inlined
 def _move(
     model: ModelArrays,
+    likelihood: Likelihood | None,
     tuning: Tuning,
     state: State,
     of_phi: bool,
-    normal: Normal,
-    e: Floats,
+    of_sigma: float,
+    of_areas: float,
     rng: np.random.Generator,
-) -> State:
-    """One slice step of φ or of the coefficients, at a fixed e."""
-    beta, phi, means, covariances, phi_prior, here, _ = state
-    x = standardise(normal, phi if of_phi else beta)
-    freedom = _FREEDOM + len(x) * (1 if of_phi else 4)
-    here += phi_prior if of_phi else coefficients.log_prior(model, beta)
-    threshold = here - (_log_t(x, 0, freedom) + rng.standard_exponential())  # step 2
-    nu = _choose_ellipses(x, freedom, rng)  # step 1
-    moved, brackets = x.copy(), np.zeros((1, 2))
-    for _ in range(_SHRINKS):
-        _propose(moved, x, nu, 0, brackets, rng)  # step 3
-        point = unstandardise(normal, moved.ravel())
-        if of_phi:
-            phi = point
-        else:
-            beta, means = point, means_of(model, tuning, point)
-        if of_phi or len(means.loadings):
-            covariances, phi_prior = covariances_of(model, tuning, means.loadings, phi)
-        there, latent = log_density(model, tuning, means, covariances, e)
-        prior = phi_prior if of_phi else coefficients.log_prior(model, beta)
-        if there + prior - _log_t(moved, 0, freedom) > threshold:  # step 4
-            return State(beta, phi, means, covariances, phi_prior, there, latent)
-    return state
+) -> tuple[float, float]:
+    """One slice move of φ or of the coefficients, at a fixed e.
+
+    It takes and returns the log density's two parts: of `set_covariances`, and of `set_areas`.
+    """
+    beta, phi, e, means, covariances, at = state[:6]
+    working, everyone = tuning.working, span(0, e.shape[1])
+    for_sigma = covariances, model.sigma, model.effect_weight, working.information, means.loadings
+    moving, ellipse = (phi, state.phi_ellipse) if of_phi else (beta, state.beta_ellipse)
+    normal = tuning.phi if of_phi else state.given_data
+    only: Any = np.uint64(0)  # typed as the areas' numbers are, or all would be compiled twice
+    freedom = _FREEDOM + len(moving) * (1 if of_phi else 4)
+    prior = 0.0 if of_phi else coefficients.log_prior(model, beta)
+    coefficients.standardise(moving, normal)
+    for k in range(len(moving)):
+        ellipse.point[k, only] = moving[k]
+    ellipses.begin(ellipse, only, prior + of_sigma + of_areas, freedom, rng)
+    while True:
+        ellipses.propose(ellipse, only, rng)
+        for k in range(len(moving)):
+            moving[k] = ellipse.point[k, only]
+        coefficients.unstandardise(moving, normal)
+        if not of_phi:
+            prior = coefficients.log_prior(model, beta)
+            set_means(means, model.design, working, beta, at.spare)
+        if of_phi or len(model.design.noise):
+            of_sigma = set_covariances(*for_sigma, phi)
+        if of_sigma > -np.inf:
+            of_areas = set_areas(at, likelihood, working, means, covariances, e, everyone)
+        if ellipses.accepts(ellipse, only, prior + of_sigma + of_areas, freedom):
+            return of_sigma, of_areas
 
 
-@compiled
+@inlined
 def _move_areas(
-    model: ModelArrays,
-    tuning: Tuning,
-    means: Means,
-    covariances: Covariances,
-    e: Floats,
-    rng: np.random.Generator,
-) -> Floats:
-    """Each area's e_i, given the coefficients and Σ."""
-    size, count = e.shape
-    if len(model.classes) == 0:
-        return normals(size, count, rng)
-    pending, brackets = np.ones(count, np.bool_), np.zeros((count, 2))
-    nu, moved, left = _choose_ellipses(e, _FREEDOM, rng), e.copy(), count  # step 1
-    thresholds = area_deviances(model, tuning, means, covariances, e, pending)[0]
-    for i in range(count):  # step 2
-        thresholds[i] = -thresholds[i] / 2 - _log_t(e, i, _FREEDOM) - rng.standard_exponential()
-    for _ in range(_SHRINKS):
-        for i in range(count):
-            if pending[i]:
-                _propose(moved, e, nu, i, brackets, rng)  # step 3
-        deviances = area_deviances(model, tuning, means, covariances, moved, pending)[0]
-        for i in range(count):  # step 4
-            if pending[i] and -deviances[i] / 2 - _log_t(moved, i, _FREEDOM) > thresholds[i]:
-                pending[i], left = False, left - 1
-        if left == 0:
-            return moved
-    return e
-
-
-@compiled
-def _choose_ellipses(x: Floats, freedom: float, rng: np.random.Generator) -> Floats:
-    """For each vector of a stack: the t's scale s given it, and then ν ~ N(0, s I)."""
-    nu = normals(len(x), x.shape[1], rng)
-    for i in range(x.shape[1]):
-        chi_square = 2 * rng.standard_gamma((freedom + len(x)) / 2)
-        scale = np.sqrt((freedom + square(x, i)) / chi_square)
-        for k in range(len(x)):
-            nu[k, i] *= scale
-    return nu
-
-
-@compiled
-def _log_t(x: Floats, i: int, freedom: float) -> float:
-    return -(freedom + len(x)) / 2 * np.log(freedom + square(x, i))
-
-
-@compiled
-def _propose(
-    out: Floats, x: Floats, nu: Floats, i: int, brackets: Floats, rng: np.random.Generator
+    likelihood: Likelihood, tuning: Tuning, state: State, rng: np.random.Generator
 ) -> None:
-    """Put a random point of ellipse i in `out`, and shrink its bracket in case of rejection."""
-    low, high = brackets[i, 0], brackets[i, 1]
-    angle = 2 * np.pi * rng.random() if low == high else low + (high - low) * rng.random()
-    if low == high:
-        brackets[i, 0] = angle - 2 * np.pi
-    brackets[i, int(angle > 0)] = angle
-    cos, sin = np.cos(angle), np.sin(angle)
-    for k in range(len(x)):
-        out[k, i] = cos * x[k, i] + sin * nu[k, i]
+    """Slice moves of each area's e_i, given the coefficients and Σ.
+
+    Areas go in groups, so that the densities of a group's proposals are found together.
+    """
+    _, _, e, means, covariances, at = state[:6]
+    stack, pending, count = state.area_ellipses, state.pending, e.shape[1]
+    copy(stack.point, e, span(0, count))
+    for first in range(0, count, _AREAS_AT_ONCE):
+        start, stop = first, min(first + _AREAS_AT_ONCE, count)
+        for i in span(start, stop):
+            pending[i] = True
+            ellipses.begin(stack, i, -at.deviances[i] / 2, _FREEDOM, rng)
+        while start < stop:
+            group = span(start, stop)
+            for i in group:
+                if pending[i]:
+                    ellipses.propose(stack, i, rng)
+            set_areas(at, likelihood, tuning.working, means, covariances, stack.point, group)
+            for i in group:
+                if pending[i]:
+                    pending[i] = not ellipses.accepts(stack, i, -at.deviances[i] / 2, _FREEDOM)
+            while start < stop and not pending[start]:
+                start += 1
+            while start < stop and not pending[stop - 1]:
+                stop -= 1
+    copy(e, stack.point, span(0, count))

@@ -1,133 +1,111 @@
 """Linear algebra on stacks of small matrices, (row, column, area), for the Gibbs kernels.
 
 Areas come last, so the innermost loop is long, and the processor takes several areas at a time.
-Stacks of vectors are (row, area).
+Stacks of vectors are (row, area). Each function works on a range of `areas`, in place.
 """
 
-from collections.abc import Callable
-from typing import Any, TypeVar
-
-import numba
 import numpy as np
 
 from hbsae.arrays import Floats
-
-F = TypeVar("F", bound=Callable[..., Any])
-
-# Sums may be reordered, but infinities and NaN keep their meaning.
-OPTIONS = {"nogil": True, "error_model": "numpy", "fastmath": {"reassoc", "contract", "nsz"}}
+from hbsae.estimators.compiling import in_place, small
+from hbsae.estimators.gibbs.elementary import log
 
 
-def compiled(function: F) -> F:
-    """For functions that only other kernels call."""
-    return numba.njit(no_cpython_wrapper=True, no_cfunc_wrapper=True, **OPTIONS)(function)
+@small
+def span(start: int, stop: int) -> range:
+    """Unsigned indices need no test of their sign, which would slow a loop down."""
+    return range(np.uint64(start), np.uint64(stop))
 
 
-@compiled
-def times(a: Floats, x: Floats) -> Floats:
-    """Ax."""
-    out = np.zeros(x.shape)
-    for j in range(len(x)):
-        for k in range(len(x)):
-            for i in range(x.shape[1]):
+@in_place
+def times(out: Floats, a: Floats, x: Floats, areas: range) -> None:
+    """Put Ax in `out`."""
+    for j in range(len(a)):
+        for i in areas:
+            out[j, i] = a[j, 0, i] * x[0, i]
+        for k in range(1, len(a)):
+            for i in areas:
                 out[j, i] += a[j, k, i] * x[k, i]
-    return out
 
 
-@compiled
-def add_quadratic(out: Floats, a: Floats, x: Floats) -> None:
+@in_place
+def add_quadratic(out: Floats, a: Floats, x: Floats, areas: range) -> None:
     """Add x′Ax, for a symmetric A."""
-    for j in range(len(x)):
+    for j in range(len(a)):
         for k in range(j + 1):
             twice = 1.0 + (j != k)
-            for i in range(len(out)):
+            for i in areas:
                 out[i] += twice * a[j, k, i] * x[j, i] * x[k, i]
 
 
-@compiled
-def plus(a: Floats, b: Floats, factor: float) -> Floats:
-    """a + factor × b, for arrays of one shape."""
-    out = np.empty(a.shape)
-    flat, first, second = out.ravel(), a.ravel(), b.ravel()
-    for n in range(len(flat)):
-        flat[n] = first[n] + factor * second[n]
-    return out
+@in_place
+def plus(out: Floats, a: Floats, factor: float, b: Floats, areas: range) -> None:
+    """Put a + factor × b in `out`, which is neither of them."""
+    for j in range(len(a)):
+        for i in areas:
+            out[j, i] = a[j, i] + factor * b[j, i]
 
 
-@compiled
-def cholesky(a: Floats) -> None:
-    """Put the L with LL′ = A in A's lower triangle, with its diagonal inverted."""
-    size, _, areas = a.shape
-    for k in range(size):
-        for i in range(areas):
+@in_place
+def add(out: Floats, factor: float, b: Floats, areas: range) -> None:
+    for j in range(len(b)):
+        for i in areas:
+            out[j, i] += factor * b[j, i]
+
+
+@in_place
+def copy(out: Floats, x: Floats, areas: range) -> None:
+    for j in range(len(x)):
+        for i in areas:
+            out[j, i] = x[j, i]
+
+
+@in_place
+def cholesky(a: Floats, areas: range) -> float:
+    """Put the L with LL′ = A in A's lower triangle, with its diagonal inverted.
+
+    Returns Σ_i ½ log |A_i|.
+    """
+    log_determinant = 0.0
+    for k in range(len(a)):
+        for i in areas:
+            log_determinant += log(a[k, k, i]) if a[k, k, i] > 0 else np.nan
             a[k, k, i] = 1 / np.sqrt(a[k, k, i])
-        for j in range(k + 1, size):
-            for i in range(areas):
+        for j in range(k + 1, len(a)):
+            for i in areas:
                 a[j, k, i] *= a[k, k, i]
             for s in range(k + 1, j + 1):
-                for i in range(areas):
+                for i in areas:
                     a[j, s, i] -= a[j, k, i] * a[s, k, i]
+    return log_determinant / 2
 
 
-@compiled
-def forward(factor: Floats, x: Floats) -> None:
+@in_place
+def forward(factor: Floats, x: Floats, areas: range) -> None:
     """Replace x by L⁻¹x, for the result of `cholesky`."""
-    for j in range(len(x)):
+    for j in range(len(factor)):
         for s in range(j):
-            for i in range(x.shape[1]):
+            for i in areas:
                 x[j, i] -= factor[j, s, i] * x[s, i]
-        for i in range(x.shape[1]):
+        for i in areas:
             x[j, i] *= factor[j, j, i]
 
 
-@compiled
-def backward(factor: Floats, x: Floats) -> None:
+@in_place
+def backward(factor: Floats, x: Floats, areas: range) -> None:
     """Replace x by L′⁻¹x."""
-    for j in range(len(x) - 1, -1, -1):
-        for s in range(j + 1, len(x)):
-            for i in range(x.shape[1]):
-                x[j, i] -= factor[s, j, i] * x[s, i]
-        for i in range(x.shape[1]):
+    for j in range(len(factor) - 1, -1, -1):
+        for i in areas:
             x[j, i] *= factor[j, j, i]
+        for s in range(j):
+            for i in areas:
+                x[s, i] -= factor[j, s, i] * x[j, i]
 
 
-@compiled
-def inverse(factor: Floats) -> Floats:
-    """A⁻¹, from the result of `cholesky`."""
-    out = np.zeros(factor.shape)
-    for k in range(len(out)):
-        for i in range(factor.shape[2]):
-            out[k, k, i] = 1.0
-        forward(factor, out[k])
-        backward(factor, out[k])
-    return out
-
-
-@compiled
-def half_log_determinant(factor: Floats) -> float:
-    """Σ_i ½ log |A_i|, from the result of `cholesky`. Logs are slow, so it takes few."""
-    total, product = 0.0, 1.0
-    for k in range(len(factor)):
-        for i in range(factor.shape[2]):
-            product *= factor[k, k, i]
-            if not 1e-100 < product < 1e100:
-                total, product = total + np.log(product), 1.0
-    return -total - np.log(product)
-
-
-@compiled
+@small
 def square(x: Floats, i: int) -> float:
     """The squared length of area i's vector."""
     total = 0.0
     for k in range(len(x)):
         total += x[k, i] ** 2
     return total
-
-
-@compiled
-def normals(size: int, areas: int, rng: np.random.Generator) -> Floats:
-    out = np.empty((size, areas))
-    for k in range(size):
-        for i in range(areas):
-            out[k, i] = rng.standard_normal()
-    return out

@@ -7,7 +7,7 @@ import numpy as np
 
 from hbsae.arrays import Floats, Ints
 from hbsae.caches import cached_kernel
-from hbsae.estimators.gibbs.stacks import OPTIONS
+from hbsae.estimators.compiling import OPTIONS
 
 _kernel = partial(cached_kernel, sources=[Path(__file__)], **OPTIONS)
 

@@ -11,7 +11,7 @@ import math
 import numpy as np
 
 from hbsae.arrays import Floats
-from hbsae.estimators.gibbs.stacks import compiled
+from hbsae.estimators.compiling import compiled
 from hbsae.estimators.unit_gibbs.likelihoods import unit_sd_prior
 from hbsae.estimators.unit_gibbs.unit_arrays import SCALE, Context, State
 

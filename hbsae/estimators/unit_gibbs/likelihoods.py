@@ -5,7 +5,7 @@ import math
 import numpy as np
 
 from hbsae.arrays import Floats
-from hbsae.estimators.gibbs.stacks import compiled
+from hbsae.estimators.compiling import compiled
 from hbsae.estimators.unit_gibbs.unit_arrays import (
     INVERSE_SD,
     LOCATION,

@@ -10,8 +10,7 @@ import math
 import numpy as np
 
 from hbsae.arrays import Floats
-from hbsae.estimators.gibbs.stacks import compiled
-from hbsae.estimators.unit_gibbs.inlining import inlined
+from hbsae.estimators.compiling import compiled, inlined
 from hbsae.estimators.unit_gibbs.likelihoods import (
     density_of,
     evaluate,

@@ -11,7 +11,7 @@ import math
 import numpy as np
 
 from hbsae.arrays import Floats
-from hbsae.estimators.gibbs.stacks import compiled
+from hbsae.estimators.compiling import compiled, inlined
 from hbsae.estimators.unit_gibbs.directions import (
     by_cluster,
     cholesky,
@@ -26,7 +26,6 @@ from hbsae.estimators.unit_gibbs.directions import (
     with_coefficients_moved,
     with_effects_moved,
 )
-from hbsae.estimators.unit_gibbs.inlining import inlined
 from hbsae.estimators.unit_gibbs.likelihoods import evaluate, gain, inverse_exp
 from hbsae.estimators.unit_gibbs.unit_arrays import (
     CLIMBING,

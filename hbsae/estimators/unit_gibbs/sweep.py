@@ -7,9 +7,8 @@ import numpy as np
 
 from hbsae.arrays import Floats
 from hbsae.caches import cached_kernel
-from hbsae.estimators.gibbs.stacks import OPTIONS, compiled
+from hbsae.estimators.compiling import OPTIONS, compiled, inlined
 from hbsae.estimators.unit_gibbs.directions import coefficient_directions
-from hbsae.estimators.unit_gibbs.inlining import inlined
 from hbsae.estimators.unit_gibbs.likelihoods import density_of, evaluate, inverse_exp
 from hbsae.estimators.unit_gibbs.mixture_move import move_mixture
 from hbsae.estimators.unit_gibbs.moves import move_coefficients, move_effects, move_sd
