@@ -4,7 +4,7 @@ PYTHON ?= python3
 VENV ?= .venv
 BIN := $(VENV)/bin
 
-.PHONY: demo test test-slow test-lowest mutations lint bench notebooks docs docs-examples
+.PHONY: demo test test-slow test-lowest mutations lint bench bench-long notebooks docs docs-examples
 
 demo: $(VENV)/.installed
 	$(BIN)/hbsae run models/automatic.toml --out results/tuscany
@@ -61,8 +61,17 @@ bench: $(VENV)/.installed .venv-svy/.installed
 	$(BIN)/python benchmarks/samplers.py
 	$(BIN)/python benchmarks/census.py .venv-svy/bin/python
 	$(BIN)/python benchmarks/bootstrap.py
+	$(BIN)/python benchmarks/spatial.py grapes counties
+	$(BIN)/python benchmarks/first_run.py
+	$(BIN)/python benchmarks/areas.py
+	$(BIN)/python benchmarks/growth.py
+	$(BIN)/python benchmarks/cluster.py
+	$(BIN)/python benchmarks/national.py
+
+# The runs that have no peer, and take another half hour.
+bench-long: $(VENV)/.installed
 	$(BIN)/python benchmarks/scale.py
-	$(BIN)/python benchmarks/spatial.py
+	$(BIN)/python benchmarks/spatial.py years
 
 .venv-svy/.installed:
 	$(PEER_PYTHON) -m venv .venv-svy

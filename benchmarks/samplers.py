@@ -27,12 +27,9 @@ def accuracy(name: str, out: Path) -> dict[str, float]:
 
 def main(scratch: Path, peers: list[str]) -> None:
     rates, walls, errors, out = [], [], [], scratch / "out"
-    cache = {"NUMBA_CACHE_DIR": str(scratch / "numba")}
-    cold, _ = run_spec(ROOT / "models" / "regions_nn.toml", out, **cache)
-    print(f"The first run, with nothing compiled: {cold.seconds:.1f} s")
     for name, (file, iterations, draws) in EXAMPLES.items():
         table = ROOT / "data" / file
-        runs = [run_spec(ROOT / "models" / f"{name}.toml", out, **cache) for _ in range(3)]
+        runs = [run_spec(ROOT / "models" / f"{name}.toml", out) for _ in range(5)]
         seconds, summary = np.median([run.seconds for run, _ in runs]), runs[0][1]
         ours = summary["min_ess"] / np.median([each["sampling_cpu_seconds"] for _, each in runs])
         figures = {key: summary[key] for key in ("dic", "ppp", "max_rhat", "min_ess")}
@@ -49,9 +46,11 @@ def main(scratch: Path, peers: list[str]) -> None:
         if "pymc" in peers:
             script = sys.executable, HERE / "peers" / "plain_pymc.py", table, name
             timed(*script, 10, scratch / "p.npy")  # warms its caches
-            plain = timed(*script, draws, scratch / "p.npy").seconds
+            plain = timed(*script, draws, scratch / "p.npy")
             ess = least_ess(np.load(scratch / "p.npy"))
-            walls[-1] |= {"PyMC": plain, "its ESS": ess, "ratio": plain / seconds}
+            walls[-1] |= {"PyMC": plain.seconds, "its ESS": ess, "ratio": plain.seconds / seconds}
+            theirs = ess / float(plain.output.split()[-1])
+            rates[-1] |= {"nutpie": theirs, "its ratio": ours / theirs}
     show("Distance from the stored JAGS runs", errors)
     show("Smallest bulk ESS of θ per CPU second", rates)
     show("Seconds for the whole process", walls)

@@ -1,4 +1,4 @@
-"""Time and memory as the problem grows. usage: python scale.py [areas] [groups] [parts] [census]"""
+"""Time and memory of the longest runs. usage: python scale.py [groups] [parts] [census]"""
 
 import re
 import sys
@@ -8,49 +8,6 @@ from pathlib import Path
 import numpy as np
 import pandas as pd
 from common import ROOT, census_spec, run_spec, show, write_census
-
-RATES = ["pr80", "pr", "pr120"]
-
-
-def area_spec(folder: Path, areas: int, kind: str) -> Path:
-    """Generated: the 180 domains' sample sizes and covariates, repeated with new rates."""
-    rng, table = np.random.default_rng(1), pd.read_csv(ROOT / "data" / "thresholds_generated.csv")
-    table = table.iloc[np.arange(areas) % len(table)][["n", "household_type", "gdp"]]
-    gdp = ((table["gdp"] - table["gdp"].mean()) / table["gdp"].std()).to_numpy()[:, None]
-    odds = np.exp(np.array([-2.2, -2.3, -2.1]) - 0.4 * gdp + rng.normal(0, 0.3, (areas, 3)))
-    shares = np.column_stack([odds, np.ones(areas)]) / (1 + odds.sum(axis=1, keepdims=True))
-    n, true = table["n"].to_numpy(), shares.cumsum(axis=1)
-    table[RATES] = (rng.multinomial(n, shares).cumsum(axis=1) / n[:, None])[:, :3]
-    for j, k in zip(*np.triu_indices(3), strict=True):
-        name = f"var_{RATES[j]}" if j == k else f"cov_{RATES[j]}_{RATES[k]}"
-        table[name] = true[:, j] * (1 - true[:, k]) / n
-    table.assign(area=np.arange(areas)).to_csv(folder / "areas.csv", index=False)
-    sampling = "multinomial" if kind == "logistic-normal" else "normal"
-    (folder / "areas.toml").write_text(
-        f"""seed = 1
-[data]
-file = "areas.csv"
-area = "area"
-n = "n"
-[model]
-kind = "{kind}"
-sampling = "{sampling}"
-formula = "pr80 + pr + pr120 ~ C(household_type) + gdp"
-"""
-    )
-    return folder / "areas.toml"
-
-
-def by_areas(folder: Path) -> None:
-    rows = []
-    for kind in ("normal-normal", "logistic-normal"):
-        for areas in (180, 1800, 3000, 18_000):
-            run, summary = run_spec(area_spec(folder, areas, kind), folder / "out")
-            checks = {key: summary[key] for key in ("sampling_cpu_seconds", "min_ess", "max_rhat")}
-            rows.append(
-                {"model": kind, "areas": areas, "s": run.seconds, "MB": run.megabytes} | checks
-            )
-    show("Three indicators, default settings, the whole process", rows)
 
 
 def with_groups(folder: Path) -> None:
@@ -116,6 +73,6 @@ def by_rows(folder: Path) -> None:
 
 if __name__ == "__main__":
     with tempfile.TemporaryDirectory() as scratch:
-        runs = {"areas": by_areas, "groups": with_groups, "parts": with_parts, "census": by_rows}
+        runs = {"groups": with_groups, "parts": with_parts, "census": by_rows}
         for name in sys.argv[1:] or runs:
             runs[name](Path(scratch))

@@ -1,9 +1,12 @@
 """The three area-level examples as a careful user would write them in PyMC, sampled by nutpie.
 
+It prints the CPU seconds of the sampling alone.
+
 usage: python plain_pymc.py TABLE EXAMPLE DRAWS OUTPUT
 """
 
 import sys
+import time
 
 import numpy as np
 import nutpie
@@ -48,5 +51,7 @@ with pm.Model() as model:
     pm.Potential("y", -((whitener * (y - theta)[:, None, :]).sum(axis=-1) ** 2).sum() / 2)
 
 compiled = nutpie.compile_pymc_model(model)
+began = time.process_time()
 trace = nutpie.sample(compiled, draws=draws, tune=400, chains=3, seed=1, progress_bar=False)
+print(time.process_time() - began)
 np.save(sys.argv[4], trace["posterior"]["theta"].to_numpy())
