@@ -1,6 +1,7 @@
 """Sphinx's settings for the manual. `make docs` builds it, and runs none of its examples."""
 
 import re
+from pathlib import Path
 from typing import Any
 
 from sphinx.errors import ExtensionError
@@ -24,14 +25,8 @@ add_module_names = False
 napoleon_use_param = False
 napoleon_use_ivar = True
 
-# Members that the package's own modules call on each other. To list one would be to promise it.
-_INTERNAL = """
-    add_warnings area_scale check_fit coefficients criteria data_weights estimated groupings
-    method_checks method_figures observed ordered outline part require_criteria require_posterior
-    rescore run_checks samples signature splits stored structure_of summarised table_of
-    warn_unless_converged
-"""
-autodoc_default_options = {"exclude-members": ", ".join(_INTERNAL.split())}
+_INTERNAL = Path(__file__).with_name("internal.txt").read_text().splitlines()[1:]
+autodoc_default_options = {"exclude-members": ", ".join(_INTERNAL)}
 
 html_theme = "furo"  # it uses the reader's own fonts, and no script from elsewhere
 html_title = "hbsae manual"

@@ -373,6 +373,8 @@ class Survey:
         """For the models: the measurements of `welfare`, as `binary` or as amounts.
 
         Rows that lack what `need_income` and `need_score` ask for stay in place, with no weight.
+
+        :meta private:
         """
         outcome = Outcome(welfare, binary)
         return self._variables.measure(outcome, need_income, need_score, national=False)

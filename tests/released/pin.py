@@ -10,6 +10,7 @@ import json
 import sys
 import tempfile
 import warnings
+from functools import cached_property
 from pathlib import Path
 
 import pandas as pd
@@ -24,6 +25,7 @@ from tests.support import ROOT, cli
 HERE = Path(__file__).parent
 EXAMPLES = sorted(path.stem for path in (ROOT / "models").glob("*.toml"))
 _PINNED_ROWS = 25
+_INTERNAL = (ROOT / "docs" / "internal.txt").read_text().splitlines()[1:]
 _SLOW = (
     "groups",
     "own-model",
@@ -41,9 +43,17 @@ def arguments(function):
     }
 
 
-def members(owner):
-    """Public methods with their arguments, and attributes as None."""
+def is_promised(name, member):
+    """Whether the manual's reference lists it. Other members only serve the package itself."""
+    has_own_text = inspect.isroutine(member) or isinstance(member, property | cached_property)
+    text = inspect.getdoc(member) if has_own_text else None
+    return bool(text) and ":meta private:" not in text and name not in _INTERNAL
+
+
+def members(owner, promised_only):
+    """Methods with their arguments, and attributes as None."""
     found = {name: inspect.getattr_static(owner, name) for name in dir(owner) if name[0] != "_"}
+    found = {n: m for n, m in found.items() if is_promised(n, m) or not promised_only}
     return {n: arguments(m) if inspect.isfunction(m) else None for n, m in found.items()}
 
 
@@ -56,17 +66,18 @@ def returned_objects():
         return made | more | {"dic": fit.dic(), "ppp": fit.ppp()}
 
 
-def interface():
+def interface(promised_only=False):
     public = {name: getattr(hbsae, name) for name in hbsae.__all__}
     public |= {f"plot.{name}": getattr(hbsae.plot, name) for name in hbsae.plot.__all__}
     classes = {n: c for n, c in public.items() if inspect.isclass(c)}
     classes = {n: c for n, c in classes.items() if not issubclass(c, Exception)}
     functions = {n: f for n, f in public.items() if inspect.isfunction(f)}
+    owners = classes | returned_objects()
     command = typer.main.get_command(app)
     return {
         "names": dict.fromkeys(public),
         "arguments": {name: arguments(each) for name, each in (functions | classes).items()},
-        "members": {name: members(each) for name, each in (classes | returned_objects()).items()},
+        "members": {name: members(each, promised_only) for name, each in owners.items()},
         "spec keys": {
             section.place(): {
                 key: "required" if field.is_required() else "optional"
@@ -111,4 +122,5 @@ if __name__ == "__main__":
     for name in corrected:
         record(correction(release, name), examples[name]["estimates"])
     if not corrected:
-        record(HERE / f"{release}.json", {"interface": interface(), "examples": examples})
+        offered = interface(promised_only=True)
+        record(HERE / f"{release}.json", {"interface": offered, "examples": examples})
