@@ -174,8 +174,11 @@ class Tally:
 
 def _points(values: Floats, weights: Floats, exactly: bool) -> Floats:
     """Distinct values and their weights. Unless `exactly`, many are merged into their means."""
-    rows = Distribution.of(values, weights).order.rows
-    values, weights = values[rows], weights[rows]
+    if weights.min() == weights.max():  # they need not follow the values, which sort far quicker
+        values = np.sort(values)
+    else:
+        rows = Distribution.of(values, weights).order.rows
+        values, weights = values[rows], weights[rows]
     starts = np.flatnonzero(np.diff(values, prepend=-np.inf))
     if exactly or len(starts) <= _POINTS:
         return np.array([values[starts], np.add.reduceat(weights, starts)])
