@@ -3,6 +3,7 @@
 from collections.abc import Collection, Mapping
 from dataclasses import replace
 from typing import Any
+from weakref import WeakKeyDictionary
 
 import numpy as np
 import pandas as pd
@@ -15,6 +16,9 @@ from hbsae.tables.design_matrix import DesignMatrix, evaluate_on, present_column
 from hbsae.tables.missing_codes import code_doubts, suspected_codes
 from hbsae.tables.table import Table, factorized
 from hbsae.tables.value_labels import ValueLabels
+
+# A table is attached to every batch of a census, and may have a row for millions of clusters.
+_KEYED: WeakKeyDictionary[Table, dict[tuple[str, ...], Areas]] = WeakKeyDictionary()
 
 
 def is_factor(design: DesignMatrix, variable: str) -> bool:
@@ -224,7 +228,10 @@ def attach(
             f"{other.name}. Give as many columns on both sides, in the same order."
         )
     codes, groups = group_rows(table, ids)
-    others = Areas.one_per_row(other, on)
+    keyed = _KEYED.setdefault(other, {})
+    if on not in keyed:
+        keyed[on] = Areas.one_per_row(other, on)
+    others = keyed[on]
     position, loose = others.match(groups)
     notes += [*other.notes, *loose]
     if (position < 0).any():
@@ -233,7 +240,7 @@ def attach(
             f"{table.name}.{others.mismatch(groups, position, other.name)} Add the rows, or make "
             "the ids agree; for cluster means, the population must have every sampled cluster."
         )
-    added = other.frame.drop(columns=list(on)).iloc[position[codes]].set_axis(table.frame.index)
+    added = other.frame.iloc[position[codes]].drop(columns=list(on)).set_axis(table.frame.index)
     if clash := [name for name in added if name in table]:
         raise DataError(
             f"The columns {listing(clash)} are in both {table.name} and {other.name}. Remove or "
