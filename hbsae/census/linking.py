@@ -76,8 +76,7 @@ def link_clusters(
     comparable = len(ours) == len(ids) and (
         data.survey.cluster_columns or ours[depth:] == ids[depth:]
     )
-    # A copy is matched, so that the link does not keep an index of millions of ids.
-    position, notes = replace(labels).match(clusters.labels) if comparable else (unmatched, [])
+    position, notes = labels.match_few(clusters.labels) if comparable else (unmatched, [])
     reported = _expected(data, clusters, population)
     lost = reported & (position < 0)
     if lost.sum() > reported.sum() / 2:  # the few that match may well do so by chance

@@ -13,7 +13,7 @@ import pyarrow as pa
 import pyarrow.compute as pc
 from numpy.typing import NDArray
 
-from hbsae.arrays import Ints
+from hbsae.arrays import Ints, blocks
 from hbsae.doubts import Doubt
 from hbsae.errors import DataError, SpecError, counted, listing, nearest
 from hbsae.tables.id_index import IdIndex, KeyArray
@@ -251,6 +251,19 @@ class Areas:
             )
             notes.append(Doubt(text, "value labels"))
         return position, notes
+
+    def match_few(self, others: "Areas") -> tuple[Ints, list[str]]:
+        """As `match`, where these may be millions. Only those that could match are indexed."""
+        last, rows = self.id_names[-1], np.arange(len(self))
+        if last not in self.labelled_ids and others.id_names[-1] not in others.labelled_ids:
+            wanted = IdIndex([_loose_keys(others.key_arrays[-1])])
+            pieces = (
+                integers_or_text(self.frame[last].iloc[each]) for each in blocks(len(self), 1)
+            )
+            found = [wanted.find([_loose_keys(key_array(ids))]) >= 0 for ids in pieces]
+            rows = rows[np.concatenate(found)]
+        position, notes = replace(self, frame=self.frame.iloc[rows]).match(others)
+        return np.append(rows, -1)[position], notes
 
     @cached_property
     def labelled_ids(self) -> dict[str, ValueLabels]:

@@ -48,12 +48,14 @@ def test_matching_agrees_with_a_dictionary(ours, theirs):
     assert 0 < expected.count(-1) < len(expected)
 
 
-def test_loose_matches_need_no_rival_on_either_side():
-    ours = areas(id=["001", "02", "002", "Forlì  Nord", "PISA", "5"])
+@pytest.mark.parametrize("match", [Areas.match, Areas.match_few])
+def test_loose_matches_need_no_rival_on_either_side(match):
+    ours = areas(id=["001", "02", "002", "Forlì  Nord", "PISA", "4", "5"])
     theirs = areas(id=["1", "2", "FORLÌ Nord", "pisa", "Pisa", "5", "6"])
-    position, (note,) = ours.match(theirs)
-    assert position.tolist() == [0, -1, 3, -1, -1, 5, -1]
+    position, (note,) = match(ours, theirs)
+    assert position.tolist() == [0, -1, 3, -1, -1, 6, -1]
     assert "'1' as '001', 'FORLÌ Nord' as 'Forlì  Nord'." in note
+    assert match(ours, areas(id=[77, 78]))[0].tolist() == [-1, -1]
 
 
 def test_ids_that_would_be_shown_alike_are_duplicates():
