@@ -6,7 +6,7 @@ parts from all those files. The files thus grow in number with the rows, and not
 
 from collections.abc import Callable, Iterable, Iterator
 from contextlib import contextmanager
-from dataclasses import dataclass, field
+from dataclasses import dataclass
 from functools import partial
 from itertools import chain
 from operator import add
@@ -44,19 +44,28 @@ def changed(name: str) -> DataError:
 class Batch:
     """Records in the order of their bundles, and what was noted in coding them."""
 
-    held: NDArray[Any] | Path
-    dtype: np.dtype[Any]
+    held: NDArray[Any] | Path  # the columns that vary
+    types: dict[str, np.dtype[Any]]  # of all columns, in their order
+    constants: Records  # the one value of each column that does not vary
     bounds: Ints  # bundle b is from bounds[b] to bounds[b + 1]
-    notes: list[str] = field(default_factory=list)
+    notes: list[str]
 
-    def bundle(self, index: int) -> NDArray[Any]:
+    @cached
+    def dtype(self) -> np.dtype[Any]:
+        return np.dtype([pair for pair in self.types.items() if pair[0] not in self.constants])
+
+    def bundle(self, index: int) -> Records:
         start, end = self.bounds[index : index + 2].tolist()
         if not isinstance(self.held, Path):
-            return self.held[start:end]
-        if start == end:
-            return np.empty(0, self.dtype)
-        with opened(self.held, buffering=0) as file:
-            return np.fromfile(file, self.dtype, end - start, offset=start * self.dtype.itemsize)
+            table = self.held[start:end]
+        elif start == end:
+            table = np.empty(0, self.dtype)
+        else:
+            offset = start * self.dtype.itemsize
+            with opened(self.held, buffering=0) as file:
+                table = np.fromfile(file, self.dtype, end - start, offset=offset)
+        varying = {name: table[name] for name in self.dtype.names or ()}
+        return varying | {name: value.repeat(len(table)) for name, value in self.constants.items()}
 
 
 @dataclass(frozen=True, eq=False)
@@ -99,15 +108,18 @@ class Dealer:
 
     def _batch(self, records: Records, name: str, notes: list[str]) -> Batch:
         bundles = Groups(self._bundle[records["group0"]], int(self._bundle[-1]) + 1)
-        table = np.empty(len(bundles.codes), [(key, each.dtype) for key, each in records.items()])
-        for key, column in records.items():
-            table[key] = column
-        table = table.take(bundles.rows)
+        constant = (key for key, each in records.items() if (each == each[0]).all())
+        constants = {key: records[key][:1].copy() for key in constant if key != "group0"}
+        types = {key: each.dtype for key, each in records.items()}
+        varying = {key: each for key, each in records.items() if key not in constants}
+        table = np.empty(len(bundles.codes), [(key, types[key]) for key in varying])
+        for key, column in varying.items():
+            table[key] = column.take(bundles.rows)
         if self.store.folder is None:
-            return Batch(table, table.dtype, bundles.bounds, notes)
+            return Batch(table, types, constants, bundles.bounds, notes)
         with self.store.writing(name) as file:
             file.write(table.data)
-        return Batch(self.store.folder / name, table.dtype, bundles.bounds, notes)
+        return Batch(self.store.folder / name, types, constants, bundles.bounds, notes)
 
     @contextmanager
     def collected(
@@ -161,7 +173,7 @@ def _some(records: Records, rows: NDArray[Any]) -> Records:
     return {name: column[rows] for name, column in records.items()}
 
 
-def _joined(tables: list[Any], types: dict[str, np.dtype[Any]]) -> Records:
+def _joined(tables: list[Records], types: dict[str, np.dtype[Any]]) -> Records:
     return {
         name: np.concatenate([table[name] for table in tables], dtype=kind, casting="unsafe")
         for name, kind in types.items()
@@ -170,6 +182,5 @@ def _joined(tables: list[Any], types: dict[str, np.dtype[Any]]) -> Records:
 
 def _common_types(batches: list[Batch]) -> dict[str, np.dtype[Any]]:
     """Ids can be integers in one batch and texts of any length in another. Then all are texts."""
-    dtypes = {batch.dtype for batch in batches}
-    names = batches[0].dtype.names or ()
-    return {name: np.result_type(*(dtype[name] for dtype in dtypes)) for name in names}
+    types = [batch.types for batch in batches]
+    return {name: np.result_type(*{each[name] for each in types}) for name in types[0]}

@@ -294,3 +294,10 @@ def test_records_are_sorted_as_by_lexsort():
     records |= {"weight": ones, "kept": -ones, "row": np.arange(count)}
     expected = np.lexsort([records[key] for key in reversed(keys)])
     assert_array_equal(arranged(records, keys)["row"], expected)
+
+
+def test_a_column_that_is_constant_in_a_batch_keeps_its_place_in_the_order():
+    census = CENSUS.assign(ward=CENSUS["ea"] % 2).sort_values("ward")
+    means = hbsae.Population(census, area="area", cluster=["ward", "ea"]).cluster_means("x")
+    expected = census.groupby(["area", "ward", "ea"], as_index=False)["x"].mean()
+    assert_frame_equal(means.set_axis(expected.columns, axis=1), expected)
