@@ -121,22 +121,12 @@ def population_frame(
     survey_area = np.where(selected_records(data, population), survey_area, -1)
     tally = Tally(data, population, survey_area, strata)
 
-    kept = None
-    if population.excludes_sample or (population.of_means and finite):
-        if population.excludes_sample and (lost := _left_out(data)):
-            notes.append(
-                f"The {lost:,} survey rows that were left out are in neither table, so they are "
-                "missing from the population. Add them to it to have them predicted."
-            )
-        rows = np.flatnonzero(survey_area >= 0)
-        codes = [_kept_groups(key, each, rows) for key, each in reporting.items()]
-        kept = coder.kept(rows, _kept_weights(data, population)[rows], codes)
-    elif not population.of_means:
-        sampled = np.bincount(survey_area[survey_area >= 0], minlength=len(areas))
-        if (small := population.counts < sampled).any():
-            notes.append(_too_few(population, small))
+    notes += _sample_notes(data, population, survey_area)
+    keeps_sample = population.excludes_sample or (population.of_means and finite)
+    kept = _kept_records(coder, reporting, survey_area) if keeps_sample else None
     if population.of_means:
-        units = units_of_means(coder, tally, kept, position if finite else position * 0 - 1)
+        corrected = position if finite else np.full_like(position, -1)
+        units = units_of_means(coder, tally, kept, corrected)
         finished = [_Finished.of(store.keep(0, units), units)]
     else:
         finished = _streamed(coder, tally, kept, store, resolution, workers, progress)
@@ -168,6 +158,20 @@ class _Finished:
         rows, cells = np.flatnonzero(units.totals), units.cells
         effect_stratum = cells.stratum[np.diff(cells.effect[:, 0], prepend=-1) > 0]
         return cls(part, rows, units.totals[rows], effect_stratum, bool(len(units.several)))
+
+
+def _sample_notes(data: UnitData, population: Population, survey_area: Ints) -> list[str]:
+    """Of survey rows that the population lacks."""
+    if population.excludes_sample:
+        lost = _left_out(data)
+        note = (
+            f"The {lost:,} survey rows that were left out are in neither table, so they are "
+            "missing from the population. Add them to it to have them predicted."
+        )
+        return [note] * bool(lost)
+    sampled = np.bincount(survey_area[survey_area >= 0], minlength=len(population.areas))
+    small = population.counts < sampled
+    return [_too_few(population, small)] if small.any() and not population.of_means else []
 
 
 def _too_few(population: Population, small: Mask) -> str:
@@ -208,10 +212,8 @@ def _streamed(
 
     def finish(index: int, records: Records) -> tuple[_Finished, Seen]:
         units, records = coder.units(records)
-        seen, units = (
-            tally.of_part(units, records, exactly=part[-1] == 0),
-            resolution.applied(units),
-        )
+        seen = tally.of_part(units, records, exactly=part[-1] == 0)
+        units = resolution.applied(units)
         return _Finished.of(store.keep(index, units), units), seen
 
     finished = []
@@ -265,6 +267,13 @@ def _survey_groups(
         return None
     codes, found = group_rows(data.table, groups.id_names)
     return np.where(survey_area >= 0, groups.match(found)[0][codes], -1)
+
+
+def _kept_records(coder: Coder, reporting: dict[str, Reporting], survey_area: Ints) -> Records:
+    """The sampled units that belong to the population."""
+    rows = np.flatnonzero(survey_area >= 0)
+    codes = [_kept_groups(name, each, rows) for name, each in reporting.items()]
+    return coder.kept(rows, _kept_weights(coder.data, coder.population)[rows], codes)
 
 
 def _kept_groups(name: str, reporting: Reporting, rows: Ints) -> Ints:
