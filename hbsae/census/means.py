@@ -3,11 +3,12 @@
 import numpy as np
 
 from hbsae.arrays import Floats, Ints, Mask
-from hbsae.census.arranging import Coder, arranged
+from hbsae.census.arranging import Coder
 from hbsae.census.comparability import Tally
 from hbsae.census.parts import Records
 from hbsae.census.population import Population
 from hbsae.census.shares import factor_shares
+from hbsae.census.sorting import arranged
 from hbsae.census.units import Cells, Units
 from hbsae.components.area_sums import area_means
 from hbsae.components.unit_data import UnitData

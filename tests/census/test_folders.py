@@ -15,9 +15,9 @@ from numpy.testing import assert_allclose, assert_array_equal
 from pandas.testing import assert_frame_equal
 
 import hbsae
-from hbsae.census.arranging import arranged
 from hbsae.census.context import CensusMeans
 from hbsae.census.parts import Store
+from hbsae.census.sorting import arranged
 from tests.support import cli, clustered_census, nested_error
 
 CENSUS, SAMPLE = clustered_census()
