@@ -144,4 +144,4 @@ if __name__ == "__main__":
     if sys.argv[1:2] == ["start"]:
         start(Path(sys.argv[2]), *sys.argv[3:])
     else:
-        main(int(sys.argv[1]) if sys.argv[1:] else 8_000_000)
+        main(int(sys.argv[1]) if sys.argv[1:] else 4_000_000)
