@@ -205,7 +205,7 @@ class Predictor:
         responses = {"income": self.data.responses[0]}
         if any(each.uses_score for each in self.indicators.values()):
             responses["score"] = self.data.responses[-1]
-        bins = {name: Bins.of(each.transform, each.values) for name, each in responses.items()}
+        bins = {name: Bins.of(each.transform, each.modelled) for name, each in responses.items()}
         return TwoPasses(census, self.indicators, observed, nations, bins=bins, spanning=spanning)
 
     def _subsample(self, frame: frames.Frame) -> Census:

@@ -50,6 +50,11 @@ class Response:
     def transformed(self) -> Floats:
         return self.transform.forward(self.values)
 
+    @property
+    def modelled(self) -> Floats:
+        """The values that the transform is for."""
+        return self.values[self.values != 0] if self.two_part else self.values
+
 
 @dataclass(frozen=True, eq=False)
 class JoinedTables:

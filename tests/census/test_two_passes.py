@@ -177,6 +177,21 @@ def test_so_they_do_with_parts_and_zeros(streamed, monkeypatch):
     assert_as_all_at_once(lambda: fit.predict(population, indicators, simulations=3), monkeypatch)
 
 
+def test_zeros_that_have_their_own_model_do_not_widen_the_bins(streamed, monkeypatch):
+    census, sample = clustered_census(size=50, zeros=True)
+    population, made = hbsae.Population(census, area="area", cluster="ea"), []
+
+    def recorded(*arguments, **fields):
+        made.append(fields["bins"]["income"])
+        return TwoPasses(*arguments, **fields)
+
+    monkeypatch.setattr(predictors, "TwoPasses", recorded)
+    fit = with_parts(sample, population).fit(seed=1, draws=20, burn_in=10)
+    fit.predict(population, RELATIVE, simulations=2)
+    logs = np.log(sample["y"][sample["y"] > 0])
+    assert_allclose([made[0].centre, made[0].sd], [logs.mean(), logs.std(ddof=0)])
+
+
 def test_so_they_do_for_cells(streamed, monkeypatch):
     cells = CENSUS.drop_duplicates(["area", "kind"]).assign(n=100_000)
     indicators = RELATIVE | FUZZY | {"gini": "gini"}
