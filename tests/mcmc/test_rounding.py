@@ -16,6 +16,8 @@ from hbsae.components.links import Log, Logit, LogRatio, Shares
 from hbsae.mcmc.rounding import rounded
 from hbsae.mcmc.run import check_room
 from hbsae.mcmc.settings import Settings
+from hbsae.results.decisions import contrasts
+from hbsae.results.layout import Estimates
 from tests.maps import map_model
 from tests.support import SHARES, crossed, crossed_direct, nested_rates, theta_of
 
@@ -161,6 +163,17 @@ def test_the_error_of_rounding_is_small_in_any_unit(unit):
     assert (np.abs(moves).max(axis=0) <= 1 / 500).all()
     assert (np.abs(moves).max(axis=0) > 1 / 1100).all()
     assert (np.abs(moves.mean(axis=0)) < 1e-4).all()
+
+
+def test_ties_from_rounding_do_not_lower_the_probability_of_a_difference():
+    rng = np.random.default_rng(1)
+    level = rng.normal(5, 1, (20_000, 1, 1))
+    draws = level + 0.01 * rng.normal(size=(20_000, 2, 1))
+    direct, pair = SimpleNamespace(known=np.zeros((2, 1), bool)), np.arange(2)[:, None]
+    values = Estimates.around(draws.mean(axis=0), draws, 0.95)
+    found = contrasts(direct, values, rounded(draws), *pair, 0.95)["probability"]
+    assert (np.diff(rounded(draws), axis=1) == 0).mean() > 0.02
+    assert_allclose(found, (draws[:, 0] > draws[:, 1]).mean(), atol=0.003)
 
 
 def many_areas(count):
