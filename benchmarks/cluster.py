@@ -70,7 +70,7 @@ def analyse(census: Path, model: str, workers: object) -> pd.DataFrame:
 
 
 def start(folder: Path, model: str, address: str) -> None:
-    """The starting process. What any run costs, whatever its rows, is found on the small census."""
+    """The starting process. All but its peak memory is measured after a run on a small census."""
     warnings.simplefilter("ignore")  # so few draws do not converge
     with Client(address) if address else nullcontext() as client:
 
@@ -78,13 +78,10 @@ def start(folder: Path, model: str, address: str) -> None:
             return np.array([usage(), sum(client.run(usage).values()) if client else np.zeros(2)])
 
         analyse(folder / "small", model, client)  # imports and compiles
-        marks = [everyone()]
-        analyse(folder / "small", model, client)
-        marks.append(everyone())
-        began = time.perf_counter()
+        before, began = everyone(), time.perf_counter()
         estimates = analyse(folder / "census", model, client)
         seconds = time.perf_counter() - began
-        own, of_workers = (everyone() - marks[1]) - (marks[1] - marks[0])
+        own, of_workers = everyone() - before
     figures = {"s": seconds, "MB read": own[0], "CPU s": own[1]}
     figures |= {"workers' MB read": of_workers[0], "workers' CPU s": of_workers[1]}
     digest = hashlib.sha256(estimates[["estimate", "sd"]].to_numpy().tobytes()).hexdigest()
