@@ -95,6 +95,8 @@ def kill_while_reading(process: int, scratch: Path) -> None:
 
 
 def measure(folder: Path, model: str, address: str) -> dict:
+    # Dask sets this for its workers, and a starting process would inherit it and run at half speed.
+    os.environ.pop("MALLOC_TRIM_THRESHOLD_", None)
     run = timed(sys.executable, __file__, "start", folder, model, address)
     return json.loads(run.output.splitlines()[-1]) | {"peak MB": run.megabytes}
 
