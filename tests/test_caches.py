@@ -40,7 +40,7 @@ def test_a_change_in_an_imported_module_reaches_the_kernel(tmp_path):
 def test_the_gibbs_kernels_call_nothing_outside_the_files_that_are_watched():
     watched = {*(path.stem for path in SOURCES), "gibbs"}
     for path in SOURCES:
-        if path.stem not in ("chains", "design"):  # which Numba does not compile
+        if path.stem not in ("chains", "sparse_design"):  # which Numba does not compile
             tree = ast.parse(path.read_text("utf-8"))
             ours = [n for n in ast.walk(tree) if "hbsae" in getattr(n, "module", "")]
             elsewhere = [n for n in ours if n.module.rpartition(".")[2] not in watched]

@@ -17,8 +17,8 @@ from hbsae.components.regression import Regression
 from hbsae.estimators.approximation import Approximation
 from hbsae.estimators.eblup import as_arrays
 from hbsae.estimators.errors_as_terms import MOST_TERMS, with_error_terms, with_errors_apart
+from hbsae.estimators.gibbs.alignment import as_stack
 from hbsae.estimators.gibbs.arguments import Likelihood, ModelArrays, Normal, SigmaPrior, Tuning
-from hbsae.estimators.gibbs.layout import as_stack
 from hbsae.estimators.grid import OneVariance, independently
 from hbsae.mcmc.target import Draws, Sampler
 
@@ -91,7 +91,7 @@ def _model_arrays(
     hierarchy: Hierarchy, priors: ScaledPriors, rough_sd: Floats, added: int
 ) -> tuple[ModelArrays, Floats, Ints]:
     """With the `_coefficient_axes` and the order of the areas that they use."""
-    from hbsae.estimators.gibbs.design import area_order, in_blocks, kernel_design
+    from hbsae.estimators.gibbs.sparse_design import area_order, in_blocks, kernel_design
 
     effects, regression = hierarchy.area_effects, hierarchy.regression
     (axes, owner), included = _coefficient_axes(regression, added), regression.included

@@ -7,8 +7,8 @@ from numpy.testing import assert_allclose
 
 import hbsae
 from hbsae.estimators.gibbs import elementary
+from hbsae.estimators.gibbs.alignment import as_stack
 from hbsae.estimators.gibbs.coefficients import regress
-from hbsae.estimators.gibbs.layout import as_stack
 from hbsae.mcmc.settings import Settings
 from tests.support import nested_rates
 

@@ -9,9 +9,9 @@ import numpy as np
 
 from hbsae.arrays import Floats, Ints, blocks
 from hbsae.estimators.burn_in import Score, repeats, windows, working_likelihood
+from hbsae.estimators.gibbs.alignment import as_stack
 from hbsae.estimators.gibbs.arguments import Likelihood, ModelArrays, Normal, Tuning, Working
 from hbsae.estimators.gibbs.kernels import advance
-from hbsae.estimators.gibbs.layout import as_stack
 from hbsae.estimators.gibbs.state import State, state_at
 from hbsae.limits import check_memory
 from hbsae.mcmc.settings import Settings

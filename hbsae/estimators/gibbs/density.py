@@ -12,7 +12,7 @@ import numpy as np
 from hbsae.arrays import Floats
 from hbsae.estimators.compiling import in_place
 from hbsae.estimators.gibbs.arguments import Design, Likelihood, SigmaPrior, Working
-from hbsae.estimators.gibbs.likelihoods import add_deviances
+from hbsae.estimators.gibbs.rate_deviances import add_deviances
 from hbsae.estimators.gibbs.stacks import (
     add,
     add_quadratic,

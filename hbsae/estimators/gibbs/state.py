@@ -5,8 +5,8 @@ from typing import NamedTuple
 import numpy as np
 
 from hbsae.arrays import Floats, Mask
+from hbsae.estimators.gibbs.alignment import new_stack
 from hbsae.estimators.gibbs.arguments import ModelArrays, Normal
-from hbsae.estimators.gibbs.layout import new_stack
 
 
 class Means(NamedTuple):

@@ -4,8 +4,8 @@ import numpy as np
 from scipy.sparse.csgraph import connected_components
 
 from hbsae.arrays import Floats, Ints, Mask
+from hbsae.estimators.gibbs.alignment import as_stack
 from hbsae.estimators.gibbs.arguments import Design
-from hbsae.estimators.gibbs.layout import as_stack
 
 
 def area_order(design: Floats) -> Ints:
