@@ -49,6 +49,7 @@ MODELS = {
 
 def count_as_large(monkeypatch):
     monkeypatch.setattr("hbsae.mcmc.rounding.MOST_UNROUNDED", 0)
+    monkeypatch.setattr("hbsae.estimators.gibbs.chains.MOST_UNROUNDED", 0)
     monkeypatch.setattr("hbsae.estimators.latent.latent_chains.MOST_UNROUNDED", 0)
     monkeypatch.setattr("hbsae.estimators.latent_hb._MOST_CONTINUED", 0)
     monkeypatch.setattr("hbsae.results.netcdf._LEAST_COMPRESSED", 0)

@@ -14,6 +14,7 @@ from hbsae.estimators.gibbs.arguments import Likelihood, ModelArrays, Normal, Tu
 from hbsae.estimators.gibbs.kernels import advance
 from hbsae.estimators.gibbs.state import State, state_at
 from hbsae.limits import check_memory
+from hbsae.mcmc.rounding import MOST_UNROUNDED
 from hbsae.mcmc.settings import Settings
 from hbsae.mcmc.target import DISPERSION, Chains, Draws
 from hbsae.progress import tracked
@@ -21,7 +22,6 @@ from hbsae.seeds import stream
 
 _BURN_IN_THIN = 4  # for ζ, which only the working likelihood needs
 _MOST_SWEEPS, _MOST_BETA_MOVES, _MOST_PHI_MOVES = 4, 4, 24
-_MOST_DOUBLES = 4_000_000  # draws of ζ; more are held in single precision
 
 
 def as_working(values: Floats, information: Floats, order: Ints) -> Working:
@@ -78,9 +78,8 @@ class Gibbs:
 
     def _advance(self, chain: _Chain, tuning: Tuning, path: Floats, latent: Floats) -> None:
         drawn = latent if latent.dtype == float else np.empty(latent.shape)
-        advance(
-            self.model, self.likelihood, tuning, chain.state, chain.rng, path, drawn, self.order
-        )
+        state, rng = chain.state, chain.rng
+        advance(self.model, self.likelihood, tuning, state, rng, path, drawn, self.order)
         if drawn is not latent:
             latent[:] = drawn
 
@@ -114,11 +113,10 @@ class Gibbs:
     ) -> tuple[Floats, Floats]:
         """In short legs, because compiled code cannot be interrupted or report its progress."""
         size, areas = len(tuning.working.values), len(self.order)
-        path = np.empty(
-            (len(chains), kept * thin, len(tuning.coefficients) + len(tuning.phi.centre))
-        )
+        parameters = len(tuning.coefficients) + len(tuning.phi.centre)
+        path = np.empty((len(chains), kept * thin, parameters))
         shape = len(chains), kept, areas, size
-        latent: Floats = np.empty(shape, np.float32 if np.prod(shape) > _MOST_DOUBLES else float)
+        latent: Floats = np.empty(shape, np.float32 if np.prod(shape) > MOST_UNROUNDED else float)
         legs = list(blocks(kept, thin * (areas + 50) * size * (1 + tuning.phi_moves // 4)))
 
         def steps() -> Iterator[None]:
@@ -153,9 +151,8 @@ class Gibbs:
         latent = latent.reshape(-1, *latent.shape[2:]).astype(float)
         if len(latent) < 10 * latent.shape[2]:
             return tuning
-        return tuning._replace(
-            working=as_working(*working_likelihood(self.score, latent), self.order)
-        )
+        values, information = working_likelihood(self.score, latent)
+        return tuning._replace(working=as_working(values, information, self.order))
 
     def parameters(self, points: Floats) -> Draws:
         """B, the sds and any correlations, from (chain, draw, coordinate)."""
