@@ -4,6 +4,7 @@ from collections.abc import Iterator
 from concurrent.futures import ThreadPoolExecutor
 from dataclasses import dataclass
 from functools import partial
+from itertools import repeat
 
 import numpy as np
 
@@ -21,6 +22,7 @@ from hbsae.progress import tracked
 from hbsae.seeds import stream
 
 _BURN_IN_THIN = 4  # for ζ, which only the working likelihood needs
+_FEW_LEGS = 2  # about a tenth of a second, for which threads are not worth their cost
 _MOST_SWEEPS, _MOST_BETA_MOVES, _MOST_PHI_MOVES = 4, 4, 24
 
 
@@ -119,16 +121,12 @@ class Gibbs:
         latent: Floats = np.empty(shape, np.float32 if np.prod(shape) > MOST_UNROUNDED else float)
         legs = list(blocks(kept, thin * (areas + 50) * size * (1 + tuning.phi_moves // 4)))
 
-        def steps() -> Iterator[None]:
+        for_each = pool.map if len(legs) > _FEW_LEGS else map
+
+        def steps() -> Iterator[list[None]]:
             for leg in legs:
                 sweeps = path[:, leg.start * thin : leg.stop * thin]
-                running = [
-                    pool.submit(self._advance, chain, tuning, sweeps[c], latent[c, leg])
-                    for c, chain in enumerate(chains)
-                ]
-                for future in running:
-                    future.result()
-                yield None
+                yield list(for_each(self._advance, chains, repeat(tuning), sweeps, latent[:, leg]))
 
         list(tracked(steps(), len(legs), what, show))
         return path, latent
