@@ -1,6 +1,7 @@
 """Design matrices, and the checks that their coefficients can be estimated."""
 
 import ast
+import gc
 import math
 import re
 import threading
@@ -21,6 +22,7 @@ from hbsae.tables.table import MARKED_NUMBER, Table, factorized, is_missing
 from hbsae.tables.value_labels import ValueLabels
 
 _FILTERING = threading.Lock()  # all threads share the filters of warnings
+_MANY_ROWS = 20_000
 _COLLINEAR = 1e-7
 _MOST_CLASSES = 12  # more labels of the form 12 kg than this are measurements
 
@@ -133,7 +135,12 @@ def _evaluate(formula: Formula, terms: Any, variables: pd.DataFrame) -> Any:
         with _FILTERING, np.errstate(all="ignore"), warnings.catch_warnings(action="ignore"):
             # formulaic would only warn, and encode an unseen category as the reference level.
             warnings.simplefilter("error", DataMismatchWarning)
-            return terms.get_model_matrix(variables, context=context, **options)
+            evaluated = terms.get_model_matrix(variables, context=context, **options)
+            if len(variables) >= _MANY_ROWS:
+                # formulaic leaves its copies of the columns in reference cycles. Those of a whole
+                # census would pile up before Python looked for them.
+                gc.collect(1)
+            return evaluated
     except DataMismatchWarning as error:
         levels = re.search(r"\{.*\}", str(error))
         raise DataError(
