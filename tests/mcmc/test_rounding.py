@@ -106,10 +106,10 @@ def test_a_rounded_fit_is_close_saves_whole_and_computes_in_double(name, monkeyp
     assert loaded.summary() == fit.summary()
     for variable, values in fit.posterior.draws.items():
         assert_array_equal(loaded.posterior.draws[variable], values, strict=True)
-    first, second = (theta_of(fit)[:, rows] for rows in chosen_pairs(fit.direct, None, None))
+    first, second = (fit.draws[:, rows] for rows in chosen_pairs(fit.direct, None, None))
     ties = (first == second).mean(axis=0).ravel()
     for single, double in zip(tables(loaded), tables(in_double_precision(fit)), strict=True):
-        if "other" in double:  # differences: only between rounded draws does a tie count half
+        if "other" in double and fit.draws.dtype == np.float32:  # where a tie counts half
             double["probability"] += ties / 2
         assert_frame_equal(single, double, rtol=1e-11, atol=1e-14)
 
