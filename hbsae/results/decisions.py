@@ -129,8 +129,8 @@ def contrasts(
     for part in blocks(len(first), draws[:, 0].size):
         gap = double(draws[:, first[part]]) - draws[:, second[part]]
         each = Estimates.around(estimate[part], gap, level)
-        # A large fit's draws tie only because they were rounded, so half of those ties were above.
-        ties = (gap == 0).mean(axis=0) if draws.dtype == np.float32 else 0
+        # A large fit's varying draws tie only from rounding, so half of those ties were above.
+        ties = (gap == 0).mean(axis=0) * (each.sd > 0) if draws.dtype == np.float32 else 0
         columns[:, part] = each.sd, each.lower, each.upper, _above(gap) + ties / 2
     columns[:, ~(uncertain(direct, values)[first] & uncertain(direct, values)[second])] = np.nan
     return dict(zip(("sd", "lower", "upper", "probability"), columns, strict=True))

@@ -181,6 +181,14 @@ def test_ties_from_rounding_do_not_lower_the_probability_of_a_difference():
     assert_allclose(found, (draws[:, 0] > draws[:, 1]).mean(), atol=0.003)
 
 
+def test_of_two_equal_known_values_neither_is_above():
+    draws, pair = rounded(np.zeros((100, 2, 1))), np.arange(2)[:, None]
+    direct = SimpleNamespace(known=np.ones((2, 1), bool))
+    values = Estimates.around(np.zeros((2, 1)), draws, 0.95)
+    assert draws.dtype == np.float32
+    assert contrasts(direct, values, draws, *pair, 0.95)["probability"] == 0
+
+
 def many_areas(count):
     rng = np.random.default_rng(1)
     table = pd.DataFrame({"id": range(count), "var_y": rng.uniform(0.5, 2, count)})
