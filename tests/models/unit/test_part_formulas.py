@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 from numpy.testing import assert_allclose
 from scipy import integrate, stats
-from scipy.special import expit, logsumexp
+from scipy.special import expit, log_softmax, logsumexp, softmax
 
 import hbsae
 from hbsae.components import mixture
@@ -66,31 +66,49 @@ def test_weights_add_up_to_the_effective_size(cluster_sd):
     assert_allclose(likelihood_weights(0 * w + 3, e, area, np.arange(len(e))), 1)
 
 
-def brute_force(equation, draw, area, rng, count=400_000):
-    """An area's log density, by averaging over draws of its own effects from their prior."""
+def on_grid(sd, count):
+    """Evenly spaced values of N(0, sd²), and the logs of their probabilities."""
+    standard = np.linspace(-5, 5, count)
+    return sd * standard, log_softmax(-(standard**2) / 2)
+
+
+def brute_force(equation, draw, area):
+    """An area's log density, summed over a grid of its effects: (scale, slope, level).
+
+    A cluster's level is the area's effect plus its own.
+    """
     rows = equation.area == area
-    y, own = equation.y[rows, 0], {}
+    own, log_prior = {}, np.zeros((1, 1, 1))
     for effect in (*equation.effects, *equation.spread):
-        columns = effect.term(equation.rows).columns
+        term = effect.term(equation.rows)
         if effect.level == "area":
-            values = rng.normal(0, draw[f"{effect.name}_sd"], (count, 1))
-            own[effect.name] = values * (1 if columns is None else columns[rows])
+            shape = (-1, 1, 1) if effect in equation.spread else (1, -1, 1)
+            values, chances = on_grid(draw[f"{effect.name}_sd"][0], 31)
+            columns = 1 if term.columns is None else term.columns[rows]
+            own[effect.name] = values.reshape(*shape, 1) * columns
+            log_prior = log_prior + chances.reshape(shape)
         elif effect.level != "cluster":
-            own[effect.name] = effect.term(equation.rows)(draw[f"u_{effect.name}"])[rows]
+            own[effect.name] = term(draw[f"u_{effect.name}"])[rows]
     log_sd = sum(own.pop(each.name) for each in equation.spread)
-    mean = equation.rows.design[rows] @ draw["beta"][:, 0] + sum(own.values())
-    mean = mean + rng.normal(0, draw["area_sd"], (count, 1))
-    cluster = np.unique(equation.rows.level["cluster"][rows], return_inverse=True)[1]
-    mean = mean + rng.normal(0, draw["cluster_sd"], (count, cluster.max() + 1))[:, cluster]
+    area_sd, cluster_sd = draw["area_sd"][0], draw["cluster_sd"][0]
+    levels = on_grid(np.hypot(area_sd, cluster_sd), 121)[0]
+    mean = equation.rows.design[rows] @ draw["beta"][:, 0] + sum(own.values()) + levels[:, None]
+    y = equation.y[rows, 0]
     if equation.errors == "logistic":
         terms = stats.bernoulli.logpmf(y, expit(mean))
     else:
         sd = draw["unit_sd"] * np.exp(log_sd)
-        shape = stats.norm.logpdf
+        density = stats.norm.logpdf
         if equation.errors == "mixture":
-            shape = mixture.Mixture(draw["mixture_weights"]).log_density
-        terms = shape((y - mean) / sd) - np.log(sd)
-    return logsumexp(terms.sum(axis=1)) - np.log(count)
+            density = mixture.Mixture(draw["mixture_weights"]).log_density
+        terms = density((y - mean) / sd) - np.log(sd)
+    total = log_prior + log_softmax(-((levels / area_sd) ** 2) / 2)
+    given_effect = softmax(-(((levels[:, None] - levels) / cluster_sd) ** 2) / 2, axis=0)
+    cluster = equation.rows.level["cluster"][rows]
+    for each in np.unique(cluster):
+        likelihood = np.exp(terms[..., cluster == each].sum(axis=-1))
+        total = total + np.log(likelihood @ given_effect + 1e-300)
+    return logsumexp(total)
 
 
 @pytest.mark.parametrize(
@@ -99,13 +117,13 @@ def brute_force(equation, draw, area, rng, count=400_000):
 def test_an_areas_density_with_its_effects_integrated_out(errors, zeros):
     census, sample = clustered_census(sampled=(13, 3, 4), zeros=zeros)
     model = with_parts(sample, hbsae.Population(census, area="area", cluster="ea"), errors=errors)
-    draws, rng = model.fit(**SHORT).posterior.draws, np.random.default_rng(1)
+    draws = model.fit(**SHORT).posterior.draws
     found, amounts = model.target.log_marginal(draws), sample[sample["y"] > 0]
     for index, area in [(0, 0), (70, 5), (150, 12)]:
         expected = -np.log(amounts.loc[amounts["area"] == area, "y"]).sum()
         for equation in model.equations:
             draw = {name: each[index] for name, each in equation.own(draws).items()}
-            expected += brute_force(equation, draw, area, rng)
+            expected += brute_force(equation, draw, area)
         assert found[index, area] == pytest.approx(expected, abs=0.1)
 
 
