@@ -20,7 +20,7 @@ from hbsae.estimators.parts_records import OnRecords, each_draw
 from hbsae.estimators.quadrature import normal_nodes
 from hbsae.mcmc.target import Draws
 
-_SCORING_STEPS, _CLUSTER_NODES, _SCALE_NODES = 3, 5, 5
+_SCORING_STEPS, _CLUSTER_NODES, _SCALE_NODES = 3, 5, 7
 # With its effects unknown, an area's scale is less sure than its records suggest, and is skewed.
 _SCALE_INFORMATION = 0.6
 
@@ -71,8 +71,8 @@ class Marginal:
     def __call__(self, draws: Draws) -> Floats:
         """(draw, area), from the equation's own draws."""
         if "u_area_scale" not in draws:
-            each = ((draw, self._records.log_sd(draw)) for draw in each_draw(draws))
-            return np.array([self._given_scale(*pair) for pair in each])
+            each = ((draw, [self._records.log_sd(draw)]) for draw in each_draw(draws))
+            return np.concatenate([self._given_scales(*pair) for pair in each])
         estimate, precision = self._scale_likelihood(draws)
         return np.array([self._over_scale(draw, estimate, precision) for draw in each_draw(draws)])
 
@@ -89,33 +89,41 @@ class Marginal:
         return np.mean(level, axis=0) + np.mean(score, axis=0) / precision, precision
 
     def _over_scale(self, draw: Draws, estimate: Floats, precision: Floats) -> Floats:
-        tau, terms = draw["area_scale_sd"][0], []
-        precision = _SCALE_INFORMATION * precision
+        tau, precision = draw["area_scale_sd"][0], _SCALE_INFORMATION * precision
         variance = 1 / (precision + 1 / tau**2)
         centre = variance * precision * (estimate - np.log(draw["unit_sd"][0]))
-        for point, weight in zip(*normal_nodes(_SCALE_NODES), strict=True):
-            h = centre + np.sqrt(variance) * point
-            prior_ratio = (point**2 - (h / tau) ** 2 + np.log(variance / tau**2)) / 2
-            log_sd = self._records.log_sd(draw | {"u_area_scale": h})
-            terms.append(np.log(weight) + prior_ratio + self._given_scale(draw, log_sd))
+        points, weights = (each[:, None] for each in normal_nodes(_SCALE_NODES))
+        h = centre + np.sqrt(variance) * points
+        prior_ratio = (points**2 - (h / tau) ** 2 + np.log(variance / tau**2)) / 2
+        log_sds = [self._records.log_sd(draw | {"u_area_scale": each}) for each in h]
+        terms = np.log(weights) + prior_ratio + self._given_scales(draw, log_sds)
         return logsumexp(terms, axis=0)
 
-    def _given_scale(self, draw: Draws, log_sd: Floats) -> Floats:
-        (cluster, area), errors = self._clusters, self.equation.errors
+    def _given_scales(self, draw: Draws, log_sds: list[Floats]) -> Floats:
+        """(scale, area). A mixture can give several modes, so each search starts at the draw."""
+        errors, information, found = self.equation.errors, self._information(draw)[0], []
         own = [name for name in ("effect", "u_area_slope", "u_cluster") if name in draw]
         base = self._records.location(draw | {name: 0 * draw[name] for name in own})
-        eta = self._records.location(draw)
-        precision = self._information(draw)[0] * np.exp(-2 * log_sd)
-        for _ in range(1 if errors == "normal" else _SCORING_STEPS):
-            if errors == "logistic":
-                precision = expit(eta) * expit(-eta)
-            pull = self.fit(draw, eta, log_sd)[1] + precision * (eta - base)
-            effects, penalty, variance = self._gaussian(draw, precision, pull)
-            eta = base + effects
+        drawn = self._records.location(draw)
+        for log_sd in log_sds:
+            eta, precision = drawn, information * np.exp(-2 * log_sd)
+            for _ in range(1 if errors == "normal" else _SCORING_STEPS):
+                if errors == "logistic":
+                    precision = expit(eta) * expit(-eta)
+                pull = self.fit(draw, eta, log_sd)[1] + precision * (eta - base)
+                effects, penalty, variance = self._gaussian(draw, precision, pull)
+                eta = base + effects
+            found.append(self._around_mode(draw, eta, log_sd, precision, variance) - penalty)
+        return np.array(found)
+
+    def _around_mode(
+        self, draw: Draws, eta: Floats, log_sd: Floats, precision: Floats, variance: Floats
+    ) -> Floats:
+        """Each area's log likelihood at the mode `eta`, and what Laplace's method misses there."""
+        cluster, area = self._clusters
         value, score, _ = self.fit(draw, eta, log_sd)
-        laplace = self._by_area(value) - penalty
-        if errors == "normal":
-            return laplace
+        if self.equation.errors == "normal":
+            return self._by_area(value)
         at_mode, slope, curvature = (sums(cluster, each) for each in (value, score, precision))
         terms = []
         for point, weight in zip(*normal_nodes(_CLUSTER_NODES), strict=True):
@@ -123,7 +131,7 @@ class Marginal:
             true = sums(cluster, self.fit(draw, eta + shift[cluster], log_sd)[0])
             approximate = at_mode + slope * shift - curvature * shift**2 / 2
             terms.append(np.log(weight) + true - approximate)
-        return laplace + sums(area, logsumexp(terms, axis=0), self.areas)
+        return self._by_area(value) + sums(area, logsumexp(terms, axis=0), self.areas)
 
     def _gaussian(
         self, draw: Draws, precision: Floats, pull: Floats
