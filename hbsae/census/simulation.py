@@ -21,6 +21,7 @@ from hbsae.parallel import Workers, run_tasks
 from hbsae.seeds import stream
 
 _TASK_VALUES = 10_000_000  # a fraction of a second's work
+_VALUES_A_DRAW = 30_000  # take as long to generate as a draw's own overhead
 _VALUES_AN_EFFECT = 10  # to generate, beside which drawing the effects costs little
 _TOGETHER = 1_200_000  # values, in the sections that a task holds at once
 
@@ -82,7 +83,8 @@ class Simulator:
 
     def runs_of_draws(self, count: int, most: int) -> list[range]:
         """Of at most `most` draws, for which a section is loaded once."""
-        return _runs(count, min(most, _TASK_VALUES // (max(self.census.sections) + 5000)))
+        work = max(self.census.sections) + _VALUES_A_DRAW
+        return _runs(count, min(most, _TASK_VALUES // work))
 
     def runs_of_sections(self, source: ParameterSource, seed: int) -> list[range]:
         """Sections that are loaded together, so that the effects are drawn once for them all.
