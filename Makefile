@@ -9,11 +9,15 @@ BIN := $(VENV)/bin
 demo: $(VENV)/.installed
 	$(BIN)/hbsae run models/automatic.toml --out results/tuscany
 
+# Two workers fill two cores, on which BLAS's own threads would only wait for each other.
+PYTEST := OPENBLAS_NUM_THREADS=1 $(BIN)/python -m pytest -n 2 --dist worksteal
+
 test: $(VENV)/.installed
-	$(BIN)/python -m pytest -n 2 --dist worksteal -m "not slow"
+	$(BIN)/python -m compileall -q hbsae
+	$(PYTEST) -m "not slow"
 
 test-slow: $(VENV)/.installed
-	$(BIN)/python -m pytest -n 2 --dist worksteal -m slow
+	$(PYTEST) -m slow
 
 # Tests the oldest version that pyproject.toml allows of each dependency. Their wheels are for 3.11.
 LOWEST_PYTHON ?= $(firstword $(wildcard $(HOME)/.pyenv/versions/3.11*/bin/python) python3.11)

@@ -13,7 +13,7 @@ from hbsae.results.base import BaseResult
 from tests.manual import PAGES, examples, renew, run_page
 from tests.support import ROOT
 
-SLOW = ("pymc.md", "poverty-map.md", "change.md", "published.md")
+SLOW = ("area-models.md", "counts.md", "pymc.md", "poverty-map.md", "change.md", "published.md")
 WITH_CODE = [
     pytest.param(page, id=page.name, marks=[pytest.mark.slow] * (page.name in SLOW))
     for page in PAGES

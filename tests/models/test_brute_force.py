@@ -89,6 +89,7 @@ CASES = {
 }
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("case", CASES)
 def test_posterior_with_every_option(case):
     builder, sampling, link, likelihood, prior, scale = CASES[case]

@@ -99,6 +99,7 @@ def test_the_synthetic_estimate_includes_the_groups_effect(fit):
     assert stats.kstest(fit.residuals()["residual"].dropna(), "norm").pvalue > 0.01
 
 
+@pytest.mark.slow
 def test_row_order_and_units_change_nothing():
     table, settings = regions(), {"seed": 1, "draws": 800, "burn_in": 400}
     other = table.assign(y=1000 * table["y"], se=1000 * table["se"]).iloc[::-1]
@@ -108,6 +109,7 @@ def test_row_order_and_units_change_nothing():
     assert np.abs(z).max() < 4
 
 
+@pytest.mark.slow
 def test_a_spec(tmp_path):
     regions().to_csv(tmp_path / "table.csv", index=False)
     (tmp_path / "spec.toml").write_text(

@@ -252,6 +252,7 @@ differences = { areas = ["t01", "t02"], period = 2016 }
 """
 
 
+@pytest.mark.slow
 def test_a_spec_writes_the_change(tmp_path):
     def run(text):
         (tmp_path / "spec.toml").write_text(text)

@@ -13,8 +13,9 @@ from hbsae.studies.calibration_cases import CASES
 from hbsae.studies.calibration_space_time import AREA_PARTS
 from tests.support import cli
 
+SLOW = (*AREA_PARTS, "mixture", "all-parts", "logistic-parts")
 PAIRS = [
-    pytest.param(name, engine, marks=[pytest.mark.slow] * (engine == "nuts" or name in AREA_PARTS))
+    pytest.param(name, engine, marks=[pytest.mark.slow] * (engine == "nuts" or name in SLOW))
     for name in CASES
     for engine in engines(name)
 ]

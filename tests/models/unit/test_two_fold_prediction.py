@@ -138,6 +138,7 @@ def test_the_bootstrap_mse_is_that_of_the_dense_blup(link):
     assert 1 - error < ratio.mean() < 1.05 + error
 
 
+@pytest.mark.slow
 def test_the_mse_of_a_headcount_is_that_of_repeated_populations():
     errors, mses = [], []
     for seed in range(100):

@@ -44,6 +44,7 @@ def test_row_order_changes_nothing_even_where_scores_tie():
     assert_allclose(estimates(sample.sample(frac=1, random_state=1)), estimates(sample), rtol=1e-5)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("binary", [False, True])
 def test_the_mse_includes_the_factor_models_error(binary, monkeypatch):
     """With few large areas that differ widely, that error is much of the whole."""
