@@ -134,7 +134,7 @@ def test_trends_and_periods_name_places():
     table = pd.DataFrame({"town": town, "year": year, "y": y, "se": 1, "called": town})
     table["called"] = table["called"].map("Town {}".format)
     options = {"area": ["town", "year"], "time": "year", "se": "se", "names": "called"}
-    fit = hbsae.NormalNormal("y ~ 1", table, **options).fit(seed=1)
+    fit = hbsae.NormalNormal("y ~ 1", table, **options).fit(seed=1, draws=50, burn_in=50)
     with style.labelled({"y": "Yield"}):
         assert {"Town 2", "Yield"} <= set(texts(plot.trends(fit, areas=[2])))
     assert set(table["called"]) <= set(texts(plot.ranked(fit, period=1)))

@@ -70,7 +70,7 @@ def test_indicators_periods_and_names(tmp_path):
     y, z = np.random.default_rng(1).normal(10, 1, (2, 18))
     table = pd.DataFrame({"town": town, "year": year, "y": y, "Y": z, "se_a": 1, "se_b": 1})[::-1]
     options = {"area": ["town", "year"], "time": "year", "se": ["se_a", "se_b"]}
-    fit = hbsae.NormalNormal("y + Y ~ 1", table, **options).fit(seed=1)
+    fit = hbsae.NormalNormal("y + Y ~ 1", table, **options).fit(seed=1, draws=50, burn_in=50)
     given = frame(range(6)).assign(called=IDS)
     boundaries = join_boundaries(fit.direct.areas, given, "area", "called")
     hbsae.write_shapes(fit, path := tmp_path / "e.gpkg", boundaries)

@@ -27,7 +27,7 @@ ROWS = {year: np.flatnonzero(TABLE["year"] == year) for year in YEARS}
 
 @pytest.fixture(scope="module")
 def fit():
-    return panel_model(TABLE, "y + z ~ x").fit(seed=1)
+    return panel_model(TABLE, "y + z ~ x").fit(seed=1, draws=400, burn_in=100)
 
 
 def rearranged(fit, rows):
