@@ -12,6 +12,8 @@ from typer.testing import CliRunner
 
 import hbsae
 from hbsae.cli.main import app
+from hbsae.samplers import runner
+from hbsae.samplers.settings import Settings
 
 ROOT = Path(__file__).parents[1]
 DATA, REFERENCE = ROOT / "data", ROOT / "tests" / "reference"
@@ -223,3 +225,9 @@ SHARES = {
 
 def covered(table, truth):
     return ((table["lower"] <= truth) & (truth <= table["upper"])).to_numpy()
+
+
+def raw_draws(model, **settings):
+    """Return the compiled sampler's own variables from one run."""
+    target = model.target
+    return runner.sample(target, target.fast_sampler(), Settings(**settings)).draws

@@ -12,8 +12,9 @@ from hbsae.components.hierarchy import Hierarchy
 from hbsae.components.likelihoods import shared_errors
 from hbsae.components.priors import ScaledPriors
 from hbsae.components.regression import Regression
+from hbsae.draws import Draws
 from hbsae.samplers.settings import Settings
-from hbsae.samplers.target import Chains, Sampler
+from hbsae.samplers.target import MarkovChains, Sampler
 
 MOST_TERMS = 600  # the work grows with their square at least, and that of NUTS only linearly
 
@@ -44,10 +45,25 @@ def with_error_terms(hierarchy: Hierarchy, priors: ScaledPriors) -> tuple[Hierar
     )
 
 
-def with_errors_apart(sampler: Sampler, added: int, settings: Settings) -> Chains:
-    """Run a `sampler` of that model, and take the `added` terms out of its coefficients."""
-    chains = sampler(settings)
-    beta = chains.draws["beta"]
-    errors = beta[:, :, :added].sum(axis=-1).reshape(*beta.shape[:2], -1, beta.shape[-1])
-    apart = {"beta": beta[:, :, added:].copy(), shared_errors.NAME: errors}
-    return replace(chains, draws=chains.draws | apart)
+class ErrorsApart(MarkovChains):
+    """The chains of a `sampler` of that model, with the `added` terms out of its coefficients."""
+
+    def __init__(self, sampler: Sampler, added: int, settings: Settings) -> None:
+        chains = sampler(settings)
+        assert isinstance(chains, MarkovChains)
+        self._chains, self._added = chains, added
+
+    def windows(self, burn_in: int) -> list[int]:
+        return self._chains.windows(burn_in)
+
+    def burn(self, chain: int, iterations: int) -> None:
+        self._chains.burn(chain, iterations)
+
+    def tune(self, last: bool) -> None:
+        self._chains.tune(last)
+
+    def draw(self, chain: int, count: int, thin: int) -> Draws:
+        draws = self._chains.draw(chain, count, thin)
+        errors, beta = np.split(draws["beta"], [self._added], axis=1)
+        errors = errors.sum(axis=-1).reshape(count, -1, beta.shape[-1])
+        return draws | {"beta": beta, shared_errors.NAME: errors}

@@ -6,6 +6,7 @@ is tabulated on a grid that zooms in on its mass, and given them the coefficient
 
 from collections.abc import Callable
 from dataclasses import dataclass
+from threading import Lock
 
 import numpy as np
 from scipy.special import logsumexp, softmax
@@ -13,19 +14,48 @@ from scipy.special import logsumexp, softmax
 from hbsae.arrays import Floats, matvec, solve
 from hbsae.draws import Draws
 from hbsae.samplers.settings import Settings
-from hbsae.samplers.target import Chains
+from hbsae.samplers.target import MarkovChains
 from hbsae.seeds import stream
 
 _NEGLIGIBLE = 18.0  # in log density, below the peak
 _COARSE, _FINE, _ZOOMS = 33, 160, 3
 
 
-def independently(draw: Callable[[int, np.random.Generator], Draws], settings: Settings) -> Chains:
-    """Split independent draws, which need no burn-in or thinning, among the chains."""
-    shape = int(settings.chains), settings.kept
-    flat = draw(shape[0] * shape[1], stream(settings.seed, "gibbs"))
-    draws = {name: values.reshape(*shape, *values.shape[1:]) for name, values in flat.items()}
-    return Chains(draws, np.zeros(shape, int))
+class IndependentDraws(MarkovChains):
+    """Independent draws, which need no burn-in or thinning, dealt out among the chains.
+
+    `make` tabulates the posterior anew at each call, so it is asked for a whole run at a time.
+    """
+
+    def __init__(
+        self, make: Callable[[int, np.random.Generator], Draws], settings: Settings
+    ) -> None:
+        self._make, self._rng = make, stream(settings.seed, "gibbs")
+        self._batch, self._lock = settings.kept, Lock()
+        self._unused = [Draws() for _ in range(settings.chains)]
+
+    def windows(self, burn_in: int) -> list[int]:
+        return []
+
+    def burn(self, chain: int, iterations: int) -> None:
+        pass
+
+    def tune(self, last: bool) -> None:
+        pass
+
+    def draw(self, chain: int, count: int, thin: int) -> Draws:
+        with self._lock:
+            while len(next(iter(self._unused[chain].values()), ())) < count:
+                self._deal()
+            own = self._unused[chain]
+            self._unused[chain] = {name: values[count:] for name, values in own.items()}
+        return {name: values[:count] for name, values in own.items()}
+
+    def _deal(self) -> None:
+        chains = len(self._unused)
+        for name, values in self._make(chains * self._batch, self._rng).items():
+            for own, share in zip(self._unused, np.split(values, chains), strict=True):
+                own[name] = np.concatenate([own[name], share]) if name in own else share
 
 
 @dataclass(frozen=True, eq=False)

@@ -16,12 +16,9 @@ from hbsae.components.regression import Regression
 from hbsae.draws import Draws
 from hbsae.estimators.eblup.fay_herriot import as_arrays
 from hbsae.samplers.approximation import Approximation
-from hbsae.samplers.errors_as_terms import (
-    with_error_terms,
-    with_errors_apart,
-)
+from hbsae.samplers.errors_as_terms import ErrorsApart, with_error_terms
 from hbsae.samplers.forms.areas import AreaTarget
-from hbsae.samplers.grid import OneVariance, independently
+from hbsae.samplers.grid import IndependentDraws, OneVariance
 from hbsae.samplers.multivariate.alignment import as_stack
 from hbsae.samplers.multivariate.arguments import (
     FactoredNormal,
@@ -39,8 +36,8 @@ def grid_sampler(target: AreaTarget) -> Sampler:
     """Return the sampler of the Fay-Herriot model, for the areas with data."""
     sampled = target.hierarchy.only(target.hierarchy.sampled)
     hierarchy, priors, added = _without_errors(sampled, target.priors)
-    sampler = partial(independently, partial(_fay_herriot, hierarchy, priors))
-    return partial(with_errors_apart, sampler, added) if added else sampler
+    sampler = partial(IndependentDraws, partial(_fay_herriot, hierarchy, priors))
+    return partial(ErrorsApart, sampler, added) if added else sampler
 
 
 def multivariate_sampler(target: AreaTarget) -> Sampler:
@@ -48,7 +45,7 @@ def multivariate_sampler(target: AreaTarget) -> Sampler:
     sampled = target.hierarchy.only(target.hierarchy.sampled)
     hierarchy, priors, added = _without_errors(sampled, target.priors)
     sampler = _gibbs(hierarchy, priors, Approximation.of(sampled, target.priors), added)
-    return partial(with_errors_apart, sampler, added) if added else sampler
+    return partial(ErrorsApart, sampler, added) if added else sampler
 
 
 def _without_errors(

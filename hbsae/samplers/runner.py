@@ -4,11 +4,15 @@ import time
 from dataclasses import replace
 from typing import Any
 
+import numpy as np
+
+from hbsae.draws import Draws
 from hbsae.errors import SpecError, listing
 from hbsae.limits import check_stored
 from hbsae.parallel import one_blas_thread
 from hbsae.samplers.diagnostics import Diagnostics
 from hbsae.samplers.posterior import Posterior, diagnose, with_exact_constants
+from hbsae.samplers.segments import Segments
 from hbsae.samplers.settings import Settings
 from hbsae.samplers.target import Chains, Continuable, Sampler, Target
 from hbsae.seeds import stream
@@ -56,8 +60,20 @@ def sample_once(target: Target, settings: Settings) -> Chains:
     return _completed(target, _sampler(target, settings)[1], settings)
 
 
+def sample(target: Target, sampler: Sampler, settings: Settings) -> Chains:
+    """Return the sampler's own variables from one run, before the target completes them."""
+    started = sampler(settings)
+    if isinstance(started, Chains):
+        return started
+    segments, draws = Segments(started, settings, narrow=target.narrows_zeta), Draws()
+    segments.burn(settings.burned)
+    segments.extend(draws, settings.kept, int(settings.thin))
+    divergences = np.zeros((settings.chains, settings.kept), int)
+    return Chains(draws, divergences, started.dims, started.coords)
+
+
 def _completed(target: Target, sampler: Sampler, settings: Settings) -> Chains:
-    chains = sampler(settings)
+    chains = sample(target, sampler, settings)
     draws = target.complete(chains.draws, stream(settings.seed, "complete"))
     draws = {name: draws[name] for name in (*target.dims, *draws) if name in draws}  # known first
     dims, coords = chains.dims | target.dims, chains.coords | target.coords

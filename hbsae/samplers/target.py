@@ -15,6 +15,7 @@ import numpy as np
 from hbsae.arrays import Floats, Ints
 from hbsae.draws import Dims, Draws
 from hbsae.limits import UNROUNDED_BYTES
+from hbsae.samplers.burn_in import windows
 from hbsae.samplers.settings import DEFAULT_DRAWS, Settings
 
 # Chains start up to this far from the centre in each unconstrained coordinate: a factor of 7 in a
@@ -66,7 +67,37 @@ class Chains:
     cpu_seconds: float = 0.0
 
 
-Sampler = Callable[[Settings], Chains]
+class MarkovChains(ABC):
+    """Chains that the runner advances, each on its own thread.
+
+    It cuts the work into segments by the clock, so no number may depend on where a call of `burn`
+    or `draw` ends. It may end a window early, after at least one iteration, and may go on drawing
+    with another `thin`.
+    """
+
+    # These describe the variables that the Target does not list.
+    dims: Dims = {}  # noqa: RUF012
+    coords: dict[str, Any] = {}  # noqa: RUF012
+
+    def windows(self, burn_in: int) -> list[int]:
+        """Return the lengths of the burn-in's adaptation windows."""
+        return windows(burn_in)
+
+    @abstractmethod
+    def burn(self, chain: int, iterations: int) -> None:
+        """Advance a chain within a window. The chain itself keeps what the tuning needs."""
+
+    @abstractmethod
+    def tune(self, last: bool) -> None:
+        """Learn from the window that has just ended. No chain is running."""
+
+    @abstractmethod
+    def draw(self, chain: int, count: int, thin: int) -> Draws:
+        """Advance a chain, and return the variables (count, ...) at every `thin`-th iteration."""
+
+
+# It starts `settings.chains` chains from the seed. One that cannot be continued runs them too.
+Sampler = Callable[[Settings], MarkovChains | Chains]
 
 
 class Continuable(ABC):
@@ -118,8 +149,13 @@ class Target(ABC):
         """Variables that need only meet the checks of a parameter that is not published."""
         return ()
 
+    @property
+    def narrows_zeta(self) -> bool:
+        """Whether `complete` can do with a large ζ in single precision, as the runner stores it."""
+        return True
+
     def complete(self, draws: Draws, rng: np.random.Generator) -> Draws:
-        """Add what the samplers integrate out."""
+        """Add what the samplers integrate out. The array of ζ may be overwritten."""
         return draws
 
     @property

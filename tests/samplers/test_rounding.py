@@ -19,7 +19,7 @@ from hbsae.samplers.rounding import rounded
 from hbsae.samplers.runner import check_room
 from hbsae.samplers.settings import Settings
 from tests.maps import map_model
-from tests.support import SHARES, crossed, crossed_direct, nested_rates, theta_of
+from tests.support import SHARES, crossed, crossed_direct, nested_rates, raw_draws, theta_of
 
 SHORT = {"seed": 1, "draws": 50, "burn_in": 40}
 TABLE = nested_rates(12)
@@ -49,7 +49,6 @@ MODELS = {
 
 def count_as_large(monkeypatch):
     monkeypatch.setattr("hbsae.samplers.rounding.MOST_UNROUNDED", 0)
-    monkeypatch.setattr("hbsae.samplers.multivariate.chains.MOST_UNROUNDED", 0)
     monkeypatch.setattr("hbsae.samplers.latent.chains.MOST_UNROUNDED", 0)
     monkeypatch.setattr("hbsae.samplers.forms.latent._MOST_CONTINUED", 0)
     monkeypatch.setattr("hbsae.results.netcdf._LEAST_COMPRESSED", 0)
@@ -141,11 +140,11 @@ def test_a_large_amount_with_a_tiny_sd_keeps_its_sd(formula, monkeypatch):
     table.loc[10, "var_low"] = 1e-14
     model = hbsae.NormalNormal(formula, table, area="id", unit="amount")
     monkeypatch.setattr("hbsae.samplers.area_values.blocks", lambda count, _: in_threes(count))
-    chains = model.target.fast_sampler()(Settings(1, draws=400, engine="gibbs"))
-    exact = model.target.complete(dict(chains.draws), np.random.default_rng(1))["theta"]
+    draws = raw_draws(model, seed=1, draws=400, engine="gibbs")
+    exact = model.target.complete(dict(draws), np.random.default_rng(1))["theta"]
     count_as_large(monkeypatch)
-    single = {"zeta": chains.draws["zeta"].astype(np.float32)} if "zeta" in chains.draws else {}
-    theta = model.target.complete(chains.draws | single, np.random.default_rng(1))["theta"]
+    single = {"zeta": draws["zeta"].astype(np.float32)} if "zeta" in draws else {}
+    theta = model.target.complete(draws | single, np.random.default_rng(1))["theta"]
     assert theta[:, :, 10, 0].std() == pytest.approx(1e-7, rel=0.1)
     assert theta[:, :, 10, 0].mean() == pytest.approx(table["low"][10], abs=2e-8)
     assert_allclose(theta[:, :, :6], exact[:, :, :6], rtol=0, atol=1e-3)

@@ -15,7 +15,7 @@ from hbsae.estimators.nested_error.one_fold import Mixed
 from hbsae.estimators.nested_error.reml import maximise
 from hbsae.samplers.approximation import independent_axes
 from hbsae.samplers.forms.records import PlainUnitTarget
-from hbsae.samplers.grid import TwoVariances, independently
+from hbsae.samplers.grid import IndependentDraws, TwoVariances
 from hbsae.samplers.target import Graph, Sampler
 
 
@@ -88,7 +88,7 @@ class NestedErrorTarget(PlainUnitTarget):
         return pm.Deterministic("beta", pm.Data("beta_origin", origin) + deviation, dims=dims)
 
     def grid_sampler(self) -> Sampler:
-        return partial(independently, self._independent_draws)
+        return partial(IndependentDraws, self._independent_draws)
 
     def _independent_draws(self, count: int, rng: np.random.Generator) -> Draws:
         sizes, priors, parts = self.data.layout.groups.sizes * 1.0, self.priors, []

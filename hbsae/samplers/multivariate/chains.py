@@ -1,18 +1,15 @@
-"""The Gibbs engine for area-level models: chains on threads, tuned together in the burn-in."""
+"""The Gibbs engine for area-level models: its chains' start, their tuning and their draws."""
 
-from collections.abc import Iterator
-from concurrent.futures import ThreadPoolExecutor
-from dataclasses import dataclass
-from functools import partial
-from itertools import repeat
+from dataclasses import dataclass, field
+from functools import cached_property
 
 import numpy as np
+from scipy import sparse
 
-from hbsae.arrays import Floats, Ints, blocks
+from hbsae.arrays import Floats, Ints
 from hbsae.draws import Draws
 from hbsae.limits import check_memory
-from hbsae.progress import tracked
-from hbsae.samplers.burn_in import Score, repeats, windows, working_likelihood
+from hbsae.samplers.burn_in import Score, repeats, working_likelihood
 from hbsae.samplers.multivariate.alignment import as_stack
 from hbsae.samplers.multivariate.arguments import (
     AreaWorkingLikelihood,
@@ -23,13 +20,11 @@ from hbsae.samplers.multivariate.arguments import (
 )
 from hbsae.samplers.multivariate.kernels import advance
 from hbsae.samplers.multivariate.state import GibbsState, state_at
-from hbsae.samplers.rounding import MOST_UNROUNDED
 from hbsae.samplers.settings import Settings
-from hbsae.samplers.target import DISPERSION, Chains
+from hbsae.samplers.target import DISPERSION, MarkovChains
 from hbsae.seeds import stream
 
 _BURN_IN_THIN = 4  # for ζ, which only the working likelihood needs
-_FEW_SEGMENTS = 2  # about a tenth of a second, for which threads are not worth their cost
 _MOST_SWEEPS, _MOST_BETA_MOVES, _MOST_PHI_MOVES = 4, 4, 24
 
 
@@ -53,6 +48,9 @@ def _with_effort(tuning: GibbsTuning, for_beta: int, for_phi: int) -> GibbsTunin
 class _AreaChain:
     state: GibbsState
     rng: np.random.Generator
+    # The segments of the present window of the burn-in.
+    path: list[Floats] = field(default_factory=list)
+    latent: list[Floats] = field(default_factory=list)
 
 
 @dataclass(frozen=True, eq=False)
@@ -69,10 +67,7 @@ class Gibbs:
 
     def __post_init__(self) -> None:
         """Compile or load the kernels now, so that no run is charged for it."""
-        chain = self.start(stream(0, "gibbs"))
-        path = np.empty((1, len(chain.state.beta)))
-        latent = np.empty((1, len(self.order), len(chain.state.e)))
-        self._advance(chain, self.first_tuning, path, latent)
+        self.advance(self.start(stream(0, "gibbs")), self.first_tuning, 1, 1)
 
     def start(self, rng: np.random.Generator) -> _AreaChain:
         tuning, prior = self.first_tuning, self.model.sigma
@@ -85,64 +80,27 @@ class Gibbs:
         e = as_stack(rng.standard_normal((len(self.order), size)))
         return _AreaChain(state_at(self.model, coefficients, phi, e), rng)
 
-    def _advance(
-        self, chain: _AreaChain, tuning: GibbsTuning, path: Floats, latent: Floats
-    ) -> None:
-        drawn = latent if latent.dtype == float else np.empty(latent.shape)
+    def advance(
+        self, chain: _AreaChain, tuning: GibbsTuning, count: int, thin: int
+    ) -> tuple[Floats, Floats]:
+        """Return the coefficients with φ, and ζ, at each `thin`-th of `count` × `thin` sweeps."""
+        path = np.empty((count * thin, len(tuning.coefficients) + len(tuning.phi.centre)))
+        latent = np.empty((count, len(self.order), len(chain.state.e)))
         state, rng = chain.state, chain.rng
-        advance(self.model, self.likelihood, tuning, state, rng, path, drawn, self.order)
-        if drawn is not latent:
-            latent[:] = drawn
+        advance(self.model, self.likelihood, tuning, state, rng, path, latent, self.order)
+        return path[thin - 1 :: thin], latent
 
-    def __call__(self, settings: Settings) -> Chains:
-        chains = [self.start(stream(settings.seed, "gibbs", c)) for c in range(settings.chains)]
+    def __call__(self, settings: Settings) -> MarkovChains:
         tuning = self.first_tuning
         # Every sweep's parameters are held, and in the burn-in some of the area values too.
-        sweeps = max(settings.kept * int(settings.thin) * _MOST_SWEEPS, settings.burned)
+        sweeps = max(int(settings.thin) * _MOST_SWEEPS, settings.burned)
         cells = sweeps * (len(tuning.coefficients) + len(tuning.phi.centre))
         cells += settings.burned * tuning.working.values.size // _BURN_IN_THIN
-        check_memory(8.0 * len(chains) * cells, "Chains this long", "Lower `thin` or `burn_in`.")
-        with ThreadPoolExecutor(len(chains)) as pool:
-            run = partial(self._run, pool, chains, settings.progress)
-            for length in windows(settings.burned):
-                step = int(np.gcd(length, _BURN_IN_THIN))
-                tuning = self._tuned(tuning, *run(tuning, length // step, step, "Burn-in"))
-            thin = int(settings.thin) * tuning.sweeps
-            path, latent = run(tuning, settings.kept, thin, "Sampling")
-        draws = self.parameters(path[:, thin - 1 :: thin]) | {"zeta": latent}
-        return Chains(draws, np.zeros(latent.shape[:2], int))
+        needed = 8.0 * settings.chains * cells
+        check_memory(needed, "Chains this long", "Lower `thin` or `burn_in`.")
+        return _GibbsChains(self, settings)
 
-    def _run(
-        self,
-        pool: ThreadPoolExecutor,
-        chains: list[_AreaChain],
-        show: bool,
-        tuning: GibbsTuning,
-        kept: int,
-        thin: int,
-        what: str,
-    ) -> tuple[Floats, Floats]:
-        """Run in short segments, since compiled code cannot be interrupted or report progress."""
-        size, areas = len(tuning.working.values), len(self.order)
-        parameters = len(tuning.coefficients) + len(tuning.phi.centre)
-        path = np.empty((len(chains), kept * thin, parameters))
-        shape = len(chains), kept, areas, size
-        latent: Floats = np.empty(shape, np.float32 if np.prod(shape) > MOST_UNROUNDED else float)
-        segments = list(blocks(kept, thin * (areas + 50) * size * (1 + tuning.phi_moves // 4)))
-
-        for_each = pool.map if len(segments) > _FEW_SEGMENTS else map
-
-        def steps() -> Iterator[list[None]]:
-            for segment in segments:
-                sweeps = path[:, segment.start * thin : segment.stop * thin]
-                yield list(
-                    for_each(self._advance, chains, repeat(tuning), sweeps, latent[:, segment])
-                )
-
-        list(tracked(steps(), len(segments), what, show))
-        return path, latent
-
-    def _tuned(self, tuning: GibbsTuning, path: Floats, latent: Floats) -> GibbsTuning:
+    def tuned(self, tuning: GibbsTuning, path: Floats, latent: Floats) -> GibbsTuning:
         """Return the tuning that the chains suggest together, less the start of the window."""
         path, latent = (draws[:, draws.shape[1] // 4 :] for draws in (path, latent))
         points, count = path.reshape(-1, path.shape[-1]), len(tuning.coefficients)
@@ -157,18 +115,23 @@ class Gibbs:
             tuning = tuning._replace(phi=FactoredNormal.of(phi.mean(axis=0), covariance))
         if self.score is None:
             return tuning
-        latent = latent.reshape(-1, *latent.shape[2:]).astype(float)
+        latent = np.concatenate(list(latent))
         if len(latent) < 10 * latent.shape[2]:
             return tuning
         values, information = working_likelihood(self.score, latent)
         return tuning._replace(working=as_working(values, information, self.order))
 
+    @cached_property
+    def _to_beta(self) -> sparse.csr_array:
+        """A dense product would round differently for segments of different lengths."""
+        return sparse.csr_array(self.beta_axes.reshape(-1, self.beta_axes.shape[-1]))
+
     def parameters(self, points: Floats) -> Draws:
-        """Return B, the sds and any correlations, from (chain, draw, coordinate)."""
-        unit, count = self.model.sigma.unit, self.beta_axes.shape[-1]
+        """Return B, the sds and any correlations, from (draw, coordinate)."""
+        unit, (*shape, count) = self.model.sigma.unit, self.beta_axes.shape
         coefficients, roots, partials = np.split(points, [count, count + len(unit)], axis=-1)
         draws: Draws = {
-            "beta": np.tensordot(coefficients, self.beta_axes, axes=(-1, -1)),
+            "beta": (self._to_beta @ coefficients.T).T.reshape(-1, *shape),
             "area_sd": unit * roots**2,
         }
         if partials.size:
@@ -178,3 +141,30 @@ class Gibbs:
             root = (np.tanh(angles) + np.eye(len(unit))) * unexplained
             draws["area_corr"] = root @ root.swapaxes(-1, -2)
         return draws
+
+
+class _GibbsChains(MarkovChains):
+    def __init__(self, sampler: Gibbs, settings: Settings) -> None:
+        self._sampler, self._tuning = sampler, sampler.first_tuning
+        streams = (stream(settings.seed, "gibbs", c) for c in range(settings.chains))
+        self._chains = [sampler.start(rng) for rng in streams]
+
+    def burn(self, chain: int, iterations: int) -> None:
+        own = self._chains[chain]
+        first = -(sum(map(len, own.path)) + 1) % _BURN_IN_THIN
+        path, latent = self._sampler.advance(own, self._tuning, iterations, 1)
+        own.path.append(path)
+        own.latent.append(latent[first::_BURN_IN_THIN].copy())
+
+    def tune(self, last: bool) -> None:
+        path = np.array([np.concatenate(each.path) for each in self._chains])
+        latent = np.array([np.concatenate(each.latent) for each in self._chains])
+        for each in self._chains:
+            each.path.clear()
+            each.latent.clear()
+        self._tuning = self._sampler.tuned(self._tuning, path, latent)
+
+    def draw(self, chain: int, count: int, thin: int) -> Draws:
+        sweeps = thin * self._tuning.sweeps
+        path, latent = self._sampler.advance(self._chains[chain], self._tuning, count, sweeps)
+        return self._sampler.parameters(path) | {"zeta": latent}

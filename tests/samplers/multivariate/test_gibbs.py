@@ -1,21 +1,18 @@
 import numpy as np
 import pytest
-from numpy.testing import assert_allclose, assert_array_equal
+from numpy.testing import assert_array_equal
 
 import hbsae
-from hbsae.samplers.settings import Settings
-from tests.support import ROOT, generated_census, nested_rates, python
+from tests.support import ROOT, generated_census, nested_rates, python, raw_draws
 
 
 def model(**options):
     return hbsae.LogisticNormal("low + high ~ x", nested_rates(), area="id", n="n", **options)
 
 
-def test_each_setting_has_its_effect(monkeypatch):
-    sampler = model().target.fast_sampler()
-
+def test_each_setting_has_its_effect():
     def zeta(**options):
-        return sampler(Settings(**{"seed": 1, "draws": 60, "burn_in": 100} | options)).draws["zeta"]
+        return raw_draws(model(), **{"seed": 1, "draws": 60, "burn_in": 100} | options)["zeta"]
 
     base = zeta()
     assert base.shape == (3, 60, 14, 2)
@@ -25,19 +22,15 @@ def test_each_setting_has_its_effect(monkeypatch):
     assert len(zeta(chains=4)) == 4
     for option in [{"seed": 2}, {"burn_in": 150}, {"burn_in": 1}]:
         assert not np.array_equal(zeta(**option), base)
-    monkeypatch.setattr("hbsae.arrays._BLOCK_CELLS", 2000)  # many short legs
-    assert_allclose(zeta(), base, atol=1e-6)
 
 
 def test_starts_are_more_dispersed_than_the_posterior():
     sampler, rng = model().target.fast_sampler(), np.random.default_rng(1)
     chains = [sampler.start(rng) for _ in range(300)]
-    starts = sampler.parameters(
-        np.array([[np.r_[each.state.beta, each.state.phi] for each in chains]])
-    )
-    posterior = sampler(Settings(seed=1, draws=1000)).draws
+    starts = sampler.parameters(np.array([np.r_[c.state.beta, c.state.phi] for c in chains]))
+    posterior = raw_draws(model(), seed=1, draws=1000)
     for name, values in starts.items():
-        assert (values.std(axis=(0, 1)) >= 1.2 * posterior[name].std(axis=(0, 1)) - 1e-12).all()
+        assert (values.std(axis=0) >= 1.2 * posterior[name].std(axis=(0, 1)) - 1e-12).all()
 
 
 def test_the_choice_of_engine():

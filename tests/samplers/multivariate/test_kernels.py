@@ -9,8 +9,7 @@ import hbsae
 from hbsae.samplers.multivariate import elementary
 from hbsae.samplers.multivariate.alignment import as_stack
 from hbsae.samplers.multivariate.coefficients import regress
-from hbsae.samplers.settings import Settings
-from tests.support import nested_rates
+from tests.support import nested_rates, raw_draws
 
 
 @numba.njit
@@ -59,7 +58,7 @@ def test_the_regression_skips_only_zeros(terms, apart):
 
 def test_overrelaxed_draws_lower_the_error_of_a_mean():
     model = hbsae.NormalNormal("low + high ~ x", nested_rates(60), area="id")
-    draws = model.target.fast_sampler()(Settings(seed=1, engine="gibbs")).draws["zeta"]
+    draws = raw_draws(model, seed=1, engine="gibbs")["zeta"]
     gaps = draws - draws.mean(axis=(0, 1))
     correlation = (gaps[:, 1:] * gaps[:, :-1]).mean(axis=(0, 1)) / gaps.var(axis=(0, 1))
     assert -0.31 < np.median(correlation) < -0.15
