@@ -58,10 +58,12 @@ class PriorPredictive(Result):
             notes = [*notes, _CAPPED]
         draws = filled(draws.clip(-PRIOR_CEILING, PRIOR_CEILING))
         if names := np.array(direct.indicators)[_long_tailed(draws)].tolist():
+            quoted = listing([f"'{name}'" for name in names])
             long_tail = (
-                f"A few huge draws would decide the prior's mean and sd of {listing(names)}. So "
+                f"A few huge draws would decide the prior's mean and sd of {quoted}. So "
                 "`estimate` is the median, and `sd` is half the width of the middle 68% of the "
-                "draws. For a narrower prior, set `coefficient_sd` and `scale` in Priors."
+                "draws. For a narrower prior, set `coefficients` and `scale` in Priors, and at "
+                "unit level `unit_scale` too."
             )
             notes = [*notes, long_tail]
         notes = list(dict.fromkeys(notes))
