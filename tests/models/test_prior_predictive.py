@@ -68,6 +68,7 @@ def test_it_cannot_be_taken_for_a_fit(prior, tmp_path):
 
 
 def test_plots(prior):
+    pyplot.close("all")
     for plot in (hbsae.plot.ranked, hbsae.plot.interval_width, hbsae.plot.shrinkage):
         axes = plot(prior)
         assert axes.has_data()
@@ -76,6 +77,20 @@ def test_plots(prior):
         hbsae.plot.trace(prior)
     with pytest.raises(hbsae.SpecError, match="need a fit"):
         hbsae.plot.direct_vs_model(prior)
+    assert len(pyplot.get_fignums()) == 3  # a refusal leaves no half-drawn figure
+    pyplot.close("all")
+
+
+def test_the_ranked_plot_shows_the_direct_estimates_even_under_a_long_tail(prior):
+    with pytest.warns(hbsae.HbsaeWarning, match="huge draws"):
+        wide = model(transform="log", priors=hbsae.Priors(scale=3)).prior_predictive(seed=1)
+    for result, scale in ((prior, "linear"), (wide, "log")):
+        axes = hbsae.plot.ranked(result)
+        (direct,) = (each for each in axes.collections if each.get_label() == "direct")
+        areas = [int(label.get_text()) for label in axes.get_yticklabels()]
+        expected = milk().set_index("area").loc[areas, "estimate"]
+        np.testing.assert_allclose(direct.get_offsets()[:, 0], expected)
+        assert axes.get_xscale() == scale
     pyplot.close("all")
 
 

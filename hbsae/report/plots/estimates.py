@@ -5,7 +5,7 @@ from contextlib import suppress
 import numpy as np
 import pandas as pd
 
-from hbsae.arrays import Floats
+from hbsae.arrays import Floats, Ints
 from hbsae.errors import NotAvailable
 from hbsae.fits.area_result import AreaResult
 from hbsae.report.plots import style
@@ -16,6 +16,7 @@ from hbsae.results.result import Result
 
 _CROWD = 500  # areas, whose lines can no longer be told apart
 _LONGEST_NAME = 48  # letters, beyond which names would crowd out the plot
+_LONG_TAIL = 100  # the ratio of an interval's ends, beyond which its lower part cannot be read
 
 
 def ranked_size(areas: int) -> tuple[float, float]:
@@ -34,6 +35,8 @@ def ranked(
     ax: Axes | None = None,
 ) -> Axes:
     """Plot every area's estimate and interval, highest at the top. Up to 60 areas are named.
+
+    Draws from a prior are shown with the direct estimates, which their intervals should hold.
 
     Parameters
     ----------
@@ -66,7 +69,8 @@ def ranked(
     rank = np.arange(1, len(table) + 1)
     marks = style.marks(len(table))
     lines = {"lw": 1.4 if len(table) <= 200 else 0.5, "rasterized": marks["rasterized"]}
-    kinds = ((True, BLUE, "o", "sampled"), (False, ORANGE, "s", "no sample used"))
+    unsampled = "prior" if result.method == "prior" else "no sample used"
+    kinds = ((True, BLUE, "o", "sampled"), (False, ORANGE, "s", unsampled))
     for sampled, colour, marker, meaning in kinds:
         rows = (table["in_sample"] == sampled).to_numpy()
         if rows.any():
@@ -85,12 +89,23 @@ def ranked(
     else:
         ax.yaxis.set_major_formatter("{x:,.0f}")
     style.percent_ticks(result, k, ax.xaxis)
+    if result.method == "prior":
+        _against_prior(ax, table, rank, rate=not np.isnan(style.hundred_percent(result, k)))
     ax.grid(axis="x", color="#e6e6e6")
     ax.set_axisbelow(True)
     if not table["in_sample"].all():
         style.legend(ax)
     title = style.titled(result, f"Estimates with {100 * level:g}% intervals{when}")
     return style.label(ax, title, name, "" if named else "Rank of the area")
+
+
+def _against_prior(ax: Axes, table: pd.DataFrame, rank: Ints, *, rate: bool) -> None:
+    """Add the direct estimates, on a log scale if the prior's long tail would hide them."""
+    marks = style.marks(len(table)) | {"zorder": 4}
+    ax.scatter(table["direct"], rank, c=BLUE, marker="^", label="direct", **marks)
+    positive = table[["lower", "direct"]].min(axis=None) > 0
+    if positive and not rate and table["upper"].max() > _LONG_TAIL * table["lower"].median():
+        ax.set_xscale("log")
 
 
 def _paired(result: Result, indicator: str | None) -> tuple[pd.DataFrame, int]:
@@ -124,13 +139,13 @@ def direct_vs_model(
     >>> ax = hbsae.plot.direct_vs_model(fit)
     """
     table, k = _paired(result, indicator)
+    name = table["indicator"].iloc[0]
+    fit = result.goodness_of_fit().set_index("indicator").loc[name]  # which may refuse, so first
     ax = style.axes(ax)
     x, y = table[["estimate", "direct"]].to_numpy().T
-    name = table["indicator"].iloc[0]
     ax.scatter(x, y, c=BLUE, **style.marks(len(x)))
     ends = np.array([x.min(), x.max()])
     ax.plot(ends, ends, color=GREY, lw=1, label="equal")
-    fit = result.goodness_of_fit().set_index("indicator").loc[name]
     if not np.isnan(fit["slope"]):
         line = fit["intercept"] + fit["slope"] * ends
         ax.plot(ends, line, "--", color=ORANGE, label=f"regression, slope {fit['slope']:.2f}")
