@@ -1,15 +1,11 @@
 """All that differs between PyMC 5 with ArviZ 0.23, and PyMC 6 with ArviZ 1."""
 
-import logging
 import warnings
 from collections.abc import Iterator
 from contextlib import contextmanager
 from types import ModuleType
 from typing import TYPE_CHECKING, Any, TypeAlias
 
-import numpy as np
-
-from hbsae.arrays import Floats
 from hbsae.caches import stand_in_home
 
 if TYPE_CHECKING:
@@ -47,18 +43,6 @@ def import_arviz() -> ModuleType:
     return arviz
 
 
-@contextmanager
-def _quiet_arviz() -> Iterator[Any]:
-    """Silence ArviZ, whose warnings our own checks give in words that fit small areas."""
-    arviz, disabled = import_arviz(), logging.root.manager.disable
-    logging.disable(logging.WARNING)
-    try:
-        with warnings.catch_warnings(action="ignore"), np.errstate(all="ignore"):
-            yield arviz
-    finally:
-        logging.disable(disabled)
-
-
 def inference_data(groups: dict[str, Any]) -> Any:
     """Return ArviZ's container for these xarray Datasets."""
     import xarray as xr
@@ -67,15 +51,3 @@ def inference_data(groups: dict[str, Any]) -> Any:
     if arviz.__version__.startswith("0."):
         return arviz.InferenceData(**groups)
     return xr.DataTree.from_dict(groups)
-
-
-def psis_loo(log_likelihood: Floats) -> tuple[Floats, Floats]:
-    """Return leave-one-out log densities and Pareto k, from nearly independent (draw, area)."""
-    import xarray as xr
-
-    data = xr.Dataset({"y": (("chain", "draw", "area"), log_likelihood[None])})
-    with _quiet_arviz() as arviz:
-        container = inference_data({"posterior": data, "log_likelihood": data})
-        loo = arviz.loo(container, pointwise=True, reff=1.0)
-    pointwise = loo.elpd_i if hasattr(loo, "elpd_i") else loo.loo_i
-    return np.asarray(pointwise, float), np.asarray(loo.pareto_k, float)

@@ -7,13 +7,12 @@ from typing import Any
 import numpy as np
 import pandas as pd
 from numpy.typing import NDArray
-from scipy.special import logsumexp
+from scipy.special import exprel, logsumexp, softmax
 
 from hbsae.arrays import Floats
 from hbsae.draws import Draws, in_blocks
 from hbsae.errors import counted
 from hbsae.results.blockwise import by_areas, mean
-from hbsae.samplers.compat import psis_loo
 
 MAX_PARETO_K = 0.7
 LEAST_LOO_DRAWS = 100
@@ -108,7 +107,11 @@ def loo(log_likelihood: Floats, areas: NDArray[Any]) -> LOO | None:
         return None
 
     def pointwise(block: Floats) -> Floats:
-        return np.column_stack([*psis_loo(block), logsumexp(block, axis=0) - np.log(len(block))])
+        ascending = np.sort(block.T, axis=1)
+        log_weights, pareto_k = _smoothed_weights(-ascending[:, ::-1])
+        log_weights = log_weights[:, ::-1]
+        elpd = logsumexp(ascending + log_weights, axis=1) - logsumexp(log_weights, axis=1)
+        return np.column_stack([elpd, pareto_k, logsumexp(block, axis=0) - np.log(len(block))])
 
     elpd, pareto_k, within_sample = by_areas(pointwise, log_likelihood).T
     return LOO(
@@ -117,6 +120,42 @@ def loo(log_likelihood: Floats, areas: NDArray[Any]) -> LOO | None:
         float((within_sample - elpd).sum()),
         pd.DataFrame({"area": areas, "elpd_loo": elpd, "pareto_k": pareto_k}),
     )
+
+
+def _smoothed_weights(log_ratios: Floats) -> tuple[Floats, Floats]:
+    """Return Pareto smoothed log weights and each k, from ascending ratios (area, draw).
+
+    This is the method of Vehtari and others (2024) for independent draws, as in ArviZ, whose import
+    takes longer than most fits. A tail that is mostly ties stays as it is, and has an infinite k.
+    """
+    draws = log_ratios.shape[1]
+    length = int(np.ceil(min(draws / 5, 3 * np.sqrt(draws))))
+    log_weights = log_ratios - log_ratios[:, -1:]
+    cutoff = np.exp(log_weights[:, -length - 1, None])
+    log_survival = np.log1p(-(np.arange(length) + 0.5) / length)
+    with np.errstate(all="ignore"):
+        k, scale = _generalised_pareto(np.exp(log_weights[:, -length:]) - cutoff)
+        quantiles = -scale[:, None] * log_survival * exprel(-k[:, None] * log_survival)
+        smoothed = np.minimum(np.log(cutoff + quantiles), 0)
+    fitted = np.isfinite(smoothed).all(axis=1)
+    log_weights[fitted, -length:] = smoothed[fitted]
+    return log_weights, np.where(fitted, k, np.inf)
+
+
+def _generalised_pareto(excess: Floats) -> tuple[Floats, Floats]:
+    """Return the shape and scale of each ascending row, as Zhang and Stephens (2009) estimate them.
+
+    The shape is then pulled towards 1/2, as if by ten more values.
+    """
+    count = excess.shape[1]
+    points = 30 + int(np.sqrt(count))
+    steps = 1 - np.sqrt(points / (np.arange(points) + 0.5))
+    rates = 1 / excess[:, -1:] + steps / (3 * excess[:, int(count / 4 + 0.5) - 1, None])
+    shapes = np.log1p(-rates[..., None] * excess[:, None]).mean(axis=-1)
+    weights = softmax(count * (np.log(-rates / shapes) - shapes), axis=1)
+    rate = (weights * rates).sum(axis=1)
+    shape = np.log1p(-rate[:, None] * excess).mean(axis=1)
+    return (count * shape + 5) / (count + 10), -shape / rate
 
 
 def se_of_sum(values: Floats) -> float:

@@ -1,3 +1,5 @@
+import warnings
+
 import numpy as np
 import pandas as pd
 import pytest
@@ -7,6 +9,8 @@ from scipy import special, stats
 import hbsae
 from hbsae.components.conditional import Conditional
 from hbsae.components.likelihoods.multinomial import MultinomialSampling
+from hbsae.samplers.compat import import_arviz, inference_data
+from hbsae.samplers.criteria import loo
 from tests.support import DATA, milk, theta_of
 
 
@@ -101,3 +105,27 @@ def test_gains_follow_their_definitions(example_fit, level):
     for by, keys in [(None, ["indicator"]), ("household_type", ["group", "indicator"])]:
         ours = fit.gains(by, level).set_index(keys).sort_index()
         assert_allclose(ours, [gains(rows) for _, rows in table.groupby(keys)])
+
+
+@pytest.mark.parametrize("draws", [100, 333, 4000])
+def test_smoothed_importance_sampling_is_that_of_arviz(draws):
+    import xarray as xr
+
+    spreads = np.array([0.01, 0.3, 1, 1.5, 3])
+    log_likelihood = -((spreads * np.random.default_rng(1).normal(1, 1, (draws, 5))) ** 2) / 2
+    data = xr.Dataset({"y": (("chain", "draw", "area"), log_likelihood[None])})
+    container = inference_data({"posterior": data, "log_likelihood": data})
+    with warnings.catch_warnings(action="ignore"):
+        theirs = import_arviz().loo(container, pointwise=True, reff=1.0)
+    ours = loo(log_likelihood, np.arange(5)).pointwise
+    elpd = theirs.elpd_i if hasattr(theirs, "elpd_i") else theirs.loo_i
+    # ArviZ 1 rounds the tail's length down, and not up.
+    tolerance = 1e-8 if draws == 100 or not hasattr(theirs, "elpd_i") else 0.05
+    np.testing.assert_allclose(ours["elpd_loo"], elpd, rtol=tolerance)
+    np.testing.assert_allclose(ours["pareto_k"], theirs.pareto_k, rtol=tolerance, atol=tolerance)
+
+
+def test_a_tail_of_ties_is_not_smoothed():
+    found = loo(np.full((200, 2), -1.5), np.arange(2))
+    assert found.elpd_loo == pytest.approx(-3)
+    assert found.unreliable == [0, 1]
