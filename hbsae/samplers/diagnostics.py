@@ -1,11 +1,13 @@
 """Convergence checks, as data."""
 
 from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
 import pandas as pd
 
 from hbsae.arrays import Floats
+from hbsae.errors import listing
 from hbsae.results.internals import HidesInternals
 from hbsae.samplers.statistics import chain_statistics
 
@@ -31,36 +33,64 @@ class Check:
 
 @dataclass(frozen=True, eq=False)
 class Diagnostics(HidesInternals):
-    """`table` gives `rhat`, `ess_bulk`, `ess_tail` and `mcse` for each area value and parameter."""
+    """`table` gives `rhat`, `ess_bulk`, `ess_tail` and `mcse` for each area value and parameter.
+
+    The checks leave out the `incidental` quantities, which are parameters of shape.
+    """
 
     table: pd.DataFrame
     divergences: int
+    incidental: tuple[str, ...] = ()
 
     @classmethod
-    def of(cls, labels: pd.DataFrame, draws: list[Floats], divergences: int) -> "Diagnostics":
-        return cls(labels.assign(**chain_statistics(*draws)), divergences)
+    def of(
+        cls,
+        labels: pd.DataFrame,
+        draws: list[Floats],
+        divergences: int,
+        incidental: tuple[str, ...] = (),
+    ) -> "Diagnostics":
+        return cls(labels.assign(**chain_statistics(*draws)), divergences, incidental)
+
+    @cached_property
+    def _judged(self) -> pd.Series:
+        if not self.incidental:
+            return pd.Series(True, self.table.index)
+        return ~self.table["quantity"].isin(self.incidental)
 
     # NumPy's max and min, unlike pandas', pass NaN on; every comparison with NaN then fails.
     @property
     def max_rhat(self) -> float:
-        return float(np.max(self.table["rhat"].to_numpy()))
+        """The largest R-hat among the quantities that are checked."""
+        return float(np.max(self.table.loc[self._judged, "rhat"].to_numpy()))
 
     @property
     def min_ess(self) -> float:
         """The smallest bulk effective sample size among the published quantities."""
         return self._smallest("ess_bulk", self.table["primary"])
 
+    @property
+    def rough(self) -> tuple[str, ...]:
+        """The parameters of shape that would fail the checks of other parameters."""
+        mixed = (self.table["rhat"] <= MAX_RHAT) & (self.table["ess_bulk"] >= MIN_ESS_OTHER)
+        return tuple(n for n in self.incidental if not mixed[self.table["quantity"] == n].all())
+
     def _smallest(self, statistic: str, rows: pd.Series) -> float:
         return float(np.min(self.table.loc[rows, statistic].to_numpy(), initial=np.inf))
 
     @property
-    def checks(self) -> tuple[Check, ...]:
+    def _sizes(self) -> list[tuple[str, float, int]]:
+        """The effective sample sizes that are checked, each with its name and its least value."""
         primary = self.table["primary"]
-        sizes = [
+        other = self._judged & ~primary
+        return [
             ("smallest bulk ESS", self.min_ess, MIN_ESS),
             ("smallest tail ESS", self._smallest("ess_tail", primary), MIN_ESS_OTHER),
-            ("smallest ESS of a parameter", self._smallest("ess_bulk", ~primary), MIN_ESS_OTHER),
+            ("smallest ESS of a parameter", self._smallest("ess_bulk", other), MIN_ESS_OTHER),
         ]
+
+    @property
+    def checks(self) -> tuple[Check, ...]:
         return (
             Check(
                 "largest R-hat",
@@ -71,7 +101,7 @@ class Diagnostics(HidesInternals):
             ),
             *(
                 Check(name, ess >= least, ess, f"{least:,} or more", "Ask for more draws.")
-                for name, ess, least in sizes
+                for name, ess, least in self._sizes
                 if ess != np.inf
             ),
             Check(
@@ -103,4 +133,19 @@ class Diagnostics(HidesInternals):
 
     def __repr__(self) -> str:
         lines = [f"  {'ok    ' if check.passed else 'FAILED'} {check}" for check in self.checks]
-        return "\n".join([self.verdict, *lines])
+        return "\n".join([self.verdict, *lines, *shape_notes(self)])
+
+
+def shape_notes(diagnostics: Diagnostics) -> list[str]:
+    """Return what a converged fit says of any parameters of shape that mixed poorly."""
+    if not (diagnostics.converged and (rough := diagnostics.rough)):
+        return []
+    rows = diagnostics.table[diagnostics.table["quantity"].isin(rough)]
+    figures = f"R-hat {rows['rhat'].max():.3f}, ESS {rows['ess_bulk'].min():,.0f}"
+    whose = "that parameter's own summary is"
+    if len(rough) > 1:
+        whose = "those parameters' own summaries are"
+    return [
+        f"The chains of {listing(rough)} mixed slowly ({figures.replace('nan', 'undefined')}). "
+        f"Only {whose} rough: everything else converged."
+    ]

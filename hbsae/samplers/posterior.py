@@ -1,7 +1,7 @@
 """The posterior of any model: its draws with their dimensions, their checks, and their saving.
 
 If there are area values `theta`, only those are published. Otherwise the estimates will be computed
-from the parameters, which must then all meet the stricter checks.
+from the coefficients and the areas' effects, which must then meet the stricter checks.
 """
 
 from collections.abc import Callable
@@ -23,6 +23,7 @@ from hbsae.samplers.statistics import STATISTICS
 from hbsae.samplers.target import Chains
 
 _LABELS = ["quantity", "area", "indicator", "term"]
+_PREDICTING = ("beta", "effect", "u")  # a PyMC model of a user's own has `u` for `effect`
 _ROUNDING = 1e-12
 
 
@@ -76,17 +77,46 @@ def _labels(chains: Chains, name: str, entries: Ints) -> pd.DataFrame:
             terms.append(labels)
     if terms:
         table["term"] = [", ".join(map(str, parts)) for parts in zip(*terms, strict=True)]
-    return table.astype(object).assign(primary=name == "theta" or "theta" not in chains.draws)
+    if "theta" in chains.draws:
+        return table.astype(object).assign(primary=name == "theta")
+    return table.astype(object).assign(primary=name.rpartition("::")[2] in _PREDICTING)
 
 
 def diagnose(
-    chains: Chains, unchecked: tuple[str, ...] = (), secondary: tuple[str, ...] = ()
+    chains: Chains, unchecked: tuple[str, ...] = (), incidental: tuple[str, ...] = ()
 ) -> Diagnostics:
     free = {name: _free_entries(chains, name) for name in chains.draws if name not in unchecked}
     labels = pd.concat([_labels(chains, *each) for each in free.items()], ignore_index=True)
-    labels["primary"] &= ~labels["quantity"].isin(secondary)
     draws = [_columns(chains, *each) for each in free.items()]
-    return Diagnostics.of(labels, draws, int(chains.divergences.sum()))
+    present = tuple(name for name in free if name in incidental)
+    return Diagnostics.of(labels, draws, int(chains.divergences.sum()), present)
+
+
+def _stored_diagnostics(diagnostics: Diagnostics) -> dict[str, Any]:
+    """Return the diagnostics as a file holds them.
+
+    Earlier releases judge every row under "diagnostics". So that they reach the same verdict, the
+    parameters of shape that mixed poorly are kept apart, with the numbers of their rows.
+    """
+    table = diagnostics.table
+    apart = table["quantity"].isin(diagnostics.rough)
+    meta: dict[str, Any] = {"diagnostics": frame_to_json(table[~apart])}
+    if diagnostics.incidental:
+        meta["incidental"] = list(diagnostics.incidental)
+    if apart.any():
+        meta["rough_diagnostics"] = frame_to_json(table[apart].reset_index(names="row"))
+    return meta
+
+
+def _restored_table(meta: dict[str, Any]) -> pd.DataFrame:
+    table = pd.DataFrame(meta["diagnostics"], dtype=object)
+    if "rough_diagnostics" in meta:
+        rough = pd.DataFrame(meta["rough_diagnostics"], dtype=object)
+        rows = rough.pop("row").to_numpy(int)
+        others = np.delete(np.arange(len(table) + len(rows)), rows)
+        table = pd.concat([table, rough]).iloc[np.argsort(np.append(others, rows))]
+    table = table.reset_index(drop=True).fillna(np.nan)
+    return table.astype(dict.fromkeys(STATISTICS, float) | {"primary": bool})
 
 
 @dataclass(frozen=True, eq=False)
@@ -152,7 +182,7 @@ class Posterior:
         stored.meta |= {
             "sampler": self.settings,
             "cpu_seconds": chains.cpu_seconds,
-            "diagnostics": frame_to_json(self.diagnostics.table),
+            **_stored_diagnostics(self.diagnostics),
         }
 
     @classmethod
@@ -162,9 +192,9 @@ class Posterior:
         coords = {name: labels for name, (_, labels) in arrays.items() if name not in dims}
         draws = with_exact_constants({name: arrays[name][1] for name in dims})
         chains = Chains(draws, divergences, dims, coords, stored.meta["cpu_seconds"])
-        table = pd.DataFrame(stored.meta["diagnostics"], dtype=object).fillna(np.nan)
-        table = table.astype(dict.fromkeys(STATISTICS, float) | {"primary": bool})
-        return cls(chains, Diagnostics(table, int(divergences.sum())), stored.meta["sampler"])
+        table, incidental = _restored_table(stored.meta), tuple(stored.meta.get("incidental", ()))
+        diagnostics = Diagnostics(table, int(divergences.sum()), incidental)
+        return cls(chains, diagnostics, stored.meta["sampler"])
 
     def to_arviz(self, thin: int, predictive: "Callable[[Draws], Replicates]") -> Any:
         """Return the draws with the groups that ArviZ's `loo`, `compare` and plots read."""

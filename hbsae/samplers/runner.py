@@ -10,7 +10,7 @@ from hbsae.draws import Draws
 from hbsae.errors import SpecError, listing
 from hbsae.limits import check_stored
 from hbsae.parallel import one_blas_thread
-from hbsae.samplers.diagnostics import Diagnostics
+from hbsae.samplers.diagnostics import Diagnostics, shape_notes
 from hbsae.samplers.posterior import Posterior, diagnose, with_exact_constants
 from hbsae.samplers.segments import Segments
 from hbsae.samplers.settings import Settings
@@ -90,7 +90,7 @@ def _until_converged(
         began = time.process_time()
         chains = _completed(target, sampler, settings)
         cpu_seconds += time.process_time() - began
-        diagnostics = diagnose(chains, target.unchecked, target.secondary)
+        diagnostics = diagnose(chains, target.unchecked, target.incidental)
         if diagnostics.converged or asked.draws is not None or asked.chains == 1:
             break
         if isinstance(sampler, Continuable) and not notes and diagnostics.max_rhat <= _NEAR_RHAT:
@@ -113,6 +113,7 @@ def _until_converged(
         reruns += 1
         del chains  # so that two runs are never in memory together
     chains = replace(chains, cpu_seconds=cpu_seconds)
+    notes += shape_notes(diagnostics)
     return Posterior(chains, diagnostics, _resolved(settings), tuple(notes))
 
 

@@ -145,8 +145,8 @@ class Target(ABC):
         return ()
 
     @property
-    def secondary(self) -> tuple[str, ...]:
-        """Variables that need only meet the checks of a parameter that is not published."""
+    def incidental(self) -> tuple[str, ...]:
+        """Parameters of shape. They are diagnosed, but neither prolong a run nor fail it."""
         return ()
 
     @property

@@ -42,6 +42,10 @@ class AreaTarget(Target):
         return ("zeta",)
 
     @property
+    def incidental(self) -> tuple[str, ...]:
+        return tuple(name for effect in self.hierarchy.effects for name in effect.hyperparameters)
+
+    @property
     def default_draws(self) -> int:
         return super().default_draws // self.default_thin
 

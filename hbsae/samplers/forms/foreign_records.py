@@ -103,8 +103,8 @@ class ForeignUnitTarget(JoinedTarget):
         return *self.ours.unchecked, *self._unconstrained
 
     @property
-    def secondary(self) -> tuple[str, ...]:
-        return self.ours.secondary
+    def incidental(self) -> tuple[str, ...]:
+        return self.ours.incidental
 
     @property
     def draw_size(self) -> int:

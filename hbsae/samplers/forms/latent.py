@@ -60,6 +60,10 @@ class LatentTarget(Target):
         return "zeta", NORMAL_PART
 
     @property
+    def incidental(self) -> tuple[str, ...]:
+        return tuple(name for effect in self.hierarchy.effects for name in effect.hyperparameters)
+
+    @property
     def default_draws(self) -> int:
         many = self.hierarchy.sampling.used.size > _MANY_CELLS
         return DEFAULT_DRAWS // 2 if many else DEFAULT_DRAWS

@@ -63,8 +63,8 @@ class UnitTarget(Target):
     def unchecked(self) -> tuple[str, ...]:
         """The mixture's weights, and the coefficients behind the areas' and clusters' effects.
 
-        Many sets of weights give nearly one density, so its sd, skewness and kurtosis are checked
-        instead. Areas are checked by their whole `effect`, and clusters' effects are drawn afresh
+        Many sets of weights give nearly one density, so its sd, skewness and kurtosis stand
+        for them. Areas are checked by their whole `effect`, and clusters' effects are drawn afresh
         in each sweep, given all that is checked.
         """
         names = ["mixture_weights", "v", f"u_{CLUSTER}"]
@@ -72,15 +72,14 @@ class UnitTarget(Target):
         return tuple(each.variable(name) for each in self.equations for name in names)
 
     @property
-    def secondary(self) -> tuple[str, ...]:
-        """The effects' hyperparameters, which reach a prediction mostly through the effects."""
-        names = (
-            (each, name)
-            for each in self.equations
-            for effect in (*each.area_effects.effects, *each.effects)
-            for name in effect.hyperparameters
-        )
-        return tuple(each.variable(name) for each, name in names)
+    def incidental(self) -> tuple[str, ...]:
+        """The shapes of the effects and errors, which predictions see through what is checked."""
+        found = []
+        for each in self.equations:
+            effects = *each.area_effects.effects, *each.effects, *each.spread
+            names = [name for effect in effects for name in effect.hyperparameters]
+            found += [each.variable(name) for name in (*names, "error_skewness", "error_kurtosis")]
+        return tuple(found)
 
     @property
     def draw_size(self) -> int:
