@@ -12,7 +12,7 @@ from typer.testing import CliRunner
 
 import hbsae
 from hbsae.cli.main import app
-from hbsae.samplers import runner
+from hbsae.samplers.segments import Segments
 from hbsae.samplers.settings import Settings
 
 ROOT = Path(__file__).parents[1]
@@ -229,5 +229,6 @@ def covered(table, truth):
 
 def raw_draws(model, **settings):
     """Return the compiled sampler's own variables from one run."""
-    target = model.target
-    return runner.sample(target, target.fast_sampler(), Settings(**settings)).draws
+    settings = Settings(**settings)
+    found = model.target.fast_sampler()(settings)
+    return found.draws if hasattr(found, "draws") else Segments(found, settings).start(settings)[0]

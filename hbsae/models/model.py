@@ -114,6 +114,7 @@ class Model(ABC, Generic[FitType]):
         thin: int = Settings.thin,
         engine: str = Settings.engine,
         target_accept: float | None = None,
+        max_seconds: float | None = None,
         progress: bool = True,
     ) -> FitType | EblupFit:
         """Fit the model. An area-level fit has estimates; a unit-level fit has `predict`.
@@ -133,17 +134,22 @@ class Model(ABC, Generic[FitType]):
             The same seed gives the same numbers. Without one, the fit records the seed it drew.
         chains, draws, burn_in, thin
             Each chain drops `burn_in` iterations, then keeps every `thin`-th until it has `draws`.
-            If `draws` is not given it is 2,000, and a run that fails its checks is repeated with
-            more care, at most twice. It is 1,000 for over 10,000 direct estimates, where `thin` is
-            then at least 2, and for over 1,000 with neighbours or time.
+            If `draws` is not given it is 2,000, and a run that fails its checks goes on, to at most
+            12 times its length. It is 1,000 for over 10,000 direct estimates, where `thin` is then
+            at least 2, and for over 1,000 with neighbours or time.
             `burn_in` is 400 for the gibbs engine and 1,000 for NUTS.
         engine
             "gibbs", which "auto" picks where it applies, or "nuts", which samples the PyMC graph.
         target_accept
             NUTS's acceptance rate, 0.9 by default and 0.98 with group effects. Higher is slower and
             has fewer divergences.
+        max_seconds
+            Stop sampling after so many seconds, and return the draws so far, with their checks.
+            The burn-in is shortened if it would leave no time for them. Compiling, checking and
+            predicting take time of their own.
         progress
-            Show a progress bar in a terminal or a notebook.
+            Show the progress and the time left: as a bar in a terminal or a notebook, and as an
+            occasional line in a log.
 
         Examples
         --------
@@ -155,7 +161,15 @@ class Model(ABC, Generic[FitType]):
         True
         """
         settings = Settings(
-            resolve_seed(seed), chains, draws, burn_in, thin, engine, target_accept, progress
+            resolve_seed(seed),
+            chains=chains,
+            draws=draws,
+            burn_in=burn_in,
+            thin=thin,
+            engine=engine,
+            target_accept=target_accept,
+            progress=progress,
+            max_seconds=max_seconds,
         )
         # The other samplers are written for our own `build`, and would ignore a subclass's.
         if pymc is None and self._rewrites_build():

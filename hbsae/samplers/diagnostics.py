@@ -149,3 +149,13 @@ def shape_notes(diagnostics: Diagnostics) -> list[str]:
         f"The chains of {listing(rough)} mixed slowly ({figures.replace('nan', 'undefined')}). "
         f"Only {whose} rough: everything else converged."
     ]
+
+
+def shortfall(diagnostics: Diagnostics) -> float:
+    """Return about how many times as long the chains must be, to pass their checks.
+
+    An effective sample size grows with the length, and R-hat less 1 falls with it.
+    """
+    factors = [least / ess for _, ess, least in diagnostics._sizes]
+    worst = np.max([(diagnostics.max_rhat - 1) / (MAX_RHAT - 1), *factors])
+    return float(np.nan_to_num(worst, nan=np.inf))

@@ -5,7 +5,13 @@ PyTensor caches such a function on disk. `nutpie.compile_pymc_model` compiles an
 which on these models takes far longer than loading from that cache.
 """
 
+import itertools
+import math
+import time
 from collections.abc import Callable
+from contextlib import suppress
+from dataclasses import replace
+from functools import cache
 from pathlib import Path
 from typing import Any
 
@@ -21,18 +27,22 @@ from pytensor.gradient import NullTypeGradError
 from pytensor.graph import Constant, clone_replace, graph_inputs, rewrite_graph
 from pytensor.graph.replace import vectorize_graph
 
-from hbsae.arrays import Floats
+from hbsae.arrays import Floats, Ints
 from hbsae.draws import Draws
 from hbsae.errors import DataError, SpecError
 from hbsae.limits import check_memory
-from hbsae.progress import watched
+from hbsae.progress import Progress
 from hbsae.samplers.compat import UNCOMPILED, quiet_pytensor
-from hbsae.samplers.settings import Settings
+from hbsae.samplers.settings import LEAST_DRAWS, Settings
 from hbsae.samplers.target import DISPERSION, Chains, Graph, Target
 from hbsae.seeds import stream
 
 # Even when the disk cache has its machine code, a graph takes seconds to optimise.
 _COMPILED: dict[tuple[str, ...], Any] = {}
+_LEAST_BURN_IN = 10  # to find a step size at all
+_LOOK_SECONDS = 0.1  # between looks at the chains' progress
+# A burn-in that has not come so far in this share of `max_seconds` would leave no time for draws.
+_TRIAL_SECONDS, _TRIAL_BURN_IN = 1 / 4, 1 / 3
 
 
 class Nuts:
@@ -59,44 +69,48 @@ class Nuts:
         return self._centre + jitter
 
     def __call__(self, settings: Settings) -> Chains:
-        cells = settings.chains * settings.kept * int(settings.thin) * len(self._centre)
+        cells = settings.chains * settings.iterations * len(self._centre)
         check_memory(16.0 * cells, "NUTS, which thins only at the end,", "Lower `thin` or `draws`.")
-        trace = self._sample(settings)
-        points = trace["posterior"]["point"].to_numpy()[:, settings.thin - 1 :: settings.thin]
-        diverging = trace["sample_stats"]["diverging"].to_numpy()
-        divergences = diverging.reshape(settings.chains, settings.kept, -1).sum(axis=-1)
-        return Chains(self._kept(points), divergences, self._dims, self._coords)
+        deadline, thin = settings.deadline(), int(settings.thin)
+        trial_ends = time.monotonic() + _TRIAL_SECONDS * (settings.max_seconds or math.inf)
+        trace, reached = self._sample(settings, deadline, trial_ends)
+        if trace is None:  # nutpie cannot end a burn-in early, so a shorter one starts again
+            settings = replace(settings, burn_in=max(reached, min(settings.burned, _LEAST_BURN_IN)))
+            trace, reached = self._sample(settings, deadline, math.inf)
+        points = trace["posterior"]["point"].to_numpy()
+        kept = int(np.isfinite(points[..., 0]).sum(axis=1).min()) // thin  # the rest is padding
+        diverging = trace["sample_stats"]["diverging"].to_numpy()[:, : kept * thin]
+        divergences = diverging.astype(int).reshape(settings.chains, kept, thin).sum(axis=-1)
+        draws = self._kept(points[:, thin - 1 : kept * thin : thin])
+        return Chains(draws, divergences, self._dims, self._coords, burn_in=settings.burned)
 
     def _evaluate(self, point: Floats) -> tuple[float, Floats]:
         values = [point[where].reshape(shape) for where, shape in self._layout]
         value, *gradients = self._log_density(values)
         return float(value), np.concatenate(gradients, axis=None)
 
-    def _sample(self, settings: Settings) -> Any:
-        size = len(self._centre)
-        density = from_pyfunc(
-            size,
-            make_logp_fn=lambda: self._evaluate,
-            make_expand_fn=lambda *seeds: lambda point: {"point": point},
-            expanded_dtypes=[np.dtype("float64")],
-            expanded_shapes=[(size,)],
-            expanded_names=["point"],
-            make_initial_point_fn=self.start,
-        )
-        running = nutpie.sample(
-            density,
-            draws=settings.kept * int(settings.thin),
-            tune=settings.burned,
-            chains=int(settings.chains),
-            cores=1,  # the callback holds the interpreter lock, so more threads only contend
-            seed=int(stream(settings.seed, "nuts").integers(2**63)),
-            target_accept=settings.acceptance,
-            save_warmup=False,
-            progress_bar=settings.progress and watched(),
-            blocking=False,  # when blocking, nutpie answers Ctrl-C with a silently shortened trace
-        )
+    def _sample(self, settings: Settings, deadline: float, trial_ends: float) -> tuple[Any, int]:
+        """Return the trace, and how many iterations the slowest chain has made.
+
+        There is no trace if the burn-in has proved too slow when the trial ends.
+        """
+        counts, burn_in = np.zeros(settings.chains, int), settings.burned
+        running, shown = self._started(settings, counts), 0
+        total = len(counts) * (burn_in + settings.iterations)
+        enough = burn_in + LEAST_DRAWS * settings.thin + 1  # the last may not be stored yet
         try:
-            return running.wait()
+            with Progress("Sampling", total, settings.progress, deadline) as progress:
+                while True:
+                    with suppress(TimeoutError):
+                        return running.wait(timeout=_LOOK_SECONDS), int(counts.min())
+                    now, reached, done = time.monotonic(), int(counts.min()), int(counts.sum())
+                    if now > trial_ends and reached < _TRIAL_BURN_IN * burn_in:
+                        running.cancel()
+                        return None, reached
+                    if now > deadline and reached >= enough:
+                        return running.abort(), reached
+                    progress.advance(done - shown)
+                    shown = done
         except KeyboardInterrupt:
             running.cancel()
             raise
@@ -105,6 +119,45 @@ class Nuts:
                 f"The sampler could not run: {str(error).splitlines()[0]}. Check the data for "
                 "extreme values, and that the priors' scales suit the data's units."
             ) from None
+
+    def _started(self, settings: Settings, counts: Ints) -> Any:
+        """Start nutpie in the background. `counts` follows each chain's number of iterations."""
+
+        size, numbers = len(self._centre), itertools.count()
+
+        def for_chain(*seeds: int) -> Callable[[Floats], Draws]:
+            # nutpie calls every chain number 0, so they are numbered as they first report.
+            number = cache(lambda: next(numbers))
+
+            def expand(point: Floats) -> Draws:
+                counts[number()] += 1
+                return {"point": point}
+
+            return expand
+
+        density = from_pyfunc(
+            size,
+            make_logp_fn=lambda: self._evaluate,
+            make_expand_fn=for_chain,
+            expanded_dtypes=[np.dtype("float64")],
+            expanded_shapes=[(size,)],
+            expanded_names=["point"],
+            make_initial_point_fn=self.start,
+        )
+        return nutpie.sample(
+            density,
+            draws=settings.iterations,
+            tune=settings.burned,
+            chains=int(settings.chains),
+            # The callback holds the interpreter lock, so more threads only contend. But chains that
+            # may be stopped must advance together.
+            cores=1 if settings.max_seconds is None else int(settings.chains),
+            seed=int(stream(settings.seed, "nuts").integers(2**63)),
+            target_accept=settings.acceptance,
+            save_warmup=False,
+            progress_bar=False,
+            blocking=False,  # when blocking, nutpie answers Ctrl-C with a silently shortened trace
+        )
 
     def _kept(self, points: Floats) -> Draws:
         flat = points.reshape(-1, points.shape[-1])

@@ -1,25 +1,16 @@
-"""One run: choose an engine, sample, check, and try again if the run length was left to us."""
+"""One run: choose an engine, sample, check, and go on if the run's length was left to us."""
 
 import time
 from dataclasses import replace
-from typing import Any
 
-import numpy as np
-
-from hbsae.draws import Draws
-from hbsae.errors import SpecError, listing
+from hbsae.errors import SpecError
 from hbsae.limits import check_stored
 from hbsae.parallel import one_blas_thread
-from hbsae.samplers.diagnostics import Diagnostics, shape_notes
-from hbsae.samplers.posterior import Posterior, diagnose, with_exact_constants
-from hbsae.samplers.segments import Segments
+from hbsae.samplers.diagnostics import shape_notes
+from hbsae.samplers.posterior import Posterior, diagnose
+from hbsae.samplers.runs import Run, started
 from hbsae.samplers.settings import Settings
-from hbsae.samplers.target import Chains, Continuable, Sampler, Target
-from hbsae.seeds import stream
-
-_RERUNS = 2
-_NEAR_RHAT = 1.03  # up to this, chains need only more draws and no new start
-_MAX_RERUN_CELLS = 3e6  # beyond this, a longer run is thinned rather than stored
+from hbsae.samplers.target import Chains, Sampler, Target
 
 
 def _sampler(target: Target, settings: Settings) -> tuple[str, Sampler]:
@@ -56,91 +47,42 @@ def run_chains(target: Target, asked: Settings) -> Posterior:
 
 
 def sample_once(target: Target, settings: Settings) -> Chains:
-    """Run the chains once, with no checks and no rerun."""
-    return _completed(target, _sampler(target, settings)[1], settings)
-
-
-def sample(target: Target, sampler: Sampler, settings: Settings) -> Chains:
-    """Return the sampler's own variables from one run, before the target completes them."""
-    started = sampler(settings)
-    if isinstance(started, Chains):
-        return started
-    segments, draws = Segments(started, settings, narrow=target.narrows_zeta), Draws()
-    segments.burn(settings.burned)
-    segments.extend(draws, settings.kept, int(settings.thin))
-    divergences = np.zeros((settings.chains, settings.kept), int)
-    return Chains(draws, divergences, started.dims, started.coords)
-
-
-def _completed(target: Target, sampler: Sampler, settings: Settings) -> Chains:
-    chains = sample(target, sampler, settings)
-    draws = target.complete(chains.draws, stream(settings.seed, "complete"))
-    draws = {name: draws[name] for name in (*target.dims, *draws) if name in draws}  # known first
-    dims, coords = chains.dims | target.dims, chains.coords | target.coords
-    return Chains(with_exact_constants(draws), chains.divergences, dims, coords)
+    """Run the chains once, with no checks and no continuing."""
+    fixed = replace(settings, draws=settings.kept)
+    return started(target, _sampler(target, settings)[1], fixed, fixed).chains()
 
 
 def _until_converged(
     target: Target, sampler: Sampler, settings: Settings, asked: Settings
 ) -> Posterior:
-    cpu_seconds = 0.0
-    notes: list[str] = []
-    base, reruns = settings, 0
+    began, cpu_seconds, notes = time.process_time(), 0.0, list[str]()
+    run, first_failures = started(target, sampler, settings, asked), ""
     while True:
-        began = time.process_time()
-        chains = _completed(target, sampler, settings)
+        chains = run.chains()
         cpu_seconds += time.process_time() - began
         diagnostics = diagnose(chains, target.unchecked, target.incidental)
         if diagnostics.converged or asked.draws is not None or asked.chains == 1:
             break
-        if isinstance(sampler, Continuable) and not notes and diagnostics.max_rhat <= _NEAR_RHAT:
-            settings = replace(settings, draws=2 * settings.kept)
-            notes.append(
-                f"A run failed its checks ({diagnostics.failures}), so it was continued to draws = "
-                f"{settings.kept}."
-            )
-            continue
-        better = _more_careful(base, asked, diagnostics, target.draw_size)
-        if better == base or reruns == _RERUNS:
+        if run.stopped or (further := run.plan(diagnostics)) is None:
             break
-        before, after = _resolved(base), _resolved(better)
-        changes = listing(f"{key} = {new:g}" for key, new in after.items() if new != before[key])
-        notes.append(
-            f"A run failed its checks ({diagnostics.failures}), so it was discarded and repeated "
-            f"with {changes}."
-        )
-        base = settings = better
-        reruns += 1
-        del chains  # so that two runs are never in memory together
+        first_failures = first_failures or diagnostics.failures
+        del chains  # so that the draws are not held twice
+        began = time.process_time()
+        run.go_on(further)
+    if first_failures:
+        notes.append(f"A run failed its checks ({first_failures}), so {run.outcome()}.")
+    notes += [*_time_notes(run, diagnostics.converged), *shape_notes(diagnostics)]
     chains = replace(chains, cpu_seconds=cpu_seconds)
-    notes += shape_notes(diagnostics)
-    return Posterior(chains, diagnostics, _resolved(settings), tuple(notes))
+    return Posterior(chains, diagnostics, run.settings.record(), tuple(notes))
 
 
-def _resolved(settings: Settings) -> dict[str, Any]:
-    return {
-        "seed": settings.seed,
-        "chains": int(settings.chains),
-        "draws": settings.kept,
-        "burn_in": settings.burned,
-        "thin": int(settings.thin),
-        "engine": settings.engine,
-        "target_accept": settings.acceptance if settings.engine == "nuts" else None,
-    }
-
-
-def _more_careful(
-    settings: Settings, asked: Settings, diagnostics: Diagnostics, cells: int
-) -> Settings:
-    """Smaller steps against divergences, and longer chains against the rest."""
-    failed = {check.name for check in diagnostics.checks if not check.passed}
-    if "divergences" in failed and asked.target_accept is None:
-        settings = replace(settings, target_accept=round(1 - (1 - settings.acceptance) / 5, 6))
-    if failed - {"divergences"}:
-        if 3 * settings.kept * settings.chains * cells <= _MAX_RERUN_CELLS:
-            settings = replace(settings, draws=3 * settings.kept)
-        else:
-            settings = replace(settings, thin=3 * settings.thin)
-        if settings.engine == "gibbs" and asked.burn_in is None:
-            settings = replace(settings, burn_in=3 * settings.burned)
-    return settings
+def _time_notes(run: Run, converged: bool) -> list[str]:
+    if not (run.cut or run.lacked_time):
+        return []
+    limit = f"max_seconds = {run.settings.max_seconds:g}"
+    text = f"The limit of {limit} left no time to go on."
+    if run.cut:
+        text = f"The limit of {limit} cut the chains short, to {' and '.join(run.cut)} each."
+    if converged:
+        return [f"{text} They passed their checks all the same."]
+    return [f"{text} Raise it, or remove it, to give the chains time to converge."]

@@ -1,6 +1,6 @@
 """The seam between models and samplers.
 
-A model offers a Target. A Sampler of it can then be run with any settings. Checks, reruns and all
+A model offers a Target. A Sampler of it can then be run with any settings. The checks and all
 that follows see only Chains, whichever sampler ran.
 """
 
@@ -65,6 +65,7 @@ class Chains:
     dims: Dims = field(default_factory=dict)
     coords: dict[str, Any] = field(default_factory=dict)  # the labels along those dimensions
     cpu_seconds: float = 0.0
+    burn_in: int | None = None  # as run, if the sampler may have shortened it to save time
 
 
 class MarkovChains(ABC):

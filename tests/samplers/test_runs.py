@@ -66,14 +66,6 @@ def test_a_failed_fit_says_so_wherever_its_results_appear(tmp_path):
     assert again.estimates().equals(fit.estimates())
 
 
-def test_a_run_of_default_length_is_repeated_when_it_fails(monkeypatch):
-    monkeypatch.setattr("hbsae.samplers.target.DEFAULT_DRAWS", 250)
-    with pytest.warns(hbsae.HbsaeWarning, match="discarded and repeated with draws = 750"):
-        fit = model().fit(seed=1)
-    assert fit.converged
-    assert fit.summary()["options"]["sampler"]["draws"] == 750
-
-
 def test_priors_that_fight_the_data_are_reported():
     fit = model(scale=0.05, coefficient_sd=0.01).fit(seed=1, draws=500, burn_in=300)
     text = " ".join(fit.warnings)
@@ -94,6 +86,7 @@ def test_priors_that_fight_the_data_are_reported():
         {"engine": "stan"},
         {"target_accept": 1},
         {"method": "bayes"},
+        *({"max_seconds": bad} for bad in (0, -1, "60", True, np.nan, np.inf)),
     ],
 )
 def test_bad_settings(option):
