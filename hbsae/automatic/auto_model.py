@@ -72,7 +72,7 @@ def auto(
         keywords["contextual"] = population
     model = KINDS[choice.kind](keywords.pop("formula"), data, **keywords)
     model.chosen = choice.record
-    print(choice)  # noqa: T201
+    print(choice, flush=True)  # noqa: T201
     return model
 
 

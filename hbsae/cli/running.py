@@ -62,6 +62,10 @@ def run_spec(
     with warnings.catch_warnings(record=True) as caught:
         warnings.simplefilter("always", HbsaeWarning)
         rehearsal = rehearse(analysis, flags, report)
+        title = f"{spec.title}\n" if spec.title else ""
+        if analysis.choice:  # before the wait, so that a wrong choice can be stopped
+            print(f"{title}{analysis.choice}\n", flush=True)
+            title = ""
         if analysis.model:
             announce(analysis.model)
         findings = _findings(analysis.selected(), rehearsal, flags, workers, report)
@@ -83,10 +87,8 @@ def run_spec(
         files[outputs.CHOSEN] = outputs.as_toml(summary["spec"])
     files |= {name: presented[name] for name in names if name in presented}
     written = outputs.write(out, "run", files, analysis.inputs)
-    chosen = [str(analysis.choice)] if analysis.choice else []
     shown = result.text(spec.level, _PRINTED_ROWS, flags)
-    text = "\n\n".join([*chosen, shown, *findings.lines, written])
-    return f"{spec.title}\n{text}" if spec.title else text, result.converged
+    return title + "\n\n".join([shown, *findings.lines, written]), result.converged
 
 
 def _presented(
