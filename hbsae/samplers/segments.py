@@ -21,7 +21,7 @@ T = TypeVar("T")
 
 _SEGMENT_SECONDS = 0.2
 _GROWTH = 8  # of one segment over the last, whose time may have been luck
-_WORTH_THREADS = 0.05  # seconds of work
+_WORTH_THREADS = 0.15  # seconds of work
 _FOR_BURN_IN = 0.5  # the most of `max_seconds`
 
 
