@@ -46,7 +46,7 @@ class Progress:
         share = max(self._done / self._total, spent / max(self._deadline - self._began, spent))
         share = min(share, 0.99)  # the work may overrun its deadline
         if _watched():
-            self._bar = self._bar or _started_bar()
+            self._bar = self._bar or _started_bar(self.what)
             fields = {"description": self.what, "completed": share, "left": _in_words(left)}
             self._bar.update(self._bar.task_ids[0], **fields)
         elif now >= self._next_line:
@@ -76,14 +76,14 @@ def _watched() -> bool:
     return sys.stderr.isatty() or ("ipykernel" in sys.modules and bool(find_spec("ipywidgets")))
 
 
-def _started_bar() -> Any:
+def _started_bar(what: str) -> Any:
     from rich import progress
     from rich.console import Console
 
     columns = progress.BarColumn(), progress.TaskProgressColumn(), "{task.fields[left]}"
     console = Console(stderr=True)
     bar = progress.Progress("{task.description}", *columns, console=console, transient=True)
-    bar.add_task("", total=1, left="")
+    bar.add_task(what, total=1, left="")
     bar.start()
     return bar
 
