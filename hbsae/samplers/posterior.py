@@ -92,33 +92,6 @@ def diagnose(
     return Diagnostics.of(labels, draws, int(chains.divergences.sum()), present)
 
 
-def _stored_diagnostics(diagnostics: Diagnostics) -> dict[str, Any]:
-    """Return the diagnostics as a file holds them.
-
-    Earlier releases judge every row under "diagnostics". So that they reach the same verdict, the
-    parameters of shape that mixed poorly are kept apart, with the numbers of their rows.
-    """
-    table = diagnostics.table
-    apart = table["quantity"].isin(diagnostics.rough)
-    meta: dict[str, Any] = {"diagnostics": frame_to_json(table[~apart])}
-    if diagnostics.incidental:
-        meta["incidental"] = list(diagnostics.incidental)
-    if apart.any():
-        meta["rough_diagnostics"] = frame_to_json(table[apart].reset_index(names="row"))
-    return meta
-
-
-def _restored_table(meta: dict[str, Any]) -> pd.DataFrame:
-    table = pd.DataFrame(meta["diagnostics"], dtype=object)
-    if "rough_diagnostics" in meta:
-        rough = pd.DataFrame(meta["rough_diagnostics"], dtype=object)
-        rows = rough.pop("row").to_numpy(int)
-        others = np.delete(np.arange(len(table) + len(rows)), rows)
-        table = pd.concat([table, rough]).iloc[np.argsort(np.append(others, rows))]
-    table = table.reset_index(drop=True).fillna(np.nan)
-    return table.astype(dict.fromkeys(STATISTICS, float) | {"primary": bool})
-
-
 @dataclass(frozen=True, eq=False)
 class Posterior:
     chains: Chains
@@ -182,7 +155,8 @@ class Posterior:
         stored.meta |= {
             "sampler": self.settings,
             "cpu_seconds": chains.cpu_seconds,
-            **_stored_diagnostics(self.diagnostics),
+            "diagnostics": frame_to_json(self.diagnostics.table),
+            "incidental": list(self.diagnostics.incidental),
         }
 
     @classmethod
@@ -192,7 +166,9 @@ class Posterior:
         coords = {name: labels for name, (_, labels) in arrays.items() if name not in dims}
         draws = with_exact_constants({name: arrays[name][1] for name in dims})
         chains = Chains(draws, divergences, dims, coords, stored.meta["cpu_seconds"])
-        table, incidental = _restored_table(stored.meta), tuple(stored.meta.get("incidental", ()))
+        table = pd.DataFrame(stored.meta["diagnostics"], dtype=object).fillna(np.nan)
+        table = table.astype(dict.fromkeys(STATISTICS, float) | {"primary": bool})
+        incidental = tuple(stored.meta.get("incidental", ()))  # earlier fits were judged on all
         diagnostics = Diagnostics(table, int(divergences.sum()), incidental)
         return cls(chains, diagnostics, stored.meta["sampler"])
 

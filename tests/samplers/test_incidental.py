@@ -1,12 +1,8 @@
-from dataclasses import replace
-
 import numpy as np
-import pandas as pd
-import pytest
 
 import hbsae
 from hbsae.results.storage import Stored
-from hbsae.samplers.diagnostics import Diagnostics, shape_notes
+from hbsae.samplers.diagnostics import shape_notes
 from hbsae.samplers.posterior import Posterior, diagnose
 from hbsae.samplers.target import Chains
 from tests.maps import map_model
@@ -41,22 +37,12 @@ def test_without_area_values_the_coefficients_and_effects_are_published():
     assert set(table.loc[table["primary"], "quantity"]) == {"beta", "zero::effect"}
 
 
-@pytest.mark.parametrize("shift", [0, 1])
-def test_a_file_gives_one_verdict_to_this_release_and_to_earlier_ones(shift):
-    drawn = chains(outlier_share=shift)
+def test_a_file_keeps_its_verdict():
+    drawn = chains(outlier_share=1)
     diagnostics = diagnose(drawn, incidental=("outlier_share",))
     Posterior(drawn, diagnostics, {}).store(stored := Stored())
-    restored = Posterior.restore(stored).diagnostics
-    pd.testing.assert_frame_equal(restored.table, diagnostics.table)
-    assert repr(restored) == repr(diagnostics)
-    assert Diagnostics(pd.DataFrame(stored.meta["diagnostics"]), 0).converged
-
-
-def test_an_earlier_file_is_judged_on_all_its_rows():
-    drawn = chains(outlier_share=1)
-    diagnostics = replace(diagnose(drawn, incidental=("outlier_share",)), incidental=())
-    Posterior(drawn, diagnostics, {}).store(stored := Stored())
-    assert set(stored.meta) == {"sampler", "cpu_seconds", "diagnostics"}
+    assert repr(Posterior.restore(stored).diagnostics) == repr(diagnostics)
+    del stored.meta["incidental"]  # as in a file of an earlier release
     assert not Posterior.restore(stored).diagnostics.converged
 
 
