@@ -10,9 +10,10 @@ import numpy as np
 from scipy.special import chdtrc, logsumexp
 
 from hbsae.arrays import Floats, ratio, sums
-from hbsae.checks.records.left_out import Marginal
+from hbsae.checks.records.left_out import IN_CACHE, Marginal
 from hbsae.components.data.records import UnitData
 from hbsae.components.equations import SCORE, Equation, one_variable_each
+from hbsae.components.likelihoods.bernoulli import Bernoulli
 from hbsae.components.likelihoods.errors import Errors, NormalErrors
 from hbsae.draws import Draws, in_blocks, mean_draw
 from hbsae.estimators.nested_error.residuals import shape
@@ -21,7 +22,9 @@ from hbsae.samplers.posterior import Posterior
 from hbsae.seeds import stream
 
 # Each figure uses as many draws as so many log densities allow, but at least `_LEAST_DRAWS`.
-_DENSITIES, _LEAST_DRAWS = 8_000_000, 300
+# DIC and −2 elpd then err by 1 or 2, even with hundreds of effective parameters.
+_DENSITIES, _LEAST_DRAWS = 3_000_000, 300
+_REPLICATES = 1000  # about, at most: a p-value's error is then under 0.016, and 0.003 near 0.01
 
 
 class Assessment:
@@ -72,15 +75,17 @@ class Assessment:
     def of(self, posterior: Posterior) -> tuple[Criteria, LOO | None]:
         everything = self._each(posterior.draws)
 
-        def affordable(cost: int) -> Draws:
-            return posterior.thinned(posterior.count // max(_DENSITIES // cost, _LEAST_DRAWS))
+        def affordable(cost: int, most: int = posterior.count) -> Draws:
+            wanted = max(min(_DENSITIES // cost, most), _LEAST_DRAWS)
+            return posterior.thinned(posterior.count // wanted)
 
         cells = sum(len(marginal.collapsed[0].y) for marginal, _ in everything)
         mean = sum(_mean_deviance(*each) for each in self._each(affordable(cells)))
         p_d = mean - sum(_deviance_at_mean(*each) for each in everything)
         mean -= 2 * float(self._log_jacobians.sum())
 
-        rng, some = stream(posterior.settings["seed"], "ppp"), affordable(len(self._data.rows))
+        rng = stream(posterior.settings["seed"], "ppp")
+        some = affordable(len(self._data.rows), _REPLICATES)
         main, *nonzero = (_discrepancies(each, own, rng) for each, own in self._each(some))
         main[:, 0] += sum(each[:, 0] for each in nonzero)
         observed, replicated = main
@@ -95,7 +100,7 @@ class Assessment:
 
 def _mean_deviance(marginal: Marginal, draws: Draws) -> float:
     equation, counts = marginal.collapsed
-    blocks = map(equation.given, in_blocks(draws, len(counts)))
+    blocks = map(equation.given, in_blocks(draws, IN_CACHE * len(counts)))
     totals = [likelihood.log_densities(theta)[..., 0] @ counts for likelihood, theta in blocks]
     return -2 * float(np.concatenate(totals).mean())
 
@@ -112,14 +117,22 @@ def _discrepancies(marginal: Marginal, draws: Draws, rng: np.random.Generator) -
 
     The array is (data or replicate, check, draw). Only errors have a skewness and a kurtosis.
     """
-    equation = marginal.whole.reordered(np.argsort(marginal.whole.area, kind="stable"))
+    if marginal.whole.family is Bernoulli:  # whose equal records can be replicated together
+        equation, counts = marginal.collapsed
+    else:
+        equation = marginal.whole.reordered(np.argsort(marginal.whole.area, kind="stable"))
+        counts = np.ones(len(equation.y))
     starts, found = np.flatnonzero(np.diff(equation.area, prepend=-1)), []
-    for likelihood, theta in map(equation.given, in_blocks(draws, len(equation.y))):
+    for likelihood, theta in map(equation.given, in_blocks(draws, IN_CACHE * len(counts))):
         variance, pair = likelihood.variance(theta)[..., 0], []
-        of_totals = np.add.reduceat(variance, starts, axis=1)
-        for y in (equation.y, likelihood.replicate(theta, rng)):
+        of_totals = np.add.reduceat(counts * variance, starts, axis=1)
+        if (counts == 1).all():
+            replicate = likelihood.replicate(theta, rng)
+        else:
+            replicate = rng.binomial(counts.astype(int)[:, None], theta) / counts[:, None]
+        for y in (equation.y, replicate):
             residuals = (y - theta)[..., 0]
-            squares = ratio(np.add.reduceat(residuals, starts, axis=1) ** 2, of_totals)
+            squares = ratio(np.add.reduceat(counts * residuals, starts, axis=1) ** 2, of_totals)
             moments = np.full((2, len(theta)), np.nan)
             if isinstance(likelihood, Errors):
                 moments = shape(residuals / np.sqrt(variance))

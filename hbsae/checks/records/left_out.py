@@ -2,8 +2,9 @@
 
 Given the area's scale, Laplace's method with the Fisher information integrates the rest, and is
 exact for normal errors. Gauss-Hermite quadrature in each cluster corrects it for other likelihoods,
-and also integrates the scale. Effects that depend on each other are conditioned on those of all the
-other areas. Arrays are (draw, record), (draw, cluster) or (draw, area).
+at the most likely scale, and also integrates the scale. Effects that depend on each other are
+conditioned on those of all the other areas. Arrays are (draw, record), (draw, cluster) or
+(draw, area).
 """
 
 from collections.abc import Callable, Iterator
@@ -29,6 +30,7 @@ from hbsae.seeds import stream
 _SCORING_STEPS, _CLUSTER_NODES, _SCALE_NODES = 3, 5, 7
 # With its effects unknown, an area's scale is less sure than its records suggest, and is skewed.
 _SCALE_INFORMATION = 0.6
+IN_CACHE = 8  # blocks of draws are so many times smaller than usual, for the processor's cache
 _SCALE_DRAWS = 30  # from which the scale's quadrature is centred
 
 
@@ -54,19 +56,20 @@ class _Prior(NamedTuple):
 class _Mode(NamedTuple):
     """The normal approximation to the integrated effects, given an area's records."""
 
-    effects: Floats  # their sum in each record
-    penalty: Floats  # by area, half of the prior's squares there and of the log determinant
-    variance: Floats  # by cluster, of its mean effect
-    own_mean: Floats  # by area, of the standard normal behind its own effect
-    own_variance: Floats
-
-
-class _Quadratic(NamedTuple):
-    """Each cluster's log likelihood as Laplace's method takes it, in a shift from the mode."""
-
-    value: Floats
-    slope: Floats
+    # By record.
+    eta: Floats
+    effects: Floats  # their sum
+    precision: Floats
+    # By cluster. The first two are its records' totals.
+    pull: Floats
     curvature: Floats
+    inflation: Floats  # its effect's variance before the records, over `own`
+    own: Floats  # the variance of its effect, given the area's
+    loadings: Floats  # the totals of the prior's, weighted by the precisions
+    # By area.
+    standard: Floats  # (column, ...): the means of the standard normals
+    covariance: Floats  # (column, column, ...): their covariance
+    penalty: Floats  # half of the prior's squares at the mode, and of the log determinant
 
 
 class _Component(NamedTuple):
@@ -76,7 +79,8 @@ class _Component(NamedTuple):
     prior_mean: Floats
     prior_sd: Floats
     log_density: Floats
-    mode: _Mode
+    own_mean: Floats  # of the standard normal behind that effect
+    own_variance: Floats
 
 
 class AreaResiduals(NamedTuple):
@@ -101,9 +105,10 @@ class Marginal:
     def cost(self) -> int:
         """About how many log densities one draw takes."""
         equation = self.collapsed[0]
-        each = 1 if self._exact else 1 + _SCORING_STEPS + _CLUSTER_NODES
-        scaled = any(effect.by == AREA for effect in equation.spread)
-        return len(equation.y) * each * (_SCALE_NODES if scaled else 1)
+        each = 1 if self._exact else _SCORING_STEPS + _CLUSTER_NODES
+        if any(effect.by == AREA for effect in equation.spread):
+            each += 2 * (_SCALE_NODES - 1)
+        return len(equation.y) * each
 
     def __call__(self, draws: Draws) -> Floats:
         """Return each area's log density (draw, area), which is 0 where it has no records."""
@@ -124,8 +129,8 @@ class Marginal:
 
         log_weights = truncated_weights(-np.concatenate(list(map(_log_marginal, blocks))))
         log_weights = log_weights + stacked(lambda each: each.log_share)
-        explained = np.maximum(1 - stacked(lambda each: each.mode.own_variance), 1e-300)
-        z = stacked(lambda each: each.mode.own_mean) / np.sqrt(explained)
+        explained = np.maximum(1 - stacked(lambda each: each.own_variance), 1e-300)
+        z = stacked(lambda each: each.own_mean) / np.sqrt(explained)
         below, above = (logsumexp(log_ndtr(s * z) + log_weights, axis=(0, 1)) for s in (1, -1))
         score = np.where(below < above, 1, -1) * ndtri_exp(np.minimum(below, above))
 
@@ -177,7 +182,8 @@ class Marginal:
         """Yield the components for one block of draws after another."""
         equation, own = self.collapsed[0], self.whole.area_effects
         scale, rng = self._scale_likelihood(draws), stream(0, "outliers")
-        for block in in_blocks(draws, max(len(equation.y), len(own.places) * len(own.periods))):
+        cells = max(IN_CACHE * len(equation.y), len(own.places) * len(own.periods))
+        for block in in_blocks(draws, cells):
             if own.dependent:
                 block[NORMAL_PART] = own.normal_part(own.on_grid(block), block, rng)
             left_out, shape = own.left_out(block, block["effect"]), block["effect"].shape
@@ -190,7 +196,8 @@ class Marginal:
                 loadings = np.concatenate([sd.take(self._by_area.run, 1)[None], others.loadings])
                 prior = _Prior(base, loadings, others.cluster_variance)
                 log_density, mode = self._over_scale(block, prior, drawn, scale)
-                components.append(_Component(np.log(share), mean, sd, log_density, mode))
+                given = mode.standard[0], mode.covariance[0, 0]
+                components.append(_Component(np.log(share), mean, sd, log_density, *given))
             yield components
 
     def _other_effects(self, draws: Draws) -> _Prior:
@@ -232,7 +239,10 @@ class Marginal:
         equation = self.collapsed[0]
         likelihood = equation.likelihood.given(draws)
         if scale is None:
-            return self._given_scale(equation.scaled(likelihood, draws), prior, start)
+            laplace, correction, mode = self._laplace(
+                equation.scaled(likelihood, draws), prior, start
+            )
+            return laplace + correction, mode
         effect, estimate, precision = scale
         others = replace(equation, spread=tuple(e for e in equation.spread if e is not effect))
         errors = others.scaled(likelihood, draws)
@@ -240,69 +250,77 @@ class Marginal:
         tau, precision = draws[f"{effect.prior.name}_sd"], _SCALE_INFORMATION * precision
         variance = 1 / (precision + 1 / tau**2)
         centre = variance * precision * (estimate - np.log(draws["unit_sd"]))
-        terms, modes = [], []
-        for point, weight in zip(*normal_nodes(_SCALE_NODES), strict=True):
-            h = centre + np.sqrt(variance) * point
-            prior_ratio = (point**2 - (h / tau) ** 2 + np.log(variance / tau**2)) / 2
-            factor = errors.factor * np.exp(h).take(self._by_area.run, axis=1)[..., None]
-            log_density, mode = self._given_scale(errors.scaled(factor), prior, start)
-            terms.append(np.log(weight) + prior_ratio + log_density)
-            modes.append(mode)
-        return logsumexp(terms, axis=0), modes[_SCALE_NODES // 2]
+        points, weights = normal_nodes(_SCALE_NODES)
+        h = centre + np.sqrt(variance) * points[:, None, None]
+        terms = (points[:, None, None] ** 2 - (h / tau) ** 2 + np.log(variance / tau**2)) / 2
+
+        def at(node: int) -> Pointwise:
+            factor = np.exp(h[node]).take(self._by_area.run, axis=1)[..., None]
+            return errors.scaled(errors.factor * factor)
+
+        middle = _SCALE_NODES // 2
+        laplace, correction, most_likely = self._laplace(at(middle), prior, start)
+        terms[middle] += laplace
+        # The mode moves little from node to node, and the correction hardly at all.
+        for outwards in (range(middle - 1, -1, -1), range(middle + 1, _SCALE_NODES)):
+            mode = most_likely
+            for node in outwards:
+                scaled = at(node)
+                mode = self._scoring_step(scaled, prior, mode.eta)
+                terms[node] += self._by_area.total(self._log_densities(scaled, mode.eta))
+                terms[node] -= mode.penalty
+        return _log_mean(terms, weights) + correction, most_likely
 
     def _log_densities(self, likelihood: Pointwise, eta: Floats) -> Floats:
         equation, counts = self.collapsed
         return counts * likelihood.log_densities(equation.link.values(eta[..., None]))[..., 0]
 
-    def _derivatives(self, likelihood: Pointwise, eta: Floats) -> tuple[Floats, Floats]:
-        """Return the records' scores and Fisher information in η."""
-        equation, counts = self.collapsed
-        score, information = likelihood.derivatives(equation.link.values(eta[..., None]))
-        slope = equation.link.jacobian(eta[..., None])[..., 0, 0]
-        precision = counts * slope**2 * information[..., 0]
-        return counts * slope * score[..., 0], np.broadcast_to(precision, eta.shape)
-
-    def _given_scale(
+    def _laplace(
         self, likelihood: Pointwise, prior: _Prior, eta: Floats
-    ) -> tuple[Floats, _Mode]:
-        """Return the log density given the errors' scale, and the mode of the effects.
+    ) -> tuple[Floats, Floats | float, _Mode]:
+        """Return Laplace's log density given the errors' scale, what it misses, and the mode.
 
         A mixture can give several modes, so the search starts at the draw's own `eta`.
         """
         for _ in range(1 if self._exact else _SCORING_STEPS):
-            score, precision = self._derivatives(likelihood, eta)
-            pull = score + precision * (eta - prior.base)
-            mode = self._mode(prior, precision, pull)
-            eta = prior.base + mode.effects
+            mode = self._scoring_step(likelihood, prior, eta)
+            eta = mode.eta
         at_mode = self._by_cluster.total(self._log_densities(likelihood, eta))
-        if not self._exact:
-            total = self._by_cluster.total
-            quadratic = _Quadratic(
-                at_mode, total(pull - precision * mode.effects), total(precision)
-            )
-            at_mode = at_mode + self._beyond_laplace(likelihood, eta, quadratic, mode.variance)
-        return self._clusters_by_area.total(at_mode) - mode.penalty, mode
+        total = self._clusters_by_area.total
+        missed = 0.0 if self._exact else total(self._beyond_laplace(likelihood, mode, at_mode))
+        return total(at_mode) - mode.penalty, missed, mode
 
-    def _beyond_laplace(
-        self, likelihood: Pointwise, eta: Floats, quadratic: _Quadratic, variance: Floats
-    ) -> Floats:
-        """Return what Laplace's method misses in each cluster, around the mode `eta`."""
-        clusters, terms = self._by_cluster, []
-        for point, weight in zip(*normal_nodes(_CLUSTER_NODES), strict=True):
-            shift = np.sqrt(variance) * point
-            moved = eta + shift.take(clusters.run, axis=1)
+    def _beyond_laplace(self, likelihood: Pointwise, mode: _Mode, at_mode: Floats) -> Floats:
+        """Return what Laplace's method misses in each cluster, around the `mode`."""
+        clusters, (points, weights) = self._by_cluster, normal_nodes(_CLUSTER_NODES)
+        slope = mode.pull - clusters.total(mode.precision * mode.effects)
+        sd = np.sqrt(self._cluster_variance(mode))
+        terms = np.zeros((_CLUSTER_NODES, *at_mode.shape))
+        for node in np.delete(np.arange(_CLUSTER_NODES), _CLUSTER_NODES // 2):
+            shift = sd * points[node]
+            moved = mode.eta + shift.take(clusters.run, axis=1)
             true = clusters.total(self._log_densities(likelihood, moved))
-            approximate = quadratic.value + shift * (
-                quadratic.slope - quadratic.curvature * shift / 2
-            )
-            terms.append(np.log(weight) + true - approximate)
-        return logsumexp(terms, axis=0)
+            terms[node] = true - at_mode - shift * (slope - mode.curvature * shift / 2)
+        return _log_mean(terms, weights)
 
-    def _mode(self, prior: _Prior, precision: Floats, pull: Floats) -> _Mode:
-        """Solve for a log likelihood of Σ pull b − precision b² / 2 in the summed effects b.
+    def _cluster_variance(self, mode: _Mode) -> Floats:
+        """Return the variance of each cluster's mean effect, given the area's records."""
+        carried = mode.loadings / np.maximum(mode.curvature, 1e-300) / mode.inflation
+        covariance = mode.covariance.take(self._clusters_by_area.run, axis=3)
+        return mode.own + (carried * covariance * carried[:, None]).sum(axis=(0, 1))
+
+    def _scoring_step(self, likelihood: Pointwise, prior: _Prior, eta: Floats) -> _Mode:
+        """Take the log likelihood as Σ pull b − precision b² / 2 in the summed effects b, around
+        `eta`, and solve for the mode.
 
         The clusters are eliminated in closed form, which leaves a small system for each area.
         """
+        equation, counts = self.collapsed
+        score, information = likelihood.derivatives(equation.link.values(eta[..., None]))
+        jacobian = equation.link.jacobian(eta[..., None])[..., 0, 0]
+        precision = np.broadcast_to(counts * jacobian**2 * information[..., 0], eta.shape)
+        pull = counts * jacobian * score[..., 0] + precision * (eta - prior.base)
+
         areas, clusters, nesting = self._by_area, self._by_cluster, self._clusters_by_area
         z, total, total_pull = prior.loadings, clusters.total(precision), clusters.total(pull)
         inflation = 1 + prior.cluster_variance * total
@@ -310,23 +328,49 @@ class Marginal:
         loadings = clusters.total(weighted)
         products = areas.total(weighted[:, None] * z)
         products -= nesting.total(own * loadings[:, None] * loadings)
-        system = np.moveaxis(products, (0, 1), (2, 3)) + np.eye(len(z))
-        covariance = 1 / system if len(z) == 1 else np.linalg.inv(system)
+        covariance, log_determinant = _inverted(products + np.eye(len(z))[..., None, None])
         pulls = areas.total(pull * z) - nesting.total(own * loadings * total_pull)
-        standard = np.einsum("dakl,lda->kda", covariance, pulls)
+        standard = (covariance * pulls).sum(axis=1)
         left = total_pull - (loadings * standard.take(nesting.run, axis=2)).sum(axis=0)
         of_clusters = own * left**2 / inflation + np.log(inflation)
-        squares = (standard**2).sum(axis=0) + np.linalg.slogdet(system)[1]
-        carried = loadings / np.maximum(total, 1e-300) / inflation
-        shared = np.einsum("kdc,dckl,ldc->dc", carried, covariance[:, nesting.run], carried)
-        effects = (z * standard.take(areas.run, axis=2)).sum(axis=0)
+        squares = (standard**2).sum(axis=0) + log_determinant
+        effects = (own * left).take(clusters.run, axis=1)
+        for loading, value in zip(z, standard, strict=True):
+            effects += loading * value.take(areas.run, axis=1)
         return _Mode(
-            effects=effects + (own * left).take(clusters.run, axis=1),
+            eta=prior.base + effects,
+            effects=effects,
+            precision=precision,
+            pull=total_pull,
+            curvature=total,
+            inflation=inflation,
+            own=own,
+            loadings=loadings,
+            standard=standard,
+            covariance=covariance,
             penalty=(squares + nesting.total(of_clusters)) / 2,
-            variance=own + shared,
-            own_mean=standard[0],
-            own_variance=covariance[..., 0, 0],
         )
+
+
+def _inverted(matrices: Floats) -> tuple[Floats, Floats]:
+    """Return the inverses and log determinants of positive definite `matrices` (k, k, ...).
+
+    They are many and tiny, so eliminating in all at once is quicker than a call of LAPACK for each.
+    """
+    inverse, log_determinant = matrices.copy(), np.zeros(matrices.shape[2:])
+    for k in range(len(inverse)):
+        pivot, column = inverse[k, k].copy(), inverse[:, k].copy()
+        log_determinant += np.log(pivot)
+        inverse[:, k], inverse[k, k], column[k] = 0, 1, 0
+        inverse[k] /= pivot
+        inverse -= column[:, None] * inverse[k]
+    return inverse, log_determinant
+
+
+def _log_mean(terms: Floats, weights: Floats) -> Floats:
+    """Return the log of the weighted mean of exp(`terms`), along the first axis."""
+    top = terms.max(axis=0)
+    return top + np.log(np.tensordot(weights, np.exp(terms - top), 1))
 
 
 def _log_marginal(components: list[_Component]) -> Floats:

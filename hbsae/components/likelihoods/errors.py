@@ -6,12 +6,13 @@ from typing import Any, ClassVar, Self
 
 import numpy as np
 
-from hbsae.arrays import Floats
+from hbsae.arrays import Floats, cached
 from hbsae.components.likelihoods import mixture
 from hbsae.components.likelihoods.pointwise import LatentErrors, Pointwise
 from hbsae.components.links import Identity, Link
 from hbsae.components.priors import ScaledPriors
 from hbsae.draws import Draws, auxiliary, mean_draw
+from hbsae.seeds import single_normals
 
 _SHAPES = 20  # mixtures that are averaged into the posterior mean of the errors' density
 
@@ -52,7 +53,7 @@ class Errors(Pointwise):
         """Return it with each row's sd multiplied by an array, or by a PyMC variable."""
         return replace(self, factor=factor)
 
-    @property
+    @cached
     def sd(self) -> Floats:
         return self.unit_sd * self.factor
 
@@ -156,7 +157,8 @@ class MixtureErrors(Errors):
         return np.array([own.normal_scores(errors) for own, errors in pairs])
 
     def replicate(self, theta: Floats, rng: np.random.Generator) -> Floats:
-        errors = [own(rng.standard_normal(theta.shape[1:])) for own in self._given.each]
+        normals = single_normals(theta.size, rng).reshape(theta.shape)  # the mixture's quick way
+        errors = [own(each) for own, each in zip(self._given.each, normals, strict=True)]
         return theta + self.sd * np.array(errors)
 
     def distribution(self, theta: Any) -> tuple[Any, dict[str, Any]]:

@@ -24,6 +24,9 @@ STEP_MEAN, STEP_SD = np.where(abs(STEPS) == 1, -5.0, -3.0), np.where(abs(STEPS) 
 # (component, step): the steps that lead from the middle to each component.
 PATHS = ((COMPONENTS[:, None] * STEPS > 0) & (abs(COMPONENTS[:, None]) >= abs(STEPS))) * 1.0
 _POINTS = 3 * np.sinh(np.linspace(-3.6, 3.6, 361))  # a grid of errors, for quantiles and integrals
+_STANDARD = (_POINTS[:, None] - MEANS) / SDS  # (point, component)
+_BELOW, _ABOVE = ndtr(_STANDARD), ndtr(-_STANDARD)
+_DENSITIES = np.exp(-(_STANDARD**2) / 2) / (SDS * np.sqrt(2 * np.pi))
 TABLE_END, _SPACING = 48.0, 1 / 32  # of a table of the densities
 _LARGEST_NORMAL, _STEPS_AN_SD = 7, 256  # a grid that holds every normal in single precision
 _EVEN_NORMALS = np.linspace(
@@ -69,9 +72,15 @@ def scores(weights: Floats, points: Floats) -> tuple[Floats, Floats]:
 
 
 def information(weights: Floats) -> Floats:
-    """Return one error's Fisher information about its mean and log sd. A normal's is 1 and 2."""
-    density, of_parameters = scores(weights, _POINTS)
-    return (density * np.gradient(_POINTS)) @ of_parameters[:, :2] ** 2
+    """Return one error's Fisher information (..., 2) about its mean and log sd.
+
+    A normal's is 1 and 2.
+    """
+    mean, sd = (each[..., None] for each in moments(weights))
+    density = weights @ _DENSITIES.T
+    slope = -(weights @ (_DENSITIES * _STANDARD / SDS).T) / density
+    squares = (slope * sd) ** 2, (slope * (_POINTS - mean) + 1) ** 2
+    return np.stack([(density * each) @ np.gradient(_POINTS) for each in squares], axis=-1)
 
 
 @dataclass(frozen=True, eq=False)
@@ -95,9 +104,8 @@ class Mixture:
     def _quantiles(self) -> tuple[Floats, Floats]:
         """Values of the errors, and the standard normal values with the same ranks."""
         mean, sd = moments(self.weights)
-        standard = (_POINTS[:, None] - MEANS) / SDS
-        below, above = ndtr(standard) @ self.weights, ndtr(-standard) @ self.weights
-        return (_POINTS - mean) / sd, np.where(below < above, ndtri(below), -ndtri(above))
+        below, above = _BELOW @ self.weights, _ABOVE @ self.weights
+        return (_POINTS - mean) / sd, np.copysign(ndtri(np.minimum(below, above)), below - above)
 
     def __call__(self, normals: Floats) -> Floats:
         """Turn standard normal values into errors."""
@@ -146,7 +154,7 @@ class Mixtures:
     @cached_property
     def information(self) -> Floats:
         """The `information` of each, (draw, 2)."""
-        return np.array(list(map(information, self.weights)))
+        return information(self.weights)
 
     @cached_property
     def _moments(self) -> tuple[Floats, Floats]:
@@ -155,26 +163,32 @@ class Mixtures:
 
     @cached_property
     def _table(self) -> tuple[Floats, Floats, Floats]:
-        """The log density and its two derivatives (draw, point), on the components' own scale."""
+        """The log density's Taylor coefficients (draw, point), for distances in the grid's steps."""
         density, first, second = (self.weights @ each.T for each in component_table(_SPACING))
-        slope = first / density
-        return np.log(density), slope, second / density - slope**2
+        slope = first / density * _SPACING
+        curvature = second / density * _SPACING**2 - slope**2
+        return np.log(density * self._moments[1][..., 0]), slope, curvature / 2
 
     def _nearest(self, errors: Floats) -> tuple[Ints, Floats]:
-        """Return each error's entry in the flattened table, and its distance from that point."""
+        """Return each error's entry in the flattened table, and its steps from that point."""
         (mean, sd), (draws, points) = self._moments, self._table[0].shape
-        position = (errors * sd + (mean + TABLE_END)) / _SPACING
-        nearest = np.clip(np.rint(position), 0, points - 1)
-        entry = nearest.astype(np.intp) + points * np.arange(draws)[:, None, None]
-        return entry, (position - nearest) * _SPACING
+        position = errors * (sd / _SPACING)
+        position += (mean + TABLE_END) / _SPACING
+        nearest = np.rint(position).clip(0, points - 1)
+        position -= nearest
+        nearest += points * np.arange(draws)[:, None, None]
+        return nearest.astype(np.intp), position
 
     def log_density(self, errors: Floats) -> Floats:
-        entry, distance = self._nearest(errors)
-        value, slope, curvature = (each.take(entry) for each in self._table)
-        return value + distance * (slope + distance * curvature / 2) + np.log(self._moments[1])
+        (entry, distance), (value, slope, curvature) = self._nearest(errors), self._table
+        total = curvature.take(entry, mode="clip")
+        for coefficient in (slope, value):
+            total *= distance
+            total += coefficient.take(entry, mode="clip")
+        return total
 
     def slope(self, errors: Floats) -> Floats:
         """Return the derivative of the log density."""
         entry, distance = self._nearest(errors)
-        slope, curvature = (each.take(entry) for each in self._table[1:])
-        return (slope + distance * curvature) * self._moments[1]
+        slope, curvature = (each.take(entry, mode="clip") for each in self._table[1:])
+        return (slope + 2 * distance * curvature) * (self._moments[1] / _SPACING)
