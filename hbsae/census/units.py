@@ -108,6 +108,11 @@ class Units:
         return replace(units, counts=(self.counts / copies)[rows], slices=self.slices[rows])
 
     @cached
+    def doubled(self) -> "Units":
+        """These units with each entry twice, which can hold its zeros and then its ones."""
+        return self.repeated(np.arange(2 * len(self)) // 2, self.weights.repeat(2))
+
+    @cached
     def totals(self) -> Floats:
         """The weight that these units have in each row of the results."""
         return np.concatenate([groups.total(self.weights) for groups in self.groupings])

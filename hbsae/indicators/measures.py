@@ -1,9 +1,13 @@
 """Eurostat's poverty and inequality measures. A `line` has one value, or one for each group."""
 
+import sys
+
 import numpy as np
 
 from hbsae.arrays import Floats, ratio
 from hbsae.indicators.distribution import Distribution
+
+_HIGH_HALF = int(sys.byteorder == "little")  # of a double, seen as two singles
 
 
 def shortfall(values: Floats, line: Floats, power: int) -> Floats:
@@ -22,10 +26,29 @@ def median_gap(income: Distribution, line: Floats) -> Floats:
 
 def gini(income: Distribution) -> Floats:
     """Return Σ_i Σ_j w_i w_j |y_i − y_j| ÷ (2 Σw Σwy), from one pass over the sorted values."""
+    if income.values.dtype == np.float32 and not income.even:
+        return _gini_in_single_precision(income)
     spread = income.groups.ordered.total(income.contrasts * income.ascending)
     mean = ratio(income.total(income.values), income.size)
     # Equal incomes give zero up to rounding; make it exact.
     return ratio(np.where(np.abs(spread) < 1e-11 * np.abs(mean), 0, spread), mean)
+
+
+def _gini_in_single_precision(income: Distribution) -> Floats:
+    """Return the same for a census's generated values, without finding their order.
+
+    A value and its weight fill one double between them, which sorts as the value does.
+    """
+    groups, pairs = income.groups.ordered, np.empty((len(income.values), 2), np.float32)
+    pairs[:, _HIGH_HALF], pairs[:, 1 - _HIGH_HALF] = income.values, income.weights
+    pairs = income.groups.sorted_within(pairs.view(float)[:, 0])[:, None].view(np.float32)
+    weights = pairs[:, 1 - _HIGH_HALF].astype(float)
+    amounts, running = weights * pairs[:, _HIGH_HALF], weights.cumsum()
+    ends = np.where(groups.bounds > 0, running[groups.bounds - 1], 0)
+    total = groups.total(amounts)
+    spread = groups.total(amounts * (2 * running - weights)) - (ends[1:] + ends[:-1]) * total
+    coefficient = ratio(spread, np.diff(ends) * total)
+    return np.where(np.abs(coefficient) < 1e-7, 0, coefficient)
 
 
 def quintile_share(income: Distribution) -> Floats:

@@ -8,6 +8,7 @@ import hbsae
 from hbsae.indicators.catalogue import People, parse_indicators
 from hbsae.indicators.distribution import Distribution, Groups
 from hbsae.indicators.fuzzy import deprivation_score
+from hbsae.indicators.measures import gini
 
 RNG = np.random.default_rng(1)
 Y = np.round(RNG.lognormal(2, 0.7, 150))
@@ -128,3 +129,15 @@ def test_sorting_is_exact(values):
     order = Distribution.of(values, np.ones(len(values))).order
     assert list(order.ascending) == sorted(values)
     assert sorted(order.rows) == list(range(len(values)))
+
+
+@pytest.mark.parametrize("shuffled", [False, True])
+def test_a_weighted_gini_is_the_same_in_single_precision(shuffled):
+    codes = np.repeat([1, 2, 4], 50)  # the other groups are empty
+    values = np.where(codes == 2, 3.1, Y - 4).astype(np.float32)  # some are negative or zero
+    rows = np.random.default_rng(1).permutation(150) if shuffled else np.arange(150)
+    groups, weights = Groups(codes[rows], 6), 1.1 * W[rows]
+    single = gini(Distribution.of(values[rows], weights, groups))
+    double = gini(Distribution.of(values[rows].astype(float), weights, groups))
+    assert_allclose(single, double, rtol=1e-6)
+    assert single[2] == 0

@@ -10,10 +10,11 @@ from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 
 import numpy as np
+from scipy.special import expit
 
 from hbsae.arrays import Floats, Ints, blocks
 from hbsae.census.generating.error_table import ErrorTable
-from hbsae.census.generating.unit_distribution import Altered, UnitDistribution
+from hbsae.census.generating.unit_distribution import Altered, BinaryUnits, UnitDistribution
 from hbsae.census.units import Units
 
 # In sds: one apart in the middle, and wider in the tails, which only heavy-tailed errors reach.
@@ -45,7 +46,7 @@ def binned(
     zeros = np.zeros(len(several), np.int64)
     if conditional.nonzero is not None:
         zeros = rng.binomial(
-            counts[several], _share_of_zeros(conditional.nonzero, units.cell[several])
+            counts[several], share_of_zeros(conditional.nonzero, units.cell[several])
         )
         counts[several] -= zeros
     low, high = table.quantile(_TAILS)
@@ -73,7 +74,10 @@ def binned(
     return points, altered
 
 
-def _share_of_zeros(nonzero: UnitDistribution, cells: Ints) -> Floats:
+def share_of_zeros(nonzero: UnitDistribution, cells: Ints) -> Floats:
+    """Return the chance of a 0 in these cells, for a variable that is 0 or 1."""
+    if isinstance(nonzero, BinaryUnits) and not nonzero.cluster_sd:
+        return expit(-nonzero.location[cells])
     table = ErrorTable.of(nonzero)
     return np.clip(table.below(cells, table.standardised(cells, np.zeros(1)))[0, :, 0], 0, 1)
 

@@ -1,12 +1,13 @@
 """The distribution of a population at one draw of the parameters, and its generated values."""
 
+from abc import ABC, abstractmethod
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
 from hbsae.arrays import Floats
-from hbsae.census.generating.binning import binned
+from hbsae.census.generating.binning import binned, share_of_zeros
 from hbsae.census.generating.unit_distribution import Altered, UnitDistribution
 from hbsae.census.units import Cells, Units
 from hbsae.components.likelihoods.mixture import Mixture
@@ -16,6 +17,7 @@ from hbsae.indicators.catalogue import FGT_POWERS, Indicator
 from hbsae.seeds import single_normals
 
 _SINGLE_FROM = 50_000  # units in a chunk, from which single precision is worth its while
+_MIXTURES_SOONER = 10  # times, since their errors need no search in single precision
 
 
 @dataclass(frozen=True, eq=False)
@@ -43,6 +45,11 @@ class Predictive:
     def effect_count(self) -> int:
         """How many effects are drawn for a whole population."""
         return sum(len(each.sd) for each in self.effects)
+
+    @property
+    def binary(self) -> bool:
+        """Whether `given` returns `BinaryUnits`."""
+        return False
 
     def regression(self, cells: Cells) -> Floats:
         if len(self.beta) == 1:
@@ -111,6 +118,8 @@ class Draw:
 
         Return the unit that each value belongs to, the values, and how many were altered.
         """
+        if self.predictives[0].binary and units.counts is not None and not len(units.keeping):
+            return self._counted(units, effects[0], rng)
         units = units.expanded
         values, altered, conditional = self._values(units, effects, observed, rng)
         if units.counts is None:
@@ -126,17 +135,29 @@ class Draw:
         units = units.repeated(np.r_[single, points.row], np.r_[units.weights[single], weights])
         return units, np.r_[values[0, single], points.value][None], altered + changed
 
+    def _counted(
+        self, units: Units, effects: list[Floats], rng: np.random.Generator
+    ) -> tuple[Units, Floats, Altered]:
+        """Generate a yes-or-no outcome in a census of cells, as one binomial count for each."""
+        assert units.counts is not None
+        chance = share_of_zeros(self.predictives[0].given(units.cells, effects, rng), units.cell)
+        zeros = rng.binomial(units.counts.astype(np.int64), chance) / units.counts
+        weights = np.column_stack([zeros * units.weights, (1 - zeros) * units.weights]).ravel()
+        values = np.tile([0.0, 1.0], (1, len(units)))
+        return replace(units.doubled, weights=weights), values, Altered()
+
     def _suits_single_precision(self, units: Units) -> bool:
         """Say whether the units can be generated in single precision.
 
         They cannot if sampled units keep their values, which must not be rounded across a line.
         """
         first = self.predictives[0]
+        mixture = isinstance(first.error_shape, Mixture)
         return (
             len(self.predictives) == 1
             and first.transform.suits_single_precision
-            and (first.error_shape is np.asarray or isinstance(first.error_shape, Mixture))
-            and len(units) >= _SINGLE_FROM
+            and (first.error_shape is np.asarray or mixture)
+            and len(units) * (_MIXTURES_SOONER if mixture else 1) >= _SINGLE_FROM
             and not len(units.keeping)
         )
 
@@ -160,3 +181,11 @@ class Draw:
 
 
 ParameterSource = Callable[[int, np.random.Generator], Draw]
+
+
+class WorksAhead(ABC):
+    """A `ParameterSource` that is quicker if one task asks it for successive draws."""
+
+    @abstractmethod
+    def for_one_task(self) -> ParameterSource:
+        """Return the same source, with room of its own for what it computes ahead."""

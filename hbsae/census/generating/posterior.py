@@ -1,21 +1,23 @@
 """The distribution of a census's units under one posterior draw, whatever the model's effects."""
 
 from dataclasses import dataclass, replace
-from typing import Any, Self
+from typing import Any, NamedTuple, Self
 
 import numpy as np
+import scipy
 
-from hbsae.arrays import Floats
-from hbsae.census.generating.generation import Draw, Predictive
-from hbsae.census.generating.unit_distribution import ReplicatedUnits, UnitDistribution
+from hbsae.arrays import Floats, Ints, side_by_side
+from hbsae.census.generating.generation import Draw, Predictive, WorksAhead
+from hbsae.census.generating.unit_distribution import BinaryUnits, ReplicatedUnits, UnitDistribution
 from hbsae.census.matching.linking import Matching
 from hbsae.census.matching.recoding import Recoding
 from hbsae.census.units import Cells
 from hbsae.components.data.records import Response
 from hbsae.components.effects.effect import Effect
 from hbsae.components.effects.extension import Extension
-from hbsae.components.effects.rows import CLUSTER, Design
+from hbsae.components.effects.rows import CLUSTER, Design, Rows
 from hbsae.components.equations import Equation
+from hbsae.components.likelihoods.bernoulli import logistic
 from hbsae.components.likelihoods.errors import Errors, NormalErrors
 from hbsae.components.likelihoods.pointwise import Pointwise
 from hbsae.components.transforms import Transform
@@ -24,6 +26,52 @@ from hbsae.draws import Draws
 # Under a log, an error whose sd is itself uncertain has no finite mean, and a rare draw of it would
 # decide an area's. Values are therefore capped at this many times the survey's largest.
 CEILING = 2.0
+
+_MOST_AHEAD, _VALUES_AHEAD = 24, 1_000_000  # draws, and draws × cells, in one product
+
+
+@dataclass(frozen=True, eq=False)
+class _Sum:
+    """Several effects on the same cells, and any regression.
+
+    Reading the dense columns would be most of a draw's work. Their coefficients are all in the
+    posterior, so one product serves several draws. Effects with new levels count as sparse.
+    """
+
+    dense: Floats  # (cell, column)
+    of_dense: list[str]  # the variables that they multiply
+    sparse: Design
+    of_sparse: list[str]
+
+    @classmethod
+    def of(cls, extensions: list[Extension], rows: Rows, *, regression: bool) -> Self:
+        dense, sparse = {"beta": rows.design} if regression else {}, {}
+        for each in extensions:
+            design = each.effect.design(rows)
+            if each.count or scipy.sparse.issparse(design):
+                sparse[each.effect.variable] = scipy.sparse.csr_array(design)
+            else:
+                dense[each.effect.variable] = design
+        columns = side_by_side(list(dense.values()) or [rows.design[:, :0]])
+        others = scipy.sparse.hstack(list(sparse.values()), "csr") if sparse else None
+        return cls(columns, list(dense), others, list(sparse))
+
+    def dense_part(self, draws: Draws, which: slice) -> Floats:
+        """Return the sum (draw, cell) of the dense columns."""
+        own = [draws[name][which] for name in self.of_dense]
+        return np.hstack([each.reshape(len(each), -1) for each in own]) @ self.dense.T
+
+    def sparse_part(self, draw: Draws) -> Floats:
+        return np.asarray(self.sparse @ np.concatenate([draw[name] for name in self.of_sparse]))
+
+
+class _Clusters(NamedTuple):
+    """The clusters of some cells, numbered from the first of them."""
+
+    of_cell: Ints
+    size: int
+    sampled: Ints
+    in_survey: Ints  # the survey's number of each of those
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
@@ -42,6 +90,8 @@ class OnCensus:
     draws: Draws
     ceiling: float
     non_negative: bool
+    # For one task only: by sum, the first draw of its dense part, and that part.
+    ahead: dict[_Sum, tuple[int, Floats]] | None = None
 
     @classmethod
     def of(
@@ -94,22 +144,53 @@ class OnCensus:
             1.0 if form is None else float(form.scale),
             np.asarray if form is None else form.shape,
             source=self,
+            index=index,
             draw=draw,
             replicated=likelihood if form is None else None,
         )
 
-    def designs(self, cells: Cells) -> dict[str, Design]:
-        """Return each effect's design on these cells, which keep it from one draw to the next."""
+    def sums(self, cells: Cells) -> tuple[_Sum, _Sum]:
+        """Return the effects on the mean and on the log sd, which the cells keep for all draws."""
         if self.name not in cells.memo:
-            rows, extensions = self.recoding.rows(cells), (*self.own, *self.effects, *self.spread)
-            effects = (each.effect for each in extensions)
-            cells.memo[self.name] = {each.variable: each.design(rows) for each in effects}
+            rows = self.recoding.rows(cells)
+            on_mean = _Sum.of(self.own + self.effects, rows, regression=True)
+            cells.memo[self.name] = on_mean, _Sum.of(self.spread, rows, regression=False)
         return cells.memo[self.name]
+
+    def total(self, terms: _Sum, index: int, draw: Draws) -> Floats | float:
+        """Return a sum in each cell, at the `draw` with this `index` and its new levels."""
+        total = terms.sparse_part(draw) if terms.of_sparse else 0.0
+        if not terms.of_dense:
+            return total
+        if self.ahead is None:
+            return total + terms.dense_part(self.draws, slice(index, index + 1))[0]
+        # Blocks start at fixed draws, so that rounding does not depend on the tasks.
+        count = min(_MOST_AHEAD, max(1, _VALUES_AHEAD // len(terms.dense)))
+        first = index - index % count
+        if terms not in self.ahead or self.ahead[terms][0] != first:
+            self.ahead[terms] = first, terms.dense_part(self.draws, slice(first, first + count))
+        return total + self.ahead[terms][1][index - first]
+
+    def clusters_in(self, cells: Cells) -> _Clusters:
+        """Return the cells' known clusters, which they keep likewise."""
+        if CLUSTER not in cells.memo:
+            assert self.clusters is not None
+            index, place = (
+                cells.effect_by_kind[self.recoding.kinds.index(CLUSTER)],
+                self.clusters.place,
+            )
+            first, last = index.min(), index.max()
+            here = np.flatnonzero((place >= first) & (place <= last))
+            cells.memo[CLUSTER] = _Clusters(
+                index - first, last - first + 1, place[here] - first, here
+            )
+        return cells.memo[CLUSTER]
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
 class _Drawn(Predictive):
     source: OnCensus
+    index: int
     draw: Draws
     replicated: Pointwise | None  # a likelihood that has no latent errors
     nonzero: "_Drawn | None" = None
@@ -118,34 +199,41 @@ class _Drawn(Predictive):
     def effect_count(self) -> int:
         return sum(each.effect.size for each in self.source.own)
 
+    @property
+    def binary(self) -> bool:
+        return self.error_shape is logistic and self.unit_sd == 1
+
     def given(
         self, cells: Cells, effects: list[Floats], rng: np.random.Generator
     ) -> UnitDistribution:
         source = self.source
+        on_mean, on_log_sd = source.sums(cells)
         of_clusters, own_sd = self._cluster_effects(cells, rng)
-        location = self.regression(cells) + self._total(source.own + source.effects, cells)
-        location += of_clusters
+        location = source.total(on_mean, self.index, self.draw) + of_clusters
+        assert isinstance(location, np.ndarray)
         if self.replicated is not None:
             return ReplicatedUnits(
                 self.transform, location, np.ones(()), cluster_sd=own_sd, likelihood=self.replicated
             )
-        scale = np.asarray(self.error_sd(cells) * np.exp(self._total(source.spread, cells)))
+        if self.binary:
+            return BinaryUnits(self.transform, location, np.ones(()), logistic, own_sd)
+        scale = np.asarray(
+            self.error_sd(cells) * np.exp(source.total(on_log_sd, self.index, self.draw))
+        )
         if own_sd and self.error_shape is np.asarray:
             scale, own_sd = np.hypot(scale, own_sd * cells.spread), 0.0
+        nonzero = self.nonzero and self.nonzero.given(cells, [], rng)
+        assert nonzero is None or isinstance(nonzero, BinaryUnits)
         return UnitDistribution(
             self.transform,
             location,
             scale,
             self.error_shape,
             cluster_sd=own_sd,
-            nonzero=None if self.nonzero is None else self.nonzero.given(cells, [], rng),
+            nonzero=nonzero,
             ceiling=source.ceiling,
             non_negative=source.non_negative,
         )
-
-    def _total(self, extensions: list[Extension], cells: Cells) -> Floats | float:
-        designs, names = self.source.designs(cells), (each.effect.variable for each in extensions)
-        return sum((designs[name] @ self.draw[name] for name in names), 0.0)
 
     def _cluster_effects(
         self, cells: Cells, rng: np.random.Generator
@@ -161,24 +249,27 @@ class _Drawn(Predictive):
         sd = float(np.sqrt(sum(own.variance for own in each)))
         if clusters.labels is None:
             return 0.0, sd
-        index = cells.effect_by_kind[source.recoding.kinds.index(CLUSTER)]
-        first, last = index.min(), index.max()
-        normals = rng.standard_normal(last - first + 1)
-        here = (clusters.place >= first) & (clusters.place <= last)
-        mean: Any = sum((own.sampled_mean for own in each), np.zeros(len(here)))
+        here = source.clusters_in(cells)
+        normals = rng.standard_normal(here.size)
+        mean: Any = sum((own.sampled_mean for own in each), np.zeros(len(clusters.place)))
         sampled_sd = np.sqrt(sum(own.sampled_variance for own in each))
-        values, sampled = sd * normals, clusters.place[here] - first
-        values[sampled] = mean[here] + sampled_sd * normals[sampled]
-        return values.take(index - first, mode="clip"), 0.0
+        values, sampled = sd * normals, here.sampled
+        values[sampled] = mean[here.in_survey] + sampled_sd * normals[sampled]
+        return values.take(here.of_cell, mode="clip"), 0.0
 
 
 @dataclass(frozen=True, eq=False)
-class PosteriorSource:
+class PosteriorSource(WorksAhead):
     """Gives each draw's distribution of the income and any score."""
 
     variables: list[OnCensus]
     nonzero: OnCensus | None
     correlations: tuple[float, float]  # of their new area effects, and of their errors
+
+    def for_one_task(self) -> Self:
+        variables = [replace(each, ahead={}) for each in self.variables]
+        nonzero = self.nonzero and replace(self.nonzero, ahead={})
+        return replace(self, variables=variables, nonzero=nonzero)
 
     def __call__(self, index: int, rng: np.random.Generator) -> Draw:
         (rho, of_errors), (income, *scores) = self.correlations, self.variables

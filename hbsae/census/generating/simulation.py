@@ -11,7 +11,7 @@ from itertools import chain, groupby, product
 import numpy as np
 
 from hbsae.arrays import Floats
-from hbsae.census.generating.generation import Draw, ParameterSource
+from hbsae.census.generating.generation import Draw, ParameterSource, WorksAhead
 from hbsae.census.generating.nation import Nation
 from hbsae.census.generating.unit_distribution import Altered
 from hbsae.census.subsampling import Census
@@ -108,6 +108,8 @@ class Simulator:
 
         A section of a draw has its own random stream, so it is the same wherever it is made.
         """
+        if isinstance(source, WorksAhead):
+            source = source.for_one_task()
         by_section = []
         for section in sections:
             rngs = [stream(seed, f"units of section {section}", index) for index in draws]

@@ -10,6 +10,7 @@ from hbsae.arrays import Floats, Ints, Mask
 from hbsae.census.units import Units
 from hbsae.components.likelihoods.pointwise import Pointwise, Shape
 from hbsae.components.transforms import Transform
+from hbsae.seeds import single_normals
 
 
 @dataclass(frozen=True)
@@ -40,7 +41,7 @@ class UnitDistribution:
     scale: Floats  # by cell, or one for all
     shape: Shape = np.asarray
     cluster_sd: float = 0.0  # where the clusters are unknown, and each unit draws its own effect
-    nonzero: "UnitDistribution | None" = None
+    nonzero: "BinaryUnits | None" = None
     ceiling: float = np.inf  # of y
     non_negative: bool = False
 
@@ -58,7 +59,7 @@ class UnitDistribution:
         with np.errstate(over="ignore" if self.ceiling < np.inf else None):
             y, without_inverse = self.transform.inverse(t)
         if self.nonzero is not None:
-            y[self.nonzero.values(units, rng.standard_normal(len(y)), rng)[0] == 0] = 0
+            y[~self.nonzero.ones(units, rng)] = 0
         return self._limited(y, without_inverse, np.count_nonzero)
 
     def of_several(self, t: Floats, counts: Ints) -> tuple[Floats, Altered]:
@@ -93,11 +94,28 @@ class UnitDistribution:
         capped = negative = 0
         if self.ceiling < np.inf:
             capped = int(count(y > self.ceiling))
-            y = np.minimum(y, self.ceiling)
+            y = np.minimum(y, self.ceiling) if capped else y
         if self.non_negative:
             negative = int(count(y < 0))
-            y = np.maximum(y, 0)
+            y = np.maximum(y, 0) if negative else y
         return y, Altered(without_inverse, capped, negative)
+
+
+class BinaryUnits(UnitDistribution):
+    """The errors are logistic and y is 0 or 1, so its chance is known without drawing them."""
+
+    def ones(self, units: Units, rng: np.random.Generator) -> Mask:
+        """Draw whether each unit's value is 1."""
+        eta = units.by_unit(self.location.astype(np.float32))
+        if self.cluster_sd:
+            eta += self.cluster_sd * single_normals(len(eta), rng)
+        with np.errstate(over="ignore"):
+            return rng.random(len(eta), np.float32) < 1 / (1 + np.exp(-eta))
+
+    def values(
+        self, units: Units, normals: Floats, rng: np.random.Generator
+    ) -> tuple[Floats, Altered]:
+        return self.ones(units, rng).astype(float), Altered()
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)

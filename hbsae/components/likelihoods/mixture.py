@@ -163,7 +163,7 @@ class Mixtures:
 
     @cached_property
     def _table(self) -> tuple[Floats, Floats, Floats]:
-        """The log density's Taylor coefficients (draw, point), for distances in the grid's steps."""
+        """The log density's Taylor coefficients (draw, point), for distances in grid steps."""
         density, first, second = (self.weights @ each.T for each in component_table(_SPACING))
         slope = first / density * _SPACING
         curvature = second / density * _SPACING**2 - slope**2

@@ -11,7 +11,7 @@ from scipy.special import expit
 from hbsae.census.generating.binning import binned
 from hbsae.census.generating.generation import Draw, Predictive, RandomEffect
 from hbsae.census.generating.simulation import Simulator
-from hbsae.census.generating.unit_distribution import UnitDistribution
+from hbsae.census.generating.unit_distribution import BinaryUnits, UnitDistribution
 from hbsae.census.subsampling import Census, held
 from hbsae.census.units import ONE_BY_ONE, Cells, Units
 from hbsae.components.likelihoods.bernoulli import POSITIVE, logistic
@@ -26,6 +26,7 @@ LOG = UnitDistribution(Transform("log"), LOCATION, SCALE)
 SKEWED = Mixture(weights_of(np.array([-3, -2, -1.5, -1.5, -1, -2, -2.5, -3, -3, -3])))
 RESIDUALS = np.random.default_rng(1).standard_t(6, 400)
 BINARY = UnitDistribution(POSITIVE, LOCATION + 0.5, np.array(1.0), logistic, cluster_sd=0.7)
+CHANCES = BinaryUnits(**vars(BINARY))
 CONDITIONALS = {
     "log": LOG,
     "shifted": replace(LOG, transform=Transform("log", shift=0.6), non_negative=True),
@@ -39,7 +40,8 @@ CONDITIONALS = {
     "empirical": replace(LOG, shape=error_shape("empirical", RESIDUALS)),
     "empirical clusters": replace(LOG, shape=error_shape("empirical", RESIDUALS), cluster_sd=0.3),
     "binary": BINARY,
-    "everything": replace(LOG, shape=SKEWED, cluster_sd=0.35, nonzero=BINARY, ceiling=12.0),
+    "binary by chances": CHANCES,
+    "everything": replace(LOG, shape=SKEWED, cluster_sd=0.35, nonzero=CHANCES, ceiling=12.0),
 }
 
 
@@ -69,7 +71,7 @@ def cell_means(conditional, copies, count, line=LINE, slices=0):
 @pytest.mark.parametrize("name", CONDITIONALS)
 def test_a_cell_has_the_mean_and_the_noise_of_its_units(name):
     conditional, rng, size = CONDITIONALS[name], np.random.default_rng(1), 400_000
-    line = 0.5 if name == "binary" else LINE
+    line = 0.5 if name.startswith("binary") else LINE
     y, expected = conditional.values(units_of(size), rng.standard_normal(3 * size), rng)
     one_by_one = terms(y, line).reshape(4, 3, size)
     mean, sd = one_by_one.mean(axis=-1), one_by_one.std(axis=-1)
@@ -85,7 +87,9 @@ def test_a_cell_has_the_mean_and_the_noise_of_its_units(name):
 
 @pytest.mark.parametrize("slices", [0, 16])
 def test_a_huge_cell_has_the_moments_of_a_mixture_of_log_normals(slices):
-    conditional = replace(LOG, shape=SKEWED, cluster_sd=0.35, nonzero=replace(BINARY, cluster_sd=0))
+    conditional = replace(
+        LOG, shape=SKEWED, cluster_sd=0.35, nonzero=replace(CHANCES, cluster_sd=0)
+    )
     centres, sds = SKEWED.components
     m, s = LOCATION[:, None] + np.outer(SCALE, centres), np.hypot(np.outer(SCALE, sds), 0.35)
     earning, standard = expit(BINARY.location), (np.log(LINE) - m) / s
