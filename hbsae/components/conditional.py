@@ -12,6 +12,8 @@ from scipy.special import ndtri
 
 from hbsae.arrays import Floats, diagonal, matvec, solve
 from hbsae.components.hierarchy import Hierarchy
+from hbsae.components.small_matrices import cholesky, inverse, matmul
+from hbsae.linalg.quadrature import normal_nodes
 
 _NODES_PER_AXIS = {1: 21, 2: 9, 3: 5, 4: 4, 5: 3}
 
@@ -34,58 +36,63 @@ class Conditional:
             return hierarchy.log_density(mean + matvec(root, u)) - (u**2).sum(axis=-1) / 2
 
         mode, transposed = np.zeros_like(mean), root.swapaxes(-1, -2)
+        here = None
         for _ in range(50):
             score, information = hierarchy.curvature(mean + matvec(root, mode))
-            precision = np.eye(mean.shape[-1]) + transposed @ information @ root
+            precision = np.eye(mean.shape[-1]) + matmul(matmul(transposed, information), root)
             slope = matvec(transposed, score) - mode
-            step = solve(precision, slope)
+            step = matvec(inverse(precision), slope)
             if hierarchy.gaussian or (step * slope).sum(axis=-1).max() < 1e-3:
                 mode = mode + step
                 break
-            here = log_posterior(mode)
+            here = log_posterior(mode) if here is None else here
             for _ in range(20):
-                downhill = ~(log_posterior(mode + step) >= here - 1e-9)
+                downhill = ~((there := log_posterior(mode + step)) >= here - 1e-9)
                 if not downhill.any():
                     break
                 step[downhill] /= 2
-            mode = mode + step
+            mode, here = mode + step, None if downhill.any() else there
         return cls(hierarchy, mean, root, mode, precision)
 
     def latent(self, standard: Floats | None = None) -> Floats:
         """Return ζ at the mode, or at a point given in standard units around it."""
         u = self.mode
         if standard is not None:
-            u = u + solve(np.linalg.cholesky(self.precision).swapaxes(-1, -2), standard)
+            u = u + solve(cholesky(self.precision).swapaxes(-1, -2), standard)
         return self.mean + matvec(self.root, u)
 
     def data_weight(self) -> Floats:
         """Return Γ = I − Var(ζ | data) Var(ζ)⁻¹, the weight that the area's own data get."""
         _, information = self.hierarchy.curvature(self.latent())
-        variance = self.root @ np.linalg.solve(self.precision, self.root.swapaxes(-1, -2))
-        return variance @ information
+        variance = matmul(matmul(self.root, inverse(self.precision)), self.root.swapaxes(-1, -2))
+        return matmul(variance, information)
 
-    def log_marginal(self) -> Floats:
-        """Return log p(y_i | μ_i, R_i), by quadrature that is centred and scaled at each mode."""
-        factor = np.linalg.cholesky(self.precision)
-        spread = np.linalg.inv(factor).swapaxes(-1, -2)
-        centre, latent_spread = self.latent(), self.root @ spread
+    def log_marginal(self, most_nodes: int | None = None) -> Floats:
+        """Return log p(y_i | μ_i, R_i), by quadrature that is centred and scaled at each mode.
+
+        A rough answer can do with at most `most_nodes` along each axis.
+        """
+        factor = cholesky(self.precision)
+        spread = inverse(factor).swapaxes(-1, -2)
+        centre, latent_spread = self.latent(), matmul(self.root, spread)
         total = np.full(self.mode.shape[:-1], -np.inf)
-        for node, log_weight in zip(*self._rule(), strict=True):
-            u = self.mode + spread @ node
-            density = self.hierarchy.log_density(centre + latent_spread @ node)
+        for node, log_weight in zip(*self._rule(most_nodes), strict=True):
+            u = self.mode + matvec(spread, node)
+            density = self.hierarchy.log_density(centre + matvec(latent_spread, node))
             term = log_weight + density + (node @ node - (u**2).sum(axis=-1)) / 2
             total = np.logaddexp(total, term)
         return total - np.log(diagonal(factor)).sum(axis=-1)
 
-    def _rule(self) -> tuple[Floats, Floats]:
+    def _rule(self, most_nodes: int | None) -> tuple[Floats, Floats]:
         """Nodes and log weights for a standard normal integral."""
         size = self.mode.shape[-1]
         if self.hierarchy.gaussian:
             return np.zeros((1, size)), np.zeros(1)
         if size in _NODES_PER_AXIS:
-            nodes, weights = np.polynomial.hermite_e.hermegauss(_NODES_PER_AXIS[size])
+            usual = _NODES_PER_AXIS[size]
+            nodes, weights = normal_nodes(min(usual, most_nodes or usual))
             grid = np.array(list(product(range(len(nodes)), repeat=size)))
-            return nodes[grid], np.log(weights / weights.sum())[grid].sum(axis=1)
+            return nodes[grid], np.log(weights)[grid].sum(axis=1)
         # A product rule would grow too large: use Sobol points with exact first three moments.
         from scipy.stats import qmc
 

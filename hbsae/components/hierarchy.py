@@ -19,6 +19,7 @@ from hbsae.components.likelihoods.shared_errors import SharedErrors
 from hbsae.components.links import Identity, Link, Log
 from hbsae.components.priors import Priors, ScaledPriors, coefficients
 from hbsae.components.regression import Regression
+from hbsae.components.small_matrices import matmul
 from hbsae.draws import Draws, auxiliary, in_blocks
 
 
@@ -167,7 +168,8 @@ class Hierarchy:
         """Return the score and Fisher's information in ζ."""
         score, information = self.sampling.curvature(self.link.values(latent))
         transposed = self.link.jacobian(latent).swapaxes(-1, -2)
-        return matvec(transposed, score), transposed @ information @ transposed.swapaxes(-1, -2)
+        information = matmul(matmul(transposed, information), transposed.swapaxes(-1, -2))
+        return matvec(transposed, score), information
 
     def score(self, latent: Floats) -> Floats:
         score = self.sampling.score(self.link.values(latent))

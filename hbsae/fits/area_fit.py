@@ -9,7 +9,7 @@ import pandas as pd
 
 from hbsae.arrays import Floats, blocks, double
 from hbsae.checks.areas.left_out import left_out
-from hbsae.checks.areas.shrinkage import LeftOutPredictions
+from hbsae.checks.areas.shrinkage import LeftOutPredictions, left_out_predictions
 from hbsae.components.hierarchy import Hierarchy
 from hbsae.components.stored_hierarchy import get_hierarchy, put_hierarchy
 from hbsae.doubts import LARGE_FACTOR, Doubt
@@ -35,8 +35,12 @@ from hbsae.tables.estimates.direct_table import DirectTable
 from hbsae.tables.estimates.rates import with_remainder
 
 _QUADRATURE_DRAWS = 1000  # the draws used where each needs a numerical integral for every area
-_PPP_CELLS = 10_000_000  # beyond this, p-values use fewer draws, but at least 1,500
-_DESCRIPTIVE_CELLS = 1_000_000
+# Beyond so many values, p-values use fewer draws. With 1,000 they err by 0.016 at most, and by
+# 0.003 near 0.01.
+_PPP_CELLS, _LEAST_PPP_DRAWS = 500_000, 1000
+# Residuals and synthetic estimates use as many draws as the first number of values allows. With 300
+# they err by about 0.03 and 0.07 sds, and they have fewer only beyond the second number.
+_DESCRIPTIVE_CELLS, _DESCRIPTIVE_DRAWS, _MOST_DESCRIPTIVE_CELLS = 150_000, 300, 1_000_000
 
 
 class AreaFit(Bayesian[PPP], AreaResult):
@@ -154,7 +158,7 @@ class AreaFit(Bayesian[PPP], AreaResult):
     def criteria(self) -> Criteria | None:
         sampling, draws = self.hierarchy.sampling, self.posterior.draws
         cells = self.draws[0].size
-        step = max(1, min(self.draws.size // _PPP_CELLS, len(self.draws) // 1500))
+        step = max(1, min(self.draws.size // _PPP_CELLS, len(self.draws) // _LEAST_PPP_DRAWS))
 
         def discrepancies(rows: slice) -> tuple[Floats, Floats]:
             block = {name: double(values[::step][rows]) for name, values in draws.items()}
@@ -191,15 +195,19 @@ class AreaFit(Bayesian[PPP], AreaResult):
     @cached_property
     def _predictions(self) -> LeftOutPredictions:
         """The leave-one-out predictions, from fewer draws where many areas pin parameters down."""
-        count = int(np.clip(_DESCRIPTIVE_CELLS // self.draws[0].size, 100, _QUADRATURE_DRAWS))
+        size = self.draws[0].size
+        most = int(np.clip(_MOST_DESCRIPTIVE_CELLS // size, 100, _QUADRATURE_DRAWS))
+        count = min(max(_DESCRIPTIVE_CELLS // size, _DESCRIPTIVE_DRAWS), most)
         draws = self.posterior.thinned(self.posterior.count // count)
-        return LeftOutPredictions(self.hierarchy, draws)
+        repeats = most // count  # a precise estimate's tails need many values of its area
+        rng = stream(self.origin.seed, "residuals")
+        return left_out_predictions(self.hierarchy, draws, repeats, rng)
 
     def _weights(self) -> tuple[Floats, Floats]:
-        return self._predictions.synthetic_and_weights()
+        return self._predictions.synthetic, self._predictions.weight
 
     def _residuals(self) -> Floats:
-        return self._predictions.residuals(stream(self.origin.seed, "residuals"))
+        return self._predictions.residual
 
     def _more_columns(self) -> dict[str, Floats]:
         constrained, pmse = self._constrained

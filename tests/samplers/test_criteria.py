@@ -7,6 +7,7 @@ from numpy.testing import assert_allclose
 from scipy import special, stats
 
 import hbsae
+from hbsae.checks.areas.shrinkage import log_tails
 from hbsae.components.conditional import Conditional
 from hbsae.components.likelihoods.multinomial import MultinomialSampling
 from hbsae.samplers.compat import import_arviz, inference_data
@@ -129,3 +130,10 @@ def test_a_tail_of_ties_is_not_smoothed():
     found = loo(np.full((200, 2), -1.5), np.arange(2))
     assert found.elpd_loo == pytest.approx(-3)
     assert found.unreliable == [0, 1]
+
+
+def test_the_tails_of_a_mixture_hold_beyond_underflow():
+    z = np.array([0.0, 3, -9, 30, 80, -200]) + np.random.default_rng(1).normal(size=(20, 6))
+    log_weights = special.log_softmax(np.random.default_rng(2).normal(size=z.shape), axis=0)
+    exact = [special.logsumexp(stats.norm.logcdf(s * z) + log_weights, axis=0) for s in (1, -1)]
+    assert_allclose(log_tails(z, log_weights), exact, atol=1e-12)

@@ -36,12 +36,12 @@ class LeftOut:
     def conditionals(self) -> list[Conditional]:
         return [Conditional.of(self.hierarchy, self.mean, root) for root in self.roots]
 
-    def _log_joint(self, conditionals: list[Conditional]) -> Floats:
-        return self.log_shares + [each.log_marginal() for each in conditionals]
+    def _log_joint(self, conditionals: list[Conditional], most_nodes: int | None = None) -> Floats:
+        return self.log_shares + [each.log_marginal(most_nodes) for each in conditionals]
 
-    def log_marginal(self) -> Floats:
+    def log_marginal(self, most_nodes: int | None = None) -> Floats:
         """Return the log density (draw, area) of each area's direct estimates."""
-        return np.logaddexp.reduce(self._log_joint(self.conditionals))
+        return np.logaddexp.reduce(self._log_joint(self.conditionals, most_nodes))
 
     def given_data(self) -> list[tuple[Floats, Conditional]]:
         """Return each component with its probability (draw, area, 1), given the area's data too."""

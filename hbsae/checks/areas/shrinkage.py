@@ -1,10 +1,10 @@
 """What a model expects of each area without its own data, and how far those data move it."""
 
-from dataclasses import dataclass
-from functools import cached_property
+from collections.abc import Iterable
+from typing import NamedTuple
 
 import numpy as np
-from scipy.special import log_ndtr, log_softmax, logsumexp, ndtri_exp
+from scipy.special import log_ndtr, log_softmax, logsumexp, ndtr, ndtri, ndtri_exp
 
 from hbsae.arrays import Floats, diagonal, matvec
 from hbsae.checks.areas.left_out import LeftOut, averaged, left_out
@@ -12,53 +12,78 @@ from hbsae.components.conditional import Conditional
 from hbsae.components.hierarchy import Hierarchy
 from hbsae.draws import Draws
 
+_ROUGH_NODES = 5  # for importance weights, in which an error of a few percent does no harm
+_LEAST_LOG = -600.0
 
-@dataclass(frozen=True, eq=False)
-class LeftOutPredictions:
-    """Averages (area, indicator) over some pooled `draws` of a posterior."""
 
-    hierarchy: Hierarchy
-    draws: Draws
+class LeftOutPredictions(NamedTuple):
+    """Averages (area, indicator) over some pooled draws of a posterior."""
 
-    @cached_property
-    def _without_own_data(self) -> Floats:
-        """The log weights (draw, area) of the draws.
+    synthetic: Floats
+    weight: Floats  # of the direct estimates
+    residual: Floats  # their normal scores
 
-        An area's own data have moved its neighbours' effects. These weights undo that.
-        """
-        if not self.hierarchy.dependent:
-            return log_softmax(np.zeros(self.draws["theta"].shape[:2]), axis=0)
-        fits = [prior.log_marginal() for _, prior in left_out(self.hierarchy, self.draws)]
-        return truncated_weights(-np.concatenate(fits))
 
-    def synthetic_and_weights(self) -> tuple[Floats, Floats]:
-        """Return the synthetic estimates, and the weights of the direct ones."""
-        hierarchy, dependent = self.hierarchy, []
-        synthetic, weight = np.zeros((2, *hierarchy.sampling.used.shape))
-        for part, prior in left_out(self.hierarchy, self.draws):
-            shares = np.exp(self._without_own_data[part, :, None])
-            block = {name: values[part] for name, values in self.draws.items()}
-            regression = hierarchy.link.values(prior.mean - hierarchy.shared_error(block))
-            synthetic += (shares * hierarchy.reported(regression)).sum(axis=0)
-            if hierarchy.dependent:
-                dependent.append(prior)
-            else:
-                weight += (shares * _data_weights(prior)).sum(axis=0)
-        if dependent:
-            # The other effects are uncertain too, so the area's own data count for more.
-            weight = _data_weights(averaged(dependent, np.exp(self._without_own_data)))[0]
-        return synthetic, weight * hierarchy.sampling.used
+def left_out_predictions(
+    hierarchy: Hierarchy, draws: Draws, repeats: int, rng: np.random.Generator
+) -> LeftOutPredictions:
+    """Judge each area without its own data, in one pass over the draws.
 
-    def residuals(self, rng: np.random.Generator) -> Floats:
-        """Return the direct estimates' normal scores, each from the smaller of its two tails."""
-        tails = np.full((2, *self.hierarchy.sampling.used.shape), -np.inf)  # log probabilities
-        for part, prior in left_out(self.hierarchy, self.draws):
-            z = np.array([_standardised(prior, root, rng) for root in prior.roots])
-            log_shares = (prior.log_shares + self._without_own_data[part])[..., None]
-            own = [logsumexp(log_ndtr(side * z) + log_shares, axis=(0, 1)) for side in (1, -1)]
-            tails = np.logaddexp(tails, own)
-        below, above = tails
-        return np.where(below < above, 1, -1) * ndtri_exp(np.minimum(below, above))
+    Where a residual has no closed form, each draw gives so many `repeats` of the area's value.
+    """
+    priors: Iterable[tuple[slice, LeftOut]] = left_out(hierarchy, draws)
+    used = hierarchy.sampling.used
+    synthetic, weight = np.zeros((2, *used.shape))
+    log_weights: Floats = np.zeros(draws["theta"].shape[:2])
+    if hierarchy.dependent:
+        # An area's own data have moved its neighbours' effects. The weights undo that.
+        priors, sampled = list(priors), hierarchy.sampled
+        for part, prior in priors:
+            log_weights[part, sampled] = -prior.only(sampled).log_marginal(_ROUGH_NODES)
+    log_weights = truncated_weights(log_weights)
+    tails = np.full((2, *used.shape), -np.inf)
+    for part, prior in priors:
+        shares = np.exp(log_weights[part, :, None])
+        block = {name: values[part] for name, values in draws.items()}
+        regression = hierarchy.link.values(prior.mean - hierarchy.shared_error(block))
+        synthetic += (shares * hierarchy.reported(regression)).sum(axis=0)
+        tails = np.logaddexp(tails, _log_tails(prior, log_weights[part], repeats, rng))
+        if not hierarchy.dependent:
+            weight += (shares * _data_weights(prior)).sum(axis=0)
+    if hierarchy.dependent:
+        # The other effects are uncertain too, so the area's own data count for more.
+        weight = _data_weights(averaged([prior for _, prior in priors], np.exp(log_weights)))[0]
+    return LeftOutPredictions(synthetic, weight * used, normal_scores(*tails))
+
+
+def _log_tails(
+    prior: LeftOut, log_weights: Floats, repeats: int, rng: np.random.Generator
+) -> Floats:
+    """Return what these draws add to the chances of a lower and of a higher direct estimate."""
+    by_component = np.array([_standardised(prior, root, repeats, rng) for root in prior.roots])
+    log_shares = (prior.log_shares + log_weights)[:, None, ..., None]
+    log_shares = np.broadcast_to(log_shares - np.log(by_component.shape[1]), by_component.shape)
+    shape = -1, *by_component.shape[-2:]
+    return log_tails(by_component.reshape(shape), log_shares.reshape(shape))
+
+
+def log_tails(z: Floats, log_weights: Floats) -> Floats:
+    """Return the logs of Σ weight Φ(z) and of Σ weight Φ(−z), along the first axis."""
+    weights, smaller = np.exp(log_weights), ndtr(-np.abs(z))
+    below = (weights * np.where(z > 0, 1 - smaller, smaller)).sum(axis=0)
+    above = (weights * np.where(z > 0, smaller, 1 - smaller)).sum(axis=0)
+    with np.errstate(divide="ignore"):
+        found = np.log([below, above])
+    # Logs are slow, and are needed only where a sum underflows.
+    for side, own in zip((1, -1), found, strict=True):
+        if (far := own < _LEAST_LOG).any():
+            own[far] = logsumexp(log_ndtr(side * z[:, far]) + log_weights[:, far], axis=0)
+    return found
+
+
+def normal_scores(below: Floats, above: Floats) -> Floats:
+    """Return normal scores from the logs of their two tails, each from the smaller."""
+    return np.where(below < above, 1, -1) * ndtri_exp(np.minimum(below, above))
 
 
 def _data_weights(prior: LeftOut) -> Floats:
@@ -74,13 +99,23 @@ def _data_weight(conditional: Conditional) -> Floats:
     return diagonal(jacobian @ conditional.data_weight() @ np.linalg.pinv(jacobian))
 
 
-def _standardised(prior: LeftOut, root: Floats, rng: np.random.Generator) -> Floats:
-    """Standardise the direct estimates around what the rest of the model expects of them."""
+def _standardised(prior: LeftOut, root: Floats, repeats: int, rng: np.random.Generator) -> Floats:
+    """Standardise the direct estimates around what the rest of the model expects of them.
+
+    The array is (repeat, draw, area, indicator). A draw's repeats have evenly spaced ranks.
+    """
     hierarchy, sampling, mean = prior.hierarchy, prior.hierarchy.sampling, prior.mean
     if hierarchy.gaussian:
-        return (sampling.values - mean) / np.sqrt((root**2).sum(axis=-1) + sampling.variance(mean))
-    latent = mean + matvec(root, rng.standard_normal(mean.shape))
-    return sampling.scores(hierarchy.link.values(latent))
+        variance = (root**2).sum(axis=-1) + sampling.variance(mean)
+        return ((sampling.values - mean) / np.sqrt(variance))[None]
+    start = rng.integers(repeats, size=mean.shape) + rng.uniform(1e-12, 1 - 1e-12, mean.shape)
+    found = []
+    for repeat in range(repeats):
+        rank = start + repeat
+        standard = ndtri((rank - repeats * (rank > repeats)) / repeats)
+        latent = matvec(root, standard) + mean
+        found.append(sampling.scores(hierarchy.link.values(latent)))
+    return np.array(found)
 
 
 def truncated_weights(log_weights: Floats) -> Floats:

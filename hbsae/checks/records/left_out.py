@@ -13,10 +13,9 @@ from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
-from scipy.special import log_ndtr, logsumexp, ndtri_exp
 
 from hbsae.arrays import Floats, Ints
-from hbsae.checks.areas.shrinkage import truncated_weights
+from hbsae.checks.areas.shrinkage import log_tails, normal_scores, truncated_weights
 from hbsae.components.effects.area_effects import NORMAL_PART
 from hbsae.components.effects.effect import Effect
 from hbsae.components.effects.rows import AREA, CLUSTER
@@ -131,8 +130,7 @@ class Marginal:
         log_weights = log_weights + stacked(lambda each: each.log_share)
         explained = np.maximum(1 - stacked(lambda each: each.own_variance), 1e-300)
         z = stacked(lambda each: each.own_mean) / np.sqrt(explained)
-        below, above = (logsumexp(log_ndtr(s * z) + log_weights, axis=(0, 1)) for s in (1, -1))
-        score = np.where(below < above, 1, -1) * ndtri_exp(np.minimum(below, above))
+        score = normal_scores(*log_tails(np.vstack(list(z)), np.vstack(list(log_weights))))
 
         def mean(values: Floats) -> Floats:
             return (np.exp(log_weights) * values).sum(axis=(0, 1))

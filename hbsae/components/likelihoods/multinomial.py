@@ -7,7 +7,7 @@ from typing import Any, ClassVar, Self
 import numpy as np
 from scipy.special import gammaln
 
-from hbsae.arrays import Floats, Mask, matvec
+from hbsae.arrays import Floats, Mask
 from hbsae.components.likelihoods.likelihood import Likelihood
 from hbsae.errors import DataError, SpecError, counted
 from hbsae.tables.estimates.design_effect import effective_sizes, size_warnings
@@ -62,9 +62,19 @@ class MultinomialSampling(Likelihood):
         """Return the rates, as fractions, that the classes' shares give."""
         return shares.cumsum(axis=-1)[..., :-1]
 
-    def _shares(self, theta: Floats) -> Floats:
+    def _each_share(self, theta: Floats) -> list[Floats]:
+        """Return the classes' shares one by one, since NumPy is slow along a short last axis."""
         differences, rest = self.classes
-        return np.maximum(matvec(differences, theta) + rest, _TINY)
+        found = []
+        for c in range(rest.shape[1]):
+            share = np.broadcast_to(rest[:, c], theta.shape[:-1])
+            for k in np.flatnonzero(differences[:, c].any(axis=0)):
+                share = share + differences[:, c, k] * theta[..., k]
+            found.append(np.maximum(share, _TINY))
+        return found
+
+    def _shares(self, theta: Floats) -> Floats:
+        return np.stack(self._each_share(theta), axis=-1)
 
     @cached_property
     def counts(self) -> Floats:
@@ -76,13 +86,21 @@ class MultinomialSampling(Likelihood):
         return gammaln(self.n_effective + 1) - gammaln(self.counts + 1).sum(axis=-1)
 
     def log_likelihood(self, theta: Floats) -> Floats:
-        return self._constant + (self.counts * np.log(self._shares(theta))).sum(axis=-1)
+        pairs = zip(self.counts.T, self._each_share(theta), strict=True)
+        return sum((count * np.log(share) for count, share in pairs), self._constant)
 
     def curvature(self, theta: Floats) -> tuple[Floats, Floats]:
-        differences = self.classes[0]
-        # The floor only steadies the search for a mode; no density is evaluated with it.
-        scaled = differences.swapaxes(-1, -2) / np.maximum(self._shares(theta), 1e-12)[..., None, :]
-        return matvec(scaled, self.counts), self.n_effective[:, None, None] * scaled @ differences
+        score, information = np.zeros(theta.shape), np.zeros((*theta.shape, theta.shape[-1]))
+        by_class = self.classes[0].swapaxes(0, 1), self.counts.T, self._each_share(theta)
+        for slope, count, share in zip(*by_class, strict=True):
+            # The floor only steadies the search for a mode; no density is evaluated with it.
+            scaled = 1 / np.maximum(share, 1e-12)
+            own = np.flatnonzero(slope.any(axis=0))
+            for j in own:
+                score[..., j] += count * slope[:, j] * scaled
+                for k in own:
+                    information[..., j, k] += self.n_effective * slope[:, j] * slope[:, k] * scaled
+        return score, information
 
     def variance(self, theta: Floats) -> Floats:
         return theta * (self.whole - theta) / np.where(self.used, self.n_effective[:, None], 1)
