@@ -15,7 +15,7 @@ Each function works on ellipse i of a stack.
 import numpy as np
 
 from hbsae.samplers.compiling import small
-from hbsae.samplers.multivariate.elementary import log
+from hbsae.samplers.elementary import log
 from hbsae.samplers.multivariate.stacks import square
 from hbsae.samplers.multivariate.state import Ellipses
 

@@ -11,7 +11,7 @@ import numpy as np
 
 from hbsae.arrays import Floats, Ints
 from hbsae.caches import cached_kernel
-from hbsae.samplers import compiling
+from hbsae.samplers import compiling, elementary
 from hbsae.samplers.compiling import IN_PLACE, inlined
 from hbsae.samplers.multivariate import coefficients, ellipses
 from hbsae.samplers.multivariate.arguments import GibbsTuning, ModelArrays, RateLikelihood
@@ -25,7 +25,7 @@ from hbsae.samplers.multivariate.overrelaxation import overrelaxed
 from hbsae.samplers.multivariate.stacks import copy, span
 from hbsae.samplers.multivariate.state import GibbsState
 
-SOURCES = [*Path(__file__).parent.glob("*.py"), Path(compiling.__file__)]
+SOURCES = [*Path(__file__).parent.glob("*.py"), Path(compiling.__file__), Path(elementary.__file__)]
 _FREEDOM = 6.0  # tails this heavy keep a chain from sticking where the approximation is too thin
 _AREAS_AT_ONCE = 64
 

@@ -4,8 +4,8 @@ import numpy as np
 
 from hbsae.arrays import Floats
 from hbsae.samplers.compiling import in_place
+from hbsae.samplers.elementary import LARGEST_EXPONENT, exp, log
 from hbsae.samplers.multivariate.arguments import RateLikelihood
-from hbsae.samplers.multivariate.elementary import LARGEST_EXPONENT, exp, log
 from hbsae.samplers.multivariate.state import AreaValues
 
 _TINY = 1e-300

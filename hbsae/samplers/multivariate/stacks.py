@@ -8,7 +8,7 @@ import numpy as np
 
 from hbsae.arrays import Floats
 from hbsae.samplers.compiling import in_place, small
-from hbsae.samplers.multivariate.elementary import log
+from hbsae.samplers.elementary import log
 
 
 @small

@@ -6,7 +6,7 @@ import pytest
 from numpy.testing import assert_allclose
 
 import hbsae
-from hbsae.samplers.multivariate import elementary
+from hbsae.samplers import elementary
 from hbsae.samplers.multivariate.alignment import as_stack
 from hbsae.samplers.multivariate.coefficients import regress
 from tests.support import nested_rates, raw_draws
