@@ -218,9 +218,16 @@ MUTATIONS = [
     ),
     Mutation(
         "unit-unsampled-effects",
+        "new = self._sds * normals",
+        "new = 0 * normals",
+        "tests/models/test_prediction.py::test_hb_intervals_cover_in_sampled_and_unsampled_areas",
+    ),
+    Mutation(
+        "unit-eb-unsampled-effects",
         "self._spread(sd, area_sd)",
         "self._spread(sd, 0.0)",
-        "tests/models/test_prediction.py::test_hb_intervals_cover_in_sampled_and_unsampled_areas",
+        "tests/uncertainty/test_unit_predictors.py::"
+        "test_closed_forms_integrate_over_the_unknown_area_effect",
     ),
     Mutation(
         "unit-one-posterior-draw",
