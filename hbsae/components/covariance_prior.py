@@ -15,6 +15,9 @@ from hbsae.draws import Dims, Draws, auxiliary
 LKJ_SHAPE = 2.0
 FLAT_RATIO = "flat-ratio"  # improper, and tied to a unit sd, so it has no row in FAMILIES
 
+# Makes a new variable, given its quantiles at normal scores and whether it is an sd.
+Variable = Callable[[Callable[[Floats], Floats], bool], Any]
+
 
 class SdDensity(NamedTuple):
     """The density of x = sd ÷ scale, as the constants that compiled kernels take.
@@ -193,35 +196,19 @@ class CovariancePrior:
             dims[f"{self.name}_corr"] = (self.dim, f"other_{self.dim}")
         return dims
 
-    @property
-    def size(self) -> int:
-        """The number of the prior's free parameters."""
-        count = len(self.scale)
-        return count * (count + 1) // 2 if self.correlated else count
-
-    def at(self, scores: Floats) -> Draws:
-        """Return the sds and correlations at (draw, size) values that are N(0, 1) a priori."""
-        count = len(self.scale)
-        own, pairs = scores[:, :count], np.zeros((len(scores), count, count))
+    def values(self, variable: Variable) -> Draws:
+        """Return the sds and any correlations, from independent variables."""
+        count, name = len(self.scale), self.name
         if self.inverse_wishart:
-            sd = self.scale * _inverse_chi_quantile(own, _wishart_freedom(count))
-        else:
-            sd = self.scale * FAMILIES[self.family].quantile(own)
+            root = _wishart_root_from(variable, count)
+            covariance = root @ root.T
+            sd = np.diag(covariance) ** 0.5
+            correlation = np.where(np.eye(count), 1.0, covariance / np.outer(sd, sd))
+            return {f"{name}_sd": self.scale * sd, f"{name}_corr": correlation}
+        sd = np.array([variable(FAMILIES[self.family].quantile, True) for _ in range(count)])
         if not self.correlated:
-            return {f"{self.name}_sd": sd}
-        below = (..., *np.tril_indices(count, -1))
-        if self.inverse_wishart:
-            pairs[below] = scores[:, count:]
-            residual = (sd / self.scale)[:, :, None]
-            root = np.linalg.solve(np.eye(count) - residual * pairs, residual * np.eye(count))
-            length = np.linalg.norm(root, axis=2)
-            sd, root = self.scale * length, root / length[:, :, None]
-        else:
-            shape = _lkj_shapes(count)
-            pairs[below] = 2 * betaincinv(shape, shape, as_probability(scores[:, count:])) - 1
-            unexplained = np.exp(np.log1p(-(pairs**2)) @ np.tri(count, k=-1).T / 2)
-            root = (pairs + np.eye(count)) * unexplained
-        return {f"{self.name}_sd": sd, f"{self.name}_corr": root @ root.swapaxes(1, 2)}
+            return {f"{name}_sd": self.scale * sd}
+        return {f"{name}_sd": self.scale * sd, f"{name}_corr": lkj_from(variable, count)}
 
     def start(self, guess: Floats) -> dict[str, Floats]:
         """Return values of the prior's free variables that put the sds near `guess`."""
@@ -263,6 +250,33 @@ def covariance_root(draws: Draws, name: str) -> Floats:
 def _lkj_shapes(count: int) -> Floats:
     """Return the shapes of the symmetric Beta distributions of the partial correlations."""
     return LKJ_SHAPE + (count - 2 - np.tril_indices(count, -1)[1]) / 2
+
+
+def lkj_from(variable: Variable, count: int) -> Any:
+    """Return a correlation matrix with the LKJ prior, from its partial correlations."""
+    root, shapes = np.zeros((count, count), object), iter(_lkj_shapes(count))
+    for j in range(count):
+        unexplained: Any = 1.0
+        for k in range(j):
+            partial_correlation = variable(partial(_partial_quantile, next(shapes)), False)
+            root[j, k] = unexplained * partial_correlation
+            unexplained = unexplained * (1 - partial_correlation**2) ** 0.5
+        root[j, j] = unexplained
+    return np.where(np.eye(count), 1.0, root @ root.T)
+
+
+def _partial_quantile(shape: float, scores: Floats) -> Floats:
+    return 2 * betaincinv(shape, shape, as_probability(scores)) - 1
+
+
+def _wishart_root_from(variable: Variable, count: int) -> Any:
+    """Return what `_inverse_wishart_root` does, from independent variables."""
+    root = np.eye(count).astype(object)
+    for j, freedom in enumerate(_wishart_freedom(count)):
+        for k in range(j):
+            root[j] += root[k] * variable(np.asarray, False)
+        root[j] *= variable(partial(_inverse_chi_quantile, freedom=freedom), True)
+    return root
 
 
 def _wishart_freedom(count: int) -> Floats:

@@ -29,7 +29,8 @@ def _kernels() -> ModuleType:
 class Pattern:
     """Where a factor is not zero, with the places in an `order` that keeps that rare.
 
-    All arrays over places are in that order. Matrices and their factors are (entry, matrix).
+    Each connected piece of the graph is one run of that order, which all arrays over places have.
+    Matrices and their factors are (entry, matrix).
     """
 
     order: Ints
@@ -45,6 +46,8 @@ class Pattern:
         # Only the order is wanted, and an incomplete factor gives it without the work.
         incomplete = scipy.sparse.linalg.spilu(dominant.tocsc(), drop_tol=1, **options)
         order = np.argsort(incomplete.perm_c)
+        piece = scipy.sparse.csgraph.connected_components(links, directed=False)[1]
+        order = order[np.argsort(piece[order], kind="stable")]
         columns = _filled(dominant.tocsr()[order][:, order])
         starts, rows = np.cumsum([0, *map(len, columns)]), np.concatenate(columns)
         column = np.repeat(np.arange(len(order)), np.diff(starts))
@@ -59,6 +62,11 @@ class Pattern:
     def diagonal(self) -> Ints:
         """The entries that lie on the diagonal."""
         return self.starts[:-1]
+
+    @property
+    def work(self) -> float:
+        """The multiplications that one factor takes."""
+        return float((np.diff(self.starts).astype(float) ** 2).sum() / 2)
 
     @cached_property
     def columns(self) -> Ints:

@@ -15,8 +15,7 @@ from hbsae.components.effects.effect import Effect, classes_in
 from hbsae.components.effects.independent import Independent
 from hbsae.components.effects.ordered import Autoregression, RandomWalk
 from hbsae.components.effects.penalised import ClusterWeight, Penalised
-from hbsae.components.effects.rows import AREA
-from hbsae.components.effects.slopes import Slope
+from hbsae.components.effects.slopes import CorrelatedSlopes, Slope
 from hbsae.components.effects.spatial import Bym2, Sar
 from hbsae.components.effects.splines import Smooth
 from hbsae.components.equations import Equation
@@ -33,7 +32,7 @@ from hbsae.components.priors import ScaledPriors
 from hbsae.samplers.compat import PymcModel
 from hbsae.samplers.errors_as_terms import MOST_TERMS
 from hbsae.samplers.forms.areas import AreaTarget
-from hbsae.samplers.forms.latent import LatentTarget, latent_sampler
+from hbsae.samplers.forms.latent import LatentTarget, sparse_sampler
 from hbsae.samplers.forms.logistic import LogisticTarget
 from hbsae.samplers.forms.nested_error import NestedErrorTarget
 from hbsae.samplers.forms.records import UnitTarget
@@ -77,10 +76,6 @@ def _has_one_variance(hierarchy: Hierarchy) -> bool:
     return hierarchy.count == 1 and exact and _shared_errors(hierarchy) <= _MOST_FOR_GRID
 
 
-def _has_one_slope_by_area(equation: Equation) -> bool:
-    return sum(effect.by == AREA for effect in equation.effects) <= 1
-
-
 _OF_THE_PAPERS = {
     *((link, NormalSampling) for link in (Identity, Logit, LogRatio, Shares)),
     (LogRatio, MultinomialSampling),
@@ -93,7 +88,8 @@ _OF_AREAS = {
     (Log, PoissonSampling),
 }
 _NORMAL, _BINARY = (Identity, NormalErrors), (Logit, Bernoulli)
-_WITH_ONE_SD = {Independent, Slope, RandomWalk, Smooth, Penalised, ClusterWeight}
+_OWN = {Independent, Bym2, Sar, HeavyTailed, OverTime, Autoregression, RandomWalk}
+_OTHERS = {Independent, Slope, CorrelatedSlopes, RandomWalk, Smooth, Penalised, ClusterWeight}
 
 AREA_LEVEL = (
     Entry(
@@ -112,15 +108,7 @@ AREA_LEVEL = (
         others=(),
         condition=lambda hierarchy: _shared_errors(hierarchy) <= MOST_TERMS,
     ),
-    # The latent sampler holds groups and shared errors as dense columns, which may be many.
-    Entry(AreaTarget, likelihoods=_OF_THE_PAPERS, own={Independent}, others={Independent}),
-    Entry(
-        LatentTarget,
-        latent_sampler,
-        likelihoods=_OF_AREAS,
-        own={Independent, Bym2, Sar, HeavyTailed, OverTime, Autoregression, RandomWalk},
-        others=_WITH_ONE_SD,
-    ),
+    Entry(LatentTarget, sparse_sampler, likelihoods=_OF_AREAS, own=_OWN, others=_OTHERS),
     Entry(AreaTarget, own={Independent}),
     Entry(LatentTarget),
 )
@@ -136,7 +124,7 @@ UNIT_LEVEL = (
     ),
     Entry(
         LogisticTarget,
-        LogisticTarget.gibbs_sampler,
+        LogisticTarget.sparse_sampler,
         likelihoods={_BINARY},
         own={Independent},
         others=(),
@@ -144,11 +132,10 @@ UNIT_LEVEL = (
     ),
     Entry(
         UnitTarget,
-        UnitTarget.gibbs_sampler,
+        UnitTarget.sparse_sampler,
         likelihoods={_NORMAL, (Identity, MixtureErrors), _BINARY},
-        own={Independent},
-        others=_WITH_ONE_SD,
-        condition=_has_one_slope_by_area,
+        own=_OWN,
+        others=_OTHERS,
     ),
     Entry(UnitTarget),
 )

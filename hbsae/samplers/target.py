@@ -101,16 +101,6 @@ class MarkovChains(ABC):
 Sampler = Callable[[Settings], MarkovChains | Chains]
 
 
-class Continuable(ABC):
-    """A sampler that, asked for its last run with more draws, takes only the new ones.
-
-    The result is that of a fresh run of that length.
-    """
-
-    @abstractmethod
-    def __call__(self, settings: Settings) -> Chains: ...
-
-
 class Target(ABC):
     """A posterior to sample. `dims` and `coords` describe the variables that need no graph."""
 

@@ -173,8 +173,8 @@ class AreaEffects:
             assert values is not None
             normal = draws[NORMAL_PART] if NORMAL_PART in draws else self._filled(values)
             mean, covariance = self._given_the_rest(roots, normal, draws)
-            if self.has_outliers and len(self.periods) > 1:
-                # The place's other periods have its excess too.
+            if self.has_outliers and (len(self.periods) > 1 or not roots.outlier.size):
+                # The place's other periods, or under SAR its neighbours, have its excess too.
                 excess = values - normal[:, self.place, self.period]
                 return OwnPrior(mean + excess, [covariance], prior.shares, known_excess=True)
             prior = OwnPrior(mean, [covariance], prior.shares)

@@ -9,10 +9,10 @@ import scipy
 from scipy.special import expit
 
 from hbsae.arrays import Floats, Ints
-from hbsae.components.effects.effect import Effect, Hyperparameter
+from hbsae.components.effects.effect import Basis, Effect, Hyperparameter, Term, summed
 from hbsae.components.effects.graph import SpatialField
 from hbsae.components.effects.level_effect import LevelEffect, Roots
-from hbsae.components.effects.rows import Axis, Design, Rows
+from hbsae.components.effects.rows import Axis, Design, Rows, product
 from hbsae.draws import Draws, auxiliary
 
 OUTLIER_SHARE, OUTLIER_RATIO = "outlier_share", "outlier_ratio"
@@ -68,6 +68,18 @@ class HeavyTailed(_Composed):
 
     def precision(self, hyper: Draws) -> Any:
         return self.base.precision(hyper)
+
+    def precision_terms(self, hyper: Draws) -> list[Term]:
+        return self.base.precision_terms(hyper)
+
+    def log_determinant(self, hyper: Draws) -> Any:
+        return self.base.log_determinant(hyper)
+
+    def innovation_terms(self, hyper: Draws) -> list[Term]:
+        return self.base.innovation_terms(hyper)
+
+    def sampling_basis(self, typical: Draws | None = None) -> Basis:
+        return self.base.sampling_basis(typical)
 
     @property
     def constraints(self) -> Any:
@@ -132,6 +144,20 @@ class HeavyTailed(_Composed):
         beyond = np.sqrt(draws[OUTLIER_RATIO] ** 2 - 1)[:, None, None]
         return roots._replace(outlier=beyond * roots.independent)
 
+    def standardised(self, draws: Draws) -> Floats:
+        b = draws[self.variable]
+        own = b.reshape(len(b), self.size, -1)
+        v: Any = sum(
+            np.reshape(weight, (-1, 1, 1)) * product(matrix, own)
+            for weight, matrix in self.innovation_terms(draws)
+        )
+        return np.linalg.solve(self._innovation_root(draws), v.swapaxes(1, 2)).swapaxes(1, 2)
+
+    def _innovation_root(self, draws: Draws) -> Floats:
+        """Return the root of the covariance that v is given: that of the field, if it has all."""
+        roots = self.base.roots(draws)
+        return roots.independent if roots.independent.size else roots.spatial
+
     def excess(self, draws: Draws, rng: np.random.Generator) -> Floats:
         v = draws["v"]
         share, ratio = (draws[name][:, None, None] for name in (OUTLIER_SHARE, OUTLIER_RATIO))
@@ -140,7 +166,12 @@ class HeavyTailed(_Composed):
         log_odds = log_odds + beyond * (v**2).sum(axis=-1, keepdims=True) / 2
         excess = rng.normal(beyond * v, np.sqrt(beyond))
         excess *= rng.random(log_odds.shape) < expit(log_odds)  # only outliers have any
-        return excess @ self.base.roots(draws).independent.swapaxes(1, 2)
+        excess = excess @ self._innovation_root(draws).swapaxes(1, 2)
+        if len(self.innovation_terms(draws)) > 1:  # an outlier's neighbours share its excess
+            for index, own in enumerate(excess):
+                terms = self.innovation_terms({n: draws[n][index] for n in self.hyperparameters})
+                own[:] = scipy.sparse.linalg.splu(summed(terms)).solve(own)
+        return excess
 
 
 def _share_quantile(probability: Floats) -> Floats:
@@ -200,7 +231,35 @@ class OverTime(_Composed):
         return scipy.sparse.csr_array(entries, shape=(len(rows), self.size))
 
     def precision(self, hyper: Draws) -> Any:
-        return scipy.sparse.kron(self.base.precision(hyper), self.time.precision(hyper), "csc")
+        return summed(self.precision_terms(hyper))
+
+    def precision_terms(self, hyper: Draws) -> list[Term]:
+        return [
+            Term(own.weight * time.weight, scipy.sparse.kron(own.matrix, time.matrix, "csr"))
+            for own in self.base.precision_terms(hyper)
+            for time in self.time.precision_terms(hyper)
+        ]
+
+    def log_determinant(self, hyper: Draws) -> Any:
+        base, time = self.base, self.time
+        return time.rank * base.log_determinant(hyper) + base.rank * time.log_determinant(hyper)
+
+    @property
+    def rank(self) -> int:
+        return self.base.rank * self.time.rank
+
+    def sampling_basis(self, typical: Draws | None = None) -> Basis:
+        """A field's frequencies are the principal components of its covariance over time."""
+        base, time = self.base.sampling_basis(), self.time.sampling_basis()
+        if typical is not None and self.field is not None:
+            root = self.time.root_at({name: values[None] for name, values in typical.items()})[0]
+            components = np.linalg.svd(root, full_matrices=False)[0]
+            time = Basis.of(components)._replace(frequency=np.arange(self.time.rank))
+        return Basis(
+            scipy.sparse.kron(base.matrix, time.matrix, "csr"),
+            scipy.sparse.kron(base.constraints, scipy.sparse.eye_array(self.time.rank), "csr"),
+            np.tile(time.frequency, base.matrix.shape[1]),
+        )
 
     @property
     def constraints(self) -> Any:

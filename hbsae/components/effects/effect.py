@@ -24,6 +24,36 @@ class Hyperparameter(NamedTuple):
     build: Callable[[str], Any]  # adds it to the current PyMC model under that name
     quantile: Callable[[Floats], Floats] | None = None  # for the samplers that need no PyMC
     dims: tuple[str, ...] = ()
+    lkj_size: int = 0  # the rows of a correlation matrix, which has no `quantile`
+
+
+class Term(NamedTuple):
+    """One summand of a sparse matrix: a function of the hyperparameters times a fixed matrix."""
+
+    weight: Any  # a number or an `Expression`, as the hyperparameters are
+    matrix: Any
+
+
+def summed(terms: list[Term]) -> Any:
+    return sum(float(term.weight) * term.matrix for term in terms).tocsc()  # type: ignore[union-attr]
+
+
+class Basis(NamedTuple):
+    """Coordinates a in which an effect is sampled: w = `matrix` a, subject to `constraints` a = 0.
+
+    Coordinates of different `frequency` are nearly independent, a priori and a posteriori.
+    """
+
+    matrix: Any
+    constraints: Any
+    frequency: Ints
+
+    @classmethod
+    def of(cls, matrix: Any, constraints: Any = None) -> Self:
+        """Return the basis with one frequency."""
+        count, sparse = matrix.shape[1], scipy.sparse.csr_array
+        constraints = sparse((0, count)) if constraints is None else constraints
+        return cls(sparse(matrix), constraints, np.zeros(count, int))
 
 
 class NewLevels(NamedTuple):
@@ -66,6 +96,14 @@ class Effect(ABC):
     def precision(self, hyper: Draws) -> Any:
         """Return the sparse Q, at one draw of the hyperparameters."""
         return scipy.sparse.eye_array(self.size, format="csc")
+
+    def precision_terms(self, hyper: Draws) -> list[Term]:
+        """Return Q as a sum. The sparse sampler needs this wherever Q has hyperparameters."""
+        return [Term(1.0, self.precision(hyper))]
+
+    def log_determinant(self, hyper: Draws) -> Any:
+        """Return that of Q, within the constraints and up to a constant."""
+        return 0.0
 
     @property
     def constraints(self) -> Any:
@@ -145,6 +183,20 @@ class Effect(ABC):
             free = scipy.linalg.null_space(self.constraints.toarray())
         factor = np.linalg.cholesky(free.T @ (self.precision({}) @ free))
         return np.linalg.solve(factor, free.T).T
+
+    @property
+    def rank(self) -> int:
+        """The number of coefficients that the constraints leave free."""
+        return self.size - self.constraints.shape[0]
+
+    def sampling_basis(self, typical: Draws | None = None) -> Basis:
+        """Return coordinates that keep Q sparse, and meet the constraints where that allows.
+
+        Given `typical` hyperparameters, it may have several frequencies.
+        """
+        if self.rank == self.size:
+            return Basis.of(scipy.sparse.eye_array(self.size))
+        return Basis.of(self.root)
 
     def root_at(self, draws: Draws) -> Floats:
         """Return that root for each of some pooled draws, or one for all."""

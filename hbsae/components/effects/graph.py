@@ -13,10 +13,11 @@ import numpy as np
 import scipy
 
 from hbsae.arrays import Floats, Ints
-from hbsae.components.effects.effect import RIDGE
+from hbsae.components.effects.effect import RIDGE, Term
 from hbsae.draws import Draws
 from hbsae.errors import SpecError
 from hbsae.limits import MAX_DENSE_PLACES, check_memory
+from hbsae.linalg.expressions import applied
 from hbsae.linalg.sparse_cholesky import Pattern, batches
 
 RHO = "spatial_rho"
@@ -63,28 +64,9 @@ class SpatialField(ABC):
     def _graph_pattern(self) -> Pattern:
         return Pattern.of(self.adjacency)
 
-    @property
     @abstractmethod
-    def pattern(self) -> Pattern:
-        """The pattern of the Cholesky factor of the field's precision."""
-
-    @property
-    @abstractmethod
-    def sums_to_zero(self) -> Ints:
-        """Each place's group of places over which the field sums to zero, or −1."""
-
-    @property
-    @abstractmethod
-    def precision_terms(self) -> list[Any]:
-        """Sparse matrices Q_j, such that the field's precision is Σ_j c_j Q_j."""
-
-    @abstractmethod
-    def precision_weights(self, draws: Draws) -> tuple[Floats, Floats]:
-        """Return those c_j (draw, term), and the log determinant (draw,) up to a constant."""
-
-    @abstractmethod
-    def precision(self, hyper: Draws) -> Any:
-        """Return the field's sparse precision, at one draw of its parameters."""
+    def precision_terms(self, hyper: Draws) -> list[Term]:
+        """Return the field's sparse precision as a sum, at one draw of its parameters."""
 
     @abstractmethod
     def build(self, standard: Any) -> Any:
@@ -123,14 +105,6 @@ class Icar(SpatialField):
             variance[places], axes[np.ix_(places, places)] = unscaled / scale[places], own_axes
         return variance, axes, scale
 
-    @property
-    def pattern(self) -> Pattern:
-        return self._graph_pattern
-
-    @property
-    def sums_to_zero(self) -> Ints:
-        return self.component
-
     @cached_property
     def constants(self) -> Any:
         """Each component's constant vector of length 1, as a sparse (place, component)."""
@@ -151,7 +125,7 @@ class Icar(SpatialField):
         With one place of each component tied to zero, the Laplacian has an inverse G. The
         covariance under a sum of zero is G less its row and column means, plus its whole mean.
         """
-        pattern, tied = self.pattern, self.degree == 0
+        pattern, tied = self._graph_pattern, self.degree == 0
         tied[np.unique(self.component, return_index=True)[1]] = True
         tied_laplacian = pattern.ordered(self._laplacian + scipy.sparse.diags_array(1.0 * tied))
         factor, back = pattern.entries(tied_laplacian)[:, None], np.argsort(pattern.order)
@@ -164,16 +138,12 @@ class Icar(SpatialField):
         return np.exp(self._component_means(np.log(np.where(self.degree > 0, variance, 1))))
 
     @cached_property
-    def precision_terms(self) -> list[Any]:
+    def precision(self) -> Any:
         scaled = scipy.sparse.diags_array(self._scale) @ self._laplacian
-        return [(scaled + scipy.sparse.diags_array((self.degree == 0) + RIDGE)).tocsr()]
+        return (scaled + scipy.sparse.diags_array((self.degree == 0) + RIDGE)).tocsr()
 
-    def precision_weights(self, draws: Draws) -> tuple[Floats, Floats]:
-        count = len(next(iter(draws.values())))
-        return np.ones((count, 1)), np.zeros(count)
-
-    def precision(self, hyper: Draws) -> Any:
-        return self.precision_terms[0]
+    def precision_terms(self, hyper: Draws) -> list[Term]:
+        return [Term(1.0, self.precision)]
 
     def build(self, standard: Any) -> Any:
         import pymc as pm
@@ -189,8 +159,8 @@ class Icar(SpatialField):
 
         Along a component's constant s is zero, so there Ω is 1 ÷ (1 − a).
         """
-        pattern, (count, places, columns) = self.pattern, values.shape
-        precision = pattern.ordered(self.precision_terms[0])
+        pattern, (count, places, columns) = self._graph_pattern, values.shape
+        precision = pattern.ordered(self.precision)
         entries, shares = pattern.entries(precision), share.ravel()
         by_place = values.swapaxes(0, 1).reshape(places, -1)
         product, diagonal = np.empty(by_place.shape), np.empty(by_place.shape)
@@ -238,27 +208,17 @@ class SarField(SpatialField):
         return np.clip(values, -1, 1), axes / root[:, None], axes.T * root
 
     @cached_property
-    def pattern(self) -> Pattern:
-        return Pattern.of(sum(abs(term) for term in self.precision_terms))
-
-    @property
-    def sums_to_zero(self) -> Ints:
-        return np.full(self.count, -1)
-
-    @cached_property
-    def precision_terms(self) -> list[Any]:
+    def _by_power(self) -> list[Any]:
+        """The matrices that 1, ρ and ρ² multiply in the precision."""
         w = self.weights
         return [scipy.sparse.eye_array(self.count).tocsr(), -(w + w.T).tocsr(), (w.T @ w).tocsr()]
 
-    def precision_weights(self, draws: Draws) -> tuple[Floats, Floats]:
-        return self._powers(draws), 2 * self._log_determinant(draws[RHO])
+    def precision_terms(self, hyper: Draws) -> list[Term]:
+        return [Term(hyper[RHO] ** power, each) for power, each in enumerate(self._by_power)]
 
-    def precision(self, hyper: Draws) -> Any:
-        return sum(hyper[RHO] ** power * term for power, term in enumerate(self.precision_terms))
-
-    @staticmethod
-    def _powers(draws: Draws) -> Floats:
-        return draws[RHO][:, None] ** np.arange(3)
+    def log_determinant(self, hyper: Draws) -> Any:
+        """Return that of the precision."""
+        return 2 * applied(self._log_determinant, hyper[RHO])
 
     @cached_property
     def _symmetric_entries(self) -> Floats:
@@ -285,9 +245,9 @@ class SarField(SpatialField):
 
     def precision_times(self, values: Floats, share: Floats, draws: Draws) -> tuple[Floats, Floats]:
         """Use the field's own precision, since here every share is 1."""
-        weights = self._powers(draws)
-        diagonal = weights @ [term.diagonal() for term in self.precision_terms]
-        product = weighted_product(self.precision_terms, weights, values)
+        weights = draws[RHO][:, None] ** np.arange(3)
+        diagonal = weights @ [term.diagonal() for term in self._by_power]
+        product = weighted_product(self._by_power, weights, values)
         return product, np.broadcast_to(diagonal[..., None], values.shape)
 
 

@@ -6,9 +6,10 @@ from dataclasses import dataclass
 from typing import NamedTuple
 
 import numpy as np
+import scipy
 
 from hbsae.arrays import Floats, Ints, Mask
-from hbsae.components.effects.effect import Effect, levels_with_data
+from hbsae.components.effects.effect import Effect, Term, levels_with_data
 from hbsae.components.effects.graph import SpatialField
 from hbsae.components.effects.rows import Rows
 from hbsae.draws import Draws
@@ -45,6 +46,10 @@ class LevelEffect(Effect):
         """Whether its values in different areas depend on each other."""
         return self.field is not None
 
+    def innovation_terms(self, hyper: Draws) -> list[Term]:
+        """Return, as a sum, the matrix (level, coefficient) from w to each level's own v."""
+        return [Term(1.0, scipy.sparse.eye_array(self.shape[-1], self.size, format="csr"))]
+
     @property
     def has_outliers(self) -> bool:
         return False
@@ -52,6 +57,10 @@ class LevelEffect(Effect):
     def outlier_share(self, draws: Draws) -> Floats:
         """Return the prior probability (draw,) that a level is an outlier."""
         return np.zeros(len(draws[f"{self.prior.name}_sd"]))
+
+    def standardised(self, draws: Draws) -> Floats:
+        """Return each level's own innovation v (draw, level, indicator), from the coefficients."""
+        raise NotImplementedError(f"The effect '{self.name}' has no outliers.")
 
     def excess(self, draws: Draws, rng: np.random.Generator) -> Floats | float:
         """Draw what each outlier has beyond a normal effect (draw, level, indicator)."""

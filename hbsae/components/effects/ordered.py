@@ -8,9 +8,10 @@ import numpy as np
 import scipy
 
 from hbsae.arrays import Floats, Ints, Mask
-from hbsae.components.effects.effect import RIDGE, Effect, Hyperparameter
+from hbsae.components.effects.effect import RIDGE, Basis, Effect, Hyperparameter, Term, summed
 from hbsae.components.effects.rows import Design, Rows, indexed
 from hbsae.draws import Draws
+from hbsae.linalg.expressions import log
 
 RHO = "temporal_rho"
 
@@ -33,10 +34,14 @@ class _Ordered(Effect):
     def _gaps(self) -> Floats:
         return np.diff(self.positions[self._order])
 
-    def _steps(self, carried: Floats, sd: Floats) -> Any:
-        """Return the sparse matrix that gives each (u_k − carried × u_(k−1)) ÷ sd."""
-        pairs = np.column_stack([self._order[1:], self._order[:-1]])
-        return indexed(pairs, self.size, np.column_stack([1 / sd, -carried / sd]))
+    @cached_property
+    def _later(self) -> Any:
+        """The sparse matrix (step, level) that picks the level at which each step ends."""
+        return indexed(self._order[1:], self.size)
+
+    @cached_property
+    def _earlier(self) -> Any:
+        return indexed(self._order[:-1], self.size)
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
@@ -71,12 +76,20 @@ class RandomWalk(_Ordered):
         return self._centred_root / np.sqrt(self._mean_variance)
 
     def precision(self, hyper: Draws) -> Any:
-        steps = self._steps(np.ones(self.size - 1), np.sqrt(self._gaps / self._mean_variance))
+        scales = scipy.sparse.diags_array(np.sqrt(self._mean_variance / self._gaps))
+        steps = scales @ (self._later - self._earlier)
         return (steps.T @ steps + RIDGE * scipy.sparse.eye_array(self.size)).tocsc()
 
     @property
     def constraints(self) -> Any:
         return scipy.sparse.csr_array(self._with_data[None].astype(float))
+
+    def sampling_basis(self, typical: Draws | None = None) -> Basis:
+        """Return the contrasts of successive levels with data, and each level without."""
+        with_data = self._order[self._with_data[self._order]]
+        contrasts = indexed(with_data[1:], self.size) - indexed(with_data[:-1], self.size)
+        others = indexed(np.flatnonzero(~self._with_data), self.size)
+        return Basis.of(scipy.sparse.vstack([contrasts, others]).T)
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
@@ -96,10 +109,28 @@ class Autoregression(_Ordered):
         return {RHO: Hyperparameter(_uniform, lambda p: p)}
 
     def precision(self, hyper: Draws) -> Any:
-        carried = hyper[RHO] ** (self._gaps / self.usual_gap)
-        steps = self._steps(carried, np.sqrt(1 - carried**2))
+        return summed(self.precision_terms(hyper))
+
+    def precision_terms(self, hyper: Draws) -> list[Term]:
+        """Each step adds (u_k − r u_(k−1))² ÷ (1 − r²), where r is the correlation across it."""
         first = indexed(self._order[:1], self.size)
-        return (first.T @ first + steps.T @ steps).tocsc()
+        terms = [Term(1.0, first.T @ first)]
+        for steps, carried in self._by_gap(hyper):
+            later, earlier, scale = self._later[steps], self._earlier[steps], 1 / (1 - carried**2)
+            terms += [
+                Term(scale, later.T @ later),
+                Term(-carried * scale, later.T @ earlier + earlier.T @ later),
+                Term(carried**2 * scale, earlier.T @ earlier),
+            ]
+        return terms
+
+    def log_determinant(self, hyper: Draws) -> Any:
+        return -sum(len(steps) * log(1 - carried**2) for steps, carried in self._by_gap(hyper))
+
+    def _by_gap(self, hyper: Draws) -> list[tuple[Ints, Any]]:
+        """Return the steps of each distinct length, with the correlation across one."""
+        gaps = self._gaps / self.usual_gap
+        return [(np.flatnonzero(gaps == gap), hyper[RHO] ** float(gap)) for gap in np.unique(gaps)]
 
     def _cholesky(self, rho: Any) -> Any:
         """Return the factor of ρ^|Δt|, for an array (..., 1, 1) or a PyTensor scalar."""

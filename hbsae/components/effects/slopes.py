@@ -10,9 +10,10 @@ import scipy
 from hbsae.arrays import Floats, steady_cholesky
 from hbsae.components.covariance_prior import CovariancePrior, lkj_root
 from hbsae.components.effects.covariates import Covariates
-from hbsae.components.effects.effect import Effect, Hyperparameter
+from hbsae.components.effects.effect import Effect, Hyperparameter, Term, summed
 from hbsae.components.effects.rows import Design, Rows, indexed
 from hbsae.draws import Draws, auxiliary
+from hbsae.linalg.expressions import inverted
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
@@ -56,8 +57,17 @@ class CorrelatedSlopes(Effect):
         return indexed(index, self.size, self.covariates(rows))
 
     def precision(self, hyper: Draws) -> Any:
-        within = np.linalg.inv(hyper[self._correlation])
-        return scipy.sparse.kron(scipy.sparse.eye_array(self.shape[0]), within, format="csc")
+        return summed(self.precision_terms(hyper))
+
+    def precision_terms(self, hyper: Draws) -> list[Term]:
+        groups, unit = scipy.sparse.eye_array(self.shape[0]), np.eye(self.shape[1])
+        return [
+            Term(weight, scipy.sparse.kron(groups, np.outer(unit[j], unit[k]), format="coo"))
+            for (j, k), weight in np.ndenumerate(inverted(hyper[self._correlation])[0])
+        ]
+
+    def log_determinant(self, hyper: Draws) -> Any:
+        return self.shape[0] * inverted(hyper[self._correlation])[1]
 
     @property
     def priors(self) -> tuple[CovariancePrior, ...]:
@@ -73,7 +83,8 @@ class CorrelatedSlopes(Effect):
 
     @property
     def hyperparameters(self) -> dict[str, Hyperparameter]:
-        return {self._correlation: Hyperparameter(self._build_correlation, dims=self._term_dims)}
+        own = Hyperparameter(self._build_correlation, dims=self._term_dims, lkj_size=self.shape[1])
+        return {self._correlation: own}
 
     def _build_correlation(self, name: str) -> Any:
         """Add R, and return its Cholesky factor."""

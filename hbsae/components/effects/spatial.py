@@ -9,7 +9,7 @@ import scipy
 
 from hbsae.arrays import Ints
 from hbsae.components.covariance_prior import CovariancePrior, covariance_root
-from hbsae.components.effects.effect import Hyperparameter
+from hbsae.components.effects.effect import Basis, Hyperparameter, Term, summed
 from hbsae.components.effects.graph import RHO, Icar, SarField, SpatialField
 from hbsae.components.effects.level_effect import LevelEffect, Roots, no_columns
 from hbsae.components.effects.rows import PLACE, Axis, Design, Rows, indexed
@@ -65,7 +65,11 @@ class Bym2(_Spatial):
 
     def precision(self, hyper: Draws) -> Any:
         own = scipy.sparse.eye_array(self.graph.count)
-        return scipy.sparse.block_diag([own, self.graph.precision(hyper)], format="csc")
+        return scipy.sparse.block_diag([own, summed(self.graph.precision_terms(hyper))], "csc")
+
+    def sampling_basis(self, typical: Draws | None = None) -> Basis:
+        """Keep the constraints, since coordinates that met them would link distant places."""
+        return Basis.of(scipy.sparse.eye_array(self.size), self.constraints)
 
     @property
     def constraints(self) -> Any:
@@ -110,7 +114,18 @@ class Sar(_Spatial):
         return indexed(self.cell(rows), self.size)
 
     def precision(self, hyper: Draws) -> Any:
-        return self.graph.precision(hyper)
+        return summed(self.precision_terms(hyper))
+
+    def precision_terms(self, hyper: Draws) -> list[Term]:
+        return self.graph.precision_terms(hyper)
+
+    def log_determinant(self, hyper: Draws) -> Any:
+        assert isinstance(self.graph, SarField)
+        return self.graph.log_determinant(hyper)
+
+    def innovation_terms(self, hyper: Draws) -> list[Term]:
+        assert isinstance(self.graph, SarField)
+        return [*super().innovation_terms(hyper), Term(-hyper[RHO], self.graph.weights)]
 
     @property
     def hyperparameters(self) -> dict[str, Hyperparameter]:

@@ -1,8 +1,8 @@
-"""An area-level posterior with nothing integrated out, for the latent sampler or for NUTS."""
+"""An area-level posterior with nothing integrated out, for the sparse sampler or for NUTS."""
 
 from collections.abc import Callable
 from dataclasses import dataclass
-from functools import cached_property
+from functools import cached_property, partial
 from typing import Any
 
 import numpy as np
@@ -10,16 +10,13 @@ import numpy as np
 from hbsae.components.effects.area_effects import NORMAL_PART
 from hbsae.components.hierarchy import Hierarchy
 from hbsae.components.priors import ScaledPriors
-from hbsae.draws import Dims, Draws, pooled
+from hbsae.draws import Dims, Draws, in_blocks, pooled
 from hbsae.samplers.area_values import area_values
 from hbsae.samplers.compat import PymcModel
 from hbsae.samplers.forms.areas import AreaTarget
 from hbsae.samplers.rounding import rounded_if_many
 from hbsae.samplers.settings import DEFAULT_DRAWS
 from hbsae.samplers.target import Graph, Sampler, Target
-
-_MANY_CELLS = 1000  # from here on, half the usual draws: they are nearly independent
-_MOST_CONTINUED = 5000  # cells; beyond that, twice the draws take too much memory
 
 
 @dataclass(frozen=True, eq=False)
@@ -65,8 +62,13 @@ class LatentTarget(Target):
 
     @property
     def default_draws(self) -> int:
-        many = self.hierarchy.sampling.used.size > _MANY_CELLS
-        return DEFAULT_DRAWS // 2 if many else DEFAULT_DRAWS
+        """Half the usual number, since the sparse sampler's are nearly independent."""
+        return DEFAULT_DRAWS // 2
+
+    @property
+    def narrows_zeta(self) -> bool:
+        """Single precision cannot hold a large amount with a tiny sd."""
+        return not self.hierarchy.gaussian
 
     @property
     def bytes_per_value(self) -> int:
@@ -84,9 +86,9 @@ class LatentTarget(Target):
         return Graph(self.build())
 
     def complete(self, draws: Draws, rng: np.random.Generator) -> Draws:
-        if "theta" not in draws:  # from the latent sampler; NUTS gives every variable of `build`
+        if "theta" not in draws:  # from the sparse sampler; NUTS gives every variable of `build`
             if NORMAL_PART in draws:
-                draws = draws | {NORMAL_PART: rounded_if_many(draws[NORMAL_PART])}
+                draws = self._with_normal_part(draws, rng)
             return area_values(self.hierarchy, draws, rng)
         if self.keeps_normal_part:
             flat = pooled(draws)
@@ -95,12 +97,24 @@ class LatentTarget(Target):
         steps = {"u", "v"} if self.hierarchy.transform else {"u", "v", "zeta"}
         return {name: values for name, values in draws.items() if name not in steps}
 
+    def _with_normal_part(self, draws: Draws, rng: np.random.Generator) -> Draws:
+        """Take any outliers' excess out of the areas' effects, which come under that name."""
+        effects, normal = self.hierarchy.area_effects, draws[NORMAL_PART]
+        if effects.has_outliers:
+            pieces = [
+                effects.normal_part(own[NORMAL_PART], own, rng).astype(np.float32)
+                for own in in_blocks(pooled(draws), normal[0, 0].size)
+            ]
+            normal = np.concatenate(pieces).reshape(normal.shape)
+        kept = {name: values for name, values in draws.items() if name != "v"}
+        return kept | {NORMAL_PART: rounded_if_many(normal)}
 
-def latent_sampler(target: LatentTarget) -> Sampler:
+
+def sparse_sampler(target: LatentTarget) -> Sampler:
     # These import Numba.
-    from hbsae.samplers.latent.chains import ContinuedSampler, LatentSampler
-    from hbsae.samplers.latent.model import LatentModel
+    from hbsae.samplers.sparse.areas import AreaModel
+    from hbsae.samplers.sparse.chains import SparseChains
+    from hbsae.samplers.sparse.start import first_tuning
 
-    sampler = LatentSampler(LatentModel(target.hierarchy, target.priors), target.keeps_normal_part)
-    small = target.hierarchy.sampling.used.size <= _MOST_CONTINUED
-    return ContinuedSampler(sampler) if small and not sampler.independent else sampler
+    model = AreaModel(target.hierarchy, target.priors, target.keeps_normal_part)
+    return partial(SparseChains, first_tuning(model))

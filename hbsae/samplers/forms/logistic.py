@@ -3,17 +3,15 @@
 It is the posterior of `LogisticMixed.build()`, and the tests hold it to that.
 """
 
-from dataclasses import replace
 from functools import cached_property
 
 import numpy as np
 from scipy.special import expit
 
-from hbsae.components.effects.rows import AREA, Rows
 from hbsae.estimators.binomial import Binomials
 from hbsae.samplers.approximation import independent_axes, rotated_coefficients, standardised_effect
-from hbsae.samplers.forms.records import PlainUnitTarget, UnitTarget
-from hbsae.samplers.target import Graph, Sampler
+from hbsae.samplers.forms.records import PlainUnitTarget
+from hbsae.samplers.target import Graph
 
 
 class LogisticTarget(PlainUnitTarget):
@@ -51,15 +49,3 @@ class LogisticTarget(PlainUnitTarget):
             )
         start = {"beta_rotated": np.zeros(len(mean)), "standard_effect": np.zeros(len(level))}
         return Graph(model, prior.start(np.array([np.hypot(sd, 0.2)])) | start)
-
-    def gibbs_sampler(self) -> Sampler:
-        """Take a cell as one record, whose y is its share and whose weight is its size."""
-        cells = self.cells
-        pooled = replace(
-            self.main,
-            records=np.arange(len(cells.area)),
-            rows=Rows(cells.design, cells.design, {AREA: cells.area}),
-            y=(cells.successes / cells.trials)[:, None],
-            weights=cells.trials,
-        )
-        return UnitTarget(self.data, [pooled]).gibbs_sampler()

@@ -2,19 +2,16 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass
-from functools import cached_property
+from functools import cached_property, partial
 from typing import Any, ClassVar
-
-import numpy as np
 
 from hbsae.components.data.records import UnitData
 from hbsae.components.effects.rows import CLUSTER
 from hbsae.components.equations import Equation, build_equations, equation_coords
-from hbsae.components.likelihoods import mixture
 from hbsae.components.priors import ScaledPriors
-from hbsae.draws import Dims, Draws, auxiliary
-from hbsae.samplers.settings import Settings
-from hbsae.samplers.target import Chains, Graph, Sampler, Target
+from hbsae.draws import Dims, auxiliary
+from hbsae.samplers.settings import DEFAULT_DRAWS
+from hbsae.samplers.target import Graph, Sampler, Target
 
 
 @dataclass(frozen=True, eq=False)
@@ -89,25 +86,20 @@ class UnitTarget(Target):
             total += sum(effect.size for effect in (*own, *each.effects, *each.spread))
         return total
 
-    def gibbs_sampler(self) -> Sampler:
-        """Return the sampler that takes one equation after another."""
-        from hbsae.samplers.records.chains import UnitGibbs  # Numba is slow to import
+    @property
+    def default_draws(self) -> int:
+        """Half the usual number, since the sparse sampler's are nearly independent."""
+        return DEFAULT_DRAWS // 2
 
-        samplers = [UnitGibbs(each, len(self.data.areas)) for each in self.equations]
+    def sparse_sampler(self) -> Sampler:
+        """Return the sampler in whose chains every equation advances by itself."""
+        from hbsae.samplers.sparse.equations import EquationChains  # Numba is slow to import
+        from hbsae.samplers.sparse.records import RecordModel
+        from hbsae.samplers.sparse.start import first_tuning
+
+        tunings = [first_tuning(RecordModel(each)) for each in self.equations]
         coords = equation_coords(self.data, self.equations)
-        coords["component"] = mixture.COMPONENTS.tolist()
-
-        def sample(settings: Settings) -> Chains:
-            draws: Draws = {}
-            dims: Dims = {}
-            for equation, sampler in zip(self.equations, samplers, strict=True):
-                known = self.dims | equation.coefficient_dims | {"mixture_weights": ("component",)}
-                for name, values in sampler(settings).items():
-                    draws[equation.variable(name)] = values
-                    dims[equation.variable(name)] = known.get(name, ("indicator",))
-            return Chains(draws, np.zeros(draws["beta"].shape[:2], int), dims, coords)
-
-        return sample
+        return partial(EquationChains, self.equations, tunings, coords)
 
 
 class PlainUnitTarget(UnitTarget):
@@ -116,3 +108,7 @@ class PlainUnitTarget(UnitTarget):
     @property
     def target_accept(self) -> None:
         return None
+
+    @property
+    def default_draws(self) -> int:
+        return DEFAULT_DRAWS

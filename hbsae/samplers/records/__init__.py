@@ -1,1 +1,0 @@
-"""The Gibbs engine for the unit-level models with parts, and for the logistic model."""

@@ -1,0 +1,1 @@
+"""The sparse sampler, which takes any list of effects under any shipped likelihood."""

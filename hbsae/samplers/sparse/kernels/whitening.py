@@ -1,0 +1,254 @@
+"""A whitening reparameterisation z of the coefficients, nearly N(0, I) given hyperparameters.
+
+Under a normal working likelihood the posterior of a is normal, with the precision H. Then
+a = centre + V (z + shift), where VV′ = H⁻¹ within the constraints. The density of z uses the true
+likelihood and prior, so that a poor H costs time and never accuracy.
+"""
+
+import math
+from typing import cast
+
+import numpy as np
+
+from hbsae.arrays import Floats, Ints
+from hbsae.samplers.compiling import compiled, in_place, inlined
+from hbsae.samplers.sparse.kernels.algebra import (
+    add,
+    add_entries,
+    add_product,
+    add_transposed_product,
+    backward,
+    clear,
+    copy,
+    dense_backward,
+    dense_cholesky,
+    dense_forward,
+    dense_transposed_product,
+    dot,
+    forward,
+    replay,
+    sparse_cholesky,
+    transposed_product,
+)
+from hbsae.samplers.sparse.kernels.arguments import (
+    Sparse,
+    SystemArrays,
+)
+from hbsae.samplers.sparse.kernels.context import Context
+from hbsae.samplers.sparse.kernels.likelihoods import log_likelihood
+from hbsae.samplers.sparse.kernels.state import Factor, Point
+
+# For a literal as an argument, Numba would compile a function again.
+_FIRST = cast(int, np.intp(0))
+FROM_Z, FROM_COORDINATES = cast(bool, np.True_), cast(bool, np.False_)
+
+
+@in_place
+def _project(ranges: Ints, normals: Floats, x: Floats) -> None:
+    """Remove from x its parts along the normals of some constraints."""
+    for c in range(len(ranges)):
+        own = x[ranges[c, 0] : ranges[c, 1]]
+        normal = normals[ranges[c, 2] : ranges[c, 2] + len(own)]
+        add(-dot(normal, own), normal, own)
+
+
+@inlined
+def _orthonormalise(system: SystemArrays, factor: Factor, work: Floats) -> float:
+    """Find the constraints' normals in z, and return what they add to the log Jacobian."""
+    ranges, total, earliest = system.constraint_ranges, 0.0, 0
+    for c in range(len(ranges)):
+        first, end, held = ranges[c, 0], ranges[c, 1], ranges[c, 2]
+        if first != ranges[earliest, 0]:  # those of other pieces are orthogonal already
+            earliest = c
+        own, normal = work[first:end], factor.normals[held : held + end - first]
+        copy(system.constraints[held : held + end - first], own)
+        forward(system.starts, system.rows, factor.lower, work, first, end)
+        _project(ranges[earliest:c], factor.normals, work)
+        length = math.sqrt(dot(own, own))
+        clear(normal)
+        add(1 / length, own, normal)
+        total -= math.log(length)
+    return total
+
+
+@compiled
+def _pull_back(system: SystemArrays, factor: Factor, x: Floats, work: Floats) -> None:
+    """Replace x by V′x."""
+    size = len(system.starts) - 1
+    forward(system.starts, system.rows, factor.lower, x, _FIRST, size)
+    _project(system.constraint_ranges, factor.normals, x)
+    copy(x[:size], work)
+    backward(system.starts, system.rows, factor.lower, work)
+    add_product(-1.0, system.coupling, work, x[size:])
+    dense_forward(factor.lower[len(system.rows) :], len(x) - size, x[size:])
+
+
+@compiled
+def _add_coupled(
+    sign: float, system: SystemArrays, factor: Factor, x: Floats, work: Floats
+) -> None:
+    """Add to the sparse block of x what its border explains there, in whitened units."""
+    size = len(system.starts) - 1
+    clear(work)
+    add_transposed_product(sign, system.coupling, x[size:], work)
+    forward(system.starts, system.rows, factor.lower, work, _FIRST, size)
+    add(1.0, work[:size], x)
+    _project(system.constraint_ranges, factor.normals, x)
+
+
+@inlined
+def _eliminate(system: SystemArrays, factor: Factor, eliminated: Floats) -> None:
+    """Turn the border into its Schur complement."""
+    border, (starts, columns, values) = factor.lower[len(system.rows) :], system.coupling
+    for j in range(len(eliminated)):
+        own = eliminated[j]
+        clear(own)
+        for entry in range(starts[j], starts[j + 1]):
+            own[columns[entry]] = values[entry]
+        forward(system.starts, system.rows, factor.lower, own, _FIRST, len(own))
+        _project(system.constraint_ranges, factor.normals, own)
+        for k in range(j + 1):
+            border[j * len(eliminated) + k] -= dot(own, eliminated[k])
+
+
+@in_place
+def within_bounds(low: Floats, high: Floats, position: Floats) -> bool:
+    inside = True
+    for j in range(len(position)):
+        inside &= low[j] <= position[j] <= high[j]
+    return inside
+
+
+@compiled
+def factorise(context: Context, factor: Factor) -> None:
+    """Complete a `factor` from its position."""
+    prior, outliers, system = context.prior, context.outliers, context.system
+    labels, scratch = context.labels, context.scratch
+    slots, weights = factor.slots, scratch.levels[0]
+    replay(prior.program, factor.position, slots)
+    total = slots[prior.log_density]
+    if len(labels):
+        share, ratio, count = slots[outliers.share], slots[outliers.ratio], dot(labels, labels)
+        total += count * (math.log(share) - outliers.width * math.log(ratio))
+        total += (len(labels) - count) * math.log1p(-share)
+        clear(weights)
+        add(1 / (ratio * ratio) - 1, labels, weights)
+    clear(factor.precision)
+    add_entries(prior.entries, slots, weights, factor.precision)
+    add_entries(outliers.entries, slots, weights, factor.precision)
+    copy(system.information, factor.lower)
+    add_entries(system.entries, slots, weights, factor.lower)
+    add_entries(system.outlier_entries, slots, weights, factor.lower)
+
+    total += sparse_cholesky(system.starts, system.rows, system.by_row, factor.lower, scratch.first)
+    total += _orthonormalise(system, factor, scratch.first)
+    if system.eliminates:
+        _eliminate(system, factor, scratch.eliminated)
+    total += dense_cholesky(factor.lower[len(system.rows) :], len(scratch.eliminated))
+    factor.log_weight[0] = total
+
+    precision = Sparse(prior.precision.starts, prior.precision.columns, factor.precision)
+    clear(scratch.coefficients)
+    add_product(1.0, precision, system.centre_coefficients, scratch.coefficients)
+    copy(system.score, factor.shift)
+    add_transposed_product(-1.0, system.basis, scratch.coefficients, factor.shift)
+    _pull_back(system, factor, factor.shift, scratch.first)
+
+
+@inlined
+def _unwhiten(system: SystemArrays, factor: Factor, point: Point, work: Floats) -> None:
+    size, a, idle = len(system.starts) - 1, point.coordinates, point.idle
+    copy(point.z, a)
+    _project(system.constraint_ranges, factor.normals, a)
+    copy(point.z, idle)
+    add(-1.0, a, idle)
+    add(1.0, factor.shift, a)
+    dense_backward(factor.lower[len(system.rows) :], a[size:])
+    _add_coupled(-1.0, system, factor, a, work)
+    backward(system.starts, system.rows, factor.lower, a)
+    add(1.0, system.centre, a)
+
+
+@inlined
+def _fit(context: Context, point: Point) -> float:
+    """Return the log likelihood at a point's coordinates a, and fill what lies between."""
+    design, data = context.design, context.data
+    b, eta, (starts, columns, values) = point.coefficients, point.predictors, design.slopes
+    clear(b)
+    add_product(1.0, context.system.basis, point.coordinates, b)
+    copy(design.offset, eta)
+    add_product(1.0, design.sparse, b, eta)
+    dense, coefficient, start = design.dense, design.dense_coefficient, design.dense_start
+    for c in range(len(dense)):
+        add(b[coefficient[c]], dense[c], eta[start[c] :])
+    for i in range(len(design.error)):
+        slope = design.slope_offset[i]
+        for entry in range(starts[i], starts[i + 1]):
+            slope += values[entry] * b[columns[entry]]
+        eta[design.target[i]] += slope * b[design.error[i]]
+    total = log_likelihood(
+        data, context.density, eta, point.by_row, point.scores, context.scratch.row
+    )
+    if data.log_sd >= 0:  # the half-normal prior of σe, which Q cannot hold
+        total += b[data.log_sd] - (data.sd_to_scale * math.exp(b[data.log_sd])) ** 2 / 2
+    return total
+
+
+@compiled
+def evaluate(context: Context, factor: Factor, point: Point, from_z: bool) -> float:
+    """Complete a `point` from its z, or else from its coordinates a, and return its log density."""
+    system, precision = context.system, context.prior.precision
+    if from_z:
+        _unwhiten(system, factor, point, context.scratch.first)
+    of_data = _fit(context, point)
+    clear(point.prior_slope)
+    own = Sparse(precision.starts, precision.columns, factor.precision)
+    add_product(1.0, own, point.coefficients, point.prior_slope)
+    squares = dot(point.coefficients, point.prior_slope) + dot(point.idle, point.idle)
+    total = factor.log_weight[0] + of_data - squares / 2
+    point.log_density[0] = total if math.isfinite(total) else -math.inf
+    point.log_density[1] = of_data
+    return point.log_density[0]
+
+
+@inlined
+def gradient(context: Context, point: Point) -> None:
+    """Put the log density's gradient in z into `scratch.slope`, by the chain rule."""
+    design, data, system, scratch = context.design, context.data, context.system, context.scratch
+    b, scores, slope = point.coefficients, point.scores, scratch.coefficients
+    clear(slope)
+    add(-1.0, point.prior_slope, slope)
+    add_transposed_product(1.0, design.sparse, scores, slope)
+    dense, coefficient, start = design.dense, design.dense_coefficient, design.dense_start
+    for c in range(len(dense)):
+        slope[coefficient[c]] += dot(dense[c], scores[start[c] :])
+    starts, columns, values = design.slopes
+    for i in range(len(design.error)):
+        score, own = scores[design.target[i]], design.slope_offset[i]
+        for entry in range(starts[i], starts[i + 1]):
+            own += values[entry] * b[columns[entry]]
+            slope[columns[entry]] += score * values[entry] * b[design.error[i]]
+        slope[design.error[i]] += score * own
+    if data.log_sd >= 0:
+        slope[data.log_sd] += 1 - (data.sd_to_scale * math.exp(b[data.log_sd])) ** 2
+    clear(scratch.slope)
+    add_transposed_product(1.0, system.basis, slope, scratch.slope)
+    _pull_back(system, context.factor, scratch.slope, scratch.first)
+    add(-1.0, point.idle, scratch.slope)
+
+
+@inlined
+def whiten(context: Context) -> None:
+    """Find the z of a point's coordinates a. Its idle part is drawn afresh."""
+    system, factor, point = context.system, context.factor, context.point
+    size, z = len(system.starts) - 1, point.z
+    copy(point.coordinates, z)
+    add(-1.0, system.centre, z)
+    transposed_product(system.starts, system.rows, factor.lower, z)
+    _add_coupled(1.0, system, factor, z, context.scratch.first)
+    dense_transposed_product(factor.lower[len(system.rows) :], z[size:])
+    add(-1.0, factor.shift, z)
+    for c in range(len(system.constraint_ranges)):
+        first, end, held = system.constraint_ranges[c]
+        normal = factor.normals[held : held + end - first]
+        add(context.rng.standard_normal(), normal, z[first:end])

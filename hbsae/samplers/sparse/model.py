@@ -1,0 +1,240 @@
+"""A model in the sampler's terms: blocks of normal coefficients, and the likelihood of rows."""
+
+from abc import ABC, abstractmethod
+from functools import cached_property
+from typing import Any, NamedTuple
+
+import numpy as np
+import scipy
+
+from hbsae.arrays import Floats, Ints
+from hbsae.components.effects.composed import OUTLIER_RATIO, OUTLIER_SHARE
+from hbsae.draws import Draws
+from hbsae.samplers.sparse.blocks import DENSE, Block, Summands
+from hbsae.samplers.sparse.hyperparameters import Hyperparameters
+from hbsae.samplers.sparse.kernels.arguments import (
+    DesignArrays,
+    Entries,
+    LikelihoodArrays,
+    OutlierArrays,
+    PriorArrays,
+    Sparse,
+)
+from hbsae.samplers.sparse.kernels.context import Context
+from hbsae.samplers.sparse.kernels.state import ChainState
+
+
+class Products(NamedTuple):
+    """What covariates' errors add to η at each `target`: (`offset` + `slopes` b) × b[`error`]."""
+
+    slopes: Any
+    offset: Floats
+    error: Ints
+    target: Ints
+
+
+class LikelihoodMove(ABC):
+    """The move of a likelihood's own parameters, which one chain makes before each iteration."""
+
+    @abstractmethod
+    def __call__(self, context: Context, state: ChainState, number: Ints) -> None:
+        """Move them. `number` is the place in a of each coefficient that is a coordinate too."""
+
+    @abstractmethod
+    def tune(self, state: ChainState) -> None:
+        """Learn from where the chain is."""
+
+    @property
+    @abstractmethod
+    def values(self) -> Floats:
+        """The parameters as they are now."""
+
+    @property
+    @abstractmethod
+    def density(self) -> Floats:
+        """The table of the errors' log density that they give."""
+
+
+class SparseModel(ABC):
+    """A subclass says what the rows are. Only the first `observed` of them have data."""
+
+    space: Hyperparameters
+    blocks: list[Block]
+    offset: Floats  # (predictor, row)
+    observed: int
+    likelihood: LikelihoodArrays
+    means: int  # how many of the predictors come before that of a log sd
+
+    @abstractmethod
+    def working(self, b: Floats, scores: Floats, own: Floats | None) -> tuple[Floats, Floats]:
+        """Return a normal likelihood that stands in for the true one.
+
+        From draws of b (draw, coefficient), their mean `scores` (row, predictor) and any `own`
+        parameters, it gives the scores at the mean η and the information (row, predictor,
+        predictor).
+        """
+
+    @abstractmethod
+    def variables(self, b: Floats, hyper: Draws, own: Floats) -> Draws:
+        """Return the model's variables, from draws of b, the hyperparameters and its `own`."""
+
+    def own_move(self, rng: np.random.Generator) -> LikelihoodMove | None:
+        """Return a new chain's move of the likelihood's parameters, if it has any."""
+        return None
+
+    @property
+    def products(self) -> Products:
+        none = np.zeros(0, int)
+        return Products(scipy.sparse.csr_array((0, self.starts[-1])), np.zeros(0), none, none)
+
+    # What follows from that description.
+
+    @cached_property
+    def starts(self) -> Ints:
+        """Where each block starts in b, and the last one ends."""
+        return np.cumsum([0, *(block.design.shape[1] for block in self.blocks)])
+
+    def by_block(self, b: Floats) -> Draws:
+        pieces = zip(self.blocks, np.split(b, self.starts[1:-1], axis=1), strict=True)
+        return {block.name: block.variable(own) for block, own in pieces}
+
+    @cached_property
+    def _whole_design(self) -> Any:
+        return scipy.sparse.hstack([block.design for block in self.blocks], "csr")
+
+    @cached_property
+    def _with_data(self) -> Ints:
+        """The places in the whole η of the rows that have data."""
+        return np.arange(self.offset.size).reshape(self.offset.shape)[:, : self.observed].ravel()
+
+    @cached_property
+    def _observed_products(self) -> Products:
+        slopes, offset, error, target = self.products
+        kept = np.isin(target, self._with_data)
+        position = np.searchsorted(self._with_data, target[kept])
+        return Products(slopes[np.flatnonzero(kept)], offset[kept], error[kept], position)
+
+    @cached_property
+    def design(self) -> Any:
+        """Z, for the rows that have data."""
+        return self._whole_design[self._with_data]
+
+    def predictors(self, b: Floats) -> Floats:
+        """Return η (draw, row, predictor) in all rows, from b (draw, coefficient)."""
+        (slopes, offset, error, target), by_coefficient = self.products, b.T.copy()
+        eta = self.offset.reshape(-1, 1) + self._whole_design @ by_coefficient
+        if len(target):
+            added = (offset[:, None] + slopes @ by_coefficient) * by_coefficient[error]
+            np.add.at(eta, target, added)
+        return eta.reshape(*self.offset.shape, len(b)).T
+
+    def design_at(self, b: Floats) -> Any:
+        """Return the derivative of η in b, for the rows that have data."""
+        slopes, offset, error, target = self._observed_products
+        if not len(target):
+            return self.design
+        shape, each = self.design.shape, np.arange(len(target))
+        in_errors = scipy.sparse.csr_array((offset + slopes @ b, (target, error)), shape)
+        by_target = scipy.sparse.csr_array((b[error], (target, each)), (shape[0], len(each)))
+        return self.design + in_errors + by_target @ slopes
+
+    @cached_property
+    def design_arrays(self) -> DesignArrays:
+        """Z, with its full columns held dense."""
+        rows, sparse, dense, coefficient, start = self.observed, [], [], [], []
+        for first in range(0, self.design.shape[0], rows):
+            own = self.design[first : first + rows]
+            full = np.bincount(own.indices, minlength=own.shape[1]) > DENSE * rows
+            dense.append(own[:, np.flatnonzero(full)].T.toarray())
+            coefficient.append(np.flatnonzero(full))
+            start.append(np.full(full.sum(), first))
+            sparse.append(own @ scipy.sparse.diags_array(1.0 - full))
+        slopes, offset, error, target = self._observed_products
+        return DesignArrays(
+            offset=self.offset[:, :rows].flatten(),
+            sparse=compressed(scipy.sparse.vstack(sparse)),
+            dense=np.ascontiguousarray(np.vstack(dense)),
+            dense_coefficient=indices(np.concatenate(coefficient)),
+            dense_start=indices(np.concatenate(start)),
+            slopes=compressed(slopes),
+            slope_offset=offset,
+            error=indices(error),
+            target=indices(target),
+        )
+
+    @cached_property
+    def _precision(self) -> tuple[Summands, Ints, Ints]:
+        """The summands of Q, each one's position, and the row × size + column of each position."""
+        numbers = np.split(np.arange(self.starts[-1]), self.starts[1:-1])
+        pairs = zip(self.blocks, numbers, strict=True)
+        found = Summands.joined([b.summands(self.space.tape).renumbered(n) for b, n in pairs])
+        keys, position = np.unique(found.row * self.starts[-1] + found.column, return_inverse=True)
+        return found, position, keys
+
+    @cached_property
+    def prior_arrays(self) -> PriorArrays:
+        (found, position, keys), space = self._precision, self.space
+        total = space.log_prior + sum(block.log_normaliser for block in self.blocks)
+        log_density, (rows, columns) = space.tape.slot(total), np.divmod(keys, self.starts[-1])
+        starts = np.searchsorted(rows, np.arange(self.starts[-1] + 1))
+        return PriorArrays(
+            space.tape.program(),
+            *space.bounds,
+            log_density,
+            Sparse(indices(starts), indices(columns), np.zeros(0)),
+            entries(found, position, labelled=False),
+            indices(rows),
+        )
+
+    @cached_property
+    def heavy(self) -> int | None:
+        """The number of the block that has heavy tails."""
+        return next((j for j, block in enumerate(self.blocks) if block.innovations), None)
+
+    @property
+    def levels(self) -> int:
+        """The number of levels that may be outliers."""
+        terms = None if self.heavy is None else self.blocks[self.heavy].innovations
+        return terms[0].matrix.shape[0] if terms else 0
+
+    def outlier_arrays(self, number: Ints) -> OutlierArrays:
+        """`number` is the place in a of each coefficient that is a coordinate too."""
+        (found, position, _), space = self._precision, self.space
+        labelled, none = entries(found, position, labelled=True), np.zeros((0, 0), np.uint32)
+        arrays = OutlierArrays(0, 0, 0, 0, labelled, none, none.ravel())
+        if self.heavy is None:
+            return arrays
+        block = self.blocks[self.heavy]
+        arrays = arrays._replace(
+            share=space.tape.slot(space.values[OUTLIER_SHARE]),
+            ratio=space.tape.slot(space.values[OUTLIER_RATIO]),
+            share_coordinate=space.first_coordinate[OUTLIER_SHARE],
+            width=block.count,
+        )
+        if len(block.innovations or ()) > 1:
+            return arrays
+        own = self.starts[self.heavy] + np.arange(self.levels * block.count)
+        own = own.reshape(self.levels, block.count)
+        row_level = self.design[: self.observed][:, own[:, 0]].tocsr().indices
+        return arrays._replace(coordinates=indices(number[own]), row_level=indices(row_level))
+
+
+def indices(values: Ints) -> Ints:
+    """Return unsigned indices, which spare the kernels a check for negative ones."""
+    return np.ascontiguousarray(values, np.uint32)
+
+
+def compressed(matrix: Any) -> Sparse:
+    matrix = scipy.sparse.csr_array(matrix, dtype=float, copy=True)
+    matrix.eliminate_zeros()
+    matrix.sort_indices()
+    return Sparse(indices(matrix.indptr), indices(matrix.indices), matrix.data)
+
+
+def entries(found: Summands, position: Ints, *, labelled: bool) -> Entries:
+    """Return either the summands that have a level, or the others, in the order of position."""
+    which = np.flatnonzero((found.level >= 0) == labelled)
+    which = which[np.argsort(position[which], kind="stable")]
+    level = found.level[which] if labelled else found.level[:0]
+    slot, value = found.slot[which], found.value[which].astype(float)
+    return Entries(indices(position[which]), indices(slot), value, indices(level))

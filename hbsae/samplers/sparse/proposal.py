@@ -1,0 +1,115 @@
+"""Proposals for the hyperparameters, from a skewed t distribution like their posterior."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from itertools import combinations_with_replacement
+from typing import Self
+
+import numpy as np
+import scipy
+
+from hbsae.arrays import Floats
+from hbsae.samplers.sparse.hyperparameters import Hyperparameters
+from hbsae.samplers.sparse.kernels.arguments import ProposalArrays
+from hbsae.samplers.target import DISPERSION
+
+LogDensity = Callable[[Floats], float]
+
+_SLOPE_STEP, _CURVATURE_STEP = 1e-4, 2e-2
+_LEAST_CURVATURE = 0.5  # the prior alone gives 1
+_FREEDOM = 6  # tails this heavy keep a chain from sticking where the proposal is too thin
+_SKEWNESSES = np.linspace(-1, 1, 41)
+
+
+@dataclass(frozen=True, eq=False)
+class Proposal:
+    """Each coordinate is made symmetric by the transform of Jones and Pewsey (2009). The results
+    have a t distribution with this `centre` and `covariance`.
+    """
+
+    location: Floats
+    scale: Floats
+    skewness: Floats
+    centre: Floats
+    covariance: Floats
+
+    @classmethod
+    def symmetric(cls, location: Floats, covariance: Floats) -> Self:
+        scale, none = np.sqrt(np.diag(covariance)), np.zeros(len(location))
+        return cls(location, scale, none, none, covariance / np.outer(scale, scale))
+
+    @classmethod
+    def at_mode(cls, log_density: LogDensity, mode: Floats, space: Hyperparameters) -> Self:
+        """Fit Laplace's approximation, by finite differences."""
+        steps = _CURVATURE_STEP * np.where(space.is_sd, mode, 1)
+        values, vectors = np.linalg.eigh(_curvature(log_density, mode, steps))
+        return cls.symmetric(mode, vectors / np.maximum(values, _LEAST_CURVATURE) @ vectors.T)
+
+    def arrays(self, moves: int, sweeps: int, held: list[int]) -> ProposalArrays:
+        """Return it for moves that leave the `held` coordinates as they are."""
+        order = np.argsort(~np.isin(np.arange(len(self.centre)), held), kind="stable")
+        root = np.empty(self.covariance.shape)
+        root[order] = np.linalg.cholesky(self.covariance[np.ix_(order, order)])
+        whitener = np.ascontiguousarray(np.linalg.inv(root))
+        shape = self.location, self.scale, self.skewness, self.centre
+        return ProposalArrays(*shape, root, whitener, _FREEDOM, len(held), moves, sweeps)
+
+    def dispersed(self, space: Hyperparameters, rng: np.random.Generator) -> Floats:
+        """Return an overdispersed starting point for a chain."""
+        jitter = rng.uniform(-DISPERSION, DISPERSION, len(space))
+        steps = self.scale * (np.linalg.cholesky(self.covariance) @ jitter)
+        factors = np.exp(np.clip(steps / np.where(space.is_sd, self.location, 1), -0.5, 0.5))
+        start = np.where(space.is_sd, self.location * factors, self.location + steps)
+        return np.clip(start, *space.bounds)
+
+    def learnt(self, points: Floats, effective: float) -> Self:
+        """Move the proposal toward posterior draws, as far as their `effective` number warrants."""
+        trust = effective / (effective + 10)
+        location = self.location + trust * (np.median(points, axis=0) - self.location)
+        scale = np.sqrt(self.scale**2 + trust * (points.var(axis=0) - self.scale**2))
+        angles = np.arcsinh((points - location) / scale)
+        asymmetry = [abs(_third_moment(np.sinh(angles - each))) for each in _SKEWNESSES]
+        skewness = _SKEWNESSES[np.argmin(asymmetry, axis=0)] * effective / (effective + 50)
+        y = np.sinh(angles - skewness)
+        trust = effective / (effective + 3 * len(location))
+        covariance = trust * np.atleast_2d(np.cov(y.T, ddof=0)) + (1 - trust) * self.covariance
+        return type(self)(location, scale, skewness, y.mean(axis=0), covariance)
+
+
+def _third_moment(values: Floats) -> Floats:
+    gaps = values - values.mean(axis=0)
+    return (gaps * gaps * gaps).mean(axis=0) / np.maximum(gaps.std(axis=0), 1e-9) ** 3
+
+
+def climbed(log_density: LogDensity, start: Floats, space: Hyperparameters) -> Floats:
+    """Return a point near the mode."""
+    axes, (low, high) = np.eye(len(start)), space.bounds
+
+    def cost(point: Floats) -> tuple[float, Floats]:
+        values = -np.array([log_density(each) for each in [point, *(point + _SLOPE_STEP * axes)]])
+        if not np.isfinite(values).all():
+            return 1e30, np.zeros(len(point))
+        return values[0], (values[1:] - values[0]) / _SLOPE_STEP
+
+    # With bounds, the first step is as long as the gradient.
+    level, slope = cost(start)
+    scale = max(1.0, 4 * float(np.linalg.norm(slope)))
+
+    def scaled(point: Floats) -> tuple[float, Floats]:
+        value, slope = cost(point)
+        return (value - level) / scale, slope / scale
+
+    bounds = np.column_stack([np.where(space.is_sd, 10 * low, 0.9 * low), 0.9 * high])
+    options = {"maxfun": 20 + 2 * len(start), "gtol": 0.05 / scale, "ftol": 1e-2 / scale}
+    return scipy.optimize.minimize(scaled, start, jac=True, bounds=bounds, options=options).x
+
+
+def _curvature(log_density: LogDensity, point: Floats, steps: Floats) -> Floats:
+    """Return minus the Hessian, from the second differences along each axis and each sum of two."""
+    axes, top, along = np.diag(steps), log_density(point), np.zeros((len(point),) * 2)
+    for j, k in combinations_with_replacement(range(len(point)), 2):
+        step = axes[j] + axes[k]
+        along[j, k] = along[k, j] = 2 * top - log_density(point + step) - log_density(point - step)
+    own = np.diag(along) / 4
+    curvature = (along - own - own[:, None]) / (2 * np.outer(steps, steps))
+    return np.nan_to_num(curvature, posinf=0, neginf=0)

@@ -1,0 +1,126 @@
+"""A unit-level equation as a sparse model. Its predictors are the mean and any log sd."""
+
+from dataclasses import replace
+
+import numpy as np
+import pandas as pd
+import scipy
+from scipy.special import expit
+
+from hbsae.arrays import Floats, sums
+from hbsae.components.effects.effect import Effect
+from hbsae.components.effects.rows import AREA, CLUSTER
+from hbsae.components.equations import Equation
+from hbsae.components.likelihoods import mixture
+from hbsae.components.likelihoods.bernoulli import Bernoulli
+from hbsae.components.likelihoods.errors import MixtureErrors
+from hbsae.draws import Draws
+from hbsae.samplers.sparse.blocks import Block, regression_block, spread_over
+from hbsae.samplers.sparse.hyperparameters import Hyperparameters
+from hbsae.samplers.sparse.kernels import arguments
+from hbsae.samplers.sparse.kernels.arguments import LikelihoodArrays
+from hbsae.samplers.sparse.mixture import MixtureMove
+from hbsae.samplers.sparse.model import LikelihoodMove, SparseModel
+from hbsae.tables.ids.categories import combine, first_rows
+
+_UNIT_SD = "unit_sd"
+
+
+class RecordModel(SparseModel):
+    means = 1
+
+    def __init__(self, equation: Equation) -> None:
+        binary = equation.family is Bernoulli
+        family = arguments.BINOMIAL if binary else arguments.ERRORS
+        self._equation = equation = _in_cells(equation) if binary else equation.by_cluster()
+        rows, own, priors = equation.rows, equation.area_effects.effects, equation.priors
+        self.space = Hyperparameters((*own, *equation.effects, *equation.spread))
+        self.observed, units = len(rows), np.eye(1 if binary else 2)[:, None]
+
+        def block(effect: Effect, predictor: int) -> Block:
+            is_own = effect in own or effect.axes[0].by in (AREA, CLUSTER)
+            return Block.of(
+                effect, effect.design(rows), units[predictor], self.space.values, is_own
+            )
+
+        self.blocks = [
+            regression_block(rows, priors, len(units)),
+            *(block(effect, 0) for effect in (*own, *equation.effects)),
+            *(block(effect, 1) for effect in equation.spread),
+        ]
+        self.offset = (rows.design @ priors.beta_mean).T
+        y, weights = equation.y.astype(float), equation.likelihood_weights[:, None].astype(float)
+        none = np.zeros((0, 0))
+        values = y * weights if binary else y
+        self.likelihood = LikelihoodArrays(family, 0, values, weights, none, none[None])
+        if not binary:
+            self._add_unit_sd(units[1])
+
+    def _add_unit_sd(self, placement: Floats) -> None:
+        """Make log σe, less a first guess, the last coefficient."""
+        equation, rows = self._equation, self.observed
+        guess = _unit_sd_guess(equation)
+        design, flat = spread_over(np.ones((rows, 1)), placement), scipy.sparse.eye_array(1) * 1e-12
+        self.blocks.append(Block.known(_UNIT_SD, design, flat, lambda b: guess * np.exp(b), True))
+        self.offset = np.vstack([self.offset, np.full(rows, np.log(guess))])
+        self.likelihood = self.likelihood._replace(
+            log_sd=int(self.starts[-1] - 1),
+            sd_to_scale=guess / float(equation.priors.unit_scale[0]),
+        )
+
+    def own_move(self, rng: np.random.Generator) -> LikelihoodMove | None:
+        if self._equation.family is not MixtureErrors:
+            return None
+        steps = mixture.STEP_MEAN + 1 + rng.uniform(-1, 1, len(mixture.STEPS))
+        return MixtureMove(self.likelihood, steps)
+
+    def working(self, b: Floats, scores: Floats, own: Floats | None) -> tuple[Floats, Floats]:
+        """Use Fisher's information at the mean of the draws."""
+        eta, weights = self.predictors(b.mean(axis=0)[None])[0], self.likelihood.sizes
+        if self._equation.family is Bernoulli:
+            return scores, (weights * expit(eta) * expit(-eta))[..., None]
+        of_mean, of_log_sd = 1.0, 2.0
+        if own is not None and own.size:
+            of_mean, of_log_sd = mixture.information(mixture.weights_of(own))
+        each = np.column_stack([of_mean * np.exp(-2 * eta[:, 1]), np.full(len(eta), of_log_sd)])
+        return scores, (weights * each)[..., None] * np.eye(2)
+
+    def variables(self, b: Floats, hyper: Draws, own: Floats) -> Draws:
+        """Name the draws as `build()` does, less the prefix."""
+        equation, draws = self._equation, hyper | self.by_block(b)
+        areas = equation.area_effects
+        if areas.by_area:
+            draws["effect"] = draws.pop(areas.lasting.variable)
+        else:
+            draws["effect"] = areas.on_grid(draws)[:, areas.place, areas.period]
+        for effect in (*equation.effects, *equation.spread):
+            values = draws[effect.variable][..., 0]
+            # The clusters' are by far the most numbers.
+            of_clusters = effect.axes[0].by == CLUSTER
+            draws[effect.variable] = values.astype(np.float32) if of_clusters else values
+        if own.size:
+            draws["mixture_weights"] = mixture.weights_of(own)
+            draws |= mixture.shape_measures(draws["mixture_weights"])
+        return draws
+
+
+def _in_cells(equation: Equation) -> Equation:
+    """Join binary records with equal rows into one, with their share of yeses as its y."""
+    rows, weights = equation.rows, equation.likelihood_weights
+    ranks = [pd.factorize(column, sort=True)[0] for column in (*rows.design.T, *rows.covariates.T)]
+    cell = combine(equation.area, *rows.level.values(), *ranks)
+    totals = sums(cell, weights)
+    shares = sums(cell, weights * equation.y[:, 0]) / np.where(totals > 0, totals, 1)
+    return replace(equation.reordered(first_rows(cell)), y=shares[:, None], weights=totals)
+
+
+def _unit_sd_guess(equation: Equation) -> float:
+    """Return the sd of the regression's residuals within the smallest units that have an effect."""
+    design, y = equation.rows.design, equation.y[:, 0]
+    design = design / np.linalg.norm(design, axis=0)
+    residuals = y - design @ np.linalg.lstsq(design.T @ design, design.T @ y)[0]
+    unit = combine(equation.rows.level.get(CLUSTER, equation.area))
+    within = residuals - (sums(unit, residuals) / np.bincount(unit))[unit]
+    # One more degree of freedom, at half the whole variance, serves units of single records.
+    squares = within @ within + np.mean(residuals**2) / 2 + 1e-12 * equation.priors.spread[0] ** 2
+    return float(np.sqrt(squares / (len(y) - unit.max())))
