@@ -54,11 +54,6 @@ class Structure:
             raise _lacking(
                 "temporal", "time", "the one of the `area` columns that holds the period"
             )
-        if self.spatial == "sar" and self.effects != "normal":
-            raise SpecError(
-                "Heavy tails are those of the part of an effect that is an area's own, and SAR "
-                "effects have no such part. Use spatial = 'bym2'."
-            )
 
     @property
     def resolved(self) -> dict[str, str]:
