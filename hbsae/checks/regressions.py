@@ -6,6 +6,7 @@ from collections.abc import Iterator, Sequence
 import numpy as np
 
 from hbsae.arrays import Floats
+from hbsae.tables.formulas.wide_designs import svd
 
 _LEAST_DISTINCT = 6  # values of a covariate that can show a curve
 _TAKES_A_SPLINE = re.compile(r"(?!(I|poly|bs)\()[^\W\d][\w.]*(\([^()]*\))?")
@@ -14,8 +15,7 @@ _TAKES_A_SPLINE = re.compile(r"(?!(I|poly|bs)\()[^\W\d][\w.]*(\([^()]*\))?")
 def basis_of(columns: Floats) -> Floats:
     """Return orthonormal columns with the same span as `columns`."""
     lengths = np.linalg.norm(columns, axis=0)
-    vectors, values, _ = np.linalg.svd(columns / np.where(lengths > 0, lengths, 1), False)
-    return vectors[:, values > 1e-8]
+    return svd(columns / np.where(lengths > 0, lengths, 1), 1e-8)[0]
 
 
 def left_by(basis: Floats, values: Floats) -> Floats:
@@ -32,9 +32,7 @@ def bends(design: Floats, terms: Sequence[str]) -> Iterator[tuple[str, Floats]]:
 
 def added_basis(basis: Floats, columns: Floats) -> Floats:
     """Return orthonormal columns for what `columns` add to a `basis`."""
-    rest = left_by(basis, basis_of(columns))
-    vectors, values, _ = np.linalg.svd(rest, full_matrices=False)
-    return vectors[:, values > 1e-6]
+    return svd(left_by(basis, basis_of(columns)), 1e-6)[0]
 
 
 def worst_fifth(shifts: Floats) -> float:

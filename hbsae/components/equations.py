@@ -18,6 +18,7 @@ from hbsae.components.likelihoods.pointwise import Pointwise
 from hbsae.components.links import Link
 from hbsae.components.priors import ScaledPriors, coefficients
 from hbsae.draws import Dims, Draws
+from hbsae.tables.formulas.wide_designs import compact
 from hbsae.tables.ids.categories import combine, first_rows
 
 NONZERO, SCORE = "nonzero", "score"
@@ -139,8 +140,12 @@ class Equation:
         """Return the sum of some of its `effects` or its `spread`."""
         return sum((effect.values(self._designs[effect.name], draws) for effect in effects), 0.0)
 
+    @cached_property
+    def _transposed(self) -> Design:
+        return compact(self.rows.design).T
+
     def regression(self, draws: Draws) -> Floats:
-        return (draws["beta"][..., 0] @ self.rows.design.T)[..., None]
+        return (draws["beta"][..., 0] @ self._transposed)[..., None]
 
     def predictor(self, draws: Draws) -> Floats:
         """Return η."""
@@ -176,9 +181,10 @@ class Equation:
         They are sorted by area and cluster. Equal records become one.
         """
         rows = self.rows
-        values = [*rows.design.T, *rows.covariates.T, *self.y.T]
-        ranks = [pd.factorize(column, sort=True)[0] for column in values]
-        cell = combine(self.area, rows.level.get(CLUSTER, self.area), *rows.level.values(), *ranks)
+        cell = combine(self.area, rows.level.get(CLUSTER, self.area), *rows.level.values())
+        for column in (*self.y.T, *rows.design.T, *rows.covariates.T):
+            if cell.max() + 1 < len(cell):  # amounts soon tell all the records apart
+                cell = combine(cell, pd.factorize(column, sort=True)[0])
         if self.plain and self.family is NormalErrors:
             return self.reordered(np.argsort(cell))._as_sufficient_statistics()
         return self.reordered(first_rows(cell)), np.bincount(cell).astype(float)

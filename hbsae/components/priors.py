@@ -13,6 +13,7 @@ from hbsae.components.regression import Regression
 from hbsae.doubts import Doubt
 from hbsae.draws import Draws, auxiliary
 from hbsae.errors import SpecError, check_between, check_choice, listing, suggestion
+from hbsae.tables.formulas.wide_designs import qr
 
 # Default scales, in multiples of the spread of the data.
 DEFAULT_SCALES = {name: family.default_scale for name, family in FAMILIES.items()}
@@ -178,9 +179,9 @@ def _common_prior(
     rows, terms = design.shape
     if sd is not None:
         return np.zeros(terms), sd * np.eye(terms)
-    orthogonal, triangle = np.linalg.qr(design)
+    orthogonal, triangle = qr(design)
     inverse = np.linalg.inv(triangle)
-    mean = inverse @ orthogonal.T @ np.full(rows, centre)
+    mean = inverse @ (orthogonal.T @ np.full(rows, centre))
     spread = np.sqrt(spread**2 + np.mean((design @ mean - centre) ** 2))
     return mean, COEFFICIENT_SPREADS * spread * np.sqrt(rows) * inverse
 

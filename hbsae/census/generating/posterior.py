@@ -22,6 +22,7 @@ from hbsae.components.likelihoods.errors import Errors, NormalErrors
 from hbsae.components.likelihoods.pointwise import Pointwise
 from hbsae.components.transforms import Transform
 from hbsae.draws import Draws
+from hbsae.tables.formulas.wide_designs import compact
 
 # Under a log, an error whose sd is itself uncertain has no finite mean, and a rare draw of it would
 # decide an area's. Values are therefore capped at this many times the survey's largest.
@@ -45,7 +46,10 @@ class _Sum:
 
     @classmethod
     def of(cls, extensions: list[Extension], rows: Rows, *, regression: bool) -> Self:
-        dense, sparse = {"beta": rows.design} if regression else {}, {}
+        dense, sparse = {}, {}
+        if regression:
+            design = compact(rows.design)
+            (sparse if scipy.sparse.issparse(design) else dense)["beta"] = design
         for each in extensions:
             design = each.effect.design(rows)
             if each.count or scipy.sparse.issparse(design):
@@ -62,7 +66,9 @@ class _Sum:
         return np.hstack([each.reshape(len(each), -1) for each in own]) @ self.dense.T
 
     def sparse_part(self, draw: Draws) -> Floats:
-        return np.asarray(self.sparse @ np.concatenate([draw[name] for name in self.of_sparse]))
+        return np.asarray(
+            self.sparse @ np.concatenate([draw[name] for name in self.of_sparse], axis=None)
+        )
 
 
 class _Clusters(NamedTuple):

@@ -19,6 +19,7 @@ from hbsae.errors import DataError, counted, listing
 from hbsae.indicators.distribution import Distribution
 from hbsae.tables.formats.table import Table
 from hbsae.tables.formulas.transfer import decoded, is_factor, levels_of
+from hbsae.tables.formulas.wide_designs import svd
 from hbsae.tables.ids.areas import Areas
 from hbsae.tables.ids.categories import first_rows, group_rows
 
@@ -68,7 +69,8 @@ class Tally:
         self._y = data.responses[0].transformed
         x = data.layout.design
         scale = np.linalg.norm(x, axis=0)
-        self._beta = np.linalg.lstsq(x / scale, self._y)[0] / scale
+        left, lengths, right = svd(x / scale, 1e-11)
+        self._beta = (self._y @ left / lengths) @ right / scale
         self.seen = Seen()
 
     def of_chunk(self, units: Units, records: Records, *, exactly: bool) -> Seen:

@@ -5,8 +5,9 @@ from functools import cached_property
 
 import numpy as np
 
-from hbsae.arrays import Floats, Mask, sums
+from hbsae.arrays import Floats, sums
 from hbsae.indicators.distribution import Groups
+from hbsae.tables.formulas.wide_designs import svd
 
 
 def area_means(values: Floats, groups: Groups, weights: Floats | None = None) -> Floats:
@@ -33,9 +34,8 @@ class NestedDesign:
         """U with orthonormal columns and R, such that UR is the design less its area means."""
         scale = np.linalg.norm(self.design, axis=0)
         centred = (self.design - self.means[self.groups.codes]) / scale
-        left, lengths, right = np.linalg.svd(centred, full_matrices=False)
-        varies: Mask = lengths > 1e-11
-        return left[:, varies], lengths[varies, None] * right[varies] * scale
+        left, lengths, right = svd(centred, 1e-11)
+        return left, lengths[:, None] * right * scale
 
     def sums(self, y: Floats) -> "Sums":
         means = area_means(y, self.groups)

@@ -12,6 +12,7 @@ from hbsae.survey.survey import Survey
 from hbsae.tables.formats.table import Table
 from hbsae.tables.formulas.design_matrix import DesignMatrix, present_column
 from hbsae.tables.formulas.formula import Formula
+from hbsae.tables.formulas.wide_designs import qr
 from hbsae.tables.ids.areas import Areas
 from hbsae.tables.ids.categories import combine, first_rows, group_rows, label_codes
 
@@ -118,7 +119,7 @@ def classified(table: Table, columns: tuple[str, ...]) -> Levels:
 def check_beyond_design(term: str, codes: Ints, design: Floats) -> None:
     """Refuse a `term` that gives each group a level which the regression already has."""
     # A group's indicator column lies in the span of the design if it keeps its length there.
-    projected = sum(sums(codes, column) ** 2 for column in np.linalg.qr(design)[0].T)
+    projected = sum(sums(codes, column) ** 2 for column in qr(design)[0].T)
     if np.allclose(projected, np.bincount(codes), rtol=1e-8):
         raise DataError(
             f"The formula's other terms already give each group of {term} its own level, or "

@@ -19,6 +19,7 @@ from hbsae.limits import MAX_TERMS, check_memory
 from hbsae.tables.formats.table import MARKED_NUMBER, Table, factorized, is_missing
 from hbsae.tables.formats.value_labels import ValueLabels
 from hbsae.tables.formulas.formula import Formula
+from hbsae.tables.formulas.wide_designs import qr
 from hbsae.tables.ids.areas import id_key, integers_or_text
 
 _FILTERING = threading.Lock()  # all threads share the filters of warnings
@@ -241,7 +242,7 @@ def check_estimable(design: DesignMatrix, rows: Mask, among: str) -> None:
             f"The effect of {listing(empty)} cannot be estimated: it is zero in all {among}. "
             "Merge that category with another, or take the term out of the formula."
         )
-    triangle = np.asarray(np.linalg.qr(matrix / norms, mode="r"))
+    triangle = qr(matrix / norms)[1]
     dependent = np.flatnonzero(np.abs(np.diag(triangle)) < _COLLINEAR)
     if len(dependent):
         j = dependent[0]
