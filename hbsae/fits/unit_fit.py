@@ -82,6 +82,7 @@ class UnitFit(Bayesian[UnitPPP]):
         self.posterior = posterior
         self._tables = tables
         self._live = live
+        self._parameter_tables: dict[float, pd.DataFrame] = {}  # by level
 
     def predict(
         self,
@@ -219,11 +220,13 @@ class UnitFit(Bayesian[UnitPPP]):
     def parameters(self, level: float = 0.95) -> pd.DataFrame:
         """Return the coefficients and sds, on the transformed scale, with intervals at `level`."""
         self.warn_unless_converged()
-        return self._parameters(level)
+        return self._parameters(level).copy()
 
     def _parameters(self, level: float) -> pd.DataFrame:
         if self.posterior:
-            table = self.posterior.parameters(level)
+            if level not in self._parameter_tables:
+                self._parameter_tables[level] = self.posterior.parameters(level)
+            table = self._parameter_tables[level]
             of_score = table["quantity"].str.startswith(f"{SCORE}::") & table["indicator"].notna()
             return table.assign(indicator=table["indicator"].mask(of_score, SCORE))
         table = self._tables["parameters"]

@@ -85,7 +85,8 @@ def _worth_showing(labels: pd.DataFrame) -> Mask:
     quantity = labels["quantity"]
     coefficient = quantity.str.fullmatch(_COEFFICIENT)
     factor = labels["term"].str.replace(r"\[.*", "", regex=True)
-    family = labels.assign(term=factor).agg("\0".join, axis=1).where(coefficient, quantity)
+    joined = list(map("\0".join, labels.assign(term=factor).to_numpy(object)))
+    family = quantity.mask(coefficient, joined)
     members = family.groupby(family)
     few = (members.transform("size") <= FEW_LINES) | (members.cumcount() < _HANDFUL)
     kept = few & ~quantity.str.fullmatch(_EFFECT)
