@@ -8,15 +8,21 @@ import numpy as np
 
 from hbsae.arrays import Floats, Ints, Mask, matvec, steady_cholesky
 from hbsae.components.covariance_prior import CovariancePrior
+from hbsae.components.effects.composed import OverTime
 from hbsae.components.effects.effect import Hyperparameter
 from hbsae.components.effects.graph import SpatialField
 from hbsae.components.effects.level_effect import LevelEffect, Roots
+from hbsae.components.effects.ordered import Autoregression, RandomWalk
 from hbsae.components.effects.rows import AREA, PERIOD, PLACE, Axis, Rows
+from hbsae.components.small_matrices import inverse
 from hbsae.draws import Dims, Draws
 
 NORMAL_PART = "u_normal"  # (place, period, indicator): the effects, but for any outlier's excess
 ONE_PERIOD = Axis("period", [""], PERIOD)
 _MOST_SHARE = 1 - 1e-10  # at 1, the sum of a field would be known exactly
+_FEW_PERIODS = (
+    30  # up to which dense matrices over them are quicker than a sparse one for each draw
+)
 
 
 class OwnPrior(NamedTuple):
@@ -167,21 +173,22 @@ class AreaEffects:
         Dependent effects need their `values` (draw, area, indicator) in those units. Where those do
         not fill the grid, or have outliers, the draws must hold the `NORMAL_PART`.
         """
-        roots, count = self.roots(draws), len(draws[f"{self.prior.name}_sd"])
-        prior = OwnPrior(0.0, [_square(roots.independent)[:, None]], np.ones((1, count, 1)))
+        shares = np.ones((1, len(draws[f"{self.prior.name}_sd"]), 1))
         if self.dependent:
             assert values is not None
             normal = draws[NORMAL_PART] if NORMAL_PART in draws else self._filled(values)
-            mean, covariance = self._given_the_rest(roots, normal, draws)
-            if self.has_outliers and (len(self.periods) > 1 or not roots.outlier.size):
+            mean, covariance = self._given_the_rest(normal, draws)
+            if self.has_outliers and (len(self.periods) > 1 or not self.roots(draws).outlier.size):
                 # The place's other periods, or under SAR its neighbours, have its excess too.
                 excess = values - normal[:, self.place, self.period]
-                return OwnPrior(mean + excess, [covariance], prior.shares, known_excess=True)
-            prior = OwnPrior(mean, [covariance], prior.shares)
+                return OwnPrior(mean + excess, [covariance], shares, known_excess=True)
+            prior = OwnPrior(mean, [covariance], shares)
+        else:
+            prior = OwnPrior(0.0, [_square(self.roots(draws).independent)[:, None]], shares)
         if not self.has_outliers:
             return prior
         (usual,), share = prior.covariances, self.lasting.outlier_share(draws)
-        covariances = [usual, usual + _square(roots.outlier)[:, None]]
+        covariances = [usual, usual + _square(self.roots(draws).outlier)[:, None]]
         return OwnPrior(prior.mean, covariances, np.array([1 - share, share])[..., None])
 
     def _filled(self, values: Floats) -> Floats:
@@ -189,13 +196,61 @@ class AreaEffects:
         grid[:, self.place, self.period] = values
         return grid
 
-    def _given_the_rest(self, roots: Roots, grid: Floats, draws: Draws) -> tuple[Floats, Floats]:
-        """Return each area's mean and covariance, given the rest of the `grid`.
+    def _given_the_rest(self, grid: Floats, draws: Draws) -> tuple[Floats, Floats]:
+        """Return each area's mean and covariance, given the rest of the `grid`."""
+        if (deviations := self._long_series) is None:
+            slope, precision = self._by_fields(grid, draws)
+        else:
+            slope, precision = self._by_steps(deviations, grid, draws)
+        own = slice(None), self.place, self.period
+        covariance = inverse(precision[own])
+        return grid[own] - matvec(covariance, slope[own]), covariance
+
+    @property
+    def _long_series(self) -> OverTime | None:
+        """The deviations, if they follow a chain through many periods in each place by itself."""
+        last = self.effects[-1]
+        if self.field is not None or len(self.effects) != 2 or type(last) is not OverTime:
+            return None
+        chained = type(last.time) in (Autoregression, RandomWalk)
+        return last if chained and len(self.periods) > _FEW_PERIODS else None
+
+    def _by_steps(self, deviations: OverTime, grid: Floats, draws: Draws) -> tuple[Floats, Floats]:
+        """Return what `_by_fields` does, in a time that is linear in the periods.
+
+        The deviations have the precision Q ⊗ P, with a sparse Q. The lasting effect, of covariance
+        Σ, adds r r′ ⊗ M. By Woodbury's identity r = Q1 and M = −P Σ (I + 1′Q1 P Σ)⁻¹ P. A walk
+        sums to zero, so there the lasting effect is a mean r′u, and M = Σ⁻¹.
+        """
+        time, (count, places, periods, indicators) = deviations.time, grid.shape
+        lasting = _square(self.lasting.roots(draws).independent)
+        within = inverse(_square(deviations.base.roots(draws).independent))
+        product, diagonal, r = np.empty(grid.shape), *np.empty((2, count, periods))
+        for d in range(count):
+            if d == 0 or time.hyperparameters:
+                steps = time.precision({name: draws[name][d] for name in time.hyperparameters})
+            by_period = steps @ grid[d].swapaxes(0, 1).reshape(periods, -1)
+            product[d] = by_period.reshape(periods, places, indicators).swapaxes(0, 1)
+            diagonal[d], r[d] = steps.diagonal(), steps @ np.ones(periods)
+        if time.constraints.shape[0]:
+            r[:], added = time.constraints.toarray() / time.constraints.sum(), inverse(lasting)
+        else:
+            relative = within @ lasting
+            whole = np.eye(indicators) + r.sum(axis=1)[:, None, None] * relative
+            added = -relative @ inverse(whole) @ within
+        of_lasting = np.einsum("dt,dptk->dpk", r, grid) @ added
+        slope = product @ within[:, None] + r[:, None, :, None] * of_lasting[:, :, None]
+        precision = diagonal[..., None, None] * within[:, None]
+        precision += r[..., None, None] ** 2 * added[:, None]
+        return slope, np.broadcast_to(precision[:, None], (*grid.shape, indicators))
+
+    def _by_fields(self, grid: Floats, draws: Draws) -> tuple[Floats, Floats]:
+        """Return the `grid`'s precision times the grid, and that precision's block in each cell.
 
         In coordinates that make a place's whole covariance the identity and its spatial part
         diagonal, each column of the grid is a field of its own.
         """
-        count, places, periods, indicators = grid.shape
+        roots, (count, places, periods, indicators) = self.roots(draws), grid.shape
         spatial = _square(roots.spatial)
         whitener = np.linalg.inv(steady_cholesky(spatial + _square(roots.independent)))
         share, axes = np.linalg.eigh(whitener @ spatial @ whitener.swapaxes(1, 2))
@@ -209,10 +264,7 @@ class AreaEffects:
         by_period = to_fields.reshape(count, periods, indicators, -1)
         pairs = np.einsum("dtjf,dtkf->dftjk", by_period, by_period)
         precision = diagonal @ pairs.reshape(count, share.shape[1], -1)
-        own = slice(None), self.place, self.period
-        precision = precision.reshape(*grid.shape, indicators)[own]
-        covariance = 1 / precision if indicators == 1 else np.linalg.inv(precision)
-        return grid[own] - matvec(covariance, slope[own]), covariance
+        return slope, precision.reshape(*grid.shape, indicators)
 
 
 def _square(root: Floats) -> Floats:
