@@ -3,6 +3,7 @@
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
+from typing import ClassVar
 
 import numpy as np
 
@@ -17,7 +18,6 @@ from hbsae.indicators.catalogue import FGT_POWERS, Indicator
 from hbsae.seeds import single_normals
 
 _SINGLE_FROM = 50_000  # units in a chunk, from which single precision is worth its while
-_MIXTURES_SOONER = 10  # times, since their errors need no search in single precision
 
 
 @dataclass(frozen=True, eq=False)
@@ -34,6 +34,8 @@ class RandomEffect:
 @dataclass(frozen=True, eq=False)
 class Predictive:
     """The distribution T(y) = x′β + effects + error, at one value of the parameters."""
+
+    single_sooner: ClassVar[int] = 1  # how many times fewer units make single precision worthwhile
 
     transform: Transform
     beta: Floats  # (stratum, term)
@@ -152,12 +154,11 @@ class Draw:
         They cannot if sampled units keep their values, which must not be rounded across a line.
         """
         first = self.predictives[0]
-        mixture = isinstance(first.error_shape, Mixture)
         return (
             len(self.predictives) == 1
             and first.transform.suits_single_precision
-            and (first.error_shape is np.asarray or mixture)
-            and len(units) * (_MIXTURES_SOONER if mixture else 1) >= _SINGLE_FROM
+            and (first.error_shape is np.asarray or isinstance(first.error_shape, Mixture))
+            and len(units) * first.single_sooner >= _SINGLE_FROM
             and not len(units.keeping)
         )
 

@@ -1,7 +1,7 @@
 """The distribution of a census's units under one posterior draw, whatever the model's effects."""
 
 from dataclasses import dataclass, replace
-from typing import Any, NamedTuple, Self
+from typing import Any, ClassVar, NamedTuple, Self
 
 import numpy as np
 import scipy
@@ -195,6 +195,8 @@ class OnCensus:
 
 @dataclass(frozen=True, eq=False, kw_only=True)
 class _Drawn(Predictive):
+    single_sooner: ClassVar[int] = 10  # a posterior has many populations, and often a mixture
+
     source: OnCensus
     index: int
     draw: Draws
