@@ -10,6 +10,7 @@ import pandas as pd
 from hbsae.arrays import Floats, blocks, double
 from hbsae.checks.areas.left_out import left_out
 from hbsae.checks.areas.shrinkage import LeftOutPredictions, left_out_predictions
+from hbsae.checks.skipping import checks_are_wanted
 from hbsae.components.hierarchy import Hierarchy
 from hbsae.components.stored_hierarchy import get_hierarchy, put_hierarchy
 from hbsae.doubts import LARGE_FACTOR, Doubt
@@ -69,7 +70,7 @@ class AreaFit(Bayesian[PPP], AreaResult):
     ) -> Self:
         """Return a new fit, and give its warnings: the sampler's, then `notes`, then its own."""
         fit = cls(origin, direct, hierarchy, posterior)
-        new = [*posterior.notes, *notes, *fit._result_warnings()]
+        new = [*posterior.notes, *notes, *(fit._result_warnings() if checks_are_wanted() else ())]
         fit.origin = replace(origin, warnings=(*alarm(posterior), *origin.warnings, *new))
         warn(*new)
         fit.run_checks()

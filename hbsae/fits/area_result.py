@@ -13,6 +13,7 @@ from hbsae.checks.areas.evidence import Evidence, Residuals
 from hbsae.checks.areas.influence import influence_doubts
 from hbsae.checks.areas.residuals import residual_doubts
 from hbsae.checks.areas.sampling import sampling_doubts
+from hbsae.checks.skipping import checks_are_wanted
 from hbsae.components.hierarchy import Hierarchy
 from hbsae.errors import SpecError, warn
 from hbsae.fits.spatial_pattern import moran_lines, moran_table, pattern_warnings
@@ -54,7 +55,7 @@ class AreaResult(Result):
 
     def run_checks(self) -> None:
         """Look for doubts, as a new fit does once. Chains that failed can show none."""
-        if not self.converged:
+        if not (self.converged and checks_are_wanted()):
             return
         direct, estimates = self._unbiased, self.summarised(0.95)
         each = [

@@ -18,6 +18,7 @@ from hbsae.census.reading.population import Population
 from hbsae.checks.records.harm import indicator_doubts
 from hbsae.checks.records.misfits import CLUSTERS, Misfit, fit_misfits, for_area_means
 from hbsae.checks.records.replicates import ReplicatedSurveys
+from hbsae.checks.skipping import checks_are_wanted
 from hbsae.components.equations import SCORE
 from hbsae.components.options import (
     Parts,
@@ -159,7 +160,7 @@ class UnitFit(Bayesian[UnitPPP]):
             progress=progress,
         )
         predicted = predictor.run()
-        if self.converged:
+        if self.converged and checks_are_wanted():
             predicted.notes += self._doubts_of(predicted, predictor, fitter.parts)
         warn(*predicted.notes)
         self.warn_unless_converged()

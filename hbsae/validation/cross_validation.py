@@ -7,7 +7,8 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from hbsae.arrays import Floats, ratio
-from hbsae.errors import DataError, listing, quietly, warn
+from hbsae.checks.skipping import unchecked
+from hbsae.errors import DataError, listing, warn
 from hbsae.fits.validation import LEAST_AREAS, Validation
 from hbsae.progress import tracked
 from hbsae.results.layout import long_table
@@ -90,7 +91,7 @@ def cross_validate(splits: Splits, settings: dict[str, Any], progress: bool) -> 
 
 
 def _refit(split: Split, settings: dict[str, Any], method: str) -> Any:
-    with quietly():  # a fit to all the data gives them
+    with unchecked():  # a fit to all the data gives them
         try:
             return split.fit(settings)
         except DataError as error:

@@ -8,8 +8,9 @@ import numpy as np
 import pandas as pd
 
 from hbsae.arrays import ratio
+from hbsae.checks.skipping import unchecked
 from hbsae.components.priors import Priors
-from hbsae.errors import SpecError, about, listing, quietly, warn
+from hbsae.errors import SpecError, about, listing, warn
 from hbsae.progress import tracked
 
 OWN, RESEEDED = "own", "own, another seed"
@@ -39,7 +40,7 @@ def sensitivity(
     named = isinstance(priors, Mapping) and all(isinstance(p, Priors) for p in priors.values())
     if priors is not None and not (named and priors and not {OWN, RESEEDED} & set(priors)):
         raise SpecError("priors must name some alternatives: {'wide': hbsae.Priors(scale=10)}.")
-    with quietly():  # a fit of the model gives them
+    with unchecked():  # a fit of the model gives them
         base = run(own, seed)
         priors = priors or alternatives(own, base.origin.options.get("priors", {}).get("scale"))
         runs = [(RESEEDED, own, seed + 1), *((name, p, seed) for name, p in priors.items())]

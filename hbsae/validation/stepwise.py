@@ -8,13 +8,13 @@ from typing import Any, NamedTuple
 import numpy as np
 import pandas as pd
 
+from hbsae.checks.skipping import unchecked
 from hbsae.doubts import Doubt
 from hbsae.errors import (
     HbsaeError,
     SpecError,
     check_choice,
     listing,
-    quietly,
     suggestion,
 )
 from hbsae.progress import tracked
@@ -127,7 +127,7 @@ def stepwise(
         formula = scope.formula(terms)
         if not terms and "~ 0" in str(formula):
             return np.inf
-        with quietly():  # the chosen model will give its own
+        with unchecked():  # the chosen model will give its own
             try:
                 scores[terms] = criterion(formula)
             except HbsaeError:

@@ -46,7 +46,8 @@ class _Sum:
 
     @classmethod
     def of(cls, extensions: list[Extension], rows: Rows, *, regression: bool) -> Self:
-        dense, sparse = {}, {}
+        dense: dict[str, Floats] = {}
+        sparse: dict[str, Design] = {}
         if regression:
             design = compact(rows.design)
             (sparse if scipy.sparse.issparse(design) else dense)["beta"] = design

@@ -8,6 +8,7 @@ import pytest
 from scipy.special import expit
 
 import hbsae
+from hbsae.checks.skipping import unchecked
 from hbsae.doubts import coverage
 
 
@@ -171,3 +172,14 @@ def test_select_gives_and_keeps_its_pareto_warning():
         chosen = model.select(seed=1)
     assert any("Pareto k" in note for note in chosen.model.fit(seed=1).warnings)
     assert model.select(seed=1, criterion="dic").model.fit(seed=1).warnings == ()
+
+
+def test_a_refit_looks_for_no_doubts_and_has_the_same_estimates():
+    frame = table()
+    frame.loc[7, "y"] += 12
+    with unchecked():
+        refit = fitted(frame, method="hb")
+    fit = fitted(frame, method="hb")
+    assert "outlying area" in checks(fit)
+    assert not checks(refit)
+    assert (refit.draws == fit.draws).all()
