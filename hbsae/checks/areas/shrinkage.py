@@ -13,6 +13,8 @@ from hbsae.components.hierarchy import Hierarchy
 from hbsae.draws import Draws
 
 _ROUGH_NODES = 5  # for importance weights, in which an error of a few percent does no harm
+# A weight that needs a mode has fewer draws. Many areas fix it, so that it errs by about 0.01.
+_WEIGHT_CELLS, _LEAST_WEIGHT_DRAWS = 25_000, 50
 _LEAST_LOG = -600.0
 
 
@@ -33,7 +35,7 @@ def left_out_predictions(
     """
     priors: Iterable[tuple[slice, LeftOut]] = left_out(hierarchy, draws)
     used = hierarchy.sampling.used
-    synthetic, weight = np.zeros((2, *used.shape))
+    synthetic = np.zeros(used.shape)
     log_weights: Floats = np.zeros(draws["theta"].shape[:2])
     if hierarchy.dependent:
         # An area's own data have moved its neighbours' effects. The weights undo that.
@@ -48,11 +50,11 @@ def left_out_predictions(
         regression = hierarchy.link.values(prior.mean - hierarchy.shared_error(block))
         synthetic += (shares * hierarchy.reported(regression)).sum(axis=0)
         tails = np.logaddexp(tails, _log_tails(prior, log_weights[part], repeats, rng))
-        if not hierarchy.dependent:
-            weight += (shares * _data_weights(prior)).sum(axis=0)
     if hierarchy.dependent:
         # The other effects are uncertain too, so the area's own data count for more.
         weight = _data_weights(averaged([prior for _, prior in priors], np.exp(log_weights)))[0]
+    else:
+        weight = _mean_data_weights(hierarchy, draws)
     return LeftOutPredictions(synthetic, weight * used, normal_scores(*tails))
 
 
@@ -84,6 +86,16 @@ def log_tails(z: Floats, log_weights: Floats) -> Floats:
 def normal_scores(below: Floats, above: Floats) -> Floats:
     """Return normal scores from the logs of their two tails, each from the smaller."""
     return np.where(below < above, 1, -1) * ndtri_exp(np.minimum(below, above))
+
+
+def _mean_data_weights(hierarchy: Hierarchy, draws: Draws) -> Floats:
+    """Return the weights (area, indicator) of independent effects, averaged over the draws."""
+    if not hierarchy.gaussian:
+        wanted = max(_WEIGHT_CELLS // hierarchy.sampling.used.size, _LEAST_WEIGHT_DRAWS)
+        step = max(1, len(draws["theta"]) // wanted)
+        draws = {name: values[::step] for name, values in draws.items()}
+    totals = [_data_weights(prior).sum(axis=0) for _, prior in left_out(hierarchy, draws)]
+    return np.sum(totals, axis=0) / len(draws["theta"])
 
 
 def _data_weights(prior: LeftOut) -> Floats:
