@@ -226,9 +226,10 @@ class _Drawn(Predictive):
             )
         if self.binary:
             return BinaryUnits(self.transform, location, np.ones(()), logistic, own_sd)
-        scale = np.asarray(
-            self.error_sd(cells) * np.exp(source.total(on_log_sd, self.index, self.draw))
-        )
+        scale = self.error_sd(cells)
+        if source.spread:  # whose exponential is far quicker in single precision
+            log_factor = source.total(on_log_sd, self.index, self.draw)
+            scale = scale * np.exp(log_factor, dtype=np.float32).astype(float)
         if own_sd and self.error_shape is np.asarray:
             scale, own_sd = np.hypot(scale, own_sd * cells.spread), 0.0
         nonzero = self.nonzero and self.nonzero.given(cells, [], rng)
