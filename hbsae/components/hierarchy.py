@@ -6,13 +6,14 @@ from functools import cached_property
 from typing import Any
 
 import numpy as np
+import scipy
 
 from hbsae.arrays import Floats, Mask, matvec
 from hbsae.components.area_transforms import AreaTransform, LogTransform
 from hbsae.components.effects.area_effects import AreaEffects
 from hbsae.components.effects.effect import Effect, classes_in
 from hbsae.components.effects.independent import Independent
-from hbsae.components.effects.rows import Design, Rows
+from hbsae.components.effects.rows import Design, Rows, product
 from hbsae.components.likelihoods.likelihood import Likelihood
 from hbsae.components.likelihoods.normal import NormalSampling
 from hbsae.components.likelihoods.shared_errors import SharedErrors
@@ -130,7 +131,13 @@ class Hierarchy:
         """Return the regression plus the effects that areas share, at pooled draws."""
         total = self.regression.mean(draws["beta"])
         for effect, design in zip(self.shared, self._designs, strict=True):
-            total += effect.values(design, draws)
+            if scipy.sparse.issparse(design) and design.nnz < effect.size:
+                # A few areas of a large model must not each read all the groups' draws.
+                needed = np.unique(design.indices)
+                flat = draws[effect.variable].reshape(len(total), effect.size, -1)
+                total += product(design[:, needed], flat[:, needed] @ effect.placement)
+            else:
+                total += effect.values(design, draws)
         return total
 
     def shared_error(self, draws: Draws) -> Floats | float:

@@ -177,3 +177,9 @@ def test_a_group_may_have_any_name(name):
     grouped = hbsae.NormalNormal(["low ~ x", f"high ~ x + (1 | `{name}`)"], table, area="id")
     for graph in (grouped.build(), grouped.to_pymc()):
         assert len([each for each in graph.free_RVs if each.name.endswith("_sd")]) == 2
+
+
+def test_a_few_areas_have_the_synthetic_values_that_they_have_among_all(fit):
+    hierarchy, draws = fit.hierarchy, fit.posterior.thinned(100)
+    few = np.isin(np.arange(len(hierarchy.sampled)), [1, 11])
+    assert_allclose(hierarchy.only(few).synthetic(draws), hierarchy.synthetic(draws)[:, few])
