@@ -143,11 +143,11 @@ def formula_groups(
             check_beyond_design(term, levels.codes, design.matrix)
         if not terms and _same(levels.codes, area):
             continue
-        if len(levels) > MAX_TERMS:
-            term = next(iter(terms), ":".join(columns))
+        # Groups and their slopes are sparse, but a walk's scaling and its PyMC form are dense.
+        if len(levels) > MAX_TERMS and len(columns) == 1 and columns[0] in formula.walks:
             raise DataError(
-                f"{term} has {len(levels):,} groups, and the limit is {MAX_TERMS}. If they are "
-                "clusters, set cluster_effects = true instead."
+                f"rw({columns[0]}) has {len(levels):,} levels, and the limit is {MAX_TERMS}. Round "
+                f"that column, or fit a curve with s({columns[0]})."
             )
         name = re.sub(r"\W", "_", "_".join(columns))
         if name.endswith(_ENDINGS):
