@@ -1,5 +1,8 @@
 """The arithmetic of the parts, each against a brute-force version."""
 
+from functools import partial
+
+import numba
 import numpy as np
 import pytest
 from numpy.testing import assert_allclose
@@ -13,8 +16,8 @@ from hbsae.components.likelihoods import mixture
 from hbsae.components.likelihoods.bernoulli import Bernoulli
 from hbsae.components.likelihoods.errors import MixtureErrors
 from hbsae.components.likelihoods.pseudo_likelihood import likelihood_weights
-from hbsae.samplers.records import arrays, translation
-from hbsae.samplers.records.sweep import fit_of
+from hbsae.samplers.sparse.kernels import likelihoods
+from hbsae.samplers.sparse.mixture import density_table
 from tests.support import clustered_census, with_parts
 
 WEIGHTS = mixture.weights_of(np.array([-2, -3, -1, -2, -0.5, -2, -3, -2.5, -2, -4.0]))
@@ -47,12 +50,14 @@ def test_the_tabulated_densities_are_the_mixtures():
     """One table serves the sampler's kernel, and another the criteria."""
     errors, exact = np.linspace(-70, 70, 312) ** 3 / 70**2, mixture.Mixture(WEIGHTS).log_density
     equation = with_parts(clustered_census()[1], False).equations[0]
-    location, steps = equation.y[:, 0] - 2 * errors, steps_of(WEIGHTS)
-    kernel = translation.likelihood_of(equation, np.ones(len(errors))), translation.components()
-    fit = fit_of(*kernel, steps, location, np.full(len(errors), np.log(2)))
+    location, count = equation.y[:, 0] - 2 * errors, len(errors)
+    eta, table = np.append(location, np.full(count, np.log(2))), density_table(steps_of(WEIGHTS))
+    by_row, scores = np.empty(count), np.empty(2 * count)
+    kernel = numba.njit(lambda *arrays: likelihoods.errors(*arrays))  # Python cannot call it
+    kernel(equation.y, np.ones((count, 1)), table, eta, by_row, scores)
     slope = (exact(errors - 1e-5) - exact(errors + 1e-5)) / 4e-5
-    assert_allclose(fit[arrays.LOG_LIKELIHOOD], exact(errors) - np.log(2), atol=1e-6)
-    assert_allclose(fit[arrays.LOCATION], slope, atol=1e-4)
+    assert_allclose(by_row, exact(errors) - np.log(2), atol=1e-6)
+    assert_allclose(scores[:count], slope, atol=1e-4)
     draw = {"mixture_weights": WEIGHTS[None], "unit_sd": np.full((1, 1), 2.0)}
     likelihood, theta = equation.likelihood.given(draw), location[None, :, None]
     assert_allclose(likelihood.log_densities(theta).ravel(), exact(errors) - np.log(2), atol=1e-6)
@@ -114,7 +119,10 @@ def brute_force(equation, draw, area):
         sd = draw["unit_sd"] * np.exp(log_sd)
         density = stats.norm.logpdf
         if equation.family is MixtureErrors:
-            density = mixture.Mixture(draw["mixture_weights"]).log_density
+            # A line between points this close is good to 1e-5, and far quicker.
+            points = np.sinh(np.linspace(-8, 8, 40_001))
+            values = mixture.Mixture(draw["mixture_weights"]).log_density(points)
+            density = partial(np.interp, xp=points, fp=values)
         terms = density((y - mean) / sd) - np.log(sd)
     total = log_prior + log_softmax(-((levels / area_sd) ** 2) / 2)
     given_effect = softmax(-(((levels[:, None] - levels) / cluster_sd) ** 2) / 2, axis=0)

@@ -123,9 +123,8 @@ def test_priors_and_criteria_match_dense_quadrature(engine, family):
     statistic = (
         pd.DataFrame((y - mean).T).groupby(county).sum().T ** 2 / np.bincount(county)[1:]
     ).sum(axis=1)
-    assert fit.ppp().overall == pytest.approx(
-        stats.chi2.sf(statistic / draws["unit_sd"][:, 0] ** 2, 12).mean()
-    )
+    p_values = stats.chi2.sf(statistic / draws["unit_sd"][:, 0] ** 2, 12).reshape(3, -1)
+    assert fit.ppp().overall == pytest.approx(p_values[:, ::6].mean())  # it takes 1,000 draws
 
 
 @needs_outside

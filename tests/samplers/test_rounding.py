@@ -49,8 +49,6 @@ MODELS = {
 
 def count_as_large(monkeypatch):
     monkeypatch.setattr("hbsae.samplers.rounding.MOST_UNROUNDED", 0)
-    monkeypatch.setattr("hbsae.samplers.latent.chains.MOST_UNROUNDED", 0)
-    monkeypatch.setattr("hbsae.samplers.forms.latent._MOST_CONTINUED", 0)
     monkeypatch.setattr("hbsae.results.netcdf._LEAST_COMPRESSED", 0)
     monkeypatch.setattr("hbsae.results.netcdf._CHUNK", 800)
 

@@ -1,19 +1,24 @@
 """Neighbours, time, heavy tails and splines, as a user meets them."""
 
 import json
-from dataclasses import replace
 
+import numba
 import numpy as np
 import pandas as pd
 import pytest
 from numpy.testing import assert_allclose
 
 import hbsae
-from hbsae.samplers.forms.latent import LatentTarget, latent_sampler
-from hbsae.samplers.latent.whitening import Whitening
+from hbsae.samplers.forms.latent import LatentTarget, sparse_sampler
+from hbsae.samplers.segments import Segments
 from hbsae.samplers.settings import Settings
+from hbsae.samplers.sparse.areas import AreaModel
+from hbsae.samplers.sparse.chain import Chain
+from hbsae.samplers.sparse.kernels.context import context_of
+from hbsae.samplers.sparse.kernels.whitening import gradient
+from hbsae.samplers.sparse.start import first_tuning
 from tests.maps import NEIGHBOURS, SHORT, map_model, mapped
-from tests.support import DATA, cli, crossed, crossed_direct, with_mcse
+from tests.support import DATA, cli, crossed, crossed_direct, raw_draws, with_mcse
 
 RATES = {"kind": hbsae.LogisticNormal, "sampling": "multinomial", "n_effective": "n"}
 EVERYTHING = {"spatial": "bym2", "temporal": "ar1", "effects": "heavy-tailed", "effect_scale": "z"}
@@ -56,6 +61,11 @@ def test_the_unit_of_time_changes_nothing():
     assert_allclose(fits[0].draws, fits[1].draws)
 
 
+@numba.njit
+def fill_slope(context):
+    gradient(context, context.point)
+
+
 @pytest.mark.parametrize(
     ("formula", "options"),
     [
@@ -68,17 +78,19 @@ def test_the_unit_of_time_changes_nothing():
     ],
 )
 def test_the_samplers_gradient_is_that_of_its_density(formula, options):
-    sampler, rng = map_model(formula, **options).target.fast_sampler(), np.random.default_rng(1)
-    sampler = getattr(sampler, "_sampler", sampler)  # within one that can be continued
-    space = sampler.model.hyperparameters
-    whitening = Whitening(
-        sampler.model, sampler._first_working, space.start + rng.normal(0, 0.1, (2, len(space)))
-    )
-    z, step = rng.normal(size=(2, 2, whitening.size))
-    up, down = (whitening.at(z + sign * 1e-5 * step).log_density for sign in (1, -1))
-    assert_allclose(
-        (whitening.gradient(whitening.at(z)) * step).sum(axis=1), (up - down) / 2e-5, rtol=1e-5
-    )
+    target, rng = map_model(formula, **options).target, np.random.default_rng(1)
+    model = AreaModel(target.hierarchy, target.priors, target.keeps_normal_part)
+    chain = Chain(first_tuning(model), rng)
+
+    def log_density(position, z):
+        chain.settle(position, z)
+        return chain.state.point.log_density[0]
+
+    for position in model.space.start + rng.normal(0, 0.1, (2, len(model.space))):
+        z, step = rng.normal(size=(2, chain.tuning.layout.size))
+        up, down, _ = (log_density(position, z + sign * 1e-5 * step) for sign in (1, -1, 0))
+        fill_slope(context_of(chain.tuning.arguments, chain.state, rng))
+        assert_allclose(chain.state.scratch.slope @ step, (up - down) / 2e-5, rtol=1e-5)
 
 
 @pytest.mark.slow
@@ -167,7 +179,7 @@ def test_shared_sampling_errors_are_those_of_the_other_sampler():
     model = hbsae.FayHerriot("m ~ 1", direct, smooth=True)
     plain = model.fit(seed=1)
     model.target = LatentTarget(
-        model.target.hierarchy, model.priors, model.target.coords, model.build, latent_sampler
+        model.target.hierarchy, model.priors, model.target.coords, model.build, sparse_sampler
     )
     assert "shared_errors" in plain.summary()
     assert_same_posterior(plain, model.fit(seed=2))
@@ -224,7 +236,6 @@ def test_selection_keeps_the_neighbours(criterion):
         ({"temporal": "ar1", "time": None}, "temporal is set, but not `time`"),
         ({"effects": "t"}, "heavy-tailed"),
         ({"formula": "y ~ s(x)", "covariate_variance": {"x": "var_x"}}, "cannot allow for the err"),
-        ({"spatial": "sar", "effects": "heavy-tailed"}, "Use spatial = 'bym2'"),
         ({"spatial": "bym2", "neighbours": {"p0": ["p0"]}}, "No two areas"),
         (
             {
@@ -274,10 +285,10 @@ def test_a_continued_run_is_the_longer_run():
     model = map_model(
         "low ~ x", n_effective="n", spatial="bym2", transform="arcsine", effects="heavy-tailed"
     )
-    sampler, settings = model.target.fast_sampler(), Settings(1, draws=15, burn_in=20)
-    sampler(settings).draws["zeta"][:] = 0  # as making θ from it does
-    longer = replace(settings, draws=30)
-    continued, fresh = sampler(longer).draws, model.target.fast_sampler()(longer).draws
+    settings = Settings(1, draws=15, burn_in=20)
+    segments = Segments(model.target.fast_sampler()(settings), settings)
+    continued, fresh = segments.start(settings)[0], raw_draws(model, seed=1, draws=30, burn_in=20)
+    segments.extend(continued, 15, 1)
     assert continued["zeta"].shape[1] == 30
     for name, values in fresh.items():
         assert np.array_equal(continued[name], values)
