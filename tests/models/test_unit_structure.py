@@ -85,19 +85,14 @@ def test_the_zeros_get_neighbours_and_time_of_their_own(spatial):
     assert len(graph.coords["place"]) == SIDE * 5 + 1
 
 
-@pytest.mark.slow
-@pytest.mark.long
 def test_a_spec_with_neighbours_and_time_forecasts_and_gives_the_change(tmp_path):
     census, sample = patterned(4)
-    model = (
-        'neighbours = "map.geojson"\ntime = "year"\n'
-        "[sampler]\ndraws = 150\nburn_in = 200\ntarget_accept = 0.9\n"
-        "[change]\nstart = 2020\nend = 2022\n"
-    )
+    model = 'neighbours = "map.geojson"\ntime = "year"\n[change]\nstart = 2020\nend = 2022\n'
     spec = write_files(tmp_path, census, sample, '["area", "year"]', model)
     assert cli("check", spec).exit_code == 0
-    cli("run", spec, "--out", tmp_path / "out")
+    assert cli("run", spec, "--out", tmp_path / "out").exit_code == 0
     result = hbsae.load(tmp_path / "out" / "fit.nc")
+    assert result.converged
     table, truth = result.estimates(), census.groupby(["area", "year"])["y"].mean().reset_index()
     errors = table["estimate"] - truth["y"]
     unsampled, forecast = truth["area"] % 6 == 3, truth["year"] == 2023
@@ -113,3 +108,60 @@ def test_a_spec_with_neighbours_and_time_forecasts_and_gives_the_change(tmp_path
     assert change["change"].mean() == pytest.approx(0.6, abs=0.15)
 
     assert "Riebler" in (tmp_path / "out" / "report.html").read_text("utf-8")
+
+
+def errors_of_runs(folder, census, sample, formula, option=""):
+    """Return the areas' errors under a spec and the plain model, and the spec's parameters."""
+    spec = write_files(folder, census, sample, model=option)
+    spec.write_text(spec.read_text().replace("y ~ x", formula))
+    assert cli("run", spec, "--out", folder / "out", "--no-report").exit_code == 0
+    result = hbsae.load(folder / "out" / "fit.nc")
+    assert result.converged
+    assert result.summary()["engine"] == "gibbs"
+    fit = hbsae.NestedError("y ~ x", hbsae.Survey(sample, area="area", replicates=20)).fit(seed=1)
+    plain = fit.predict(hbsae.Population(census, area="area"), simulations=150)
+    truth = census.groupby("area")["y"].mean().to_numpy()
+    errors = [each.estimates()["estimate"].to_numpy() - truth for each in (result, plain)]
+    return *errors, set(result.parameters()["quantity"])
+
+
+@pytest.mark.parametrize(
+    ("term", "parameters"),
+    [
+        ("(1 + x | zone)", {"zone_sd", "zone_x_sd", "zone_slopes_corr"}),
+        ("(0 + x | zone)", {"zone_x_sd"}),
+    ],
+)
+def test_a_spec_with_slopes_predicts_unsampled_areas_by_their_zones_slope(
+    term, parameters, tmp_path
+):
+    census, sample = patterned(strength=0)
+    x = census["x"] + 2  # so that a wrong slope moves an area's mean
+    census = census.assign(x=x, y=census["y"] + 0.4 * (census["zone"] - 1.5) * x)
+    ours, plain, found = errors_of_runs(
+        tmp_path, census, census.loc[sample.index], f"y ~ x + {term}"
+    )
+    assert parameters <= found
+    assert np.mean(ours[3::6] ** 2) < np.mean(plain[3::6] ** 2) / 4
+
+
+def test_a_spec_with_a_walk_predicts_unsampled_areas_by_their_band(tmp_path):
+    census, sample = patterned(strength=0)
+    band = census["area"] // 4
+    census = census.assign(band=band, y=census["y"] + np.sin(band / 1.5))
+    ours, plain, found = errors_of_runs(
+        tmp_path, census, census.loc[sample.index], "y ~ x + rw(band)"
+    )
+    assert "rw_band_sd" in found
+    assert np.mean(ours[3::6] ** 2) < np.mean(plain[3::6] ** 2) / 4
+
+
+def test_a_spec_with_heavy_tails_shrinks_the_usual_areas_and_not_the_outlier(tmp_path):
+    census, sample = patterned(strength=0)
+    census = census.assign(y=census["y"] + 2 * (census["area"] == 7))
+    ours, plain, found = errors_of_runs(
+        tmp_path, census, census.loc[sample.index], "y ~ x", 'effects = "heavy-tailed"\n'
+    )
+    assert {"outlier_share", "outlier_ratio"} <= found
+    assert abs(ours[7]) < abs(plain[7])
+    assert np.mean(ours**2) < 0.8 * np.mean(plain**2)

@@ -54,12 +54,13 @@ def exact(table):
 
 @pytest.fixture(scope="module")
 def fit():
-    return model().fit(seed=1, draws=1500, burn_in=500, target_accept=0.95)
+    return model().fit(seed=1, draws=1500)
 
 
 def test_the_posterior_is_the_exact_one(fit):
     (mean, sd, _), ours = exact(regions()), with_mcse(fit)
     assert fit.converged
+    assert fit.summary()["engine"] == "gibbs"
     assert np.abs((ours["estimate"] - mean) / ours["mcse"]).max() < 4
     assert_allclose(ours["sd"], sd, rtol=4 / np.sqrt(2 * fit.diagnostics.min_ess))
     assert sd[-1] > 1.5 * sd[0]  # an unsampled region is less certain than an unsampled area
@@ -99,7 +100,6 @@ def test_the_synthetic_estimate_includes_the_groups_effect(fit):
     assert stats.kstest(fit.residuals()["residual"].dropna(), "norm").pvalue > 0.01
 
 
-@pytest.mark.slow
 def test_row_order_and_units_change_nothing():
     table, settings = regions(), {"seed": 1, "draws": 800, "burn_in": 400}
     other = table.assign(y=1000 * table["y"], se=1000 * table["se"]).iloc[::-1]
@@ -109,7 +109,6 @@ def test_row_order_and_units_change_nothing():
     assert np.abs(z).max() < 4
 
 
-@pytest.mark.slow
 def test_a_spec(tmp_path):
     regions().to_csv(tmp_path / "table.csv", index=False)
     (tmp_path / "spec.toml").write_text(
@@ -158,8 +157,6 @@ def test_bad_groups(right, message):
 def test_methods_without_group_effects_refuse_them():
     with pytest.raises(hbsae.SpecError, match=r"cannot allow for \(1 \| group\)"):
         model().fit(method="eb")
-    with pytest.raises(hbsae.SpecError, match="gibbs engine cannot"):
-        model().fit(engine="gibbs")
     with pytest.raises(hbsae.SpecError, match="adds its area effects by itself"):
         hbsae.NestedError("x ~ se + (1 | region)", hbsae.Survey(regions(), area="region"))
 

@@ -229,7 +229,7 @@ def unit_model(sample, terms, priors=PRIORS | {"unit_scale": 1}, **options):
     ("terms", "defined"),
     [
         ("(0 + x | group) + rw(age)", slope_and_walk),
-        pytest.param("(1 + x | group)", correlated_slopes, marks=pytest.mark.slow),
+        ("(1 + x | group)", correlated_slopes),
     ],
 )
 def test_an_area_level_posterior_is_the_exact_one(terms, defined):
@@ -267,12 +267,11 @@ def test_a_census_is_predicted_exactly_with_slopes_and_a_walk():
     )
 
 
-@pytest.mark.slow
-@pytest.mark.long
 def test_a_census_is_predicted_exactly_with_space_time_tails_and_correlated_slopes():
     sample, census = records(5)
     options = {"neighbours": NEIGHBOURS, "time": "year", "effects": "heavy-tailed"}
-    fit = unit_model(sample, "(1 + x | group)", **options).fit(seed=1, draws=400, burn_in=300)
+    fit = unit_model(sample, "(1 + x | group)", **options).fit(seed=1)
+    assert fit.converged
     assert_predicts(
         fit, sample, census, space_time_and_tails, correlated_slopes, simulations=1200, points=8192
     )
@@ -319,8 +318,6 @@ def test_an_area_is_left_out_given_the_effects_of_all_others(spatial, temporal):
     assert_allclose(Marginal(equation, len(expected))(draws)[0], expected, atol=1e-5)
 
 
-@pytest.mark.slow
-@pytest.mark.long
 @pytest.mark.parametrize(("response", "kind"), [("y", "NestedError"), ("yes", "LogisticMixed")])
 def test_correlated_slopes_agree_with_lme4(response, kind):
     """With 1,500 records the priors matter little, so the answers differ by part of an sd."""
@@ -328,8 +325,9 @@ def test_correlated_slopes_agree_with_lme4(response, kind):
     lme4 = {name: rows["value"].to_numpy() for name, rows in answers.groupby("quantity")}
     survey = hbsae.Survey(REFERENCE / "slopes_generated.csv", area="area", replicates=0)
     model = getattr(hbsae, kind)(f"{response} ~ x + (1 + x | group)", survey)
-    posterior = model.fit(seed=1, chains=2, draws=400, burn_in=300).idata["posterior"]
-    draws = {name: posterior[name].to_numpy().reshape(800, -1) for name in posterior.data_vars}
+    fit = model.fit(seed=1)
+    assert fit.converged
+    draws = {name: each.reshape(len(each), -1) for name, each in fit.posterior.draws.items()}
     draws["correlation"] = draws["group_slopes_corr"][:, [1]]
     assert_allclose(draws["beta"].std(axis=0), lme4.pop("beta_sd"), rtol=0.2)
     if response == "yes":
