@@ -3,6 +3,7 @@
 import numpy as np
 import pandas as pd
 import pymc as pm
+import pytensor
 import pytest
 from pandas.testing import assert_frame_equal
 from scipy import stats
@@ -158,7 +159,8 @@ def binary():
 def test_every_built_model_has_what_prediction_reads(make):
     ours, population = make()
     own = ours.build(population)
-    assert observes(ours, own)
+    with pytensor.config.change_flags(cxx=""):  # or the C compiler takes 20 seconds
+        assert observes(ours, own)
     further = ForeignUnitTarget.of(own, ours.data, ours.equations).further
     assert max(map(len, further.values())) == len(population.areas) - len(ours.data.areas)
 

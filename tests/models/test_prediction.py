@@ -170,13 +170,16 @@ def test_national_indicators_rank_the_whole_population(hb, monkeypatch):
 def test_memory_does_not_grow_with_the_draws(hb):
     large = population(generated_census(size=2000)[0])
 
-    def peak(simulations):
+    def peak(simulations, workers):
         tracemalloc.start()
-        hb.predict(large, {"gini": "gini"}, simulations=simulations)
+        hb.predict(large, {"gini": "gini"}, simulations=simulations, workers=workers)
         return tracemalloc.get_traced_memory()[1], tracemalloc.stop()
 
-    # Holding every generated value would take 58 MB more.
-    assert peak(126)[0] < peak(6)[0] + 1e6
+    # Holding every generated value would take 58 MB more. In a short run two threads may never be at
+    # their peaks together, so one thread is the measure.
+    few = peak(6, 1)[0]
+    assert peak(126, 1)[0] < few + 1e6
+    assert peak(126, 2)[0] < 2 * few + 1e6
 
 
 def test_workers_row_order_and_units_change_nothing():
