@@ -10,6 +10,8 @@ from hbsae.samplers.runner import run_chains
 from hbsae.samplers.settings import Settings
 from hbsae.samplers.statistics import chain_statistics
 from hbsae.samplers.target import Graph, Target
+from tests.components.effects import test_posteriors as exact
+from tests.maps import map_model, mapped
 from tests.support import (
     NESTED,
     SEPARATE,
@@ -20,6 +22,7 @@ from tests.support import (
     generated_census,
     nested_error,
     nested_rates,
+    raw_draws,
     with_parts,
 )
 
@@ -173,12 +176,66 @@ def test_all_unit_level_parts(zeros):
     assert_same_posterior(with_parts(sample, population, **options), "to_pymc", draws=600)
 
 
-@pytest.mark.slow
-def test_preconditioned_group_effects():
+TAILS = {"effects": "heavy-tailed"}
+# NUTS needs priors as tight as these to cross the funnels of so many sds on so few data.
+TIGHT = {"scale": 0.4, "coefficient_sd": 1}
+
+
+def grouped_rates():
     options = {"area": "id", "n": "n", "sampling": "multinomial", "priors": hbsae.Priors(scale=0.5)}
     rates = table().assign(region=np.arange(24) // 4)
-    model = hbsae.LogisticNormal(["low ~ x", "high ~ x + (1 | region)"], rates, **options)
-    assert_same_posterior(model, "build", engine="nuts")
+    return hbsae.LogisticNormal(["low ~ x", "high ~ x + (1 | region)"], rates, **options)
+
+
+def on_the_map(formula, **options):
+    rows = mapped("temporal" in options).assign(band=lambda rows: rows["n"] // 12)
+    return map_model(formula, rows, priors=hbsae.Priors(**TIGHT), **options)
+
+
+def amounts_of_records():
+    options = {"neighbours": exact.NEIGHBOURS, "time": "year"} | TAILS
+    return exact.unit_model(exact.records(3)[0], "(1 + x | group)", TIGHT, **options)
+
+
+def answers_of_records():
+    sample = exact.records(3)[0].assign(yes=lambda rows: rows["y"] > rows["y"].median())
+    return hbsae.LogisticMixed(
+        "yes ~ x + (0 + x | group) + rw(age)",
+        hbsae.Survey(sample, area=["place", "year"], replicates=0),
+        priors=hbsae.Priors(**TIGHT),
+        neighbours=exact.NEIGHBOURS,
+        spatial="sar",
+        time="year",
+        temporal="random-walk",
+        **TAILS,
+    )
+
+
+# With the models above, and the multinomial and Poisson ones of components/effects/test_space_time,
+# every effect meets a normal likelihood or another at both levels.
+COMBINED = {
+    "multinomial: groups": grouped_rates,
+    "normal: sar, tails, correlated slopes, walk": lambda: on_the_map(
+        "y ~ x + (1 + x | zone) + rw(band)", spatial="sar", **TAILS
+    ),
+    "beta: ar1, tails, groups, slopes": lambda: on_the_map(
+        "high ~ x + (1 | band) + (0 + x | zone)",
+        kind=hbsae.LogisticNormal,
+        sampling="beta",
+        n_effective="n",
+        temporal="ar1",
+        **TAILS,
+    ),
+    "records: bym2, ar1, tails, correlated slopes": amounts_of_records,
+    "binary records: sar, random walk, tails, slopes, walk": answers_of_records,
+}
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("name", COMBINED)
+def test_combined_effects(name):
+    """Such a model's `to_pymc` is its `build()`."""
+    assert_same_posterior(COMBINED[name](), "to_pymc", draws=600)
 
 
 @pytest.mark.slow
@@ -187,6 +244,6 @@ def test_no_sd_of_a_unit_level_chain_stands_still(seed):
     """With these seeds, a slope correction diverges during the burn-in."""
     census, sample = clustered_census(sampled=(12, 3, 5))
     model = with_parts(sample, hbsae.Population(census, area="area", cluster="ea"))
-    draws = model.target.fast_sampler()(Settings(seed=seed, draws=100, progress=False)).draws
+    draws = raw_draws(model, seed=seed, draws=100, progress=False)
     moved = [np.diff(draws[name][..., 0]) != 0 for name in draws if name.endswith("_sd")]
     assert np.mean(moved, axis=2).min() > 0.1
