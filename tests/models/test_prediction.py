@@ -175,11 +175,12 @@ def test_memory_does_not_grow_with_the_draws(hb):
         hb.predict(large, {"gini": "gini"}, simulations=simulations, workers=workers)
         return tracemalloc.get_traced_memory()[1], tracemalloc.stop()
 
-    # Holding every generated value would take 58 MB more. In a short run two threads may never be at
-    # their peaks together, so one thread is the measure.
-    few = peak(6, 1)[0]
-    assert peak(126, 1)[0] < few + 1e6
-    assert peak(126, 2)[0] < 2 * few + 1e6
+    # Holding every generated value would take 58 MB more. Each thread works ahead on a block of
+    # draws, which the shorter run must fill too. Two threads may never peak together, so one is
+    # the measure.
+    fewer = peak(72, 1)[0]
+    assert peak(192, 1)[0] < fewer + 1e6
+    assert peak(192, 2)[0] < 2 * fewer + 1e6
 
 
 def test_workers_row_order_and_units_change_nothing():

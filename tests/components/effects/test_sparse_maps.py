@@ -45,7 +45,8 @@ def test_bym2_has_the_precision_of_its_dense_covariance():
 def test_sar_has_the_determinant_of_its_dense_covariance():
     rho = np.array([-0.999, -0.3, 0, 0.6, 0.999])
     expected = [-np.linalg.slogdet(kernel("sar", each))[1] for each in rho]
-    assert_allclose(SarField(COUNT, EDGES).log_determinant({RHO: rho}), expected, atol=1e-7)
+    found = [SarField(COUNT, EDGES).log_determinant({RHO: each}) for each in rho]
+    assert_allclose(found, expected, atol=1e-7)
 
 
 @pytest.mark.parametrize("kind", ["sar", "bym2"])

@@ -40,8 +40,8 @@ def test_the_choice_of_engine():
     sample = generated_census()[1].assign(rich=lambda table: table["y"] > 22)
     logistic = hbsae.LogisticMixed("rich ~ x", hbsae.Survey(sample, area="area")).fit(seed=1)
     assert (logistic.summary()["engine"], logistic.converged) == ("gibbs", True)
-    with pytest.raises(hbsae.SpecError, match="gibbs engine cannot"):
-        hbsae.FayHerriot("low ~ (1 | group)", nested_rates(), area="id").fit(engine="gibbs")
+    grouped = hbsae.FayHerriot("low ~ (1 | group)", nested_rates(), area="id").fit(seed=1)
+    assert (grouped.summary()["engine"], grouped.converged) == ("gibbs", True)
 
 
 def test_a_run_imports_no_pymc(tmp_path):
