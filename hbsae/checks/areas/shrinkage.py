@@ -12,7 +12,8 @@ from hbsae.components.conditional import Conditional
 from hbsae.components.hierarchy import Hierarchy
 from hbsae.draws import Draws
 
-_ROUGH_NODES = 5  # for importance weights, in which an error of a few percent does no harm
+# Beyond so many importance weights each has few nodes, since an error of a few percent is harmless.
+_MANY_WEIGHTS, _ROUGH_NODES = 50_000, 5
 # A weight that needs a mode has fewer draws. Many areas fix it, so that it errs by about 0.01.
 _WEIGHT_CELLS, _LEAST_WEIGHT_DRAWS = 25_000, 50
 _LEAST_LOG = -600.0
@@ -40,8 +41,9 @@ def left_out_predictions(
     if hierarchy.dependent:
         # An area's own data have moved its neighbours' effects. The weights undo that.
         priors, sampled = list(priors), hierarchy.sampled
+        nodes = _ROUGH_NODES if log_weights.size > _MANY_WEIGHTS else None
         for part, prior in priors:
-            log_weights[part, sampled] = -prior.only(sampled).log_marginal(_ROUGH_NODES)
+            log_weights[part, sampled] = -prior.only(sampled).log_marginal(nodes)
     log_weights = truncated_weights(log_weights)
     tails = np.full((2, *used.shape), -np.inf)
     for part, prior in priors:
@@ -120,11 +122,9 @@ def _standardised(prior: LeftOut, root: Floats, repeats: int, rng: np.random.Gen
     if hierarchy.gaussian:
         variance = (root**2).sum(axis=-1) + sampling.variance(mean)
         return ((sampling.values - mean) / np.sqrt(variance))[None]
-    start = rng.integers(repeats, size=mean.shape) + rng.uniform(1e-12, 1 - 1e-12, mean.shape)
-    found = []
+    first, found = rng.standard_normal(mean.shape), []
     for repeat in range(repeats):
-        rank = start + repeat
-        standard = ndtri((rank - repeats * (rank > repeats)) / repeats)
+        standard = ndtri((ndtr(first) + repeat / repeats) % 1) if repeat else first
         latent = matvec(root, standard) + mean
         found.append(sampling.scores(hierarchy.link.values(latent)))
     return np.array(found)
