@@ -3,20 +3,18 @@
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from functools import partial
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, Protocol
 
 import numpy as np
-from scipy.special import betaincinv, gammainccinv, gammaincinv, log_ndtr, ndtr, ndtri_exp
+from scipy.special import betaincinv
 
 from hbsae.arrays import Floats, Ints, steady_cholesky
 from hbsae.doubts import Doubt
 from hbsae.draws import Dims, Draws, auxiliary
+from hbsae.linalg.expressions import log
 
 LKJ_SHAPE = 2.0
 FLAT_RATIO = "flat-ratio"  # improper, and tied to a unit sd, so it has no row in FAMILIES
-
-# Makes a new variable, given its quantiles at normal scores and whether it is an sd.
-Variable = Callable[[Callable[[Floats], Floats], bool], Any]
 
 
 class SdDensity(NamedTuple):
@@ -33,10 +31,24 @@ class SdDensity(NamedTuple):
 
     def log(self, x: Floats) -> Floats:
         """Return the log density, up to a constant."""
+        return np.where(x < self.ceiling, self.log_below_ceiling(x), -np.inf)
+
+    def log_below_ceiling(self, x: Any) -> Any:
         total = -self.rate * x - self.quadratic * x**2 / 2
         if self.power or self.inverse:
-            total = total + self.power * np.log(x) - self.inverse / (2 * x**2)
-        return np.where(x < self.ceiling, total, -np.inf)
+            total = total + self.power * log(x) - self.inverse / (2 * x**2)
+        return total
+
+
+class Variables(Protocol):
+    """A source of independent variables: expressions for a sampler, or numbers."""
+
+    def sd(self, density: SdDensity) -> Any: ...
+
+    def normal(self) -> Any: ...
+
+    def with_quantile(self, quantile: Callable[[Floats], Floats]) -> Any:
+        """Return a variable with this function from probabilities to values."""
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -45,7 +57,6 @@ class SdFamily:
 
     default_scale: float  # in multiples of the spread of the data
     density: SdDensity
-    quantile: Callable[[Floats], Floats]  # sd ÷ scale at a normal score
     # Given PyMC, the effect's name, the scale and the dimension, this adds the variable <name>_sd.
     build: Callable[[Any, str, Any, str], Any]
     # Given the scale and a guess at the sd: the free variable's suffix, and where it should start.
@@ -79,15 +90,6 @@ def _supplies_variance(freedom: int, name: str, x: Floats, effects: int) -> str 
     return None
 
 
-def _gamma_quantile(scores: Floats) -> Floats:
-    tail = ndtr(-np.abs(scores))  # the nearer one, whose probability does not round to 1
-    return np.where(scores < 0, gammaincinv(2, tail), gammainccinv(2, tail)) / 2
-
-
-def _inverse_chi_quantile(scores: Floats, freedom: Floats | float = 1.0) -> Floats:
-    return 1 / np.sqrt(2 * gammaincinv(freedom / 2, as_probability(-scores)))
-
-
 def _inverse_gamma_sd(pm: Any, name: str, scale: Any, dim: str) -> Any:
     variance = auxiliary(pm.InverseGamma(f"{name}_variance", 1, scale**2, dims=dim))
     return pm.Deterministic(f"{name}_sd", pm.math.sqrt(variance), dims=dim)
@@ -105,14 +107,12 @@ FAMILIES = {
     "half-normal": SdFamily(
         default_scale=2.5,
         density=SdDensity(quadratic=1.0),
-        quantile=lambda scores: -ndtri_exp(log_ndtr(-scores) - np.log(2)),
         build=lambda pm, name, scale, dim: pm.HalfNormal(f"{name}_sd", scale, dims=dim),
         dominance=partial(_mean_in_tail, 1.5),
     ),
     "uniform": SdFamily(
         default_scale=10.0,
         density=SdDensity(ceiling=1.0),
-        quantile=lambda scores: as_probability(scores),
         build=lambda pm, name, scale, dim: pm.Uniform(f"{name}_sd", 0, scale, dims=dim),
         dominance=_near_ceiling,
     ),
@@ -120,7 +120,6 @@ FAMILIES = {
     "wishart": SdFamily(
         default_scale=1.0,
         density=SdDensity(power=-2.0, inverse=1.0),
-        quantile=_inverse_chi_quantile,
         build=_wishart_margin_sd,
         start=lambda scale, guess: ("precision", np.minimum((scale / guess) ** 2, 10.0)),
         dominance=partial(_supplies_variance, 1),
@@ -128,21 +127,18 @@ FAMILIES = {
     "exponential": SdFamily(
         default_scale=1.0,
         density=SdDensity(rate=1.0),
-        quantile=lambda scores: -log_ndtr(-scores),
         build=lambda pm, name, scale, dim: pm.Exponential(f"{name}_sd", 1 / scale, dims=dim),
         dominance=partial(_mean_in_tail, 3.0),  # its 95th percentile
     ),
     "gamma": SdFamily(
         default_scale=1.0,
         density=SdDensity(power=1.0, rate=2.0),
-        quantile=_gamma_quantile,
         build=lambda pm, name, scale, dim: pm.Gamma(f"{name}_sd", 2, 2 / scale, dims=dim),
         dominance=partial(_mean_in_tail, 2.4),  # its 95th percentile
     ),
     "inverse-gamma": SdFamily(
         default_scale=0.25,
         density=SdDensity(power=-3.0, inverse=2.0),
-        quantile=lambda scores: 1 / np.sqrt(np.maximum(-log_ndtr(scores), 1e-30)),
         build=_inverse_gamma_sd,
         start=lambda scale, guess: ("variance", np.maximum(guess, scale / 2) ** 2),
         dominance=partial(_supplies_variance, 2),
@@ -196,19 +192,23 @@ class CovariancePrior:
             dims[f"{self.name}_corr"] = (self.dim, f"other_{self.dim}")
         return dims
 
-    def values(self, variable: Variable) -> Draws:
+    def values(self, variables: Variables) -> Draws:
         """Return the sds and any correlations, from independent variables."""
         count, name = len(self.scale), self.name
         if self.inverse_wishart:
-            root = _wishart_root_from(variable, count)
+            root = _wishart_root_from(variables, count)
             covariance = root @ root.T
             sd = np.diag(covariance) ** 0.5
             correlation = np.where(np.eye(count), 1.0, covariance / np.outer(sd, sd))
             return {f"{name}_sd": self.scale * sd, f"{name}_corr": correlation}
-        sd = np.array([variable(FAMILIES[self.family].quantile, True) for _ in range(count)])
+        sd = np.array([variables.sd(FAMILIES[self.family].density) for _ in range(count)])
         if not self.correlated:
             return {f"{name}_sd": self.scale * sd}
-        return {f"{name}_sd": self.scale * sd, f"{name}_corr": lkj_from(variable, count)}
+        return {f"{name}_sd": self.scale * sd, f"{name}_corr": lkj_from(variables, count)}
+
+    def correlation(self, hyper: Draws) -> Any:
+        """Return the correlations between the indicators, at one draw."""
+        return hyper[f"{self.name}_corr"] if self.correlated else np.eye(len(self.scale))
 
     def start(self, guess: Floats) -> dict[str, Floats]:
         """Return values of the prior's free variables that put the sds near `guess`."""
@@ -233,11 +233,6 @@ class CovariancePrior:
         return notes
 
 
-def as_probability(scores: Floats) -> Floats:
-    """Return Φ at the scores, kept from the 0 and 1 that rounding would let it reach."""
-    return np.minimum(np.maximum(ndtr(scores), 1e-30), 1 - 1e-12)
-
-
 def covariance_root(draws: Draws, name: str) -> Floats:
     """Return Σ's Cholesky factor (draw, indicator, indicator), at pooled draws."""
     sd = draws[f"{name}_sd"]
@@ -252,30 +247,30 @@ def _lkj_shapes(count: int) -> Floats:
     return LKJ_SHAPE + (count - 2 - np.tril_indices(count, -1)[1]) / 2
 
 
-def lkj_from(variable: Variable, count: int) -> Any:
+def lkj_from(variables: Variables, count: int) -> Any:
     """Return a correlation matrix with the LKJ prior, from its partial correlations."""
     root, shapes = np.zeros((count, count), object), iter(_lkj_shapes(count))
     for j in range(count):
         unexplained: Any = 1.0
         for k in range(j):
-            partial_correlation = variable(partial(_partial_quantile, next(shapes)), False)
+            partial_correlation = variables.with_quantile(partial(_partial_quantile, next(shapes)))
             root[j, k] = unexplained * partial_correlation
             unexplained = unexplained * (1 - partial_correlation**2) ** 0.5
         root[j, j] = unexplained
     return np.where(np.eye(count), 1.0, root @ root.T)
 
 
-def _partial_quantile(shape: float, scores: Floats) -> Floats:
-    return 2 * betaincinv(shape, shape, as_probability(scores)) - 1
+def _partial_quantile(shape: float, probability: Floats) -> Floats:
+    return 2 * betaincinv(shape, shape, probability) - 1
 
 
-def _wishart_root_from(variable: Variable, count: int) -> Any:
+def _wishart_root_from(variables: Variables, count: int) -> Any:
     """Return what `_inverse_wishart_root` does, from independent variables."""
     root = np.eye(count).astype(object)
     for j, freedom in enumerate(_wishart_freedom(count)):
         for k in range(j):
-            root[j] += root[k] * variable(np.asarray, False)
-        root[j] *= variable(partial(_inverse_chi_quantile, freedom=freedom), True)
+            root[j] += root[k] * variables.normal()
+        root[j] *= variables.sd(SdDensity(power=-freedom - 1, inverse=1.0))
     return root
 
 

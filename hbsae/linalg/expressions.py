@@ -44,9 +44,10 @@ class Tape:
             return value.slot
         return self.step(CONSTANT, number=float(value))
 
-    def is_constant(self, slots: Ints) -> bool:
-        constants = [slot for step, slot in self._slots.items() if step[0] == CONSTANT]
-        return bool(np.isin(slots, constants).all())
+    def slots(self, values: Any) -> Ints:
+        """Return the slots of an array of them."""
+        found = [self.slot(each) for each in np.ravel(values)]
+        return np.array(found, np.uint32).reshape(np.shape(values))
 
     def coordinate(self, index: int) -> "Expression":
         return Expression(self, self.step(COORDINATE, index))
@@ -63,8 +64,8 @@ class Tape:
             operations=steps[:, 0].astype(np.uint32),
             operands=steps[:, 1:3].astype(np.uint32),
             numbers=steps[:, 3].copy(),
-            tables=np.array([values for values, _ in self._tables]),
-            ranges=np.array([ends for _, ends in self._tables]),
+            tables=np.array([values for values, _ in self._tables]).reshape(-1, TABLE_POINTS),
+            ranges=np.array([ends for _, ends in self._tables]).reshape(-1, 2),
         )
 
 

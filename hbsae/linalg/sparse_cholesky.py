@@ -6,6 +6,7 @@ SciPy has no sparse Cholesky factor, and its LU would analyse the same pattern a
 from collections.abc import Iterator
 from dataclasses import dataclass
 from functools import cached_property
+from itertools import pairwise
 from types import ModuleType
 from typing import Any, Self
 
@@ -120,13 +121,15 @@ def batches(count: int) -> Iterator[slice]:
 def _filled(matrix: Any) -> list[Ints]:
     """Return the rows of each column of the factor. A column hands its rows on to its first."""
     upper = scipy.sparse.triu(matrix, format="csr")
-    handed = [[rows] for rows in np.split(upper.indices, upper.indptr[1:-1])]
+    indices, starts = upper.indices.tolist(), upper.indptr.tolist()
+    handed = [set(indices[start:end]) for start, end in pairwise(starts)]
     columns, work = [], 0
     for inherited in handed:
-        rows = np.unique(np.concatenate(inherited))
-        columns.append(rows)
+        rows = sorted(inherited)
+        inherited.clear()
+        columns.append(np.array(rows))
         if len(rows) > 1:
-            handed[rows[1]].append(rows[1:])
+            handed[rows[1]].update(rows[1:])
         work += len(rows) ** 2 // 2
         if work > MAX_FACTOR_WORK:
             raise DataError(

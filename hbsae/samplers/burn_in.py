@@ -45,8 +45,12 @@ def working_likelihood(score: Score, latent: Floats) -> tuple[Floats, Floats]:
 
 
 def repeats(path: Floats) -> int:
+    return int(np.ceil(slowness(path)))
+
+
+def slowness(path: Floats) -> float:
     """Return how many sweeps it takes to about halve the slowest coordinate's autocorrelation."""
     steps = np.mean(np.diff(path, axis=1) ** 2, axis=(0, 1))
     memory = np.max(1 - ratio(steps, 2 * path.var(axis=(0, 1))))
     memory = np.clip(np.nan_to_num(memory, nan=1), 0.01, 0.999)
-    return int(np.ceil(np.log(_MEMORY) / np.log(memory)))
+    return float(np.log(_MEMORY) / np.log(memory))

@@ -98,6 +98,12 @@ class AreaEffects:
             return {AREA: self.place}
         return {PLACE: self.place, PERIOD: self.period}
 
+    @property
+    def rows(self) -> Rows:
+        """The areas, as these effects see them."""
+        none = np.empty((len(self.place), 0))
+        return Rows(none, none, self.level)
+
     def coords(self, indicators: Sequence[str]) -> dict[str, Any]:
         coords = {self.periods.dim: self.periods.labels}
         for effect in self.effects:
@@ -166,6 +172,12 @@ class AreaEffects:
 
         by_kind = zip(*(effect.roots(draws) for effect in self.effects), strict=True)
         return Roots(*(np.concatenate(list(map(in_every_period, own)), axis=2) for own in by_kind))
+
+    def within_place(self, hyper: Draws) -> Any:
+        """Return the sum of the effects' `within_level`, over all periods and indicators."""
+        cells = len(self.periods) * len(self.prior.scale)
+        each = [effect.within_level(hyper) for effect in self.effects]
+        return sum(np.tile(own, (cells // own.shape[1],) * 2) for own in each)
 
     def left_out(self, draws: Draws, values: Floats | None) -> OwnPrior:
         """Return each area's effect's distribution given all the others, in units of its z.

@@ -244,6 +244,10 @@ class OverTime(_Composed):
         base, time = self.base, self.time
         return time.rank * base.log_determinant(hyper) + base.rank * time.log_determinant(hyper)
 
+    def within_level(self, hyper: Draws) -> Any:
+        over_time = self.time.covariance(hyper)[None]
+        return _kronecker(over_time, self.base.within_level(hyper))
+
     @property
     def rank(self) -> int:
         return self.base.rank * self.time.rank

@@ -198,6 +198,10 @@ class Effect(ABC):
             return Basis.of(scipy.sparse.eye_array(self.size))
         return Basis.of(self.root)
 
+    def covariance(self, hyper: Draws) -> Any:
+        """Return the dense covariance of w, at one draw of the hyperparameters."""
+        return self.root @ self.root.T
+
     def root_at(self, draws: Draws) -> Floats:
         """Return that root for each of some pooled draws, or one for all."""
         return self.root[None]

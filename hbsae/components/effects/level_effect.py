@@ -3,12 +3,12 @@
 from abc import abstractmethod
 from collections.abc import Sequence
 from dataclasses import dataclass
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 import scipy
 
-from hbsae.arrays import Floats, Ints, Mask
+from hbsae.arrays import Floats, Ints, Mask, outer
 from hbsae.components.effects.effect import Effect, Term, levels_with_data
 from hbsae.components.effects.graph import SpatialField
 from hbsae.components.effects.rows import Rows
@@ -45,6 +45,13 @@ class LevelEffect(Effect):
     def dependent(self) -> bool:
         """Whether its values in different areas depend on each other."""
         return self.field is not None
+
+    def within_level(self, hyper: Draws) -> Any:
+        """Return the covariances (kind, cell, cell) of one level's coefficients of each kind, were
+        their precision between levels 1. The kinds are the rows of its `scales`.
+        """
+        scales = np.reshape(self.scales(hyper), (-1, len(self.prior.scale)))
+        return outer(scales) * self.prior.correlation(hyper)
 
     def innovation_terms(self, hyper: Draws) -> list[Term]:
         """Return, as a sum, the matrix (level, coefficient) from w to each level's own v."""

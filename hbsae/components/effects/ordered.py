@@ -132,6 +132,10 @@ class Autoregression(_Ordered):
         gaps = self._gaps / self.usual_gap
         return [(np.flatnonzero(gaps == gap), hyper[RHO] ** float(gap)) for gap in np.unique(gaps)]
 
+    def covariance(self, hyper: Draws) -> Any:
+        lags = np.abs(self.positions[:, None] - self.positions) / self.usual_gap
+        return np.array([[hyper[RHO] ** float(lag) for lag in row] for row in lags])
+
     def _cholesky(self, rho: Any) -> Any:
         """Return the factor of ρ^|Δt|, for an array (..., 1, 1) or a PyTensor scalar."""
         times, rank = self.positions / self.usual_gap, np.argsort(self._order)

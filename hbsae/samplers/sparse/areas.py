@@ -22,13 +22,20 @@ from hbsae.components.links import Identity, Link, Logit, LogRatio
 from hbsae.components.priors import ScaledPriors
 from hbsae.draws import Draws
 from hbsae.samplers.burn_in import working_likelihood
-from hbsae.samplers.sparse.blocks import Block, coefficient_map, regression_block, spread_over
+from hbsae.samplers.sparse.blocks import (
+    ON_GRID,
+    Block,
+    coefficient_map,
+    regression_block,
+    spread_over,
+)
 from hbsae.samplers.sparse.hyperparameters import Hyperparameters
 from hbsae.samplers.sparse.kernels import arguments
 from hbsae.samplers.sparse.kernels.arguments import LikelihoodArrays
 from hbsae.samplers.sparse.model import Products, SparseModel
 
 _COVARIATE_ERROR = "covariate_error"
+_MOST_CELLS = 40  # of a place whose effects are summed; the work grows with their cube
 _DRAWS_AN_INDICATOR = 10  # the fewest from which a working likelihood is fitted
 
 
@@ -46,7 +53,13 @@ class AreaModel(SparseModel):
         self.likelihood = likelihood_arrays(self._observed.sampling, hierarchy.link)
         self.offset = hierarchy.regression.mean(priors.beta_mean).T.copy()
         self.blocks = [regression_block(hierarchy.rows, priors, hierarchy.count)]
-        self.blocks += map(self._block, hierarchy.effects)
+        own = hierarchy.area_effects
+        cells = len(own.periods) * hierarchy.count
+        if own.field is not None and not own.has_outliers and 1 < cells <= _MOST_CELLS:
+            self.blocks.append(Block.of_places(own, self.space.values))
+        else:
+            self.blocks += map(self._block, own.effects)
+        self.blocks += map(self._block, hierarchy.shared)
         if hierarchy.errors is not None:
             self._add_shared_errors(hierarchy.errors)
         if count := hierarchy.regression.noise[..., 0].size:
@@ -109,10 +122,11 @@ class AreaModel(SparseModel):
         draws, areas = self.by_block(b) | hyper, self._hierarchy.area_effects
         kept = {"zeta": self.predictors(b)[:, self._back]}
         if self._keeps_normal_part:
-            kept[NORMAL_PART] = areas.on_grid(draws).astype(np.float32)
+            grid = draws[ON_GRID] if ON_GRID in draws else areas.on_grid(draws)
+            kept[NORMAL_PART] = grid.astype(np.float32)
             if areas.has_outliers:
                 kept["v"] = areas.lasting.standardised(draws)
-        left_out = [_COVARIATE_ERROR, *(effect.variable for effect in areas.effects)]
+        left_out = [_COVARIATE_ERROR, ON_GRID, *(effect.variable for effect in areas.effects)]
         return kept | {name: each for name, each in draws.items() if name not in left_out}
 
 

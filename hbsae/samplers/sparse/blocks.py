@@ -2,7 +2,6 @@
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
-from functools import cached_property
 from operator import itemgetter
 from typing import Any, NamedTuple, Self
 
@@ -10,6 +9,7 @@ import numpy as np
 import scipy
 
 from hbsae.arrays import Floats, Ints, Mask
+from hbsae.components.effects.area_effects import AreaEffects
 from hbsae.components.effects.effect import Basis, Effect, Term
 from hbsae.components.effects.level_effect import LevelEffect
 from hbsae.components.effects.rows import Design, Rows
@@ -19,6 +19,8 @@ from hbsae.linalg.expressions import Tape, inverted, log
 
 DENSE = 0.3  # the share of rows from which a column counts as dense
 _FEW_TERMS = 60
+_JITTER, _LEAST_INFORMATION = 1e-9, 1e-2
+ON_GRID = "u"  # the name of the sum of the areas' own effects
 
 
 class Summands(NamedTuple):
@@ -28,7 +30,7 @@ class Summands(NamedTuple):
     column: Ints
     slot: Ints
     value: Floats
-    level: Ints  # whose squared innovation it belongs to, or −1
+    level: Ints  # which further weight it has, or −1
 
     @classmethod
     def joined(cls, parts: Sequence[Self]) -> Self:
@@ -43,22 +45,26 @@ class Summands(NamedTuple):
 
 @dataclass(frozen=True, eq=False, kw_only=True)
 class Block:
-    """Coefficients (size, indicator), which are `scales` × w. The w have the precision of the
-    `terms` along the first axis, and a `correlation` along the second.
+    """Coefficients (level, cell), where a cell is an indicator, or one in a period.
+
+    The precision between two levels' cells is the sum of the `terms` at those levels, times the
+    `precisions` of their two kinds. The kinds are such as the two summands of BYM2.
     """
 
     name: str
     design: Any  # sparse, (predictor × row, coefficient)
     variable: Callable[[Floats], Floats]  # from (draw, coefficient) to what is reported
     terms: list[Term]
+    log_determinant: Any = 0.0  # of their sum
     basis: Callable[[Draws | None], Basis]
-    in_border: Mask | bool
-    shared: bool = True  # between places, and so between the frequencies of their effects
-    scales: Any = None  # (kind, indicator); by default 1
-    kinds: Ints | None = None  # each coefficient's row of the scales
-    correlation: Any = None
-    log_determinant: Any = 0.0  # of the terms' sum
+    kinds: Ints  # of each level
+    precisions: Any  # (kind, kind, cell, cell)
+    log_determinants: Any  # of each kind's precision with itself
     innovations: list[Term] | None = None  # where they have heavy tails
+    in_border: Mask | bool = False
+    shared: bool = True  # between places, and so between the frequencies of their effects
+    # Whether its cells are held as a Kronecker product, and have frequencies of their own.
+    factored: bool = False
 
     @classmethod
     def known(
@@ -77,6 +83,9 @@ class Block:
             variable=variable,
             terms=[Term(1.0, precision)],
             basis=lambda typical: identity,
+            kinds=np.zeros(design.shape[1], int),
+            precisions=np.ones((1, 1, 1, 1)),
+            log_determinants=[0.0],
             in_border=in_border,
         )
 
@@ -86,9 +95,9 @@ class Block:
 
         `own` says that it belongs to the areas or clusters themselves.
         """
-        count, scales = len(placement), effect.scales(hyper)
-        by_kind = np.reshape(scales, (-1, count))
-        kinds = np.arange(len(by_kind)).reshape(np.shape(scales)[:-1])
+        count = len(placement)
+        scales = np.reshape(effect.scales(hyper), (-1, count))
+        inverse, log_determinant = inverted(effect.prior.correlation(hyper))
         dense = effect.rank < effect.size or not scipy.sparse.issparse(design)
         heavy = isinstance(effect, LevelEffect) and effect.has_outliers
         return cls(
@@ -99,80 +108,153 @@ class Block:
             basis=effect.sampling_basis,
             in_border=dense and not own,
             shared=not own,
-            scales=by_kind,
-            kinds=np.broadcast_to(kinds, effect.shape).ravel(),
-            correlation=hyper[f"{effect.prior.name}_corr"] if effect.prior.correlated else None,
+            kinds=_kinds(effect, hyper),
+            precisions=inverse / (scales[:, None, :, None] * scales[:, None, :]),
+            log_determinants=[log_determinant - 2 * sum(map(log, own)) for own in scales],
             log_determinant=effect.log_determinant(hyper),
             innovations=effect.innovation_terms(hyper) if heavy else None,  # type: ignore[attr-defined]
         )
 
+    @classmethod
+    def of_places(cls, effects: AreaEffects, hyper: Draws) -> Self:
+        """Return the sum of the areas' own effects on a field, as one block.
+
+        Deviations that fade slowly can stand in for a lasting effect. The two can then trade
+        variance without moving their sum, which many data would hold in place.
+        """
+        lasting, count, periods = effects.lasting, len(effects.prior.scale), len(effects.periods)
+        covariances = effects.within_place(hyper)
+        precisions = np.zeros((len(covariances), *covariances.shape), object)
+        log_determinants = []
+        for kind, own in enumerate(covariances):
+            steadied = own + np.eye(len(own)) * (_JITTER * np.diag(own))
+            precisions[kind, kind], log_determinant = inverted(steadied)
+            log_determinants.append(log_determinant)
+        by_place = scipy.sparse.diags_array(effects.multiplier * 1.0) @ lasting.design(effects.rows)
+        by_place = by_place.tocoo()
+        entries = by_place.row, by_place.col * periods + effects.period[by_place.row]
+        shape = len(effects.period), lasting.size * periods
+        design = scipy.sparse.csr_array((by_place.data, entries), shape)
+        grid = -1, len(effects.places), periods, count
+        return cls(
+            name=ON_GRID,
+            design=spread_over(design, np.eye(count)),
+            variable=lambda values: values.reshape(len(values), *grid).sum(axis=1),
+            terms=lasting.precision_terms(hyper),
+            log_determinant=lasting.log_determinant(hyper),
+            basis=lasting.sampling_basis,
+            kinds=_kinds(lasting, hyper),
+            precisions=precisions,
+            log_determinants=log_determinants,
+            shared=False,
+            factored=True,
+        )
+
     @property
-    def count(self) -> int:
-        """The number of indicators."""
-        return 1 if self.scales is None else self.scales.shape[1]
+    def cells(self) -> int:
+        return self.precisions.shape[-1]
 
     @property
     def size(self) -> int:
-        return self.design.shape[1] // self.count
-
-    @cached_property
-    def _inverse(self) -> tuple[Any, Any]:
-        return (np.eye(self.count), 0.0) if self.correlation is None else inverted(self.correlation)
+        """The number of levels."""
+        return len(self.kinds)
 
     def _kinds_of(self, vectors: Any) -> Ints:
-        """Return the kind of each row of a sparse matrix (vector, coefficient)."""
-        if self.kinds is None:
-            return np.zeros(vectors.shape[0], int)
+        """Return the kind of each row of a sparse matrix (vector, level)."""
         vectors = vectors.tocsr()
         return self.kinds[vectors.indices[vectors.indptr[:-1]]]
 
     @property
     def log_normaliser(self) -> Any:
         """Half the log determinant of its precision, within the constraints."""
-        if self.scales is None:
-            return 0.0
-        basis = self.basis(None)
-        kinds = self._kinds_of(basis.matrix.T)
+        basis, total = self.basis(None), self.cells * self.log_determinant
+        free = self._kinds_of(basis.matrix.T)
         fixed = self._kinds_of(basis.constraints @ basis.matrix.T)
-        total = self.count * self.log_determinant + (len(kinds) - len(fixed)) * self._inverse[1]
-        for (kind, _), scale in np.ndenumerate(self.scales):
-            total = total - 2 * int(np.sum(kinds == kind) - np.sum(fixed == kind)) * log(scale)
+        for kind, own in enumerate(self.log_determinants):
+            total = total + int(np.sum(free == kind) - np.sum(fixed == kind)) * own
         return total / 2
 
-    def summands(self, tape: Tape, basis: Basis | None = None) -> Summands:
-        """Return its precision, in any `basis` and without what links different frequencies."""
-        basis = basis or Basis.of(scipy.sparse.eye_array(self.size))
-        vectors, parts = basis.matrix, []
+    def summands(self, tape: Tape, basis: Basis, rotated: bool = False) -> Summands:
+        """Return its precision in a `basis`, without what links different frequencies.
+
+        If the cells are `rotated` they are independent, and the kernels supply their precisions.
+        """
+        vectors, precisions, parts = basis.matrix, self.precisions, []
         kinds = self._kinds_of(vectors.T)
+        if rotated:
+            precisions = np.eye(len(precisions))[..., None, None] * np.eye(self.cells)
         for weight, matrix in self.terms:
             own = (vectors.T @ scipy.sparse.csr_array(matrix) @ vectors).tocoo()
-            none = np.full(own.nnz, -1)
+            none = np.full(own.nnz, -1, np.int32)
             plain = Summands(own.row, own.col, none, own.data, none)
             plain = plain.take(basis.frequency[own.row] == basis.frequency[own.col])
-            parts += self._by_indicator(tape, plain, weight, kinds)
+            parts += _by_cell(plain, kinds, precisions, weight, tape)
         for first in self.innovations or ():
             for second in self.innovations or ():
                 plain = _row_products(first.matrix @ vectors, second.matrix @ vectors)
-                parts += self._by_indicator(tape, plain, first.weight * second.weight, kinds)
-        return Summands.joined(parts)
+                parts += _by_cell(plain, kinds, precisions, first.weight * second.weight, tape)
+        found = Summands.joined(parts)
+        if rotated:
+            level, cell = np.divmod(found.row, self.cells)
+            return found._replace(level=kinds[level] * self.cells + cell)
+        return found
 
-    def _by_indicator(
-        self, tape: Tape, plain: Summands, weight: Any, kinds: Ints
-    ) -> list[Summands]:
-        """Repeat summands for each pair of indicators, with the slots that scale them."""
-        scales = np.ones((1, 1)) if self.scales is None else self.scales
-        pairs = kinds[plain.row] * len(scales) + kinds[plain.column]
-        parts = []
-        for (j, k), inverse in np.ndenumerate(self._inverse[0]):
-            if j != k and self.correlation is None:
-                continue
-            slots = np.zeros(len(scales) ** 2, int)
-            for pair in np.flatnonzero(np.bincount(pairs)):
-                first, second = divmod(pair, len(scales))
-                slots[pair] = tape.slot(weight * inverse / (scales[first, j] * scales[second, k]))
-            row, column = plain.row * self.count + j, plain.column * self.count + k
-            parts.append(plain._replace(row=row, column=column, slot=slots[pairs]))
-        return parts
+    def factors(self, tape: Tape) -> tuple[Any, Ints]:
+        """Return its precision as a sum of Kronecker products: their sparse matrices, one below
+        another, and the slots (product, cell, cell) of their dense ones.
+        """
+        matrices, slots = [], []
+        for weight, matrix in self.terms:
+            for kind in range(len(self.precisions)):
+                matrices.append(scipy.sparse.diags_array(1.0 * (self.kinds == kind)) @ matrix)
+                slots.append(tape.slots(self.precisions[kind, kind] * weight))
+        return scipy.sparse.vstack(matrices), np.array(slots)
+
+    def cell_slots(self, tape: Tape) -> Ints:
+        """Return the slots (kind, cell, cell) of each kind's precision with itself."""
+        return tape.slots(np.moveaxis(np.diagonal(self.precisions), -1, 0))
+
+    def rotations(self, precisions: Floats, rows: Ints, information: Any, count: int) -> Floats:
+        """Return, for each kind, combinations of the cells that are independent in a typical level.
+
+        They are so under these `precisions`, and under the `information` about some `rows` of η.
+        Those with the most prior variance come last. `count` is the number of indicators.
+        """
+        fold = scipy.sparse.kron(np.ones((self.size, 1)), scipy.sparse.eye_array(self.cells))
+        design = self.design[rows] @ fold
+        of_data = (design.T @ information @ design).toarray()
+        # A period without data must not make the problem singular.
+        by_indicator = np.diag(of_data).reshape(-1, count)
+        of_data += np.diag(_LEAST_INFORMATION * np.resize(by_indicator.mean(axis=0), self.cells))
+        vectors = np.array([scipy.linalg.eigh(-own, of_data)[1] for own in precisions])
+        for own in vectors[:-1]:  # so that the kinds' frequencies are as alike as they can be
+            likeness = np.abs(vectors[-1].T @ of_data @ own)
+            own[:] = own[:, scipy.optimize.linear_sum_assignment(likeness, maximize=True)[1]]
+        return vectors * np.where(vectors[:, :1] < 0, -1, 1)
+
+
+def _kinds(effect: Effect, hyper: Draws) -> Ints:
+    """Return each coefficient's row among the effect's `scales`."""
+    shape = np.shape(effect.scales(hyper))[:-1]
+    return np.broadcast_to(
+        np.arange(np.prod(shape), dtype=int).reshape(shape), effect.shape
+    ).ravel()
+
+
+def _by_cell(
+    plain: Summands, kinds: Ints, precisions: Any, weight: Any, tape: Tape
+) -> list[Summands]:
+    """Repeat summands between levels for each pair of cells, with the slots that scale them."""
+    count, cells, parts = len(precisions), precisions.shape[-1], []
+    pairs = kinds[plain.row] * count + kinds[plain.column]
+    for pair in np.flatnonzero(np.bincount(pairs)):
+        own = plain.take(pairs == pair)
+        for (j, k), precision in np.ndenumerate(precisions[divmod(pair, count)]):
+            if precision != 0:
+                slot = np.full(len(own.row), tape.slot(weight * precision), np.int32)
+                row, column = own.row * cells + j, own.column * cells + k
+                parts.append(own._replace(row=row, column=column, slot=slot))
+    return parts
 
 
 def _row_products(first: Any, second: Any) -> Summands:

@@ -5,7 +5,6 @@ from functools import cached_property
 from typing import Self
 
 import numpy as np
-import scipy
 
 from hbsae.arrays import Floats
 from hbsae.samplers.sparse.kernels.arguments import Arguments, SystemArrays
@@ -53,13 +52,19 @@ class Tuning:
         if layout.eliminates:
             return tuning
         probe = Chain(tuning, np.random.default_rng(0))
-        middle = probe.settle(position).copy()
-        steps = np.empty((layout.size, layout.border))
-        for j in range(layout.border):
-            steps[:, j] = probe.settle(None, np.eye(1, layout.size, layout.sparse + j)[0]) - middle
-        starts, columns, _ = layout.model.prior_arrays.precision
-        precision = scipy.sparse.csr_array((probe.state.factor.precision, columns, starts))
-        system = layout.with_complement(tuning.system, expansion, precision, steps)
+        point = probe.state.point
+        middle, middle_slope = probe.settle(position).copy(), point.prior_slope.copy()
+        steps, slopes = [], []
+        for j in range(layout.sparse, layout.size):
+            steps.append(probe.settle(None, np.eye(1, layout.size, j)[0]) - middle)
+            slopes.append(point.prior_slope - middle_slope)
+        system = layout.with_complement(
+            tuning.system,
+            expansion,
+            np.transpose(steps),
+            np.transpose(slopes),
+            probe.state.factor.slots,
+        )
         return replace(tuning, system=system)
 
 
@@ -153,12 +158,17 @@ class Chain:
                 window.own.append(own)
 
 
-def expansion_from(layout: Layout, windows: list[Window]) -> Expansion:
-    """Return the working likelihood that fits the draws of some windows."""
-    model = layout.model
+def retuned(tuning: Tuning, windows: list[Window], position: Floats, lays_out: bool) -> Tuning:
+    """Fit the working likelihood to the draws of some windows, for use near a `position`.
+
+    `lays_out` lets any frequencies follow too.
+    """
+    layout, model = tuning.layout, tuning.layout.model
     draws = np.array([each for window in windows for each in window.coefficients])
     scores = np.sum([window.scores for window in windows], axis=0) / len(draws)
     own = np.mean([each for window in windows for each in window.own], axis=0)
-    centre, scores = layout.coordinates(draws.mean(axis=0)), scores.reshape(len(model.offset), -1).T
-    working = model.working(draws, scores, own)
-    return layout.expansion(centre, *working)
+    scores, information = model.working(draws, scores.reshape(len(model.offset), -1).T, own)
+    if lays_out and layout.approximate:
+        layout = Layout.of(model, position, information)
+    centre = layout.coordinates(draws.mean(axis=0))
+    return tuning.expanded(layout.expansion(centre, scores, information), position)

@@ -1,23 +1,24 @@
 """The chains of the sparse sampler, tuned together in the burn-in."""
 
+import math
 from dataclasses import replace
 
 import numpy as np
 
 from hbsae.arrays import Floats
 from hbsae.draws import Draws
-from hbsae.samplers.burn_in import repeats
+from hbsae.samplers.burn_in import repeats, slowness
 from hbsae.samplers.settings import Settings
-from hbsae.samplers.sparse.chain import Chain, Tuning, Window, expansion_from
+from hbsae.samplers.sparse.chain import Chain, Tuning, Window, retuned
 from hbsae.samplers.sparse.kernels.state import ADAPTATIONS
-from hbsae.samplers.sparse.layout import Layout
 from hbsae.samplers.target import MarkovChains
 from hbsae.seeds import stream
 
 _MOST_MOVES = 6  # between two renewals of z, unless the hyperparameters are more
 _MANY_HYPERPARAMETERS = 12  # from here on, it pays to move them one at a time as well
 _SWEEPS = 3
-_ENOUGH_TO_MOVE = 25  # iterations, after which a layout's frequencies follow the hyperparameters
+_MARGIN = 1.25  # more moves cost less than a run that must be continued
+_ENOUGH_TO_MOVE = 50  # iterations, after which a layout's frequencies follow the hyperparameters
 
 
 class SparseChains(MarkovChains):
@@ -51,10 +52,8 @@ class SparseChains(MarkovChains):
         if min(len(window.positions) for window in windows) >= 10:
             path = np.array([window.positions for window in windows])
             tuning = _with_proposal(tuning, path)
-            layout, typical = tuning.layout, np.median(path, axis=(0, 1))
-            if layout.approximate and path.shape[1] >= _ENOUGH_TO_MOVE:
-                layout = Layout.of(self._model, self._model.space.typical(typical))
-            tuning = tuning.expanded(expansion_from(layout, windows), typical)
+            lays_out = path.shape[1] >= _ENOUGH_TO_MOVE and not last
+            tuning = retuned(tuning, windows, np.median(path, axis=(0, 1)), lays_out)
         steps = np.exp(np.mean([np.log(chain.state.tuning[:2]) for chain in self._chains], axis=0))
         for chain in self._chains:
             chain.retune(tuning)
@@ -70,11 +69,12 @@ class SparseChains(MarkovChains):
 
 
 def _with_proposal(tuning: Tuning, path: Floats) -> Tuning:
-    """Learn from positions (chain, iteration, coordinate), and move more often if they are slow."""
-    slowness, points = repeats(path), np.vstack(list(path))
-    proposal = tuning.proposal.learnt(points, len(points) / (3 * slowness))
+    """Learn from positions (chain, iteration, coordinate), and suit the moves to their pace."""
+    points = np.vstack(list(path))
+    proposal = tuning.proposal.learnt(points, len(points) / (3 * repeats(path)))
     if path.shape[1] < 100:
         return replace(tuning, proposal=proposal)
     space = tuning.layout.model.space
-    moves = min(tuning.moves * repeats(path[..., space.is_sd]), max(_MOST_MOVES, len(space)))
+    wanted = math.ceil(_MARGIN * tuning.moves * slowness(path[..., space.is_sd]))
+    moves = min(wanted, max(_MOST_MOVES, len(space)))
     return replace(tuning, proposal=proposal, moves=moves)

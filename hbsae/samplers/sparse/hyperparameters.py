@@ -1,24 +1,31 @@
 """The hyperparameters as one vector, in coordinates where their posterior is not far from normal.
 
-Most coordinates are normal scores: standard normal a priori. An sd that may be zero would have a
-long tail in those, so its coordinate x has the density 2x exp(−x²), and near zero is its root.
+An sd that may be zero would have a long tail in its log, so its coordinate is its root. An sd whose
+prior keeps it from zero has its log. Any other coordinate is standard normal a priori.
 """
 
 from collections.abc import Callable
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
-from scipy.special import ndtri_exp
+from scipy.special import ndtr
 
-from hbsae.arrays import Floats, Ints
-from hbsae.components.covariance_prior import as_probability, lkj_from
+from hbsae.arrays import Floats, Ints, Mask
+from hbsae.components.covariance_prior import SdDensity, lkj_from
 from hbsae.components.effects.effect import Effect
 from hbsae.draws import Draws
-from hbsae.linalg.expressions import TABLE_POINTS, Tabulated, Tape
+from hbsae.linalg.expressions import TABLE_POINTS, Expression, Tape
+from hbsae.samplers.sparse.kernels.algebra import replay
 
-_SCORES = -6.0, 6.0  # beyond these, a correlation rounds to ±1
-_ROOTS = 1e-4, 25.0  # beyond these, the quantile functions vanish or overflow
-_FIRST_ROOT = 0.5
+_LARGEST_SCORE = 6.0  # beyond this, a correlation rounds to ±1
+_SMALLEST_ROOT, _LARGEST_LOG, _FAR = 1e-6, 30.0, 1e6
+
+
+class _Coordinate(NamedTuple):
+    low: float
+    high: float
+    start: float = 0.0
+    is_sd: bool = False
 
 
 class Hyperparameters:
@@ -27,63 +34,60 @@ class Hyperparameters:
     def __init__(self, effects: tuple[Effect, ...]) -> None:
         self.tape, self.values = Tape(), Draws()
         self.log_prior: Any = 0.0
-        self.first_coordinate: dict[str, int] = {}  # of each that is no sd or correlation
-        self._is_sd: list[bool] = []
+        self.first_coordinate: dict[str, int] = {}  # of each that is not an effect's sd
+        self._coordinates: list[_Coordinate] = []
         for effect in effects:
             for prior in effect.priors:
-                self.values |= prior.values(self._variable)
+                self.values |= prior.values(self)
             for name, each in effect.hyperparameters.items():
                 if name in self.values:
                     continue
                 self.first_coordinate[name] = len(self)
                 if each.quantile is None:
-                    self.values[name] = lkj_from(self._variable, each.lkj_size)
+                    self.values[name] = lkj_from(self, each.lkj_size)
                 elif each.dims:
-                    count = len(effect.prior.scale)
-                    self.values[name] = np.array([self._of(each.quantile) for _ in range(count)])
+                    own = [self.with_quantile(each.quantile) for _ in effect.prior.scale]
+                    self.values[name] = np.array(own)
                 else:
-                    self.values[name] = self._of(each.quantile)
+                    self.values[name] = self.with_quantile(each.quantile)
         every = np.concatenate([np.ravel(each) for each in self.values.values()])
-        self.slots: Ints = np.array(list(map(self.tape.slot, every)), np.uint32)
+        self.slots: Ints = self.tape.slots(every)
+        self.low, self.high, self.start, is_sd = np.transpose(self._coordinates).copy()
+        self.is_sd: Mask = is_sd > 0
+        self.positive: Mask = self.low > 0
 
     def __len__(self) -> int:
-        return len(self._is_sd)
+        return len(self._coordinates)
 
-    def _of(self, quantile: Callable[[Floats], Floats]) -> Any:
-        return self._variable(lambda scores: quantile(as_probability(scores)), False)
+    def _new(self, coordinate: _Coordinate) -> Expression:
+        self._coordinates.append(coordinate)
+        return self.tape.coordinate(len(self) - 1)
 
-    def _variable(self, quantile: Callable[[Floats], Floats], is_sd: bool) -> Any:
-        x = self.tape.coordinate(len(self))
-        self._is_sd.append(is_sd)
-        if not is_sd:
-            self.log_prior -= x**2 / 2
-            scores = np.linspace(*_SCORES, TABLE_POINTS)
-            return self.tape.look_up(x, scores, quantile(scores))
-        self.log_prior += x.log() - x**2
-        logs = np.linspace(np.log(_ROOTS[0]), np.log(_ROOTS[1]), TABLE_POINTS)
-        sds = quantile(-ndtri_exp(-np.exp(2 * logs)))
-        return self.tape.look_up(x.log(), logs, np.log(sds)).exp()
+    def sd(self, density: SdDensity) -> Any:
+        if density.inverse:
+            x = self._new(_Coordinate(-_LARGEST_LOG, _LARGEST_LOG, 0.0, True))
+            sd, log_jacobian = x.exp(), x
+        else:
+            x = self._new(_Coordinate(_SMALLEST_ROOT, min(density.ceiling, _FAR) ** 0.5, 0.5, True))
+            sd, log_jacobian = x**2, x.log()
+        self.log_prior += density.log_below_ceiling(sd) + log_jacobian
+        return sd
 
-    @property
-    def is_sd(self) -> Any:
-        return np.array(self._is_sd)
+    def normal(self, largest: float = _FAR) -> Any:
+        x = self._new(_Coordinate(-largest, largest))
+        self.log_prior -= x**2 / 2
+        return x
 
-    @property
-    def bounds(self) -> tuple[Floats, Floats]:
-        low, high = np.where(self.is_sd[:, None], _ROOTS, _SCORES).T.copy()
-        return low, high
+    def with_quantile(self, quantile: Callable[[Floats], Floats]) -> Any:
+        scores = np.linspace(-_LARGEST_SCORE, _LARGEST_SCORE, TABLE_POINTS)
+        return self.tape.look_up(self.normal(_LARGEST_SCORE), scores, quantile(ndtr(scores)))
 
-    @property
-    def start(self) -> Floats:
-        return self.is_sd * _FIRST_ROOT
-
-    def typical(self, position: Floats) -> Draws:
-        """Return the hyperparameters that are single numbers, at a position."""
-        return {
-            name: np.interp(position[self.first_coordinate[name]], each.points, each.values)
-            for name, each in self.values.items()
-            if isinstance(each, Tabulated)
-        }
+    def slots_at(self, position: Floats) -> Floats:
+        """Return the values of all that is on the tape."""
+        program = self.tape.program()
+        values = np.empty(len(program.operations))
+        replay.py_func(program, position, values)  # type: ignore[attr-defined]
+        return values
 
     def named(self, kept: Floats) -> Draws:
         """Return the hyperparameters by name, from draws (draw, slot) of the `slots`."""

@@ -14,18 +14,17 @@ import scipy
 
 from hbsae.arrays import Floats, Ints, Mask
 from hbsae.components.effects.effect import Basis
-from hbsae.draws import Draws
 from hbsae.linalg.sparse_cholesky import Pattern
 from hbsae.samplers.sparse.blocks import Summands
-from hbsae.samplers.sparse.kernels.arguments import SystemArrays
-from hbsae.samplers.sparse.model import SparseModel, compressed, entries
+from hbsae.samplers.sparse.kernels.arguments import Rotations, SystemArrays
+from hbsae.samplers.sparse.model import SparseModel, compressed, entries, indices
 
 # So many multiplications are not worth an approximation: of the border, and of a whole field.
 _CHEAP_BORDER, _CHEAP_FIELD = 20_000, 400_000
 
 
 class Expansion(NamedTuple):
-    """A normal likelihood in a: its `score` at the `centre`, and its sparse `information`."""
+    """A normal likelihood in a: its `score` at the `centre`, and its sparse `information` in b."""
 
     layout: "Layout"
     centre: Floats
@@ -34,7 +33,8 @@ class Expansion(NamedTuple):
 
     def log_likelihood(self, a: Floats) -> float:
         gap = a - self.centre
-        return float(gap @ (self.score - self.information @ gap / 2))
+        in_b = self.layout.basis @ gap
+        return float(gap @ self.score - in_b @ (self.information @ in_b) / 2)
 
 
 @dataclass(frozen=True, eq=False)
@@ -46,37 +46,64 @@ class Layout:
     pattern: Pattern  # of the sparse block
     prior: Summands  # of B′QB, on and below the diagonal
     constraints: Any
+    rotations: Rotations
 
     @classmethod
-    def of(cls, model: SparseModel, typical: Draws) -> Self:
-        """Return the exact layout if that is cheap, and else one by frequency."""
+    def of(cls, model: SparseModel, position: Floats, information: Floats) -> Self:
+        """Return the exact layout if that is cheap, and else one by frequency.
+
+        The frequencies suit a typical `position`, and the rows' `information`.
+        """
+        space, weights = model.space, _by_predictor(information)
+        slots = space.slots_at(position)
+        typical = {name: each[0] for name, each in space.named(slots[space.slots][None]).items()}
         bases = [block.basis(typical) for block in model.blocks]
-        layout, count = cls._in(model, bases), max(each.frequency.max() for each in bases) + 1
+        rotations: list[Floats | None] = [None] * len(bases)
+        for j, block in enumerate(model.blocks):
+            if block.factored:
+                precisions = slots[block.cell_slots(space.tape)]
+                rotations[j] = block.rotations(precisions, model.with_data, weights, model.means)
+        layout = cls._in(model, bases, rotations)
         # Linked, the frequencies would make each entry of their factors a dense block.
+        count = layout.frequency.max() + 1
         if count > 1 and layout.pattern.work * count**2 <= _CHEAP_FIELD:
-            return cls._in(model, [block.basis(None) for block in model.blocks])
+            bases = [block.basis(None) for block in model.blocks]
+            return cls._in(model, bases, [None] * len(bases))
         return layout
 
     @classmethod
-    def _in(cls, model: SparseModel, bases: list[Basis]) -> Self:
-        by_frequency = any(basis.frequency.any() for basis in bases)
-        matrices, sums, frequencies, borders, summands, numbers = [], [], [], [], [], []
-        count = 0
-        for block, basis in zip(model.blocks, bases, strict=True):
-            indicators, size = scipy.sparse.eye_array(block.count), basis.matrix.shape[1]
-            own = count + np.arange(size * block.count)
-            matrices.append(scipy.sparse.kron(basis.matrix, indicators, "csr"))
-            sums.append(scipy.sparse.kron(basis.constraints, indicators, "csr"))
-            frequencies.append(basis.frequency.repeat(block.count))
-            in_border = block.in_border | (by_frequency and block.shared)
-            borders.append(np.broadcast_to(in_border, own.shape))
-            summands.append(block.summands(model.space.tape, basis).renumbered(own))
+    def _in(cls, model: SparseModel, bases: list[Basis], rotations: list[Floats | None]) -> Self:
+        matrices, sums, frequencies, summands, numbers, count = [], [], [], [], [], 0
+        none = np.zeros((0, 0, 0), np.uint32)
+        turns = Rotations(none.astype(float), none, none.ravel(), np.zeros((0, 0), np.uint32))
+        for block, basis, rotation in zip(model.blocks, bases, rotations, strict=True):
+            same, own = np.eye(block.cells), count + np.arange(basis.matrix.shape[1] * block.cells)
+            matrix = scipy.sparse.kron(basis.matrix, scipy.sparse.csr_array(same), "csr")
+            if rotation is not None:
+                each = np.arange(block.size + 1)
+                matrix = scipy.sparse.bsr_array((rotation[block.kinds], each[:-1], each)).tocsr()
+                slots, by_level = block.cell_slots(model.space.tape), own.reshape(-1, block.cells)
+                turns = Rotations(
+                    np.ascontiguousarray(rotation), slots, indices(block.kinds), by_level
+                )
+            matrices.append(matrix)
+            sums.append(scipy.sparse.kron(basis.constraints, scipy.sparse.csr_array(same), "csr"))
+            of_cells = np.arange(block.cells) * (rotation is not None)
+            frequencies.append((basis.frequency[:, None] + of_cells).ravel())
+            summands.append(
+                block.summands(model.space.tape, basis, rotation is not None).renumbered(own)
+            )
             numbers.append(np.resize(own, block.design.shape[1]))
             count += len(own)
-        matrix = scipy.sparse.block_diag(matrices, "csr")
-        frequency, in_border = np.concatenate(frequencies), np.concatenate(borders)
+        matrix, frequency = scipy.sparse.block_diag(matrices, "csr"), np.concatenate(frequencies)
+        in_border = np.concatenate(
+            [
+                np.broadcast_to(block.in_border | (block.shared and frequency.any()), own.shape)
+                for block, own in zip(model.blocks, frequencies, strict=True)
+            ]
+        )
         prior, sparse = Summands.joined(summands), np.flatnonzero(~in_border)
-        pattern = Pattern.of(_links(model, matrix, prior, frequency, sparse))
+        pattern = Pattern.of(_links(model, matrix[:, sparse], prior, frequency, sparse))
         order = np.concatenate([sparse[pattern.order], np.flatnonzero(in_border)])
         number = np.argsort(order)
         prior = prior.renumbered(number)
@@ -88,6 +115,7 @@ class Layout:
             pattern=pattern,
             prior=prior.take(prior.row >= prior.column),
             constraints=scipy.sparse.block_diag(sums, "csr")[:, order].tocsr(),
+            rotations=turns._replace(coordinates=indices(number[turns.coordinates])),
         )
 
     @property
@@ -143,7 +171,7 @@ class Layout:
         design, basis = self.model.design_at(self.basis @ centre), self.basis
         in_b = design.T.tocsr() @ (_by_predictor(information) @ design)
         score = basis.T @ (design.T @ scores.T.ravel())
-        return Expansion(self, centre, score, basis.T @ in_b @ basis)
+        return Expansion(self, centre, score, in_b)
 
     @cached_property
     def _fixed(self) -> dict[str, Any]:
@@ -157,7 +185,8 @@ class Layout:
             "rows": self.pattern.rows,
             "by_row": np.ascontiguousarray(self.pattern.by_row),
             "entries": entries(own, position, labelled=False),
-            "outlier_entries": entries(own, position, labelled=True),
+            "rotations": self.rotations,
+            "weighted_entries": entries(own, position, labelled=True),
             "eliminates": self.eliminates,
             "constraint_ranges": ranges,
             "constraints": constraints,
@@ -175,17 +204,26 @@ class Layout:
         values[held[found.row] + found.col - first[found.row]] = found.data
         return np.column_stack([first, end, held[:-1]]).astype(np.intp), values
 
+    @cached_property
+    def _bases(self) -> list[tuple[Ints, Any]]:
+        """The sparse block's coordinates of each frequency, with their columns of B."""
+        own = self.frequency[: self.sparse]
+        each = (np.flatnonzero(own == frequency) for frequency in range(own.max() + 1))
+        return [(columns, self.basis[:, columns]) for columns in each]
+
     def system(self, expansion: Expansion) -> SystemArrays:
-        found = scipy.sparse.tril(expansion.information, format="coo")
-        row, column, value = found.row, found.col, found.data
-        kept = ~self._couples(row, column)
-        kept &= (column >= self.sparse) | (self.frequency[row] == self.frequency[column])
         information = np.zeros(len(self._keys) + self.border**2)
-        information[self._position(row[kept], column[kept])] = value[kept]
+        for columns, basis in self._bases:
+            own = scipy.sparse.tril(basis.T.tocsr() @ expansion.information @ basis, format="coo")
+            information[self._position(columns[own.row], columns[own.col])] = own.data
+        found = self.basis[:, self.sparse :].T.tocsr() @ expansion.information @ self.basis
+        information[len(self._keys) :] = found[:, self.sparse :].toarray().ravel()
         # Only a known prior, whose slot holds 1, reaches from the border into the sparse block.
         known = self.prior.take(self._couples(self.prior.row, self.prior.column))
-        of_prior = scipy.sparse.csr_array((known.value, (known.row, known.column)), found.shape)
-        coupling = (found.tocsr() + of_prior)[self.sparse :, : self.sparse]
+        of_prior = scipy.sparse.csr_array(
+            (known.value, (known.row - self.sparse, known.column)), found.shape
+        )
+        coupling = (found + of_prior)[:, : self.sparse]
         return SystemArrays(
             **self._fixed,
             information=information,
@@ -196,18 +234,24 @@ class Layout:
         )
 
     def with_complement(
-        self, system: SystemArrays, expansion: Expansion, precision: Any, steps: Floats
+        self,
+        system: SystemArrays,
+        expansion: Expansion,
+        steps: Floats,
+        slopes: Floats,
+        slots: Floats,
     ) -> SystemArrays:
-        """Return the system with the border's Schur complement at one prior `precision`.
+        """Return the system with the border's Schur complement, at these values of the `slots`.
 
-        The `steps` (coordinate, border) are how a changes with each of the border's z.
+        The `steps` and `slopes` are how a and Q b change with each of the border's z.
         """
-        steps = steps @ np.linalg.inv(steps[self.sparse :])
-        of_border = self.basis[:, self.sparse :]
+        per_unit = np.linalg.inv(steps[self.sparse :])
         in_b = self.basis @ steps
-        curvature = steps.T @ (expansion.information @ steps) + in_b.T @ (precision @ in_b)
-        curvature -= (of_border.T @ precision @ of_border).toarray()
+        curvature = per_unit.T @ (in_b.T @ (expansion.information @ in_b + slopes)) @ per_unit
         information = np.append(system.information[: len(self._keys)], curvature)
+        position, slot, value, _ = system.entries
+        own = position >= len(self._keys)  # the border's own prior, which each factor adds anew
+        np.subtract.at(information, position[own], value[own] * slots[slot[own]])
         return system._replace(information=information)
 
 
@@ -222,14 +266,19 @@ def _by_predictor(information: Floats) -> Any:
 def _links(model: SparseModel, basis: Any, prior: Summands, frequency: Ints, sparse: Ints) -> Any:
     """Return a matrix that is positive wherever H may link two of the `sparse` coordinates."""
     anywhere = np.random.default_rng(0).random(basis.shape[0])  # so that no slope is exactly 0
-    design = abs(model.design_at(anywhere)) @ abs(basis[:, sparse])
-    together = np.eye(len(model.offset))
+    design, together = abs(model.design_at(anywhere)), np.eye(len(model.offset))
     together[: model.means, : model.means] = 1
     pairs = _by_predictor(np.broadcast_to(together, (model.observed, *together.shape)))
-    of_prior = scipy.sparse.csr_array(
-        (np.ones(len(prior.row)), (prior.row, prior.column)), (len(frequency),) * 2
-    )
-    links = (design.T @ pairs @ design + of_prior[sparse][:, sparse]).tocoo()
-    kept = frequency[sparse][links.row] == frequency[sparse][links.col]
-    places = links.row[kept].astype(np.int32), links.col[kept].astype(np.int32)
-    return scipy.sparse.csr_array((np.ones(kept.sum()), places), links.shape)
+    number = np.full(len(frequency), -1)
+    number[sparse] = np.arange(len(sparse))
+    within = (number[prior.row] >= 0) & (number[prior.column] >= 0)
+    rows, columns = [number[prior.row[within]]], [number[prior.column[within]]]
+    for each in range(frequency.max() + 1):
+        own = np.flatnonzero(frequency[sparse] == each)
+        columns_of_z = design @ abs(basis[:, own])
+        found = (columns_of_z.T.tocsr() @ (pairs @ columns_of_z)).tocoo()
+        rows.append(own[found.row])
+        columns.append(own[found.col])
+    places = np.concatenate(rows, dtype=np.int32), np.concatenate(columns, dtype=np.int32)
+    links = scipy.sparse.csr_array((np.ones(len(places[0])), places), (len(sparse),) * 2)
+    return links.sign()

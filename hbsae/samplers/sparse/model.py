@@ -9,12 +9,14 @@ import scipy
 
 from hbsae.arrays import Floats, Ints
 from hbsae.components.effects.composed import OUTLIER_RATIO, OUTLIER_SHARE
+from hbsae.components.effects.effect import Basis
 from hbsae.draws import Draws
 from hbsae.samplers.sparse.blocks import DENSE, Block, Summands
 from hbsae.samplers.sparse.hyperparameters import Hyperparameters
 from hbsae.samplers.sparse.kernels.arguments import (
     DesignArrays,
     Entries,
+    Kronecker,
     LikelihoodArrays,
     OutlierArrays,
     PriorArrays,
@@ -103,21 +105,21 @@ class SparseModel(ABC):
         return scipy.sparse.hstack([block.design for block in self.blocks], "csr")
 
     @cached_property
-    def _with_data(self) -> Ints:
+    def with_data(self) -> Ints:
         """The places in the whole η of the rows that have data."""
         return np.arange(self.offset.size).reshape(self.offset.shape)[:, : self.observed].ravel()
 
     @cached_property
     def _observed_products(self) -> Products:
         slopes, offset, error, target = self.products
-        kept = np.isin(target, self._with_data)
-        position = np.searchsorted(self._with_data, target[kept])
+        kept = np.isin(target, self.with_data)
+        position = np.searchsorted(self.with_data, target[kept])
         return Products(slopes[np.flatnonzero(kept)], offset[kept], error[kept], position)
 
     @cached_property
     def design(self) -> Any:
         """Z, for the rows that have data."""
-        return self._whole_design[self._with_data]
+        return self._whole_design[self.with_data]
 
     def predictors(self, b: Floats) -> Floats:
         """Return η (draw, row, predictor) in all rows, from b (draw, coefficient)."""
@@ -165,9 +167,12 @@ class SparseModel(ABC):
     @cached_property
     def _precision(self) -> tuple[Summands, Ints, Ints]:
         """The summands of Q, each one's position, and the row × size + column of each position."""
-        numbers = np.split(np.arange(self.starts[-1]), self.starts[1:-1])
-        pairs = zip(self.blocks, numbers, strict=True)
-        found = Summands.joined([b.summands(self.space.tape).renumbered(n) for b, n in pairs])
+        parts = []
+        for block, start in zip(self.blocks, self.starts, strict=False):
+            if not block.factored:
+                own = block.summands(self.space.tape, Basis.of(scipy.sparse.eye_array(block.size)))
+                parts.append(own.renumbered(start + np.arange(block.design.shape[1])))
+        found = Summands.joined(parts)
         keys, position = np.unique(found.row * self.starts[-1] + found.column, return_inverse=True)
         return found, position, keys
 
@@ -177,13 +182,20 @@ class SparseModel(ABC):
         total = space.log_prior + sum(block.log_normaliser for block in self.blocks)
         log_density, (rows, columns) = space.tape.slot(total), np.divmod(keys, self.starts[-1])
         starts = np.searchsorted(rows, np.arange(self.starts[-1] + 1))
+        kronecker = Kronecker(0, compressed(np.zeros((0, 0))), np.zeros((0, 0, 0), np.uint32))
+        for block, start in zip(self.blocks, self.starts, strict=False):
+            if block.factored:
+                levels, cells = block.factors(space.tape)
+                kronecker = Kronecker(int(start), compressed(levels), cells)
         return PriorArrays(
             space.tape.program(),
-            *space.bounds,
+            space.low,
+            space.high,
             log_density,
             Sparse(indices(starts), indices(columns), np.zeros(0)),
             entries(found, position, labelled=False),
             indices(rows),
+            kronecker,
         )
 
     @cached_property
@@ -209,12 +221,12 @@ class SparseModel(ABC):
             share=space.tape.slot(space.values[OUTLIER_SHARE]),
             ratio=space.tape.slot(space.values[OUTLIER_RATIO]),
             share_coordinate=space.first_coordinate[OUTLIER_SHARE],
-            width=block.count,
+            width=block.cells,
         )
         if len(block.innovations or ()) > 1:
             return arrays
-        own = self.starts[self.heavy] + np.arange(self.levels * block.count)
-        own = own.reshape(self.levels, block.count)
+        own = self.starts[self.heavy] + np.arange(self.levels * block.cells)
+        own = own.reshape(self.levels, block.cells)
         row_level = self.design[: self.observed][:, own[:, 0]].tocsr().indices
         return arrays._replace(coordinates=indices(number[own]), row_level=indices(row_level))
 

@@ -41,7 +41,7 @@ class Proposal:
     @classmethod
     def at_mode(cls, log_density: LogDensity, mode: Floats, space: Hyperparameters) -> Self:
         """Fit Laplace's approximation, by finite differences."""
-        steps = _CURVATURE_STEP * np.where(space.is_sd, mode, 1)
+        steps = _CURVATURE_STEP * np.where(space.positive, mode, 1)
         values, vectors = np.linalg.eigh(_curvature(log_density, mode, steps))
         return cls.symmetric(mode, vectors / np.maximum(values, _LEAST_CURVATURE) @ vectors.T)
 
@@ -58,9 +58,9 @@ class Proposal:
         """Return an overdispersed starting point for a chain."""
         jitter = rng.uniform(-DISPERSION, DISPERSION, len(space))
         steps = self.scale * (np.linalg.cholesky(self.covariance) @ jitter)
-        factors = np.exp(np.clip(steps / np.where(space.is_sd, self.location, 1), -0.5, 0.5))
-        start = np.where(space.is_sd, self.location * factors, self.location + steps)
-        return np.clip(start, *space.bounds)
+        factors = np.exp(np.clip(steps / np.where(space.positive, self.location, 1), -0.5, 0.5))
+        start = np.where(space.positive, self.location * factors, self.location + steps)
+        return np.clip(start, space.low, space.high)
 
     def learnt(self, points: Floats, effective: float) -> Self:
         """Move the proposal toward posterior draws, as far as their `effective` number warrants."""
@@ -83,7 +83,7 @@ def _third_moment(values: Floats) -> Floats:
 
 def climbed(log_density: LogDensity, start: Floats, space: Hyperparameters) -> Floats:
     """Return a point near the mode."""
-    axes, (low, high) = np.eye(len(start)), space.bounds
+    axes = np.eye(len(start))
 
     def cost(point: Floats) -> tuple[float, Floats]:
         values = -np.array([log_density(each) for each in [point, *(point + _SLOPE_STEP * axes)]])
@@ -99,7 +99,9 @@ def climbed(log_density: LogDensity, start: Floats, space: Hyperparameters) -> F
         value, slope = cost(point)
         return (value - level) / scale, slope / scale
 
-    bounds = np.column_stack([np.where(space.is_sd, 10 * low, 0.9 * low), 0.9 * high])
+    # A margin leaves room for the differences.
+    low = np.where(space.positive, 10 * _SLOPE_STEP, 0.9 * space.low)
+    bounds = np.column_stack([low, 0.95 * space.high])
     options = {"maxfun": 20 + 2 * len(start), "gtol": 0.05 / scale, "ftol": 1e-2 / scale}
     return scipy.optimize.minimize(scaled, start, jac=True, bounds=bounds, options=options).x
 

@@ -89,6 +89,8 @@ class RecordModel(SparseModel):
         """Name the draws as `build()` does, less the prefix."""
         equation, draws = self._equation, hyper | self.by_block(b)
         areas = equation.area_effects
+        if areas.has_outliers:
+            draws["v"] = areas.lasting.standardised(draws)
         if areas.by_area:
             draws["effect"] = draws.pop(areas.lasting.variable)
         else:

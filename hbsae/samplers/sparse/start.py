@@ -6,32 +6,27 @@ import numpy as np
 
 from hbsae.arrays import Floats
 from hbsae.errors import DataError
-from hbsae.samplers.sparse.chain import Chain, Tuning, Window, expansion_from
+from hbsae.samplers.sparse.chain import Chain, Tuning, Window, retuned
 from hbsae.samplers.sparse.layout import Layout
 from hbsae.samplers.sparse.model import SparseModel
 from hbsae.samplers.sparse.proposal import LogDensity, Proposal, climbed
 
 _NEWTON_STEPS, _HALVINGS = 25, 20
-_ENOUGH = 0.5  # a gain in the log density, below which Newton's method stops
+_ENOUGH = 0.005  # a gain in the log density for each coordinate, below which Newton's method stops
 _ROUNDS, _PILOT = 2, 16  # of fitting the working likelihood to so many iterations
 
 
 def first_tuning(model: SparseModel) -> Tuning:
     """Alternate between the hyperparameters' mode, and the working likelihood there."""
     space, position = model.space, model.space.start
-    tuning = _at_effects_mode(Layout.of(model, space.typical(position)), position)
+    rng, tuning = np.random.default_rng(0), _at_effects_mode(model, position)
     position = climbed(_marginal(tuning), position, space)
-    layout = tuning.layout
-    if layout.approximate:  # its frequencies depend on the hyperparameters
-        layout = Layout.of(model, space.typical(position))
-    tuning = _at_effects_mode(layout, position, tuning if layout is tuning.layout else None)
-    rng = np.random.default_rng(0)
     pilot = Chain(tuning, rng, model.own_move(rng))
-    pilot.settle(position, rng.standard_normal(layout.size))
-    for _ in range(_ROUNDS):
+    pilot.settle(position, rng.standard_normal(tuning.layout.size))
+    for turn in range(_ROUNDS):
         pilot.tune_own_move()
         pilot.burn(window := Window(_PILOT, len(model.offset)), _PILOT)
-        tuning = tuning.expanded(expansion_from(layout, [window]), position)
+        tuning = retuned(tuning, [window], position, lays_out=turn == 0)
         position = climbed(_marginal(tuning), position, space)
         pilot.retune(tuning)
         pilot.settle(position, pilot.state.point.z)
@@ -54,12 +49,12 @@ def _marginal(tuning: Tuning) -> LogDensity:
     return log_density
 
 
-def _at_effects_mode(layout: Layout, position: Floats, earlier: Tuning | None = None) -> Tuning:
+def _at_effects_mode(model: SparseModel, position: Floats) -> Tuning:
     """Climb by Fisher scoring. A log sd stays as it is, since its joint mode may be far too low."""
-    model = layout.model
-    centre = np.zeros(layout.size) if earlier is None else earlier.expansion.centre
     none = np.zeros((model.observed, len(model.offset)))
-    flat = layout.expansion(centre, *model.working((layout.basis @ centre)[None], none, None))
+    scores, information = model.working(np.zeros((1, model.starts[-1])), none, None)
+    layout = Layout.of(model, position, information)
+    flat = layout.expansion(np.zeros(layout.size), scores, information)
     proposal = Proposal.symmetric(position, np.eye(len(position)))
     tuning = Tuning(flat, layout.system(flat), proposal)
     probe = Chain(tuning, np.random.default_rng(0))
@@ -82,6 +77,6 @@ def _at_effects_mode(layout: Layout, position: Floats, earlier: Tuning | None = 
             probe.settle(None, start * (1 - 0.5**halving))
             if point.log_density[0] >= before:
                 break
-        if not point.log_density[0] - before > _ENOUGH:
+        if not point.log_density[0] - before > _ENOUGH * layout.size:
             break
     return tuning

@@ -7,7 +7,7 @@ import numpy as np
 from hbsae.arrays import Floats, Ints
 from hbsae.linalg.expressions import ADD, CONSTANT, COORDINATE, EXP, LOG, MULTIPLY, POWER, Program
 from hbsae.samplers.compiling import in_place
-from hbsae.samplers.sparse.kernels.arguments import Entries, Sparse
+from hbsae.samplers.sparse.kernels.arguments import Entries, Kronecker, Sparse
 
 _ONE = np.uint32(1)  # unsigned indices spare Numba a check for negative ones
 
@@ -64,6 +64,40 @@ def add_entries(entries: Entries, slots: Floats, weights: Floats, target: Floats
     for entry in range(len(position)):
         weight = weights[level[entry]] if len(level) else 1.0
         target[position[entry]] += weight * value[entry] * slots[slot[entry]]
+
+
+@in_place
+def add_kronecker(
+    matrix: Kronecker, slots: Floats, b: Floats, target: Floats, room: Floats, by_slot: bool
+) -> None:
+    """Add Q b to the `target`, or else what each slot multiplies in b′Qb."""
+    first, (starts, columns, values), cells = matrix
+    products, count, _ = cells.shape
+    mixed, dense = room[count], room[:count]
+    for product in range(products):
+        levels = (len(starts) - 1) // products
+        for j in range(count):
+            for k in range(count):
+                dense[j, k] = slots[cells[product, j, k]]
+        for level in range(levels):
+            row, own = product * levels + level, np.uintp(first + level * count)
+            if starts[row] == starts[row + 1]:
+                continue
+            for k in range(count):
+                mixed[k] = 0.0
+            for entry in range(starts[row], starts[row + 1]):
+                other = np.uintp(first + columns[entry] * count)
+                for k in range(count):
+                    mixed[k] += values[entry] * b[other + np.uintp(k)]
+            for j in range(count):
+                total = 0.0
+                for k in range(count):
+                    total += dense[j, k] * mixed[k]
+                if by_slot:
+                    for k in range(count):
+                        target[cells[product, j, k]] += b[own + np.uintp(j)] * mixed[k]
+                else:
+                    target[own + np.uintp(j)] += total
 
 
 @in_place

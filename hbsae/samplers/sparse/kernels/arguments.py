@@ -25,13 +25,21 @@ class Sparse(NamedTuple):
 class Entries(NamedTuple):
     """Summands of a matrix's entries: each adds `value` × a slot of the program at a `position`.
 
-    Those that have a `level` are summands of that level's squared innovation.
+    Those that have a `level` are multiplied by its weight too.
     """
 
     position: Ints
     slot: Ints
     value: Floats
     level: Ints
+
+
+class Kronecker(NamedTuple):
+    """A sum of products of sparse and dense matrices, over the coefficients from `first` on."""
+
+    first: int
+    levels: Sparse  # the sparse matrices, one below another
+    cells: Ints  # (product, cell, cell): the slots of the dense ones
 
 
 class DesignArrays(NamedTuple):
@@ -74,6 +82,7 @@ class PriorArrays(NamedTuple):
     precision: Sparse  # whose values are not used
     entries: Entries
     entry_rows: Ints  # of each position in Q
+    kronecker: Kronecker  # the rest of Q
 
 
 class OutlierArrays(NamedTuple):
@@ -90,6 +99,18 @@ class OutlierArrays(NamedTuple):
     row_level: Ints
 
 
+class Rotations(NamedTuple):
+    """Where B turns each level's cells into frequencies, which are independent at typical values.
+
+    At other values of the hyperparameters, a shear makes them independent a priori again.
+    """
+
+    vectors: Floats  # (kind, cell, frequency)
+    precisions: Ints  # (kind, cell, cell): slots
+    kinds: Ints  # of each level
+    coordinates: Ints  # (level, frequency)
+
+
 class SystemArrays(NamedTuple):
     """A normal approximation of the posterior of a, at any hyperparameters.
 
@@ -103,7 +124,8 @@ class SystemArrays(NamedTuple):
     by_row: Ints
     information: Floats
     entries: Entries
-    outlier_entries: Entries
+    weighted_entries: Entries  # of outliers, or of rotated cells
+    rotations: Rotations
     coupling: Sparse  # H (border, sparse block)
     eliminates: bool  # False if the border's `information` is a Schur complement already
     constraint_ranges: Ints  # (constraint, 3): its first and last coordinates, and where it is held

@@ -12,13 +12,13 @@ import numpy as np
 from hbsae.arrays import Floats
 from hbsae.samplers.compiling import compiled, in_place, inlined
 from hbsae.samplers.elementary import exp, log
-from hbsae.samplers.sparse.kernels.algebra import add, clear, copy, dot, replay
+from hbsae.samplers.sparse.kernels.algebra import add, add_kronecker, clear, copy, dot, replay
 from hbsae.samplers.sparse.kernels.arguments import (
     OutlierArrays,
     PriorArrays,
 )
 from hbsae.samplers.sparse.kernels.context import Context
-from hbsae.samplers.sparse.kernels.whitening import FROM_COORDINATES, evaluate, within_bounds
+from hbsae.samplers.sparse.kernels.whitening import FROM_COORDINATES, YES, evaluate, within_bounds
 
 _SHARE_STEPS = 6
 
@@ -86,7 +86,7 @@ def move_given_effects(context: Context) -> None:
     )
     slots, evidence, (at, slot, value, _) = (
         context.factor.slots,
-        context.scratch.levels[0],
+        context.scratch.levels,
         prior.entries,
     )
     rows, columns = prior.entry_rows, prior.precision.columns
@@ -94,6 +94,7 @@ def move_given_effects(context: Context) -> None:
     for entry in range(len(at)):
         product = b[rows[at[entry]]] * b[columns[at[entry]]]
         squares[slot[entry]] += value[entry] * product
+    add_kronecker(prior.kronecker, slots, b, squares, context.scratch.cells, YES)
     before = _log_prior(prior, outliers, b, squares, position, slots, evidence)
     for _ in range(proposal.sweeps):
         for j in range(len(position)):
@@ -120,7 +121,7 @@ def move_given_innovations(context: Context) -> None:
         context.labels,
         context.factor,
     )
-    ratio, evidence = factor.slots[outliers.ratio], context.scratch.levels[0]
+    ratio, evidence = factor.slots[outliers.ratio], context.scratch.levels
     copy(point.coordinates, flipped.coordinates)
     for i in range(len(labels)):
         for j in outliers.coordinates[i]:

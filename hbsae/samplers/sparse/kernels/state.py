@@ -19,6 +19,7 @@ class Factor(NamedTuple):
     slots: Floats
     precision: Floats  # the values of Q
     lower: Floats  # the Cholesky factor L of H, with its diagonal inverted
+    shears: Floats  # (kind, frequency, frequency), flat
     normals: Floats  # orthonormal directions of z that would break the constraints
     shift: Floats  # the z at which a is the system's centre, negated
     log_weight: Floats  # (1,): the terms of the log density that do not depend on z
@@ -47,9 +48,11 @@ class Scratch(NamedTuple):
     coefficients: Floats
     eliminated: Floats  # (border, sparse block)
     row: Floats  # (4, predictor + 1)
+    cells: Floats  # (cell + 1, cell)
     standard: Floats  # (2, hyperparameter)
     slots: Floats
-    levels: Floats  # (2, level)
+    levels: Floats
+    weights: Floats
 
 
 class ChainState(NamedTuple):
@@ -79,9 +82,16 @@ def empty_state(
 ) -> ChainState:
     size, count, rows = len(system.centre), len(system.centre_coefficients), len(likelihood.values)
     sparse, hyper, slots = len(system.starts) - 1, len(prior.low), len(prior.program.operations)
-    matrices = len(prior.precision.columns), len(system.information), len(system.constraints)
+    vectors = system.rotations.vectors
+    matrices = (
+        len(prior.precision.columns),
+        len(system.information),
+        vectors.size,
+        len(system.constraints),
+    )
     of_factor = hyper, slots, *matrices, size, 1
     of_point = size, size, size, count, count, predictors * rows, predictors * rows, rows, 2
+    cells = prior.kronecker.cells.shape[1]
     scratch = Scratch(
         first=np.zeros(size),
         second=np.zeros(size),
@@ -90,9 +100,11 @@ def empty_state(
         coefficients=np.zeros(count),
         eliminated=np.zeros((size - sparse, sparse * system.eliminates)),
         row=np.zeros((4, predictors + 1)),
+        cells=np.zeros((cells + 1, cells)),
         standard=np.zeros((2, hyper)),
         slots=np.zeros(slots),
-        levels=np.zeros((2, levels)),
+        levels=np.zeros(levels),
+        weights=np.zeros(max(levels, len(vectors) * cells)),
     )
     return ChainState(
         factor=_views(Factor, *of_factor),

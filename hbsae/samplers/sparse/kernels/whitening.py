@@ -15,6 +15,7 @@ from hbsae.samplers.compiling import compiled, in_place, inlined
 from hbsae.samplers.sparse.kernels.algebra import (
     add,
     add_entries,
+    add_kronecker,
     add_product,
     add_transposed_product,
     backward,
@@ -36,11 +37,12 @@ from hbsae.samplers.sparse.kernels.arguments import (
 )
 from hbsae.samplers.sparse.kernels.context import Context
 from hbsae.samplers.sparse.kernels.likelihoods import log_likelihood
-from hbsae.samplers.sparse.kernels.state import Factor, Point
+from hbsae.samplers.sparse.kernels.shears import INVERSE, SHEAR, TRANSPOSE, find_shears, shear
+from hbsae.samplers.sparse.kernels.state import Factor, Point, Scratch
 
 # For a literal as an argument, Numba would compile a function again.
-_FIRST = cast(int, np.intp(0))
-FROM_Z, FROM_COORDINATES = cast(bool, np.True_), cast(bool, np.False_)
+_FIRST, YES, NO = cast(int, np.intp(0)), cast(bool, np.True_), cast(bool, np.False_)
+FROM_Z, FROM_COORDINATES = YES, NO
 
 
 @in_place
@@ -72,9 +74,10 @@ def _orthonormalise(system: SystemArrays, factor: Factor, work: Floats) -> float
 
 
 @compiled
-def _pull_back(system: SystemArrays, factor: Factor, x: Floats, work: Floats) -> None:
+def _pull_back(system: SystemArrays, factor: Factor, x: Floats, scratch: Scratch) -> None:
     """Replace x by V′x."""
-    size = len(system.starts) - 1
+    size, work = len(system.starts) - 1, scratch.first
+    shear(TRANSPOSE, system.rotations, factor.shears, x, scratch.cells)
     forward(system.starts, system.rows, factor.lower, x, _FIRST, size)
     _project(system.constraint_ranges, factor.normals, x)
     copy(x[:size], work)
@@ -120,11 +123,21 @@ def within_bounds(low: Floats, high: Floats, position: Floats) -> bool:
 
 
 @compiled
+def _prior_slope(context: Context, factor: Factor, b: Floats, slope: Floats) -> None:
+    """Fill the `slope` with Q b."""
+    prior, room = context.prior, context.scratch.cells
+    starts, columns, _ = prior.precision
+    clear(slope)
+    add_product(1.0, Sparse(starts, columns, factor.precision), b, slope)
+    add_kronecker(prior.kronecker, factor.slots, b, slope, room, NO)
+
+
+@compiled
 def factorise(context: Context, factor: Factor) -> None:
     """Complete a `factor` from its position."""
     prior, outliers, system = context.prior, context.outliers, context.system
     labels, scratch = context.labels, context.scratch
-    slots, weights = factor.slots, scratch.levels[0]
+    slots, weights = factor.slots, scratch.weights
     replay(prior.program, factor.position, slots)
     total = slots[prior.log_density]
     if len(labels):
@@ -133,12 +146,13 @@ def factorise(context: Context, factor: Factor) -> None:
         total += (len(labels) - count) * math.log1p(-share)
         clear(weights)
         add(1 / (ratio * ratio) - 1, labels, weights)
+    find_shears(system.rotations, slots, factor.shears, weights, scratch.cells)
     clear(factor.precision)
     add_entries(prior.entries, slots, weights, factor.precision)
     add_entries(outliers.entries, slots, weights, factor.precision)
     copy(system.information, factor.lower)
     add_entries(system.entries, slots, weights, factor.lower)
-    add_entries(system.outlier_entries, slots, weights, factor.lower)
+    add_entries(system.weighted_entries, slots, weights, factor.lower)
 
     total += sparse_cholesky(system.starts, system.rows, system.by_row, factor.lower, scratch.first)
     total += _orthonormalise(system, factor, scratch.first)
@@ -147,16 +161,14 @@ def factorise(context: Context, factor: Factor) -> None:
     total += dense_cholesky(factor.lower[len(system.rows) :], len(scratch.eliminated))
     factor.log_weight[0] = total
 
-    precision = Sparse(prior.precision.starts, prior.precision.columns, factor.precision)
-    clear(scratch.coefficients)
-    add_product(1.0, precision, system.centre_coefficients, scratch.coefficients)
+    _prior_slope(context, factor, system.centre_coefficients, scratch.coefficients)
     copy(system.score, factor.shift)
     add_transposed_product(-1.0, system.basis, scratch.coefficients, factor.shift)
-    _pull_back(system, factor, factor.shift, scratch.first)
+    _pull_back(system, factor, factor.shift, scratch)
 
 
 @inlined
-def _unwhiten(system: SystemArrays, factor: Factor, point: Point, work: Floats) -> None:
+def _unwhiten(system: SystemArrays, factor: Factor, point: Point, scratch: Scratch) -> None:
     size, a, idle = len(system.starts) - 1, point.coordinates, point.idle
     copy(point.z, a)
     _project(system.constraint_ranges, factor.normals, a)
@@ -164,8 +176,9 @@ def _unwhiten(system: SystemArrays, factor: Factor, point: Point, work: Floats) 
     add(-1.0, a, idle)
     add(1.0, factor.shift, a)
     dense_backward(factor.lower[len(system.rows) :], a[size:])
-    _add_coupled(-1.0, system, factor, a, work)
+    _add_coupled(-1.0, system, factor, a, scratch.first)
     backward(system.starts, system.rows, factor.lower, a)
+    shear(SHEAR, system.rotations, factor.shears, a, scratch.cells)
     add(1.0, system.centre, a)
 
 
@@ -197,13 +210,10 @@ def _fit(context: Context, point: Point) -> float:
 @compiled
 def evaluate(context: Context, factor: Factor, point: Point, from_z: bool) -> float:
     """Complete a `point` from its z, or else from its coordinates a, and return its log density."""
-    system, precision = context.system, context.prior.precision
     if from_z:
-        _unwhiten(system, factor, point, context.scratch.first)
+        _unwhiten(context.system, factor, point, context.scratch)
     of_data = _fit(context, point)
-    clear(point.prior_slope)
-    own = Sparse(precision.starts, precision.columns, factor.precision)
-    add_product(1.0, own, point.coefficients, point.prior_slope)
+    _prior_slope(context, factor, point.coefficients, point.prior_slope)
     squares = dot(point.coefficients, point.prior_slope) + dot(point.idle, point.idle)
     total = factor.log_weight[0] + of_data - squares / 2
     point.log_density[0] = total if math.isfinite(total) else -math.inf
@@ -233,7 +243,7 @@ def gradient(context: Context, point: Point) -> None:
         slope[data.log_sd] += 1 - (data.sd_to_scale * math.exp(b[data.log_sd])) ** 2
     clear(scratch.slope)
     add_transposed_product(1.0, system.basis, slope, scratch.slope)
-    _pull_back(system, context.factor, scratch.slope, scratch.first)
+    _pull_back(system, context.factor, scratch.slope, scratch)
     add(-1.0, point.idle, scratch.slope)
 
 
@@ -244,6 +254,7 @@ def whiten(context: Context) -> None:
     size, z = len(system.starts) - 1, point.z
     copy(point.coordinates, z)
     add(-1.0, system.centre, z)
+    shear(INVERSE, system.rotations, factor.shears, z, context.scratch.cells)
     transposed_product(system.starts, system.rows, factor.lower, z)
     _add_coupled(1.0, system, factor, z, context.scratch.first)
     dense_transposed_product(factor.lower[len(system.rows) :], z[size:])
