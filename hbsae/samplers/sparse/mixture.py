@@ -22,7 +22,7 @@ from hbsae.samplers.sparse.kernels.mixture_move import (
 from hbsae.samplers.sparse.kernels.state import ChainState
 from hbsae.samplers.sparse.model import LikelihoodMove
 
-_WALK = 25  # steps on the binned residuals
+_WALK = 60  # steps on the binned residuals
 _RECORDS_A_STEP = 150  # a large survey can afford a longer walk
 _HALF, _SPACING = 16, 0.035  # of the grid of log sds, on each side of the current one
 _BINS_AN_SD, _FARTHEST = 8, 50.0  # in sds of the middle component

@@ -42,7 +42,7 @@ class Proposal:
     def at_mode(cls, log_density: LogDensity, mode: Floats, space: Hyperparameters) -> Self:
         """Fit Laplace's approximation, by finite differences."""
         steps = _CURVATURE_STEP * np.where(space.positive, mode, 1)
-        values, vectors = np.linalg.eigh(_curvature(log_density, mode, steps))
+        values, vectors = np.linalg.eigh(_coarse(_curvature(log_density, mode, steps)))
         return cls.symmetric(mode, vectors / np.maximum(values, _LEAST_CURVATURE) @ vectors.T)
 
     def arrays(self, moves: int, sweeps: int, held: list[int]) -> ProposalArrays:
@@ -103,7 +103,14 @@ def climbed(log_density: LogDensity, start: Floats, space: Hyperparameters) -> F
     low = np.where(space.positive, 10 * _SLOPE_STEP, 0.9 * space.low)
     bounds = np.column_stack([low, 0.95 * space.high])
     options = {"maxfun": 20 + 2 * len(start), "gtol": 0.05 / scale, "ftol": 1e-2 / scale}
-    return scipy.optimize.minimize(scaled, start, jac=True, bounds=bounds, options=options).x
+    found = scipy.optimize.minimize(scaled, start, jac=True, bounds=bounds, options=options)
+    return _coarse(found.x)
+
+
+def _coarse(values: Floats) -> Floats:
+    """Drop the digits in which differences magnify rounding, so that units change no draw."""
+    mantissa, exponent = np.frexp(np.round(values, 3))
+    return np.ldexp(np.round(mantissa * 512) / 512, exponent)
 
 
 def _curvature(log_density: LogDensity, point: Floats, steps: Floats) -> Floats:
