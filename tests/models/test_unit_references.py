@@ -61,7 +61,12 @@ def test_crops_match_the_exact_posterior_under_the_flat_ratio_prior(engine):
 
 @pytest.mark.parametrize(
     ("engine", "family"),
-    [("nuts", "half-normal"), ("gibbs", "half-normal"), ("gibbs", "uniform"), ("gibbs", "wishart")],
+    [
+        pytest.param("nuts", "half-normal", marks=pytest.mark.slow),
+        ("gibbs", "half-normal"),
+        ("gibbs", "uniform"),
+        ("gibbs", "wishart"),
+    ],
 )
 def test_priors_and_criteria_match_dense_quadrature(engine, family):
     table = pd.read_csv(DATA / "crops.csv")

@@ -1,5 +1,6 @@
 """`build()` defines each model. The fast samplers and `to_pymc` must reach the same posterior."""
 
+from itertools import product
 from typing import ClassVar
 
 import numpy as np
@@ -51,7 +52,19 @@ CASES = [
 ]
 
 
-GRAPHS = [pytest.param("build", marks=pytest.mark.slow), "to_pymc"]
+GRAPHS = ["build", "to_pymc"]
+# Every case compiles a graph of its own. CI runs a set in which each model and each prior occurs.
+pytestmark = pytest.mark.slow
+
+
+def long_unless(cases, *in_ci):
+    """Return the cases as parameters. Those that begin as none of `in_ci` does are long."""
+    chosen = [any(case[: len(start)] == start for start in in_ci) for case in cases]
+    assert sum(chosen) == len(in_ci)
+    return [
+        pytest.param(*case, marks=() if is_chosen else pytest.mark.long)
+        for case, is_chosen in zip(cases, chosen, strict=True)
+    ]
 
 
 def table():
@@ -111,27 +124,38 @@ def assert_same_posterior(model, graph, engine="gibbs", draws=1500):
     assert np.mean(z**2) < 2
 
 
-@pytest.mark.slow
-@pytest.mark.parametrize(("kind", "prior", "options"), CASES)
-@pytest.mark.parametrize("graph", GRAPHS)
+@pytest.mark.parametrize(
+    ("graph", "kind", "prior", "options"),
+    long_unless(
+        [(graph, *case) for graph in GRAPHS for case in CASES],
+        ("build", "normal-normal", "half-normal"),
+        ("build", "logistic-normal", "wishart"),
+        ("build", "multinomial", "uniform"),
+        ("to_pymc", "logistic-normal", "uniform"),
+    ),
+)
 def test_several_indicators(kind, prior, options, graph):
     build, own = MODELS[kind]
     options = options | own | {"area": "id", "n": "n", "effect_scale": "z", "priors": PRIORS[prior]}
     assert_same_posterior(build(["low ~ x", "high ~ x + C(group)"], table(), **options), graph)
 
 
-@pytest.mark.slow
 @pytest.mark.parametrize(
     ("kind", "indicators", "graph"),
-    [
-        ("normal-normal", NESTED, "build"),
+    long_unless(
+        [
+            ("normal-normal", NESTED, "build"),
+            ("normal-normal", NESTED, "to_pymc"),
+            ("logistic-normal", SEPARATE, "build"),
+            ("logistic-normal", SHARES, "build"),
+            ("multinomial", SEPARATE, "build"),
+            ("multinomial", SEPARATE, "to_pymc"),
+            ("multinomial", SHARES, "build"),
+        ],
         ("normal-normal", NESTED, "to_pymc"),
-        ("logistic-normal", SEPARATE, "build"),
         ("logistic-normal", SHARES, "build"),
         ("multinomial", SEPARATE, "build"),
-        ("multinomial", SEPARATE, "to_pymc"),
-        ("multinomial", SHARES, "build"),
-    ],
+    ),
 )
 def test_other_rates_with_shared_errors(kind, indicators, graph):
     (build, options), records = MODELS[kind], crossed(regions=4, rho=0.4)[0]
@@ -142,15 +166,18 @@ def test_other_rates_with_shared_errors(kind, indicators, graph):
     assert_same_posterior(model, graph)
 
 
-@pytest.mark.parametrize("prior", PRIORS)
-@pytest.mark.parametrize("graph", GRAPHS)
+@pytest.mark.parametrize(
+    ("graph", "prior"), long_unless([*product(GRAPHS, PRIORS)], ("build", "half-normal"))
+)
 def test_the_grid_for_one_indicator(prior, graph):
     options = {"area": "id", "effect_scale": "z", "priors": PRIORS[prior]}
     assert_same_posterior(hbsae.FayHerriot("low ~ x", table(), **options), graph)
 
 
-@pytest.mark.parametrize("prior", [*PRIORS, "flat-ratio"])
-@pytest.mark.parametrize("graph", GRAPHS)
+@pytest.mark.parametrize(
+    ("graph", "prior"),
+    long_unless([*product(GRAPHS, [*PRIORS, "flat-ratio"])], ("build", "uniform")),
+)
 def test_the_grid_for_the_nested_error_model(prior, graph):
     priors = PRIORS.get(prior, hbsae.Priors(area_effects="flat-ratio"))
     assert_same_posterior(
@@ -158,15 +185,13 @@ def test_the_grid_for_the_nested_error_model(prior, graph):
     )
 
 
-@pytest.mark.slow
-@pytest.mark.parametrize("graph", ["build", "to_pymc"])
+@pytest.mark.parametrize("graph", GRAPHS)
 def test_the_logistic_mixed_model(graph):
     sample = generated_census(areas=14, sampled=12)[1].assign(rich=lambda rows: rows["y"] > 22)
     model = hbsae.LogisticMixed("rich ~ kind", hbsae.Survey(sample, area="area", replicates=0))
     assert_same_posterior(model, graph)
 
 
-@pytest.mark.slow
 @pytest.mark.parametrize("zeros", [False, True])
 def test_all_unit_level_parts(zeros):
     """Such a model's `to_pymc` is its `build()`. With zeros, half of it is a logistic model."""
@@ -231,14 +256,12 @@ COMBINED = {
 }
 
 
-@pytest.mark.slow
 @pytest.mark.parametrize("name", COMBINED)
 def test_combined_effects(name):
     """Such a model's `to_pymc` is its `build()`."""
     assert_same_posterior(COMBINED[name](), "to_pymc", draws=600)
 
 
-@pytest.mark.slow
 @pytest.mark.parametrize("seed", [2, 3])
 def test_no_sd_of_a_unit_level_chain_stands_still(seed):
     """With these seeds, a slope correction diverges during the burn-in."""
