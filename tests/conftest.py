@@ -1,3 +1,4 @@
+import gc
 import os
 
 import numpy as np
@@ -17,6 +18,13 @@ from tests.support import (
 )
 
 os.environ.setdefault("MPLBACKEND", "agg")
+
+
+def pytest_collection_finish():
+    """Keep the garbage collector from searching the imported libraries over and over."""
+    gc.collect()
+    gc.freeze()
+    gc.set_threshold(20_000)
 
 
 @pytest.fixture(scope="session")
