@@ -4,7 +4,7 @@ PYTHON ?= python3
 VENV ?= .venv
 BIN := $(VENV)/bin
 
-.PHONY: demo test test-slow test-long test-lowest mutations lint bench bench-long notebooks docs docs-examples
+.PHONY: demo compiled test test-stack test-slow test-long test-lowest mutations lint bench bench-long notebooks docs docs-examples
 
 demo: $(VENV)/.installed
 	$(BIN)/hbsae run models/automatic.toml --out results/tuscany
@@ -12,14 +12,31 @@ demo: $(VENV)/.installed
 # Two workers fill two cores, on which BLAS's own threads would only wait for each other.
 PYTEST := OPENBLAS_NUM_THREADS=1 $(BIN)/python -m pytest -n 2 --dist worksteal
 
-test: $(VENV)/.installed
+# Otherwise each worker would compile the same kernels.
+compiled: $(VENV)/.installed
 	$(BIN)/python -m compileall -q hbsae
+	OPENBLAS_NUM_THREADS=1 $(BIN)/python -m tests.kernels
+
+test: compiled
 	$(PYTEST) -m "not slow"
 
-test-slow: $(VENV)/.installed
+# What differs between Pythons: PyMC, PyTensor, nutpie, ArviZ, Numba and NetCDF files, with a thin
+# cut through the commands and the report.
+STACK_TESTS := tests/samplers tests/components/test_extension.py \
+  $(addprefix tests/components/effects/test_,covariances.py groups.py space_time.py sparse_maps.py) \
+  tests/components/likelihoods/test_mvnormal.py \
+  $(addprefix tests/models/test_,build.py own_model.py own_unit_model.py prior_predictive.py) \
+  tests/models/test_unit_references.py::test_crops_match_the_exact_posterior_under_the_flat_ratio_prior \
+  tests/models/test_parts.py::test_saving_comparing_and_arviz \
+  tests/results/test_arviz.py tests/results/test_storage.py tests/cli/test_commands.py \
+  tests/report/documents/test_files.py tests/test_caches.py tests/test_package.py
+test-stack: compiled
+	$(PYTEST) -m "not slow" $(STACK_TESTS)
+
+test-slow: compiled
 	$(PYTEST) -m "slow and not long"
 
-test-long: $(VENV)/.installed
+test-long: compiled
 	$(PYTEST) -m long
 
 # Tests the oldest version that pyproject.toml allows of each dependency. Their wheels are for 3.11.

@@ -1,0 +1,25 @@
+"""Compiles the samplers' kernels, two at a time. Otherwise each test worker compiles them all."""
+
+from concurrent.futures import ProcessPoolExecutor
+
+import hbsae
+from tests.maps import map_model
+from tests.support import clustered_census, nested_rates, raw_draws, with_parts
+
+SHORT = {"seed": 1, "draws": 4, "burn_in": 10}
+
+
+def sparse():
+    raw_draws(map_model(spatial="sar"), **SHORT)
+    raw_draws(with_parts(clustered_census()[1], False), **SHORT)
+
+
+def multivariate():
+    for kind in (hbsae.NormalNormal, hbsae.LogisticNormal):
+        raw_draws(kind("low + high ~ x", nested_rates(), area="id"), **SHORT)
+
+
+if __name__ == "__main__":
+    with ProcessPoolExecutor(2) as pool:
+        for task in [pool.submit(each) for each in (sparse, multivariate)]:
+            task.result()
