@@ -303,7 +303,8 @@ class AreaModel(Model[AreaFit]):
 
         To read or to change the model, use `build`. Here the Normal-Normal model has θ integrated
         out, and `marginal=False` keeps it as `theta`, as the Logistic-Normal model always does.
-        With neighbours, time, heavy tails, splines, or beta or Poisson sampling, this is `build`.
+        With groups, neighbours, time, heavy tails, splines, or beta or Poisson sampling, this is
+        `build`.
         """
         with quiet_pytensor():
             return self.target.graph(marginal=marginal).model

@@ -134,15 +134,17 @@ class Model(ABC, Generic[FitType]):
             The same seed gives the same numbers. Without one, the fit records the seed it drew.
         chains, draws, burn_in, thin
             Each chain drops `burn_in` iterations, then keeps every `thin`-th until it has `draws`.
-            If `draws` is not given it is 2,000, and a run that fails its checks goes on, to at most
-            12 times its length. It is 1,000 for over 10,000 direct estimates, where `thin` is then
-            at least 2, and for over 1,000 with neighbours or time.
+            If `draws` is not given, a run that fails its checks goes on, to at most 12 times its
+            length. A plain model starts with 2,000, or for over 10,000 direct estimates with 1,000
+            and a `thin` of at least 2. A model with further effects or parts, or with beta or
+            Poisson sampling, starts with 1,000.
             `burn_in` is 400 for the gibbs engine and 1,000 for NUTS.
         engine
-            "gibbs", which "auto" picks where it applies, or "nuts", which samples the PyMC graph.
+            "gibbs", the compiled samplers, or "nuts", which samples the PyMC graph. "auto" picks
+            "gibbs" for every built-in model, unless `target_accept` is given.
         target_accept
-            NUTS's acceptance rate, 0.9 by default and 0.98 with group effects. Higher is slower and
-            has fewer divergences.
+            NUTS's acceptance rate. It is 0.9 for a plain model, and otherwise 0.95 at unit level
+            and 0.98 at area level. Higher is slower and has fewer divergences.
         max_seconds
             Stop sampling after so many seconds, and return the draws so far, with their checks.
             The burn-in is shortened if it would leave no time for them. Compiling, checking and

@@ -109,8 +109,8 @@ class NestedError(UnitModel):
         For HB: the `Population` whose means of m to add. In a spec, true.
     neighbours, neighbour_area, spatial, time, temporal, effects
         For method "hb": area effects that follow a map, change over time or have heavy tails, as
-        for `NormalNormal`. They need NUTS, which is slow. Unsampled areas stay among the
-        neighbours. With `time`, the survey and the population both have the period in `area`.
+        for `NormalNormal`. Unsampled areas stay among the neighbours. With `time`, the survey and
+        the population both have the period in `area`.
 
     Examples
     --------
