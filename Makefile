@@ -75,27 +75,30 @@ lint: $(VENV)/.installed
 	$(BIN)/ruff format --check .
 	$(BIN)/mypy
 
-# Installs the peers: JAGS and R's survey through Debian's apt, and svy-sae, which needs Python 3.12.
+# Installs the peers: JAGS and R's survey, lme4 and rstanarm through Debian's apt, and svy-sae, which
+# needs Python 3.12. HBSAE_OTHER may hold another hbsae command, to time beside this one.
 PEER_PYTHON ?= $(firstword $(wildcard $(HOME)/.pyenv/versions/3.12*/bin/python) python3.12)
 bench: $(VENV)/.installed .venv-svy/.installed
-	Rscript -e 'library(rjags); library(survey)' >/dev/null 2>&1 || { \
+	Rscript -e 'library(rjags); library(survey); library(lme4); library(rstanarm)' >/dev/null 2>&1 || { \
 	  as_root=$$([ $$(id -u) = 0 ] || echo sudo); $$as_root apt-get update && \
-	  $$as_root apt-get install --yes jags r-cran-rjags r-cran-survey; }
+	  $$as_root apt-get install --yes jags r-cran-rjags r-cran-survey r-cran-lme4 r-cran-rstanarm; }
 	$(BIN)/python -m compileall -q hbsae
 	$(BIN)/python benchmarks/samplers.py
 	$(BIN)/python benchmarks/census.py .venv-svy/bin/python
 	$(BIN)/python benchmarks/bootstrap.py
-	$(BIN)/python benchmarks/spatial.py grapes counties
+	$(BIN)/python benchmarks/spatial.py
+	$(BIN)/python benchmarks/automatic.py
+	$(BIN)/python benchmarks/voters.py
+	$(BIN)/python benchmarks/scale.py groups levels periods
 	$(BIN)/python benchmarks/first_run.py
 	$(BIN)/python benchmarks/areas.py
 	$(BIN)/python benchmarks/growth.py
 	$(BIN)/python benchmarks/cluster.py
 	$(BIN)/python benchmarks/national.py
 
-# The runs that have no peer, and take another half hour.
+# The longest runs, which have no peer.
 bench-long: $(VENV)/.installed
-	$(BIN)/python benchmarks/scale.py
-	$(BIN)/python benchmarks/spatial.py years
+	$(BIN)/python benchmarks/scale.py parts census
 
 .venv-svy/.installed:
 	$(PEER_PYTHON) -m venv .venv-svy

@@ -122,7 +122,7 @@ CASES = {  # with the usual size
     "neighbours: places, HB with SAR": (partial(neighbours, spatial="sar"), 1000),
     "neighbours: places, spatial EBLUP": (partial(neighbours, method="eb"), 300),
     "neighbours: places, Moran's I": (moran, 3000),
-    "periods of 50 places": (periods, 10),
+    "periods of 50 places": (periods, 24),
     "survey clusters, direct estimates": (direct, 2000),
     "survey clusters, two-fold EB": (partial(two_fold, method="eb"), 2000),
     "survey clusters, two-fold HB": (two_fold, 1000),

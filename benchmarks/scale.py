@@ -1,4 +1,7 @@
-"""Time and memory of the longest runs. usage: python scale.py [groups] [parts] [census]"""
+"""Time and memory of whole runs, with many effects or many rows.
+
+usage: python scale.py [groups] [levels] [periods] [parts] [census]
+"""
 
 import re
 import sys
@@ -7,11 +10,11 @@ from pathlib import Path
 
 import numpy as np
 import pandas as pd
-from common import ROOT, census_spec, run_spec, show, write_census
+from common import ROOT, census_spec, run_spec, show, warm_run, write_census, write_spec
 
 
 def with_groups(folder: Path) -> None:
-    """Two examples with group effects and the default priors. The first run may compile."""
+    """Two examples with group effects and the default priors."""
     formulas = {
         "tuscany": "hcr_direct ~ (1 | province)",
         "thresholds_ln": "pr80 + pr + pr120 ~ gdp + (1 | region) + (1 | household_type)",
@@ -21,12 +24,44 @@ def with_groups(folder: Path) -> None:
         spec = (ROOT / "models" / f"{name}.toml").read_text().replace("..", ROOT.as_posix())
         spec = re.sub(r"formula = .*", f'formula = "{formula}"', spec).partition("[priors]")[0]
         (folder / "groups.toml").write_text(spec)
-        first, _ = run_spec(folder / "groups.toml", folder / "out")
-        run, summary = run_spec(folder / "groups.toml", folder / "out")
-        rows.append(
-            {"example": name, "first s": first.seconds, "s": run.seconds, "ESS": summary["min_ess"]}
-        )
+        rows.append({"example": name} | warm_run(folder / "groups.toml"))
     show("Group effects, default settings, the whole process", rows)
+
+
+def with_levels(folder: Path) -> None:
+    """Generated: 20,000 records of a census of 60,000 in 100 areas, which the levels cross."""
+    rows = []
+    for term, levels in (("(1 | level)", 3000), ("C(level)", 450)):
+        rng, size = np.random.default_rng(1), 60_000
+        area, level, x = (
+            rng.integers(100, size=size),
+            np.arange(size) % levels,
+            rng.normal(size=size),
+        )
+        effects = rng.normal(0, 0.15, 100)[area] + rng.normal(0, 0.2, levels)[level]
+        census = pd.DataFrame({"area": area, "level": level, "x": x})
+        survey = census.assign(y=np.exp(rng.normal(3 + 0.2 * x + effects, 0.5))).head(20_000)
+        census.to_parquet(folder / "census.parquet")
+        survey.to_parquet(folder / "survey.parquet")
+        spec = census_spec(folder, ["mean", "headcount"])
+        spec.write_text(spec.read_text().replace("x1 + x2", f"x + {term}"))
+        rows.append({"term": term, "levels": levels} | warm_run(spec))
+    show("Many levels in 20,000 records, default settings, the whole process", rows)
+
+
+def with_periods(folder: Path) -> None:
+    """Generated: so small a table that its time is nearly all overhead."""
+    rng, (place, year) = np.random.default_rng(1), np.divmod(np.arange(48), 2)
+    x, variance = rng.normal(size=48), rng.uniform(0.5, 2, 48)
+    y = rng.normal(x + rng.normal(size=24)[place], np.sqrt(variance + 0.2))
+    table = pd.DataFrame({"place": place, "year": 2020 + year, "x": x, "y": y, "v": variance})
+    spec = write_spec(
+        folder,
+        {"table.csv": table},
+        data={"file": "table.csv", "area": ["place", "year"], "variance": "v"},
+        model={"kind": "normal-normal", "formula": "y ~ x", "time": "year"},
+    )
+    show("24 places × 2 periods, default settings, the whole process", [warm_run(spec)])
 
 
 def with_parts(folder: Path) -> None:
@@ -73,6 +108,12 @@ def by_rows(folder: Path) -> None:
 
 if __name__ == "__main__":
     with tempfile.TemporaryDirectory() as scratch:
-        runs = {"groups": with_groups, "parts": with_parts, "census": by_rows}
+        runs = {
+            "groups": with_groups,
+            "levels": with_levels,
+            "periods": with_periods,
+            "parts": with_parts,
+            "census": by_rows,
+        }
         for name in sys.argv[1:] or runs:
             runs[name](Path(scratch))

@@ -4,7 +4,6 @@ The data are not ours to ship. They are read from the folder that HBSAE_OUTSIDE 
 whose files are not there is skipped. growth.py measures neighbours and time on generated data.
 """
 
-import os
 import sys
 import tempfile
 import warnings
@@ -12,26 +11,14 @@ from pathlib import Path
 
 import numpy as np
 import pandas as pd
-from common import HERE, ROOT, least_ess, run_spec, show, timed
+from common import HERE, OUTSIDE, is_outside, least_ess, show, timed, warm_run, write_spec
 
 import hbsae
 
-OUTSIDE = Path(os.environ.get("HBSAE_OUTSIDE", ROOT.parent / "shared"))
 
-
-def write_spec(folder: Path, table: pd.DataFrame, data: dict, model: dict) -> Path:
-    table.to_csv(folder / "table.csv", index=False)
-    lines = ["seed = 1"]
-    for name, keys in {"data": {"file": "table.csv"} | data, "model": model}.items():
-        lines += [f"[{name}]", *(f"{key} = {value!r}" for key, value in keys.items())]
-    (folder / "spec.toml").write_text("\n".join(lines))
-    return folder / "spec.toml"
-
-
-def whole_run(title: str, spec: Path) -> None:
-    run, summary = run_spec(spec, spec.parent / "out")
-    checks = {key: summary[key] for key in ("converged", "min_ess", "max_rhat")}
-    show(f"{title}, the whole process", [{"s": run.seconds, "MB": run.megabytes} | checks])
+def whole_run(title: str, folder: Path, table: pd.DataFrame, data: dict, model: dict) -> None:
+    spec = write_spec(folder, {"table.csv": table}, data={"file": "table.csv"} | data, model=model)
+    show(f"{title}, the whole process", [warm_run(spec)])
 
 
 def grapes(folder: Path) -> None:
@@ -66,7 +53,7 @@ def counties(folder: Path) -> None:
         "formula": "poverty ~ food_stamps",
         "neighbours": str(published / "us_counties.zip"),
     }
-    whole_run(f"Poverty in {len(table):,} counties", write_spec(folder, table, data, model))
+    whole_run(f"Poverty in {len(table):,} counties", folder, table, data, model)
 
 
 def years(folder: Path) -> None:
@@ -85,7 +72,7 @@ def years(folder: Path) -> None:
         "time": "year",
     }
     size = f"{table['area'].nunique():,} counties × {table['year'].nunique()} years"
-    whole_run(f"Unemployment in {size}", write_spec(folder, table, data, model))
+    whole_run(f"Unemployment in {size}", folder, table, data, model)
 
 
 RUNS = {  # with the files that each needs
@@ -98,11 +85,6 @@ if __name__ == "__main__":
     warnings.simplefilter("ignore", hbsae.HbsaeWarning)
     for name in sys.argv[1:] or RUNS:
         run, folder, files = RUNS[name]
-        if lacking := [each for each in files if not (OUTSIDE / folder / each).is_file()]:
-            print(
-                f"Skipped '{name}': {OUTSIDE / folder} lacks {', '.join(lacking)}. These data are "
-                "not shipped with hbsae; HBSAE_OUTSIDE names the folder that holds them."
-            )
-            continue
-        with tempfile.TemporaryDirectory() as scratch:
-            run(Path(scratch))
+        if is_outside(name, folder, files):
+            with tempfile.TemporaryDirectory() as scratch:
+                run(Path(scratch))
