@@ -1,10 +1,11 @@
 """The latent sampler's coordinates and proposals keep the distributions that they claim."""
 
 import numpy as np
-from hbsae.samplers.latent.hyperparameters import Block, Hyperparameters
-from hbsae.samplers.latent.proposal import Proposal
 from numpy.testing import assert_allclose
 from scipy import stats
+
+from hbsae.samplers.latent.hyperparameters import Block, Hyperparameters
+from hbsae.samplers.latent.proposal import Proposal
 
 
 def test_split_coordinates_keep_the_priors_of_an_sd_and_its_share():
