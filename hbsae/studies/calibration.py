@@ -99,15 +99,9 @@ def engines(name: str) -> tuple[str, ...]:
     """Return the engines that a case is run on.
 
     NUTS is too slow on the models with parts. A test holds it to the gibbs engine there.
-    Correlated slopes, and unit-level effects in space and time, have only NUTS.
     """
-    if name in EFFECTS:
-        return (EFFECTS[name].engine,)
-    return (
-        ("gibbs",)
-        if name in {*PARTS, *AREA_PARTS} or name.endswith("-parts")
-        else ("gibbs", "nuts")
-    )
+    has_parts = name in {*PARTS, *AREA_PARTS, *EFFECTS} or name.endswith("-parts")
+    return ("gibbs",) if has_parts else ("gibbs", "nuts")
 
 
 def calibrate(

@@ -13,15 +13,16 @@ from scipy.special import expit
 
 from hbsae.arrays import Floats
 from hbsae.components.priors import Priors
-from hbsae.errors import DataError
 from hbsae.models.logistic_mixed import LogisticMixed
 from hbsae.models.nested_error import NestedError
 from hbsae.models.normal_normal import NormalNormal
+from hbsae.studies.calibration_parts import mixture_errors
 from hbsae.studies.calibration_space_time import (
     COEFFICIENT_SD,
     PAIRS,
     PLACES,
     SCALE,
+    TAILS,
     Values,
     field_root,
     place_effects,
@@ -33,31 +34,30 @@ _SLOPE, _CORRELATED, _WALK = "(0 + x | group)", "(1 + x | group)", "rw(age)"
 _GROUPS, _AGES, _YEARS = 5, np.array([20, 25, 35, 40, 60]), np.array([0, 1, 2, 4])
 _TYPICAL_SD = 0.4 * SCALE / 2.5  # at unit level, the mean of an sd's exponential prior
 _UNIT_SCALE, _SAMPLING_SD = 1.0, 0.3
-_LEAST_RESIDUAL = 0.2  # below this root mean square, NUTS takes minutes over one data set
 _UNSAMPLED_PLACE = 2  # which has two neighbours
 
 
 @dataclass(frozen=True)
 class EffectsCase:
-    """A model of "areas", or of "normal" or "binary" records, and the engine that samples it."""
+    """A model of "areas", or of records that are "binary" or have "normal" or "mixture" errors."""
 
     rows: str
-    engine: str
     terms: tuple[str, ...] = ()
     structure: dict[str, str] = field(default_factory=dict)  # keywords of the model
 
 
 EFFECTS = {
-    "slope-walk": EffectsCase("areas", "gibbs", (_SLOPE, _WALK)),
-    "correlated-slopes": EffectsCase("areas", "nuts", (_CORRELATED,)),
-    "unit-slope-walk": EffectsCase("normal", "gibbs", (_SLOPE, _WALK)),
-    "logistic-slope-walk": EffectsCase("binary", "gibbs", (_SLOPE, _WALK)),
-    "unit-correlated-slopes": EffectsCase("normal", "nuts", (_CORRELATED,)),
-    "unit-space-time": EffectsCase(
-        "normal", "nuts", (), {"spatial": "bym2", "temporal": "ar1", "effects": "heavy-tailed"}
-    ),
+    "slope-walk": EffectsCase("areas", (_SLOPE, _WALK)),
+    "correlated-slopes": EffectsCase("areas", (_CORRELATED,)),
+    "unit-slope-walk": EffectsCase("normal", (_SLOPE, _WALK)),
+    "logistic-slope-walk": EffectsCase("binary", (_SLOPE, _WALK)),
+    "unit-correlated-slopes": EffectsCase("normal", (_CORRELATED,)),
+    "unit-space-time": EffectsCase("normal", (), {"spatial": "bym2", "temporal": "ar1", **TAILS}),
     "logistic-space-time": EffectsCase(
-        "binary", "nuts", (), {"spatial": "sar", "temporal": "random-walk"}
+        "binary", (_CORRELATED,), {"spatial": "sar", "temporal": "random-walk", **TAILS}
+    ),
+    "mixture-space-time": EffectsCase(
+        "mixture", (), {"spatial": "bym2", "temporal": "random-walk", **TAILS}
     ),
 }
 
@@ -151,11 +151,10 @@ def with_effects(
         y = rng.binomial(1, mean)
     else:
         truth["unit_sd"] = np.abs(rng.normal(0, _UNIT_SCALE, 1))
-        y = rng.normal(mean, truth["unit_sd"])
-        columns = np.hstack(list(designs.values()))
-        residuals = y - columns @ np.linalg.lstsq(columns, y)[0]
-        if case.engine == "nuts" and residuals.std() < _LEAST_RESIDUAL:
-            raise DataError("The records have almost no error.")
+        if case.rows == "mixture":
+            y = mean + truth["unit_sd"] * mixture_errors(len(mean), truth, rng)
+        else:
+            y = rng.normal(mean, truth["unit_sd"])
 
     def quantities(draws: Values) -> Values:
         found = {"misfit": ((y - means(draws)) ** 2).sum(axis=1)}
@@ -170,12 +169,14 @@ def with_effects(
 
 def _model(case: EffectsCase, table: pd.DataFrame) -> Any:
     formula = " + ".join(["y ~ x", *case.terms])
-    unit_scale = _UNIT_SCALE if case.rows == "normal" else None
+    unit_scale = _UNIT_SCALE if case.rows in ("normal", "mixture") else None
     priors = Priors(scale=SCALE, coefficient_sd=COEFFICIENT_SD, unit_scale=unit_scale)
     if case.rows == "areas":
         table = table.assign(se=_SAMPLING_SD)
         return NormalNormal(formula, table, area="place", se="se", priors=priors)
     options: Values = {"priors": priors, **case.structure}
+    if case.rows == "mixture":
+        options["errors"] = "mixture"
     if case.structure:
         neighbours = pd.DataFrame(PAIRS, columns=["place", "neighbour"])
         options |= {"neighbours": neighbours, "time": "year"}

@@ -82,7 +82,8 @@ def _effects(designs: Values, truth: Values, rng: np.random.Generator) -> Floats
     return total
 
 
-def _mixture_errors(truth: Values, rng: np.random.Generator) -> Floats:
+def mixture_errors(count: int, truth: Values, rng: np.random.Generator) -> Floats:
+    """Draw a mixture's weights, and then standardised errors from it."""
     left, right = rng.normal([-5, -3, -3, -3, -3], [3, 1.5, 1.5, 1.5, 1.5], (2, 5)).cumsum(axis=1)
     weights = np.exp([*left[::-1], 0, *right])
     weights = weights / weights.sum()
@@ -92,7 +93,7 @@ def _mixture_errors(truth: Values, rng: np.random.Generator) -> Floats:
     sd = np.sqrt(weights @ (means**2 + sds**2))
     truth["error_skewness"] = np.array([weights @ (means**3 + 3 * means * sds**2) / sd**3])
     truth["mixture_weights"] = weights
-    chosen = rng.choice(len(k), len(_X), p=weights)
+    chosen = rng.choice(len(k), count, p=weights)
     return rng.normal(means[chosen], sds[chosen]) / sd
 
 
@@ -109,7 +110,8 @@ def with_parts(
         y = rng.binomial(1, expit(mean))
     else:
         truth["unit_sd"] = np.abs(rng.normal(0, 1, 1))
-        errors = _mixture_errors(truth, rng) if "mixture" in parts else rng.normal(size=len(_X))
+        count = len(_X)
+        errors = mixture_errors(count, truth, rng) if "mixture" in parts else rng.normal(size=count)
         y = mean + truth["unit_sd"] * np.exp(_effects(of_log_sd, truth, rng)) * errors
 
     def quantities(draws: Values) -> Values:

@@ -15,12 +15,9 @@ from hbsae.studies.calibration_space_time import AREA_PARTS
 from tests.support import cli
 
 SLOW = (*AREA_PARTS, *EFFECTS, "mixture", "all-parts", "logistic-parts")
-# Each of these takes minutes. tests/components/effects holds such models to exact posteriors.
-ONLY_NUTS = [name for name in CASES if engines(name) == ("nuts",)]
 PAIRS = [
     pytest.param(name, engine, marks=[pytest.mark.slow] * (engine == "nuts" or name in SLOW))
     for name in CASES
-    if name not in ONLY_NUTS
     for engine in engines(name)
 ]
 
@@ -29,17 +26,6 @@ PAIRS = [
 def test_ranks_are_uniform(name, engine):
     replicates = 20 if name in AREA_PARTS | EFFECTS else 60 if engine == "gibbs" else 30
     assert overview(check(name, engine, replicates, seed=1, workers=1))["passed"].all()
-
-
-@pytest.mark.parametrize("name", ONLY_NUTS)
-def test_a_case_for_nuts_draws_its_models_parameters(name):
-    model, truth, quantities = CASES[name](np.random.default_rng(3))
-    graph = model.target.graph()
-    for key in set(truth) - {"theta"}:
-        assert np.size(truth[key]) == np.prod([len(graph.coords[dim]) for dim in graph.dims[key]])
-    assert {key for key in graph.dims if key.endswith(("_sd", "_rho", "_share"))} <= set(truth)
-    true = quantities({key: np.asarray(value)[None] for key, value in truth.items()})
-    assert np.isfinite(list(true.values())).all()
 
 
 def counting_the_data_four_times(target, settings):
