@@ -1,15 +1,18 @@
-"""The latent sampler against dense linear algebra, integrated over the hyperparameters' priors.
+"""The sparse sampler against dense linear algebra, integrated over the hyperparameters' priors.
 
 Given those, θ and y are jointly normal. The integral is by Sobol points. It also gives the exact
 result of refitting without each area.
 """
 
 import numpy as np
+import pandas as pd
 import pytest
 from scipy import linalg, stats
 from scipy.special import logsumexp, ndtr, ndtri, softmax
 
+import hbsae
 from tests.maps import COEFFICIENT_SD, PAIRS, PLACES, PRIORS, SCALE, YEARS, map_model, mapped
+from tests.samplers.sparse.probes import approximate, chain_of
 from tests.support import with_mcse
 
 POINTS = 2**13
@@ -58,6 +61,7 @@ def prior_covariance(table, count, options):
             same, 1, 2 * stats.beta(2, 2).ppf(next(uniforms)) - 1 if count > 1 else 1
         )
         share, own = np.full(sd.shape, float(spatial == "sar")), place[:, None] == place
+        in_space = field
         if spatial == "bym2":
             known[f"{name}_spatial_share"] = share = by_indicator() ** 2
         if name == "area" and "effects" in options:
@@ -65,9 +69,10 @@ def prior_covariance(table, count, options):
             known["outlier_ratio"] = ratio = 2 * 5 ** next(uniforms)
             wide = np.concatenate([next(uniforms) < chance for _ in PLACES], axis=1)
             own = own * np.where(wide, ratio**2, 1)[:, place]
-        mixed = (
-            both(np.sqrt(1 - share)) * own + both(np.sqrt(share)) * field[:, place[:, None], place]
-        )
+            if spatial == "sar":
+                in_space = root @ (np.where(wide, ratio**2, 1) * root.swapaxes(1, 2))
+        in_space = in_space[:, place[:, None], place]
+        mixed = both(np.sqrt(1 - share)) * own + both(np.sqrt(share)) * in_space
         return both(sd) * correlation * mixed
 
     effects, x = part("area"), np.column_stack([np.ones(len(table)), table["x"]])[rows]
@@ -143,11 +148,8 @@ def assert_leaves_out(fit, expected):
     assert gap.median() < 0.1
 
 
-@pytest.mark.parametrize(
-    "case", [pytest.param(c, marks=[pytest.mark.slow] * (c not in QUICK)) for c in CASES]
-)
-def test_the_posterior_and_leaving_one_area_out(case):
-    names, options = CASES[case]
+def checked_fit(names, options):
+    """Return a fit whose posterior agrees with the exact results, and those."""
     table = mapped("temporal" in options)
     fit = map_model(f"{' + '.join(names)} ~ x", table, priors=PRIORS, **options).fit(
         seed=1, draws=1000
@@ -161,11 +163,47 @@ def test_the_posterior_and_leaving_one_area_out(case):
     mcse = fit.diagnostics.table.groupby("quantity")["mcse"].first()
     for name, (mean, error) in expected["parameters"].items():
         assert abs(parameters[name] - mean) < 4 * np.hypot(mcse[name], error), name
+    return fit, expected
 
+
+@pytest.mark.parametrize(
+    "case", [pytest.param(c, marks=[pytest.mark.slow] * (c not in QUICK)) for c in CASES]
+)
+def test_the_posterior_and_leaving_one_area_out(case):
+    names, options = CASES[case]
+    fit, expected = checked_fit(names, options)
     assert_leaves_out(fit, expected["elpd"])
     if {"spatial", "temporal"} & set(options):  # other residuals keep the area's say in β and σ
         residuals = fit.residuals()["residual"].dropna()
         assert np.abs(residuals - expected["residual"].ravel()).max() < 0.25
+
+
+@pytest.fixture(scope="module")
+def sar_with_tails():
+    return checked_fit(["y"], {"spatial": "sar", "effects": "heavy-tailed"})
+
+
+def test_the_posterior_of_sar_with_heavy_tails(sar_with_tails):
+    assert sar_with_tails[0].diagnostics.converged
+
+
+def test_leaving_one_area_out_of_sar_with_heavy_tails(sar_with_tails):
+    fit, expected = sar_with_tails
+    assert_leaves_out(fit, expected["elpd"])
+
+
+PREDICTS_ITSELF = pytest.mark.xfail(reason="An area keeps its own excess.", strict=True)
+
+
+@pytest.mark.parametrize("spatial", ["bym2", pytest.param("sar", marks=PREDICTS_ITSELF)])
+def test_an_outlier_that_is_left_out_is_surprising(spatial):
+    """It lies a dozen of the usual sds out, which even these tails seldom reach."""
+    rng, area = np.random.default_rng(0), np.arange(40)
+    y = np.sin(area / 3) / 2 + rng.normal(0, 0.3, len(area)) + 4 * (area == 5)
+    ring = pd.DataFrame({"id": area, "neighbour": np.roll(area, 1)})
+    options = {"neighbours": ring, "spatial": spatial, "effects": "heavy-tailed", "priors": PRIORS}
+    table = pd.DataFrame({"id": area, "y": y, "var_y": 0.05})
+    assert map_model("y ~ 1", table, **options).fit(seed=1).residuals()["residual"].iloc[5] > 2.5
 
 
 def test_residuals_under_independent_heavy_tails_are_the_mixtures():
@@ -194,7 +232,43 @@ def test_shrinkage_is_toward_the_prediction_from_all_other_rows():
     assert (found["direct_weight"][~sampled] == 0).all()
 
 
-@pytest.mark.slow
-def test_the_moves_of_a_large_table_keep_the_posterior(monkeypatch):
-    monkeypatch.setattr("hbsae.samplers.latent.model._MANY_ESTIMATES", 0)
-    test_the_posterior_and_leaving_one_area_out("bym2 and ar1")
+@pytest.mark.parametrize(
+    "case", ["bym2 and ar1", pytest.param("sar and a random walk", marks=pytest.mark.slow)]
+)
+def test_the_layout_by_frequency_keeps_the_posterior(case, monkeypatch):
+    approximate(monkeypatch, border=False)
+    assert chain_of(map_model(**CASES[case][1])).tuning.layout.approximate
+    test_the_posterior_and_leaving_one_area_out(case)
+
+
+def test_a_frozen_border_keeps_the_posterior(monkeypatch):
+    approximate(monkeypatch, field=False)
+    assert not chain_of(map_model(**CASES["bym2"][1])).tuning.layout.eliminates
+    test_the_posterior_and_leaving_one_area_out("bym2")
+
+
+@pytest.mark.parametrize("named", [{}, {"x": (0.2, 0.1)}], ids=["zellner", "a named term"])
+def test_a_regression_with_many_terms(named):
+    rng, area = np.random.default_rng(1), np.arange(130)
+    x, zone = rng.normal(3, 1, len(area)), area % 7
+    y = rng.normal(0.5 * x + rng.normal(0, 0.7, 7)[zone] + np.sin(area // 2), 0.7)
+    table = pd.DataFrame({"id": area, "x": x, "y": y, "v": 0.2, "kind": area // 2, "zone": zone})
+    priors = hbsae.Priors(area_effects="uniform", scale=SCALE, coefficients=named)
+    model = map_model("y ~ x + C(kind) + (1 | zone)", table, variance="v", priors=priors)
+    assert 0 < chain_of(model).tuning.layout.border < 5  # so the factor's columns stay sparse
+
+    design, (mean, root) = model.target.hierarchy.regression.design, model.priors.of_indicator(0)
+    gap, shared = y - design @ mean, design @ root @ root.T @ design.T
+    sds, log_weights, means, variances = SCALE * (np.arange(40) + 0.5) / 40, [], [], []
+    for zone_sd in sds:
+        values, axes = np.linalg.eigh(shared + zone_sd**2 * (zone[:, None] == zone))
+        inverse, turned = 1 / (values + sds[:, None] ** 2 + 0.2), gap @ axes
+        log_weights += [(np.log(inverse).sum(axis=1) - inverse @ turned**2) / 2]
+        means += [y - 0.2 * (inverse * turned) @ axes.T]
+        variances += [0.2 - 0.2**2 * inverse @ axes.T**2]
+    weights, means = softmax(np.ravel(log_weights)), np.vstack(means)
+    sd = np.sqrt(weights @ (np.vstack(variances) + (means - weights @ means) ** 2))
+
+    found = with_mcse(model.fit(seed=1, draws=1000))
+    assert np.abs((found["estimate"] - weights @ means) / found["mcse"]).max() < 4
+    assert np.abs(found["sd"] / sd - 1).max() < 0.09

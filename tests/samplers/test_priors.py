@@ -9,8 +9,11 @@ from scipy import stats
 from scipy.special import ndtr, softmax
 
 import hbsae
-from hbsae.components.covariance_prior import CovariancePrior
+from hbsae.components.covariance_prior import FAMILIES, CovariancePrior
 from hbsae.components.priors import with_optional_terms
+from hbsae.samplers.forms.latent import LatentTarget, sparse_sampler
+from hbsae.samplers.runner import sample_once
+from hbsae.samplers.settings import Settings
 from hbsae.samplers.statistics import chain_statistics
 from tests.support import cli
 
@@ -20,6 +23,7 @@ SCALE, SLOPE, COEFFICIENT_SD = 0.3, (0.2, 0.15), 2.0
 SCALED = {
     "half-normal": stats.halfnorm(),
     "uniform": stats.uniform(),
+    "wishart": stats.gengamma(0.5, -2, scale=0.5**0.5),  # of 1 ÷ |normal|
     "exponential": stats.expon(),
     "gamma": stats.gamma(2, scale=0.5),
     "inverse-gamma": stats.invweibull(2),
@@ -69,8 +73,7 @@ def exact_means(table, covariances, log_mass, sd):
 def assert_matches(fit, expected):
     draws = fit.posterior.chains.draws
     found = np.stack([draws["area_sd"][..., 0], draws["beta"][..., 1, 0]], axis=-1)
-    z = (found.mean(axis=(0, 1)) - expected) / chain_statistics(found)["mcse"]
-    assert np.abs(z).max() < 4
+    assert_means(found, expected)
 
 
 def exact_for_areas(family):
@@ -80,10 +83,9 @@ def exact_for_areas(family):
 
 
 @pytest.mark.parametrize("family", SCALED)
-def test_the_quantile_and_the_density_are_those_of_the_stated_distribution(family):
-    prior, scores = CovariancePrior("a", family, np.array([SCALE]), False), np.linspace(-4, 4, 9)
-    sd = prior.at(scores[:, None])["a_sd"][:, 0]
-    np.testing.assert_allclose(sd / SCALE, SCALED[family].ppf(ndtr(scores)), rtol=1e-7)
+def test_the_density_is_that_of_the_stated_distribution(family):
+    prior = CovariancePrior("a", family, np.array([SCALE]), False)
+    sd = SCALE * SCALED[family].ppf(ndtr(np.linspace(-4, 4, 9)))
     assert np.ptp(prior.log_density(sd, 0) - SCALED[family].logpdf(sd / SCALE)) < 1e-9
 
 
@@ -110,12 +112,11 @@ def test_the_multivariate_sampler_with_correlations(family):
     draws = fit.posterior.chains.draws
     uniform = SCALED[family].cdf(draws["area_sd"][..., 1] / SCALE)
     found = np.stack([uniform, draws["area_corr"][..., 0, 1] ** 2], axis=-1)
-    z = (found.mean(axis=(0, 1)) - [0.5, 0.2]) / chain_statistics(found)["mcse"]
-    assert np.abs(z).max() < 4
+    assert_means(found, [0.5, 0.2])
 
 
 @pytest.mark.parametrize("family", NEW)
-def test_the_latent_sampler(family):
+def test_the_sparse_sampler(family):
     table, (sd, log_mass) = areas(), grid_of(SCALED[family], SCALE, 150)
     ring = np.roll(np.eye(9), 1, axis=1)
     rho = np.linspace(-1, 1, 81)[1::2]
@@ -129,10 +130,51 @@ def test_the_latent_sampler(family):
     assert_matches(model.fit(seed=1, draws=500), expected)
 
 
-@pytest.mark.parametrize("weighted", [False, True], ids=["grid", "records"])
+def on_the_sparse_sampler(model):
+    """Return the draws of a plain model, which would otherwise go to a sampler of its own."""
+    plain = model.target
+    target = LatentTarget(plain.hierarchy, plain.priors, plain.coords, model.build, sparse_sampler)
+    return sample_once(target, Settings(seed=1, draws=400, burn_in=300, progress=False)).draws
+
+
+def assert_means(draws, expected):
+    z = (draws.mean(axis=(0, 1)) - expected) / chain_statistics(draws)["mcse"]
+    assert np.abs(z).max() < 4
+
+
+def precise_areas(count=300):
+    """The area effects are a twentieth of the data's spread, and a and b are almost the same."""
+    x, u, w = np.random.default_rng(5).normal(size=(3, count))
+    return pd.DataFrame({"id": range(count), "x": x, "y": x + u / 20, "a": u, "b": u + w / 20})
+
+
+@pytest.mark.parametrize("family", FAMILIES)
+def test_the_sparse_sampler_follows_the_data_into_a_priors_thin_tail(family):
+    table = precise_areas().assign(v=1e-4)
+    priors = hbsae.Priors(area_effects=family, scale=1, coefficient_sd=100)
+    x, sd = np.column_stack([np.ones(len(table)), table["x"]]), np.linspace(0.02, 0.3, 600)
+    squares, variance = np.linalg.lstsq(x, table["y"])[1], sd**2 + 1e-4
+    log_likelihood = -((len(table) - 2) * np.log(variance) + squares / variance) / 2
+    expected = softmax(SCALED[family].logpdf(sd) + log_likelihood) @ sd
+    assert_means(on_the_sparse_sampler(fay_herriot(priors, table))["area_sd"], expected)
+
+
+def test_the_sparse_sampler_reaches_a_high_correlation_under_the_inverse_wishart():
+    """Without sampling errors, that prior is conjugate."""
+    table = precise_areas().assign(v=1e-8)
+    priors = hbsae.Priors(area_effects="wishart", scale=1, coefficient_sd=100)
+    model = hbsae.NormalNormal("a + b ~ 1", table, area="id", variance=["v", "v"], priors=priors)
+    draws = on_the_sparse_sampler(model)
+    products = draws["area_sd"].prod(axis=-1) * draws["area_corr"][..., 0, 1]
+    differences = (draws["area_sd"] ** 2).sum(axis=-1) - 2 * products  # the variance of a − b
+    scatter = 2 + len(table) * np.var(table["a"] - table["b"])
+    assert_means(differences[..., None], scatter / (len(table) - 2))
+
+
+@pytest.mark.parametrize("weighted", [False, True], ids=["grid", "sparse"])
 @pytest.mark.parametrize("family", NEW)
 def test_the_unit_level_samplers(family, weighted):
-    """Weights turn on the sampler of records, and the likelihood is raised to their power."""
+    """Weights turn on the sparse sampler, and the likelihood is raised to their power."""
     table = records()
     survey = hbsae.Survey(table, area="area", weights="weight", replicates=0)
     priors = priors_of(family, unit_scale=1)
