@@ -11,10 +11,11 @@ from hbsae.samplers.runner import sample_once
 from hbsae.studies.calibration import RANKED, check, engines, overview, uniformity
 from hbsae.studies.calibration_cases import CASES
 from hbsae.studies.calibration_effects import EFFECTS
+from hbsae.studies.calibration_parts import PARTS
 from hbsae.studies.calibration_space_time import AREA_PARTS
 from tests.support import cli
 
-SLOW = (*AREA_PARTS, *EFFECTS, "mixture", "all-parts", "logistic-parts")
+SLOW = {*AREA_PARTS, *EFFECTS, *PARTS, "all-parts", "logistic-parts"} - {"cluster-effects"}
 PAIRS = [
     pytest.param(name, engine, marks=[pytest.mark.slow] * (engine == "nuts" or name in SLOW))
     for name in CASES
