@@ -55,6 +55,11 @@ class Equation:
         return self.family.link(np.ones(self.y.shape[1]))
 
     @property
+    def all_effects(self) -> tuple[Effect, ...]:
+        """The areas' own effects, then the other `effects`, then those of the `spread`."""
+        return *self.area_effects.effects, *self.effects, *self.spread
+
+    @property
     def plain(self) -> bool:
         """Whether it is a regression with independent normal area effects, and nothing more."""
         return self.area_effects.by_area and not (self.effects or self.spread or self.weighted)

@@ -75,7 +75,7 @@ class PosteriorFit(Fitted):
 
     def _plan(self, frame: Frame, variables: int, means: dict[str, Floats] | None) -> Plan:
         main = self.equations[0]
-        effects = (*main.area_effects.effects, *main.effects, *main.spread)
+        effects = main.all_effects
         # Where several effects share a classification, an axis with positions serves them all.
         axes = sorted((a for e in effects for a in e.axes), key=lambda a: a.positions is not None)
         recoding = Recoding.of(self.data, self.panel, frame, {axis.by: axis for axis in axes})

@@ -9,7 +9,6 @@ import numpy as np
 
 from hbsae.arrays import Floats
 from hbsae.components.data.records import UnitData
-from hbsae.components.effects.effect import Effect
 from hbsae.components.effects.rows import CLUSTER, Axis
 from hbsae.components.equations import Equation, build_equations
 from hbsae.draws import Dims, Draws
@@ -161,10 +160,6 @@ def for_equations(equations: list[Equation], draws: Draws) -> Draws:
     return found
 
 
-def effects_in(equation: Equation) -> tuple[Effect, ...]:
-    return *equation.area_effects.effects, *equation.effects, *equation.spread
-
-
 class _Recorder(dict[str, Floats]):
     """Stands in for draws, and records which variables are asked for."""
 
@@ -175,13 +170,13 @@ class _Recorder(dict[str, Floats]):
 def _names_read(equation: Equation) -> Iterator[str]:
     """Yield the names of an equation's variables that prediction reads, without the prefix."""
     yield "beta"
-    for effect in effects_in(equation):
+    for effect in equation.all_effects:
         if effect.by is not None:  # so a population may have levels to draw from its prior
             yield from effect.parameter_dims
     equation.likelihood.given(asked := _Recorder())
     yield from asked
     own = equation.area_effects
-    for effect in effects_in(equation):
+    for effect in equation.all_effects:
         yield "u" if own.by_area and effect is own.lasting else effect.variable
 
 
@@ -190,7 +185,7 @@ def _extensible(equations: list[Equation]) -> dict[str, str]:
 
     Clusters may not, since a census has too many. Nor may levels that need a place in an order.
     """
-    axes = [axis for each in equations for effect in effects_in(each) for axis in effect.axes]
+    axes = [axis for each in equations for effect in each.all_effects for axis in effect.axes]
     closed = {CLUSTER, *(axis.by for axis in axes if axis.positions is not None)}
     return {axis.dim: axis.by for axis in axes if axis.by is not None and axis.by not in closed}
 
