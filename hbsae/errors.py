@@ -11,6 +11,7 @@ from contextlib import AbstractContextManager, contextmanager
 from typing import Any
 
 _INSIDE = ("hbsae.", "contextlib", "functools")
+_NEAR_TIE = 0.05  # of likeness, within which a name that has all the typed letters in order wins
 
 
 class HbsaeError(ValueError):
@@ -133,10 +134,18 @@ def cause(error: Exception) -> str:
 
 
 def nearest(word: str, candidates: Iterable[str]) -> str | None:
-    """Return the candidate that `word` most likely misspells."""
+    """Return the candidate that `word` most likely misspells or abbreviates."""
     folded = {name.strip().casefold(): name for name in candidates}
-    close = difflib.get_close_matches(word.strip().casefold(), folded, n=1)
-    return folded[close[0]] if close else None
+    word = word.strip().casefold()
+
+    def likeness(name: str) -> float:
+        letters = iter(name)
+        abbreviates = all(letter in letters for letter in word)
+        ratio = difflib.SequenceMatcher(None, name, word).ratio()
+        return ratio + _NEAR_TIE if abbreviates else ratio
+
+    close = difflib.get_close_matches(word, folded)
+    return folded[max(close, key=likeness)] if close else None
 
 
 def suggestion(word: str, candidates: Collection[str]) -> str:

@@ -153,3 +153,9 @@ def test_sampling_errors_in_the_wrong_unit_are_reported():
 def test_rounding_residue_is_a_zero_variance_not_an_impossible_correlation():
     with pytest.warns(hbsae.HbsaeWarning, match=r"low in 1 area \(a03\)"):
         build(changed(var_low=1e-34, cov_low_high=1e-18))
+
+
+def test_an_abbreviated_choice_suggests_the_whole_name():
+    for typed, meant in {"invgamma": "inverse-gamma", "gama": "gamma"}.items():
+        with pytest.raises(hbsae.SpecError, match=f"Did you mean '{meant}'"):
+            hbsae.Priors(area_effects=typed)
