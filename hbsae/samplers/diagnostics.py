@@ -14,6 +14,7 @@ from hbsae.samplers.statistics import chain_statistics
 MAX_RHAT = 1.01
 MIN_ESS = 1000  # bulk, for what gets published
 MIN_ESS_OTHER = 400  # its tails, and the bulk of other parameters
+_RHAT = "largest R-hat"
 
 
 @dataclass(frozen=True)
@@ -93,7 +94,7 @@ class Diagnostics(HidesInternals):
     def checks(self) -> tuple[Check, ...]:
         return (
             Check(
-                "largest R-hat",
+                _RHAT,
                 self.max_rhat <= MAX_RHAT,
                 self.max_rhat,
                 f"{MAX_RHAT} or less",
@@ -125,10 +126,14 @@ class Diagnostics(HidesInternals):
     def verdict(self) -> str:
         if self.converged:
             return "The chains converged."
-        advice = dict.fromkeys(check.advice for check in self.checks if not check.passed)
+        advice = {check.name: check.advice for check in self.checks if not check.passed}
+        # A check's own advice is part of a saved fit's summary, so it is the same for every run.
+        several_chains = self.table["rhat"].notna().any()
+        if several_chains and _RHAT in advice:
+            advice[_RHAT] = "Use a longer burn_in and more draws."
         return (
             f"The chains did NOT converge, so do not use these results: {self.failures}. "
-            + " ".join(advice)
+            + " ".join(dict.fromkeys(advice.values()))
         )
 
     def __repr__(self) -> str:

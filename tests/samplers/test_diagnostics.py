@@ -59,3 +59,12 @@ def test_the_statistics_equal_arvizs(draws, rho):
     }
     for name, ours in chain_statistics(values).items():
         assert ours == pytest.approx(expected[name]["x"].to_numpy(), rel=1e-4), name
+
+
+@pytest.mark.parametrize("chains", [1, 3])
+def test_only_a_single_chain_is_advised_to_run_more(chains):
+    stray = noise(chains)
+    stray[0] += 1
+    verdict = Diagnostics.of(LABELS, [stray], 0).verdict
+    assert "longer burn_in" in verdict
+    assert ("at least two chains" in verdict) == (chains == 1)
