@@ -27,7 +27,7 @@ from hbsae.results.layout import Estimates, estimates_table, tails
 from hbsae.results.storage import Stored, get_direct, put_direct
 from hbsae.results.totals import LEFT_OUT, Totals
 from hbsae.results.triple_goal import triple_goal_table
-from hbsae.results.verdicts import in_doubt, of_few_records, without_sd
+from hbsae.results.verdicts import UNUSABLE, Verdict, in_doubt, of_few_records, without_sd
 from hbsae.tables.estimates.direct_table import DirectTable
 from hbsae.tables.estimates.targets import TargetSource
 from hbsae.tables.formats.read import Source
@@ -151,7 +151,12 @@ class Result(BaseResult):
         if size is None and (self._survey_options or {}).get("left_out"):
             notes.append(LEFT_OUT)
         warn(*request.notes, *notes)
-        return request.table(values, sizes, resolve_flags(flags), self.converged, self._doubts())
+        table = request.table(values, sizes, resolve_flags(flags), self.converged, self._doubts())
+        return self._suppressed_if_prior(table)
+
+    def _suppressed_if_prior(self, table: pd.DataFrame) -> pd.DataFrame:
+        """Flag every row "suppress" if it comes from a prior, which estimates nothing."""
+        return table.assign(flag="suppress") if self.method == "prior" else table
 
     def _totals(self, request: Totals, level: float) -> tuple[Estimates, Floats, list[str]]:
         """Return the totals, the sizes (area, indicator) that were used, and warnings."""
@@ -332,6 +337,14 @@ class Derived(Result):
 
     def warn_unless_converged(self) -> None:
         self.source.warn_unless_converged()
+
+    def verdict(self) -> Verdict:
+        """Say whether to trust this result. It is "unusable" if its source is."""
+        own = super().verdict()
+        return Verdict(UNUSABLE, own.doubts) if self.source.verdict() == UNUSABLE else own
+
+    def _table(self, level: float, flags: Flags | None = None) -> pd.DataFrame:
+        return self._suppressed_if_prior(super()._table(level, flags))
 
     @property
     def outline(self) -> meaning.Outline:

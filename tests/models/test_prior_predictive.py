@@ -197,3 +197,14 @@ def test_the_example_in_its_help(monkeypatch):
     text = hbsae.FayHerriot.prior_predictive.__doc__
     example = doctest.DocTestParser().get_doctest(text, {}, "prior_predictive", "", 0)
     assert not doctest.DocTestRunner().run(example).failed
+
+
+def test_what_is_derived_from_a_prior_is_no_estimate_either(prior, tmp_path):
+    whole = prior.aggregate("major_area", weights="n")
+    whole.save(tmp_path / "whole.nc")
+    benchmarked = prior.benchmark({"estimate": 1.0}, weights="n", same_survey=False)
+    for result in (whole, hbsae.load(tmp_path / "whole.nc"), benchmarked):
+        assert result.verdict() == "unusable"
+        assert set(result.estimates()["flag"]) == {"suppress"}
+    for result in (prior, benchmarked):
+        assert set(result.totals("n", indicators="estimate")["flag"]) == {"suppress"}
