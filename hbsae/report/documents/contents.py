@@ -7,11 +7,15 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from hbsae.errors import SpecError
+from hbsae.arrays import Floats
+from hbsae.errors import DataError, SpecError
+from hbsae.fits.area_fit import AreaFit
 from hbsae.report.documents.words import without_folders
 from hbsae.report.plots.checks import fitted
 from hbsae.results.layout import decimals
 from hbsae.results.result import Result
+from hbsae.tables.ids.areas import Areas
+from hbsae.tables.ids.order import walk_positions
 
 # Columns in the units of the estimate, which share its number of decimals.
 _IN_UNITS = (
@@ -49,12 +53,36 @@ def model_tables(result: Result, level: float) -> dict[str, pd.DataFrame]:
         ),
         "Gains over the direct estimates, in percent": result.gains(),
         "Agreement with the direct estimates": result.goodness_of_fit(),
-        "Parameters": fit.parameters(level),
+        "Parameters": _with_walks_in_order(fit.parameters(level), fit),
         "Model checks": pd.DataFrame(summary.get("model_checks", [])),
         "Survey against census": pd.DataFrame(summary.get("covariate_check", [])),
         "Loadings": pd.DataFrame(summary.get("loadings", {}).items(), columns=["item", "loading"]),
     }
     return {name: t.dropna(axis=1, how="all") for name, t in tables.items() if not t.empty}
+
+
+def _with_walks_in_order(parameters: pd.DataFrame, fit: object) -> pd.DataFrame:
+    """List the levels of each rw() along the walk. Its draws hold them in the order of texts."""
+    order = np.arange(len(parameters))
+    for quantity in parameters["quantity"].unique():
+        if quantity.rpartition("::")[2].startswith("u_rw_"):
+            rows = np.flatnonzero(parameters["quantity"] == quantity)
+            codes, levels = pd.factorize(parameters["term"].iloc[rows])
+            positions = _level_positions(fit, quantity, list(levels))
+            order[rows] = rows[np.argsort(positions[codes], kind="stable")]
+    return parameters.iloc[order].reset_index(drop=True)
+
+
+def _level_positions(fit: object, quantity: str, levels: list[str]) -> Floats:
+    """Return where a walk's levels lie. A unit-level fit keeps only their labels to tell that."""
+    for effect in fit.hierarchy.effects if isinstance(fit, AreaFit) else ():
+        axis = effect.axes[0]
+        if effect.variable == quantity and axis.positions is not None and axis.labels == levels:
+            return axis.positions
+    try:
+        return walk_positions(Areas.named(levels), "the fit")
+    except DataError:  # the labels of an ordered categorical need not show their order
+        return np.arange(len(levels), dtype=float)
 
 
 def settings(summary: Mapping[str, Any]) -> pd.DataFrame:

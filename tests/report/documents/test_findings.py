@@ -9,6 +9,7 @@ import pandas as pd
 import pytest
 
 import hbsae
+from hbsae.report.documents.contents import model_tables
 from hbsae.report.documents.display import Display
 from hbsae.report.documents.html_tables import cells
 from hbsae.report.documents.key_figures import extremes, overall
@@ -164,3 +165,30 @@ def test_labels_and_names_that_cannot_be_used(tmp_path):
     fit, path = eblup(RATES), tmp_path / "report.html"
     refusal("no indicator 'z'", hbsae.write_report, fit, path, labels={"z": "Z"})
     refusal("column of the boundaries", hbsae.write_report, fit, path, names="town")
+
+
+BANDS = ["<18", "18-29", "30-64", "65+"]
+
+
+def assert_walk_is_listed(result, levels):
+    listed = model_tables(result, 0.95)["Parameters"].query("quantity == 'u_rw_band'")
+    own = result.parameters().query("quantity == 'u_rw_band'").set_index("term")
+    assert listed["term"].tolist() == levels
+    assert listed["estimate"].tolist() == own.loc[levels, "estimate"].tolist()
+
+
+@pytest.mark.filterwarnings("ignore::hbsae.HbsaeWarning")
+@pytest.mark.parametrize("levels", [BANDS, ["none", "primary", "college", "doctorate"]])
+def test_a_walks_levels_are_listed_in_its_order(levels):
+    band = levels * 5 if levels is BANDS else pd.Categorical(levels * 5, levels, ordered=True)
+    model = hbsae.FayHerriot("y ~ rw(band)", RATES.assign(band=band), area="id", se="se")
+    assert_walk_is_listed(model.fit(seed=1, draws=100, burn_in=50), levels)
+
+
+@pytest.mark.filterwarnings("ignore::hbsae.HbsaeWarning")
+def test_a_unit_level_walk_is_listed_in_the_order_of_its_labels():
+    census, sample = generated_census(areas=10, size=30, sampled=8, n=8)
+    census, sample = (t.assign(band=np.resize(BANDS, len(t))) for t in (census, sample))
+    survey = hbsae.Survey(sample, area="area", replicates=20)
+    fit = hbsae.NestedError("y ~ x + rw(band)", survey).fit(seed=1, draws=100, burn_in=50)
+    assert_walk_is_listed(fit.predict(hbsae.Population(census, area="area")), BANDS)
