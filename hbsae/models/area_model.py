@@ -1,10 +1,11 @@
 """What the area-level models share: their arguments, the assembly of their parts, and `fit`."""
 
 import copy
-from abc import abstractmethod
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
 from typing import Any, ClassVar, Self
+
+import numpy as np
 
 from hbsae.arrays import Floats, Mask
 from hbsae.census.reading.population import Population
@@ -15,15 +16,11 @@ from hbsae.components.effects.effect import Effect
 from hbsae.components.effects.rows import Rows
 from hbsae.components.hierarchy import Hierarchy
 from hbsae.components.likelihoods.likelihood import Likelihood
+from hbsae.components.likelihoods.pointwise import Pointwise
 from hbsae.components.likelihoods.sampling_errors import SAMPLING_MODELS, sampling_errors
 from hbsae.components.likelihoods.shared_errors import SharingAreas
 from hbsae.components.links import Link, Log
-from hbsae.components.options import (
-    Joins,
-    LinkingOptions,
-    SamplingOptions,
-    Structure,
-)
+from hbsae.components.options import Joins, LinkingOptions, SamplingOptions, Structure
 from hbsae.components.prior_review import review_priors
 from hbsae.components.priors import Priors, ScaledPriors
 from hbsae.components.regression import Regression
@@ -37,11 +34,8 @@ from hbsae.fits.prior_predictive import PriorPredictive
 from hbsae.fits.spatial_eblup_fit import SpatialEblupFit, spatial_model
 from hbsae.indicators.catalogue import Requests
 from hbsae.models import support
-from hbsae.models.model import Model, PriorRequest
-from hbsae.models.options import (
-    AreaOptions,
-    checked_priors,
-)
+from hbsae.models.model import Model, PriorRequest, link_of_subclass
+from hbsae.models.options import AreaOptions, checked_priors
 from hbsae.parallel import Workers
 from hbsae.results.base import Origin
 from hbsae.samplers.compat import PymcModel, quiet_pytensor
@@ -206,7 +200,8 @@ class AreaModel(Model[AreaFit]):
         direct = own.modelled
         noisy = dict(options.linking.covariate_variance or {})
         self.regression, on_regression = Regression.of(own.designs, own.table, noisy)
-        self.link = self._link_for(own.rates)(direct.whole)
+        own_link = link_of_subclass(type(self)) or getattr(self._likelihood, "link", None)
+        self.link = self._link_for(own.rates, own_link)(direct.whole)
         kind = TRANSFORMS.get(options.sampling.transform)
         self.transform = None if kind is None else kind(direct.whole)
         errors = sampling_errors(own, self.link, options.sampling, self.transform, self._likelihood)
@@ -217,6 +212,11 @@ class AreaModel(Model[AreaFit]):
             self.sampling = SharingAreas(errors.own, self.link, errors.shared)
         own.check_enough(used, options.linking.correlated)
         centre, spread = self._centre_and_spread(errors.independent)
+        if own_link and not np.isfinite(centre).all():
+            raise SpecError(
+                f"The link '{self.link.name}' cannot reach the mean of the direct estimates. "
+                "Check their unit, or choose another link."
+            )
         self.priors = ScaledPriors.of(
             options.priors, self.regression, used, direct.indicators, centre, spread
         )
@@ -230,7 +230,7 @@ class AreaModel(Model[AreaFit]):
             under_exp=options.sampling.transform == "log" or isinstance(self.link, Log),
         )
         further = self._further_effects(rows)
-        self._only_hb = bool(further or self._likelihood)
+        self._only_hb = bool(further or self._likelihood or own_link)
         self._hierarchy = Hierarchy(
             sampling=errors.own,
             link=self.link,
@@ -274,8 +274,9 @@ class AreaModel(Model[AreaFit]):
     def effects(self) -> list[SummedEffects]:
         return [SummedEffects(self._hierarchy)]
 
-    def _link_for(self, rates: str | None) -> type[Link]:
-        return self._link
+    def _link_for(self, rates: str | None, own: type[Link] | None) -> type[Link]:
+        """Return the link for these `rates`, given any that a subclass or its likelihood names."""
+        return own or self._link
 
     def _check_columns(self, columns: TableColumns) -> None:
         """Refuse to go on without a column that this model needs."""
@@ -283,9 +284,16 @@ class AreaModel(Model[AreaFit]):
     def _check(self, direct: DirectTable, name: str) -> None:
         """Refuse data that this model cannot take."""
 
-    @abstractmethod
     def _centre_and_spread(self, sampling: Likelihood) -> tuple[Floats, Floats]:
         """Return each indicator's latent centre and spread, which scale the default priors."""
+        link = type(self.link)
+        if isinstance(sampling, Pointwise) and getattr(sampling, "link", None) is link:
+            columns = zip(sampling.values.T, sampling.used.T, strict=True)
+            found = [sampling.centre_and_spread(values[used, None]) for values, used in columns]
+            centre, spread = np.hstack(found)
+            return centre, spread
+        mean = np.mean(sampling.values, axis=0, where=sampling.used)
+        return self.link.latent(mean), np.ones(len(mean))
 
     def __repr__(self) -> str:
         direct = self.data.direct

@@ -148,8 +148,14 @@ class LogisticNormal(AreaModel):
 
         return ready_to_sample(model)
 
-    def _link_for(self, rates: str | None) -> type[Link]:
-        return _LINKS.get(rates, self._link)
+    def _link_for(self, rates: str | None, own: type[Link] | None) -> type[Link]:
+        needed = _LINKS.get(rates)
+        if own and needed and not issubclass(own, needed):
+            raise SpecError(
+                f"With rates = '{rates}', the link must be a subclass of {needed.__name__}, "
+                f"and {own.__name__} is not."
+            )
+        return own or needed or self._link
 
     def _check(self, direct: DirectTable, name: str) -> None:
         if np.isnan(direct.whole).any():
@@ -179,6 +185,5 @@ class LogisticNormal(AreaModel):
         elif self.data.rates == "shares":
             average = average / max(average.sum(), 1)
         # A class can be empty everywhere, so they are moved a little toward equal classes.
-        link = _LINKS.get(self.data.rates, LogRatio)(whole)
-        centre = 0.999 * average * whole + 0.001 * link.values(np.zeros(count))
-        return link.latent(centre), np.ones(count)
+        centre = 0.999 * average * whole + 0.001 * self.link.values(np.zeros(count))
+        return self.link.latent(centre), np.ones(count)

@@ -10,6 +10,7 @@ import numpy as np
 import pandas as pd
 
 from hbsae.census.reading.population import Population
+from hbsae.components.links import Link
 from hbsae.components.priors import Priors, ScaledPriors, with_optional_terms
 from hbsae.errors import SpecError, check_choice, check_count, quietly, warn
 from hbsae.fits.area_fit import AreaFit
@@ -18,11 +19,7 @@ from hbsae.fits.prior_predictive import PriorPredictive
 from hbsae.fits.validation import Validation
 from hbsae.indicators.catalogue import Requests
 from hbsae.models import support
-from hbsae.models.options import (
-    AreaOptions,
-    UnitOptions,
-    snapshot,
-)
+from hbsae.models.options import AreaOptions, UnitOptions, snapshot
 from hbsae.parallel import Workers, check_workers
 from hbsae.samplers.compat import PymcModel
 from hbsae.samplers.settings import Settings
@@ -63,7 +60,7 @@ class Model(ABC, Generic[FitType]):
 
     options: AreaOptions | UnitOptions
     priors: ScaledPriors
-    _only_hb: bool  # whether a subclass added a likelihood or effects, which no other method knows
+    _only_hb: bool  # whether a subclass added a link, a likelihood or effects
     chosen: dict[str, Any] | None = None  # what `auto` decided, if it built this model
     _kind: ClassVar[str]  # its name in the table of what each method supports
     _demands: support.Demands
@@ -90,7 +87,12 @@ class Model(ABC, Generic[FitType]):
 
     def _rewrites_build(self) -> bool:
         """Return whether `build` is a user's own."""
-        return type(self).build.__module__.partition(".")[0] != "hbsae"
+        return not _is_built_in(type(self).build)
+
+    def _check_own_parts(self, method: str) -> None:
+        """Refuse a method that would ignore what a subclass has added."""
+        if self._only_hb and method != "hb":
+            raise SpecError(f"{type(self).__name__} has parts that only method = 'hb' can fit.")
 
     def _rebuilt(self, **changes: Any) -> Self:
         changes.setdefault("priors", with_optional_terms(self.priors.asked))
@@ -178,8 +180,7 @@ class Model(ABC, Generic[FitType]):
             pymc = self.build()
         if pymc is not None and method != "hb":
             raise SpecError(f"A PyMC model of your own needs method = 'hb', not {method!r}.")
-        if self._only_hb and method != "hb":
-            raise SpecError(f"{type(self).__name__} has parts that only method = 'hb' can fit.")
+        self._check_own_parts(method)
         fit: Any = self._fit(method, settings) if pymc is None else self._fit_pymc(pymc, settings)
         if self._names is not None:
             fit.names = self._names
@@ -284,6 +285,8 @@ class Model(ABC, Generic[FitType]):
         check_choice("criterion", criterion, _CRITERIA)
         settings = _quiet_settings(seed, sampler)
         self._check_selectable(criterion)
+        if criterion in ("aic", "bic"):
+            self._check_own_parts("eb")
 
         def score(formula: str | list[str]) -> Score:
             if criterion in ("aic", "bic"):
@@ -438,9 +441,19 @@ class Model(ABC, Generic[FitType]):
         """Return the maximised log likelihood, and the numbers of parameters and of data."""
 
 
+def link_of_subclass(model: type) -> type[Link] | None:
+    """Return the `_link` that a user's subclass of a model names, if any."""
+    owner = next((each for each in model.__mro__ if "_link" in vars(each)), None)
+    return None if owner is None or _is_built_in(owner) else vars(owner)["_link"]
+
+
+def _is_built_in(definition: Any) -> bool:
+    return str(definition.__module__).partition(".")[0] == "hbsae"
+
+
 def _constructor_parameters(model: type) -> Mapping[str, inspect.Parameter]:
     """Return the parameters of hbsae's own constructor, whatever a user's subclass takes."""
-    own = next(each for each in model.__mro__ if each.__module__.partition(".")[0] == "hbsae")
+    own = next(filter(_is_built_in, model.__mro__))
     return inspect.signature(own).parameters
 
 

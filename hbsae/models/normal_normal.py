@@ -169,12 +169,15 @@ class NormalNormal(AreaModel):
         return ready_to_sample(model)
 
     def _centre_and_spread(self, sampling: Likelihood) -> tuple[Floats, Floats]:
-        assert isinstance(sampling, NormalSampling)
+        if not isinstance(sampling, NormalSampling):
+            return super()._centre_and_spread(sampling)
         # The typical standard error keeps the spread positive when all estimates are equal.
         noise = np.nanmedian(np.where(sampling.used, diagonal(sampling.covariance), np.nan), axis=0)
         variance = np.var(sampling.values, axis=0, ddof=1, where=sampling.used)
-        centre = np.mean(sampling.values, axis=0, where=sampling.used)
-        return centre, np.sqrt(np.maximum(variance, noise))
+        centre = self.link.latent(np.mean(sampling.values, axis=0, where=sampling.used))
+        # The delta method takes the spread to the scale of a subclass's own link.
+        slope = np.abs(np.diag(self.link.jacobian(centre)))
+        return centre, np.sqrt(np.maximum(variance, noise)) / slope
 
 
 FayHerriot = NormalNormal

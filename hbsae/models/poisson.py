@@ -144,6 +144,7 @@ class Poisson(AreaModel):
             )
 
     def _centre_and_spread(self, sampling: Likelihood) -> tuple[Floats, Floats]:
-        assert isinstance(sampling, PoissonSampling)
+        if not isinstance(sampling, PoissonSampling):
+            return super()._centre_and_spread(sampling)
         overall = (sampling.counts.sum(axis=0) + 0.5) / sampling.exposure.sum(axis=0)
-        return np.log(overall), np.ones(len(overall))
+        return self.link.latent(overall), np.ones(len(overall))

@@ -44,10 +44,8 @@ from hbsae.fits.unit_posterior import PriorFit
 from hbsae.indicators.catalogue import Requests, parse_indicators
 from hbsae.indicators.distribution import Groups
 from hbsae.models import support
-from hbsae.models.model import Model, PriorRequest
-from hbsae.models.options import (
-    UnitOptions,
-)
+from hbsae.models.model import Model, PriorRequest, link_of_subclass
+from hbsae.models.options import UnitOptions
 from hbsae.parallel import Workers
 from hbsae.results.base import Origin, json_ready
 from hbsae.samplers.compat import PymcModel, quiet_pytensor
@@ -82,6 +80,11 @@ class UnitModel(Model[UnitFit]):
     _binary: ClassVar[bool] = False
 
     def _assemble(self) -> None:
+        if link_of_subclass(type(self)) is not None:
+            raise SpecError(
+                f"{type(self).__name__} sets _link, which is for area-level models. At unit level, "
+                "set `link` in a subclass of the likelihood, and name that as _likelihood."
+            )
         options, binary = self.options, self._binary
         survey, census, parts = options.survey, options.census, options.parts
         data, notes = prepare(
@@ -122,11 +125,8 @@ class UnitModel(Model[UnitFit]):
         warn(*notes, *on_panel)
 
     def _assemble_equations(self) -> None:
-        data, options, everyone = (
-            self.data,
-            self.options,
-            np.ones(self.data.transformed.shape, bool),
-        )
+        data, options = self.data, self.options
+        everyone = np.ones(data.transformed.shape, bool)
         centre, spread = self._plain_family.centre_and_spread(data.transformed)
         self.priors = ScaledPriors.of(
             options.priors, data.regression, everyone, data.coords["indicator"], centre, spread
@@ -280,7 +280,7 @@ class UnitModel(Model[UnitFit]):
         support.check_method(self._demands, "eb")
         checks = self.fitter.fitted("eb", 0, None).describe().checks
         value = next(each["value"] for each in checks if each["check"] == "log likelihood")
-        variances = self._variances + self.options.parts.cluster_effects
+        variances = self._variances + (1 if self.options.parts.cluster_effects else 0)
         return value, len(self.priors.terms) + variances, len(self.data.rows)
 
     def _fit(self, method: str, settings: Settings) -> UnitFit:
@@ -348,11 +348,8 @@ class UnitModel(Model[UnitFit]):
         return fit
 
     def _prior_predictive(self, request: PriorRequest) -> PriorPredictive:
-        data, population, parsed = (
-            self.data,
-            request.population,
-            parse_indicators(request.indicators),
-        )
+        data, population = self.data, request.population
+        parsed = parse_indicators(request.indicators)
         # Like fast EB, this can do without a population.
         checked = checked_request(
             data, "fast-eb" if population is None else "hb", population, parsed

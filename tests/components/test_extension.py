@@ -14,8 +14,9 @@ from hbsae.components.covariance_prior import CovariancePrior
 from hbsae.components.effects.effect import RIDGE, Effect
 from hbsae.components.effects.rows import Axis, indexed
 from hbsae.components.likelihoods.normal import NormalSampling
+from hbsae.components.likelihoods.pointwise import Pointwise
 from hbsae.components.likelihoods.poisson import PoissonSampling
-from hbsae.components.links import LogRatio
+from hbsae.components.links import Identity, Log, Logit, LogRatio, Shares
 from tests.support import milk, nested_rates, with_mcse
 
 SHORT = {"seed": 1, "draws": 1500, "burn_in": 500}
@@ -61,6 +62,76 @@ def test_another_link_gets_its_own_posterior(tmp_path):
     errors = fit.diagnostics.table.query("quantity != 'theta'")["mcse"].to_numpy()
     assert fit.summary()["engine"] == "nuts"
     assert np.abs((fit.parameters()["estimate"] - exact) / errors).max() < 4
+
+
+def subclass(model, **parts):
+    return type("Own", (model,), parts)
+
+
+def test_a_link_of_ones_own_sets_the_priors_scale_and_needs_hb():
+    table, options = milk(), {"area": "area", "se": "se"}
+    model = subclass(hbsae.FayHerriot, _link=Log)("estimate ~ 1", table, **options)
+    mean, sd = table["estimate"].agg(["mean", "std"])
+    assert model.priors.beta_mean.item() == pytest.approx(np.log(mean))
+    assert model.target.hierarchy.area_effects.prior.scale == pytest.approx(2.5 * sd / mean)
+    for verb in (lambda: model.fit(method="eb"), lambda: model.select(criterion="aic")):
+        with pytest.raises(hbsae.SpecError, match="only method = 'hb'"):
+            verb()
+    with pytest.raises(hbsae.SpecError, match="'logit' cannot reach the mean"):
+        subclass(hbsae.FayHerriot, _link=Logit)("estimate ~ 1", table, **options)
+
+
+@pytest.mark.parametrize(("rates", "needed"), [("shares", Shares), ("separate", Logit)])
+def test_a_link_of_ones_own_must_suit_the_rates(rates, needed):
+    table = pd.DataFrame({"id": range(12), "a": np.linspace(0.1, 0.3, 12), "b": 0.4, "se": 0.03})
+    options = {"area": "id", "se": ["se", "se"], "rates": rates}
+    link = subclass(needed)
+    model = subclass(hbsae.LogisticNormal, _link=link)("a + b ~ 1", table, **options)
+    assert type(model.link) is link
+    with pytest.raises(hbsae.SpecError, match=f"subclass of {needed.__name__}"):
+        ProbitNormal("a + b ~ 1", table, **options)
+
+
+def test_a_unit_level_model_says_where_its_link_belongs():
+    survey = hbsae.Survey(overdispersed(8, 10), area="area", replicates=20)
+    with pytest.raises(hbsae.SpecError, match="set `link` in a subclass of the likelihood"):
+        subclass(hbsae.NestedError, _link=Log)("visits ~ month", survey)
+
+
+@dataclass(frozen=True, eq=False)
+class Exponential(Pointwise):
+    name = "exponential"
+    link = Log
+
+    def log_densities(self, theta):
+        return stats.expon.logpdf(self.values, scale=theta)
+
+    def derivatives(self, theta):
+        return (self.values - theta) / theta**2, 1 / theta**2
+
+    def variance(self, theta):
+        return theta**2
+
+    def replicate(self, theta, rng):
+        return rng.exponential(theta)
+
+    def distribution(self, theta):
+        return pm.Exponential, {"lam": 1 / theta}
+
+
+@pytest.mark.parametrize(
+    ("kind", "column"), [(hbsae.FayHerriot, "se"), (hbsae.Poisson, "exposure")]
+)
+def test_a_bare_pointwise_likelihood_brings_its_link_to_areas(kind, column):
+    table = pd.DataFrame({"id": range(12), "y": [*range(1, 12), np.nan], "one": 1})
+    options = {"area": "id", column: "one"}
+    model = subclass(kind, _likelihood=Exponential)("y ~ 1", table, **options)
+    assert type(model.link) is Log
+    assert model.priors.beta_mean.item() == pytest.approx(np.log(6))
+    assert "y" in model.build().named_vars
+    model = subclass(kind, _likelihood=Exponential, _link=Identity)("y ~ 1", table, **options)
+    assert type(model.link) is Identity
+    assert model.priors.beta_mean.item() == pytest.approx(6)
 
 
 @dataclass(frozen=True, eq=False)
