@@ -35,7 +35,7 @@ from hbsae.samplers.sparse.kernels.arguments import LikelihoodArrays
 from hbsae.samplers.sparse.model import Products, SparseModel
 
 _COVARIATE_ERROR = "covariate_error"
-_MOST_CELLS = 40  # of a place whose effects are summed; the work grows with their cube
+_MOST_PERIODS = 40  # of a place whose effects are summed; the work grows with their cube
 _DRAWS_AN_INDICATOR = 10  # the fewest from which a working likelihood is fitted
 
 
@@ -54,8 +54,9 @@ class AreaModel(SparseModel):
         self.offset = hierarchy.regression.mean(priors.beta_mean).T.copy()
         self.blocks = [regression_block(hierarchy.rows, priors, hierarchy.count)]
         own = hierarchy.area_effects
-        cells = len(own.periods) * hierarchy.count
-        if own.field is not None and not own.has_outliers and 1 < cells <= _MOST_CELLS:
+        # Correlations between indicators vary too widely for their frequencies to follow.
+        summable = own.field is not None and hierarchy.count == 1 and not own.has_outliers
+        if summable and 1 < len(own.periods) <= _MOST_PERIODS:
             self.blocks.append(Block.of_places(own, self.space.values))
         else:
             self.blocks += map(self._block, own.effects)

@@ -45,7 +45,7 @@ class Summands(NamedTuple):
 
 @dataclass(frozen=True, eq=False, kw_only=True)
 class Block:
-    """Coefficients (level, cell), where a cell is an indicator, or one in a period.
+    """Coefficients (level, cell), where a cell is an indicator or a period.
 
     The precision between two levels' cells is the sum of the `terms` at those levels, times the
     `precisions` of their two kinds. The kinds are such as the two summands of BYM2.
@@ -117,12 +117,12 @@ class Block:
 
     @classmethod
     def of_places(cls, effects: AreaEffects, hyper: Draws) -> Self:
-        """Return the sum of the areas' own effects on a field, as one block.
+        """Return the sum of one indicator's own effects on a field over time, as one block.
 
         Deviations that fade slowly can stand in for a lasting effect. The two can then trade
         variance without moving their sum, which many data would hold in place.
         """
-        lasting, count, periods = effects.lasting, len(effects.prior.scale), len(effects.periods)
+        lasting, periods = effects.lasting, len(effects.periods)
         covariances = effects.within_place(hyper)
         precisions = np.zeros((len(covariances), *covariances.shape), object)
         log_determinants = []
@@ -135,10 +135,10 @@ class Block:
         entries = by_place.row, by_place.col * periods + effects.period[by_place.row]
         shape = len(effects.period), lasting.size * periods
         design = scipy.sparse.csr_array((by_place.data, entries), shape)
-        grid = -1, len(effects.places), periods, count
+        grid = -1, len(effects.places), periods, 1
         return cls(
             name=ON_GRID,
-            design=spread_over(design, np.eye(count)),
+            design=design,
             variable=lambda values: values.reshape(len(values), *grid).sum(axis=1),
             terms=lasting.precision_terms(hyper),
             log_determinant=lasting.log_determinant(hyper),
@@ -214,22 +214,18 @@ class Block:
         """Return the slots (kind, cell, cell) of each kind's precision with itself."""
         return tape.slots(np.moveaxis(np.diagonal(self.precisions), -1, 0))
 
-    def rotations(self, precisions: Floats, rows: Ints, information: Any, count: int) -> Floats:
+    def rotations(self, precisions: Floats, information: Any) -> Floats:
         """Return, for each kind, combinations of the cells that are independent in a typical level.
 
-        They are so under these `precisions`, and under the `information` about some `rows` of η.
-        Those with the most prior variance come last. `count` is the number of indicators.
+        They are so under these `precisions`, and under the `information` about the first rows of η.
+        Those with the most prior variance come last.
         """
         fold = scipy.sparse.kron(np.ones((self.size, 1)), scipy.sparse.eye_array(self.cells))
-        design = self.design[rows] @ fold
+        design = self.design[: information.shape[0]] @ fold
         of_data = (design.T @ information @ design).toarray()
         # A period without data must not make the problem singular.
-        by_indicator = np.diag(of_data).reshape(-1, count)
-        of_data += np.diag(_LEAST_INFORMATION * np.resize(by_indicator.mean(axis=0), self.cells))
+        of_data += _LEAST_INFORMATION * np.diag(of_data).mean() * np.eye(self.cells)
         vectors = np.array([scipy.linalg.eigh(-own, of_data)[1] for own in precisions])
-        for own in vectors[:-1]:  # so that the kinds' frequencies are as alike as they can be
-            likeness = np.abs(vectors[-1].T @ of_data @ own)
-            own[:] = own[:, scipy.optimize.linear_sum_assignment(likeness, maximize=True)[1]]
         return vectors * np.where(vectors[:, :1] < 0, -1, 1)
 
 

@@ -62,7 +62,7 @@ class Layout:
         for j, block in enumerate(model.blocks):
             if block.factored:
                 precisions = slots[block.cell_slots(space.tape)]
-                rotations[j] = block.rotations(precisions, model.with_data, weights, model.means)
+                rotations[j] = block.rotations(precisions, weights)
         layout = cls._in(model, bases, rotations)
         # Linked, the frequencies would make each entry of their factors a dense block.
         count = layout.frequency.max() + 1

@@ -105,21 +105,21 @@ class SparseModel(ABC):
         return scipy.sparse.hstack([block.design for block in self.blocks], "csr")
 
     @cached_property
-    def with_data(self) -> Ints:
+    def _with_data(self) -> Ints:
         """The places in the whole η of the rows that have data."""
         return np.arange(self.offset.size).reshape(self.offset.shape)[:, : self.observed].ravel()
 
     @cached_property
     def _observed_products(self) -> Products:
         slopes, offset, error, target = self.products
-        kept = np.isin(target, self.with_data)
-        position = np.searchsorted(self.with_data, target[kept])
+        kept = np.isin(target, self._with_data)
+        position = np.searchsorted(self._with_data, target[kept])
         return Products(slopes[np.flatnonzero(kept)], offset[kept], error[kept], position)
 
     @cached_property
     def design(self) -> Any:
         """Z, for the rows that have data."""
-        return self._whole_design[self.with_data]
+        return self._whole_design[self._with_data]
 
     def predictors(self, b: Floats) -> Floats:
         """Return η (draw, row, predictor) in all rows, from b (draw, coefficient)."""

@@ -16,7 +16,7 @@ from hbsae.samplers.sparse.kernels.whitening import FROM_Z, evaluate, factorise,
 # What a call must first bring up to date, as flags: the factor, z, and the rest of the point.
 FACTOR, WHITEN, POINT = 1, 2, 4
 _MOST_STEPS = 48
-_MOVE_ACCEPTANCE, _HMC_ACCEPTANCE = 0.25, 0.8
+_MOVE_ACCEPTANCE, _HMC_ACCEPTANCE = 0.25, 0.86
 
 
 @kernel
