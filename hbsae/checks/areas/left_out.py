@@ -9,12 +9,13 @@ from collections.abc import Iterator
 from dataclasses import dataclass, replace
 
 import numpy as np
-from scipy.special import softmax
+from scipy.special import logsumexp, softmax
 
 from hbsae.arrays import Floats, Mask, steady_cholesky
 from hbsae.components.conditional import Conditional
 from hbsae.components.hierarchy import Hierarchy
 from hbsae.draws import Draws, in_blocks
+from hbsae.seeds import stream
 
 _LEAST_BLOCK = 48  # draws; fewer would read the graph's eigenvectors too often
 
@@ -24,17 +25,22 @@ class LeftOut:
     """ζ (draw, area, indicator) is normal, or with heavy tails a mixture of two normals."""
 
     hierarchy: Hierarchy
-    mean: Floats
+    means: list[Floats]
     roots: list[Floats]
-    log_shares: Floats  # (component, draw, 1), or by area too
+    log_shares: Floats  # (component, draw, area)
 
     def only(self, areas: Mask) -> "LeftOut":
-        roots = [root[:, areas] for root in self.roots]
-        return LeftOut(self.hierarchy.only(areas), self.mean[:, areas], roots, self.log_shares)
+        means, roots = ([each[:, areas] for each in own] for own in (self.means, self.roots))
+        return LeftOut(self.hierarchy.only(areas), means, roots, self.log_shares[..., areas])
+
+    @property
+    def components(self) -> list[tuple[Floats, Floats]]:
+        """Each normal's mean and root."""
+        return list(zip(self.means, self.roots, strict=True))
 
     @property
     def conditionals(self) -> list[Conditional]:
-        return [Conditional.of(self.hierarchy, self.mean, root) for root in self.roots]
+        return [Conditional.of(self.hierarchy, mean, root) for mean, root in self.components]
 
     def _log_joint(self, conditionals: list[Conditional], most_nodes: int | None = None) -> Floats:
         return self.log_shares + [each.log_marginal(most_nodes) for each in conditionals]
@@ -56,46 +62,50 @@ def left_out(hierarchy: Hierarchy, draws: Draws) -> Iterator[tuple[slice, LeftOu
     """Yield the distributions for blocks of pooled draws, each with its place among them."""
     start = 0
     for prior in _in_blocks(hierarchy, draws):
-        yield slice(start, start + len(prior.mean)), prior
-        start += len(prior.mean)
+        yield slice(start, start + len(prior.means[0])), prior
+        start += len(prior.means[0])
 
 
 def _in_blocks(hierarchy: Hierarchy, draws: Draws) -> Iterator[LeftOut]:
     effects = hierarchy.area_effects
     if effects.by_area:
         for given, mean, root in hierarchy.given(draws):
-            yield LeftOut(given, mean, [root], np.zeros((1, len(mean), 1)))
+            yield LeftOut(given, [mean], [root], np.zeros((1, *mean.shape[:2])))
         return
     cells = len(effects.places) * len(effects.periods) * hierarchy.count**2
+    rng = stream(0, "outliers")
     for block in in_blocks(draws, min(cells, 500_000 // _LEAST_BLOCK)):
-        yield _given_the_others(hierarchy, block)
+        yield _given_the_others(hierarchy, block, rng)
 
 
 def averaged(parts: list[LeftOut], weights: Floats) -> LeftOut:
     """Return all draws as one, with their mean and variance under `weights` (draw, area)."""
-    means = np.concatenate([part.mean for part in parts])
-    centre = np.einsum("da,dak->ak", weights, means)
-    between = np.einsum("da,daj,dak->ajk", weights, means - centre, means - centre)
-    roots = []
-    for component in zip(*(part.roots for part in parts), strict=True):
-        within = np.einsum("da,dajk->ajk", weights, _square(np.concatenate(component)))
+    centres, roots = [], []
+    for component in zip(*(part.components for part in parts), strict=True):
+        means, own_roots = map(np.concatenate, zip(*component, strict=True))
+        centre = np.einsum("da,dak->ak", weights, means)
+        between = np.einsum("da,daj,dak->ajk", weights, means - centre, means - centre)
+        within = np.einsum("da,dajk->ajk", weights, _square(own_roots))
+        centres.append(centre[None])
         roots.append(steady_cholesky(within + between)[None])
-    shares = np.exp(np.concatenate([part.log_shares for part in parts], axis=1))
-    log_shares = np.log((shares * weights).sum(axis=1, keepdims=True))
-    return LeftOut(parts[0].hierarchy, centre[None], roots, log_shares)
+    log_shares = np.concatenate([part.log_shares for part in parts], axis=1)
+    log_shares = logsumexp(log_shares, axis=1, b=weights, keepdims=True)
+    return LeftOut(parts[0].hierarchy, centres, roots, log_shares)
 
 
-def _given_the_others(hierarchy: Hierarchy, draws: Draws) -> LeftOut:
+def _given_the_others(hierarchy: Hierarchy, draws: Draws, rng: np.random.Generator) -> LeftOut:
     effects, mean, values = hierarchy.area_effects, hierarchy.synthetic(draws), None
     z = effects.multiplier[:, None]
     if effects.dependent:
         values = (hierarchy.link.latent(hierarchy.modelled(draws)) - mean) / z
-    prior = effects.left_out(draws, values)
+    prior = effects.left_out(draws, values, rng)
     added = 0 if prior.known_excess else hierarchy.regression.added_covariance(draws["beta"])
     roots = [steady_cholesky(z[..., None] ** 2 * each + added) for each in prior.covariances]
     given = replace(hierarchy, sampling=hierarchy.sampling.given(draws))
-    mean += z * prior.mean + hierarchy.shared_error(draws)
-    return LeftOut(given, mean, roots, np.log(prior.shares))
+    shared = hierarchy.shared_error(draws)
+    means = [mean + (z * each + shared) for each in prior.means]
+    log_shares = np.broadcast_to(prior.log_shares, (len(means), *mean.shape[:2]))
+    return LeftOut(given, means, roots, log_shares)
 
 
 def _square(root: Floats) -> Floats:

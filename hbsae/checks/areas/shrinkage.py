@@ -47,10 +47,12 @@ def left_out_predictions(
     log_weights = truncated_weights(log_weights)
     tails = np.full((2, *used.shape), -np.inf)
     for part, prior in priors:
-        shares = np.exp(log_weights[part, :, None])
         block = {name: values[part] for name, values in draws.items()}
-        regression = hierarchy.link.values(prior.mean - hierarchy.shared_error(block))
-        synthetic += (shares * hierarchy.reported(regression)).sum(axis=0)
+        shared = hierarchy.shared_error(block)
+        for mean, log_share in zip(prior.means, prior.log_shares, strict=True):
+            regression = hierarchy.reported(hierarchy.link.values(mean - shared))
+            shares = np.exp(log_weights[part] + log_share)[..., None]
+            synthetic += (shares * regression).sum(axis=0)
         tails = np.logaddexp(tails, _log_tails(prior, log_weights[part], repeats, rng))
     if hierarchy.dependent:
         # The other effects are uncertain too, so the area's own data count for more.
@@ -64,7 +66,9 @@ def _log_tails(
     prior: LeftOut, log_weights: Floats, repeats: int, rng: np.random.Generator
 ) -> Floats:
     """Return what these draws add to the chances of a lower and of a higher direct estimate."""
-    by_component = np.array([_standardised(prior, root, repeats, rng) for root in prior.roots])
+    by_component = np.array(
+        [_standardised(prior.hierarchy, *each, repeats, rng) for each in prior.components]
+    )
     log_shares = (prior.log_shares + log_weights)[:, None, ..., None]
     log_shares = np.broadcast_to(log_shares - np.log(by_component.shape[1]), by_component.shape)
     shape = -1, *by_component.shape[-2:]
@@ -113,12 +117,14 @@ def _data_weight(conditional: Conditional) -> Floats:
     return diagonal(jacobian @ conditional.data_weight() @ np.linalg.pinv(jacobian))
 
 
-def _standardised(prior: LeftOut, root: Floats, repeats: int, rng: np.random.Generator) -> Floats:
+def _standardised(
+    hierarchy: Hierarchy, mean: Floats, root: Floats, repeats: int, rng: np.random.Generator
+) -> Floats:
     """Standardise the direct estimates around what the rest of the model expects of them.
 
     The array is (repeat, draw, area, indicator). A draw's repeats have evenly spaced ranks.
     """
-    hierarchy, sampling, mean = prior.hierarchy, prior.hierarchy.sampling, prior.mean
+    sampling = hierarchy.sampling
     if hierarchy.gaussian:
         variance = (root**2).sum(axis=-1) + sampling.variance(mean)
         return ((sampling.values - mean) / np.sqrt(variance))[None]

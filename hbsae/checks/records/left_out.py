@@ -184,18 +184,21 @@ class Marginal:
         for block in in_blocks(draws, cells):
             if own.dependent:
                 block[NORMAL_PART] = own.normal_part(own.on_grid(block), block, rng)
-            left_out, shape = own.left_out(block, block["effect"]), block["effect"].shape
-            mean = np.broadcast_to(left_out.mean, shape)[:, self._present, 0]
+            left_out, shape = own.left_out(block, block["effect"], rng), block["effect"].shape
             drawn, others = equation.predictor(block)[..., 0], self._other_effects(block)
-            base = others.base + mean.take(self._by_area.run, axis=1)
+            log_shares = np.broadcast_to(left_out.log_shares, (len(left_out.means), *shape[:2]))
             components = []
-            for covariance, share in zip(left_out.covariances, left_out.shares, strict=True):
+            for centre, covariance, log_share in zip(
+                left_out.means, left_out.covariances, log_shares[..., self._present], strict=True
+            ):
+                mean = np.broadcast_to(centre, shape)[:, self._present, 0]
+                base = others.base + mean.take(self._by_area.run, axis=1)
                 sd = np.broadcast_to(np.sqrt(covariance[..., 0]), shape)[:, self._present, 0]
                 loadings = np.concatenate([sd.take(self._by_area.run, 1)[None], others.loadings])
                 prior = _Prior(base, loadings, others.cluster_variance)
                 log_density, mode = self._over_scale(block, prior, drawn, scale)
                 given = mode.standard[0], mode.covariance[0, 0]
-                components.append(_Component(np.log(share), mean, sd, log_density, *given))
+                components.append(_Component(log_share, mean, sd, log_density, *given))
             yield components
 
     def _other_effects(self, draws: Draws) -> _Prior:

@@ -5,32 +5,33 @@ from dataclasses import dataclass, replace
 from typing import Any, NamedTuple, Self
 
 import numpy as np
+from scipy.special import expit, log_softmax
 
 from hbsae.arrays import Floats, Ints, Mask, matvec, steady_cholesky
 from hbsae.components.covariance_prior import CovariancePrior
 from hbsae.components.effects.composed import OverTime
-from hbsae.components.effects.effect import Hyperparameter
-from hbsae.components.effects.graph import SpatialField
+from hbsae.components.effects.effect import Hyperparameter, Term
+from hbsae.components.effects.graph import SarField, SpatialField, across_places
 from hbsae.components.effects.level_effect import LevelEffect, Roots
 from hbsae.components.effects.ordered import Autoregression, RandomWalk
 from hbsae.components.effects.rows import AREA, PERIOD, PLACE, Axis, Rows
 from hbsae.components.small_matrices import inverse
 from hbsae.draws import Dims, Draws
 
-NORMAL_PART = "u_normal"  # (place, period, indicator): the effects, but for any outlier's excess
+NORMAL_PART = (
+    "u_normal"  # (place, period, indicator): the effects, less the excess of `normal_part`
+)
 ONE_PERIOD = Axis("period", [""], PERIOD)
 _MOST_SHARE = 1 - 1e-10  # at 1, the sum of a field would be known exactly
-_FEW_PERIODS = (
-    30  # up to which dense matrices over them are quicker than a sparse one for each draw
-)
+_FEW_PERIODS = 30  # up to which dense matrices are quicker than a sparse one for each draw
 
 
 class OwnPrior(NamedTuple):
     """The distribution of each area's effect given all the others': a mixture of normals."""
 
-    mean: Floats | float  # (draw, area, indicator)
+    means: list[Floats]  # each (draw or 1, area or 1, indicator or 1)
     covariances: list[Floats]  # each (draw, area or 1, indicator, indicator)
-    shares: Floats  # (component, draw, 1)
+    log_shares: Floats  # (component, draw, area or 1)
     known_excess: bool = False  # whether the mean holds all that is not normal in the area
 
 
@@ -81,6 +82,11 @@ class AreaEffects:
     @property
     def has_outliers(self) -> bool:
         return self.lasting.has_outliers
+
+    @property
+    def _outliers_spread(self) -> bool:
+        """Whether an outlier's neighbours share its excess, as they do under SAR."""
+        return self.has_outliers and isinstance(self.field, SarField)
 
     @property
     def hyperparameters(self) -> dict[str, Hyperparameter]:
@@ -158,8 +164,8 @@ class AreaEffects:
         return total.reshape(-1, *self._grid_shape)
 
     def normal_part(self, grid: Floats, draws: Draws, rng: np.random.Generator) -> Floats:
-        """Return the effects on the `grid`, less a draw of each outlier's excess."""
-        if not self.has_outliers:
+        """Return the effects on the `grid`, less a draw of any excess that is a place's alone."""
+        if not self.has_outliers or self._outliers_spread:
             return grid
         return grid - np.asarray(self.lasting.excess(draws, rng))[:, :, None]
 
@@ -179,29 +185,69 @@ class AreaEffects:
         each = [effect.within_level(hyper) for effect in self.effects]
         return sum(np.tile(own, (cells // own.shape[1],) * 2) for own in each)
 
-    def left_out(self, draws: Draws, values: Floats | None) -> OwnPrior:
+    def left_out(self, draws: Draws, values: Floats | None, rng: np.random.Generator) -> OwnPrior:
         """Return each area's effect's distribution given all the others, in units of its z.
 
         Dependent effects need their `values` (draw, area, indicator) in those units. Where those do
         not fill the grid, or have outliers, the draws must hold the `NORMAL_PART`.
         """
-        shares = np.ones((1, len(draws[f"{self.prior.name}_sd"]), 1))
+        share = self.lasting.outlier_share(draws)[:, None]
+        certain = np.zeros((1, *share.shape))
         if self.dependent:
             assert values is not None
-            normal = draws[NORMAL_PART] if NORMAL_PART in draws else self._filled(values)
-            mean, covariance = self._given_the_rest(normal, draws)
-            if self.has_outliers and (len(self.periods) > 1 or not self.roots(draws).outlier.size):
-                # The place's other periods, or under SAR its neighbours, have its excess too.
-                excess = values - normal[:, self.place, self.period]
-                return OwnPrior(mean + excess, [covariance], shares, known_excess=True)
-            prior = OwnPrior(mean, [covariance], shares)
+            grid = draws[NORMAL_PART] if NORMAL_PART in draws else self._filled(values)
+            if self._outliers_spread:
+                return self._by_innovations(grid, draws, rng)
+            mean, usual = self._given_the_rest(grid, draws)
+            if self.has_outliers and len(self.periods) > 1:
+                # The place's other periods have its excess too.
+                excess = values - grid[:, self.place, self.period]
+                return OwnPrior([mean + excess], [usual], certain, known_excess=True)
         else:
-            prior = OwnPrior(0.0, [_square(self.roots(draws).independent)[:, None]], shares)
+            mean, usual = np.zeros((1, 1, 1)), _square(self.roots(draws).independent)[:, None]
         if not self.has_outliers:
-            return prior
-        (usual,), share = prior.covariances, self.lasting.outlier_share(draws)
-        covariances = [usual, usual + _square(self.roots(draws).outlier)[:, None]]
-        return OwnPrior(prior.mean, covariances, np.array([1 - share, share])[..., None])
+            return OwnPrior([mean], [usual], certain)
+        wide = usual + _square(self.roots(draws).outlier)[:, None]
+        return OwnPrior([mean, mean], [usual, wide], np.log([1 - share, share]))
+
+    def _by_innovations(self, grid: Floats, draws: Draws, rng: np.random.Generator) -> OwnPrior:
+        """Return each area's mixture, given the rest of the `grid` and which others are outliers.
+
+        The places' innovations v = Au are independent, each with a usual or an outlier's covariance
+        over its periods and indicators. An area's effect is in its place's v and its neighbours'.
+        The neighbours' labels are drawn, and its own is summed out, or it would predict itself.
+        """
+        roots, (count, places, periods, indicators) = self.roots(draws), grid.shape
+        terms, share = self.lasting.innovation_terms(draws), self.lasting.outlier_share(draws)
+        v, usual = _times(terms, grid), _square(roots.spatial)
+        log_joint, slopes, blocks = [], [], []
+        for prior, covariance in ((1 - share, usual), (share, usual + _square(roots.outlier))):
+            whitener = np.linalg.inv(steady_cholesky(covariance))
+            standard = v.reshape(count, places, -1) @ whitener.swapaxes(1, 2)
+            level = np.log(prior) + np.linalg.slogdet(whitener)[1]
+            log_joint.append(level[:, None] - (standard**2).sum(axis=2) / 2)
+            slopes.append((standard @ whitener).reshape(grid.shape))
+            by_period = whitener.reshape(count, -1, periods, indicators)
+            blocks.append(np.einsum("dftj,dftk->dtjk", by_period, by_period)[:, None])
+
+        # What the neighbours' innovations add to the slope and the curvature. A's diagonal is 1.
+        is_outlier = rng.random((count, places)) < expit(log_joint[1] - log_joint[0])
+        slope = np.where(is_outlier[..., None, None], slopes[1], slopes[0])
+        block = np.where(is_outlier[..., None, None, None], blocks[1], blocks[0])
+        ((weight, links),) = terms[1:]
+        slope = _times([Term(weight, links.T)], slope)
+        block = _times([Term(weight**2, links.power(2).T)], block)
+
+        own = slice(None), self.place, self.period
+        means, covariances, log_shares = [], [], []
+        for log_density, own_slope, own_block in zip(log_joint, slopes, blocks, strict=True):
+            pull, covariance = (own_slope + slope)[own], inverse((own_block + block)[own])
+            step = matvec(covariance, pull)
+            means.append(grid[own] - step)
+            covariances.append(covariance)
+            integral = (pull * step).sum(axis=2) + np.linalg.slogdet(covariance)[1]
+            log_shares.append(log_density[:, self.place] + integral / 2)
+        return OwnPrior(means, covariances, log_softmax(log_shares, axis=0))
 
     def _filled(self, values: Floats) -> Floats:
         grid = np.empty((len(values), len(self.places), len(self.periods), values.shape[2]))
@@ -277,6 +323,13 @@ class AreaEffects:
         pairs = np.einsum("dtjf,dtkf->dftjk", by_period, by_period)
         precision = diagonal @ pairs.reshape(count, share.shape[1], -1)
         return slope, precision.reshape(*grid.shape, indicators)
+
+
+def _times(terms: list[Term], values: Floats) -> Floats:
+    """Multiply `values` (draw, place, ...) by a sum of matrices, whose weights vary by draw."""
+    flat = values.reshape(*values.shape[:2], -1)
+    each = [np.reshape(weight, (-1, 1, 1)) * across_places(own, flat) for weight, own in terms]
+    return np.sum(each, axis=0).reshape(values.shape)
 
 
 def _square(root: Floats) -> Floats:

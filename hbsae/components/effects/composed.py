@@ -140,9 +140,8 @@ class HeavyTailed(_Composed):
         return draws[OUTLIER_SHARE]
 
     def roots(self, draws: Draws) -> Roots:
-        roots = self.base.roots(draws)
         beyond = np.sqrt(draws[OUTLIER_RATIO] ** 2 - 1)[:, None, None]
-        return roots._replace(outlier=beyond * roots.independent)
+        return self.base.roots(draws)._replace(outlier=beyond * self._innovation_root(draws))
 
     def standardised(self, draws: Draws) -> Floats:
         b = draws[self.variable]
@@ -166,12 +165,7 @@ class HeavyTailed(_Composed):
         log_odds = log_odds + beyond * (v**2).sum(axis=-1, keepdims=True) / 2
         excess = rng.normal(beyond * v, np.sqrt(beyond))
         excess *= rng.random(log_odds.shape) < expit(log_odds)  # only outliers have any
-        excess = excess @ self._innovation_root(draws).swapaxes(1, 2)
-        if len(self.innovation_terms(draws)) > 1:  # an outlier's neighbours share its excess
-            for index, own in enumerate(excess):
-                terms = self.innovation_terms({n: draws[n][index] for n in self.hyperparameters})
-                own[:] = scipy.sparse.linalg.splu(summed(terms)).solve(own)
-        return excess
+        return excess @ self._innovation_root(draws).swapaxes(1, 2)
 
 
 def _share_quantile(probability: Floats) -> Floats:

@@ -23,7 +23,7 @@ class Roots(NamedTuple):
 
     spatial: Floats  # of the part whose columns are spatial fields
     independent: Floats
-    outlier: Floats  # of what an outlier has beyond that
+    outlier: Floats  # of what an outlier's own innovation has beyond that
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
@@ -70,7 +70,7 @@ class LevelEffect(Effect):
         raise NotImplementedError(f"The effect '{self.name}' has no outliers.")
 
     def excess(self, draws: Draws, rng: np.random.Generator) -> Floats | float:
-        """Draw what each outlier has beyond a normal effect (draw, level, indicator)."""
+        """Draw what each outlier's innovation has beyond a normal one (draw, level, indicator)."""
         return 0.0
 
     def cell(self, rows: Rows) -> Ints:

@@ -42,7 +42,7 @@ def test_a_period_given_all_the_others(temporal, indicators):
         if indicators > 1:
             draws[f"{name}_corr"] = np.tile([[1, rho], [rho, 1]], (2, 1, 1))
     values = rng.normal(size=(2, len(place), indicators))
-    found = effects.left_out(draws, values)
+    found = effects.left_out(draws, values, rng)
 
     for d, root in enumerate(effects.roots(draws).independent):
         covariance, u = root @ root.T, values[d, period.size - PERIODS :].ravel()
@@ -50,5 +50,5 @@ def test_a_period_given_all_the_others(temporal, indicators):
             own = np.arange(len(u)) // indicators == t
             slopes = np.linalg.solve(covariance[~own][:, ~own], covariance[~own][:, own]).T
             variance = covariance[own][:, own] - slopes @ covariance[~own][:, own]
-            assert_allclose(found.mean[d, t - PERIODS], slopes @ u[~own], atol=1e-6)
+            assert_allclose(found.means[0][d, t - PERIODS], slopes @ u[~own], atol=1e-6)
             assert_allclose(found.covariances[0][d, t - PERIODS], variance, atol=1e-6)
