@@ -23,7 +23,7 @@ NORMAL_PART = (
 )
 ONE_PERIOD = Axis("period", [""], PERIOD)
 _MOST_SHARE = 1 - 1e-10  # at 1, the sum of a field would be known exactly
-_FEW_PERIODS = 30  # up to which dense matrices are quicker than a sparse one for each draw
+_FEW_CELLS = 30  # periods × indicators, up to which dense matrices are quicker than sparse ones
 
 
 class OwnPrior(NamedTuple):
@@ -271,7 +271,8 @@ class AreaEffects:
         if self.field is not None or len(self.effects) != 2 or type(last) is not OverTime:
             return None
         chained = type(last.time) in (Autoregression, RandomWalk)
-        return last if chained and len(self.periods) > _FEW_PERIODS else None
+        cells = len(self.periods) * len(self.prior.scale)
+        return last if chained and cells > _FEW_CELLS else None
 
     def _by_steps(self, deviations: OverTime, grid: Floats, draws: Draws) -> tuple[Floats, Floats]:
         """Return what `_by_fields` does, in a time that is linear in the periods.
