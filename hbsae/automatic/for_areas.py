@@ -25,7 +25,7 @@ from hbsae.tables.estimates.error_columns import DirectColumns
 from hbsae.tables.estimates.layout import Layout, TableColumns
 
 _FEW = 30  # records or areas, below which a variance or a curve is too rough to estimate
-# Areas. Fewer hold too few outliers to learn a tail from, and more take too long.
+# Areas. Fewer hold too few outliers to learn a tail from, and with more the choice is untried.
 _LEAST_HEAVY, _MOST_HEAVY = 100, 2000
 
 
@@ -149,19 +149,19 @@ def _structure(choice: Choice, data: AreaData, boundaries: tuple[Any, Any] | Non
 
 
 def _effects(choice: Choice, data: AreaData) -> None:
-    """Choose heavy tails where they are useful and affordable.
+    """Choose heavy tails where they are useful, and the choice has been tried on real data.
 
     Under smoothed variances an outlier is as likely a sampling error, and best shrunk.
     """
     direct = data.direct
-    # With time, the chains of a heavy-tailed model often need a second and longer run.
-    affordable = len(direct.areas) <= _MOST_HEAVY and choice.decided.time is None
-    useful = (
-        direct.present.sum() >= _LEAST_HEAVY
-        and not choice.decided.smooth
+    # Time and SAR take heavy tails too, but no study shows that they gain by them.
+    tried = (
+        len(direct.areas) <= _MOST_HEAVY
+        and choice.decided.time is None
         and choice.decided.spatial != "sar"
     )
-    if affordable and useful:
+    useful = direct.present.sum() >= _LEAST_HEAVY and not choice.decided.smooth
+    if tried and useful:
         reason = "a few areas may lie far from the regression. If none does, it costs little."
         choice.set("effects", "heavy-tailed", reason)
 
@@ -169,7 +169,8 @@ def _effects(choice: Choice, data: AreaData) -> None:
 def _splines(choice: Choice, data: AreaData) -> None:
     """Add splines where the data curve.
 
-    A spline is slow with neighbours, and takes minutes with time. The verdict shows a curve.
+    The test for a curve takes the areas as independent. Neighbours are not, so they get at most one
+    spline, and a place's periods are even less so, and get none. The verdict shows a curve.
     """
     (design,) = data.designs
     y, variance = _working_values(choice, data)
