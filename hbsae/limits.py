@@ -11,17 +11,18 @@ MAX_NEIGHBOURING_PLACES = 50_000  # on a map, the sampler's work grows with the 
 MAX_DENSE_PLACES = 10_000  # with neighbours, for the EBLUP and for PyMC, whose matrices are dense
 MAX_PAIRS = 2_000_000  # of neighbours, in a model
 MAX_FACTOR_WORK = 2_000_000_000  # multiplications in one Cholesky factor over the neighbours
-MAX_CELLS_OF_PLACE = 150  # periods × indicators; the work grows with its cube
+MAX_CELLS_OF_PLACE = 1000  # periods × indicators; tuning for a shared trend grows with its cube
+MAX_CELLS_ON_MAP = 150  # with neighbours; sampling grows with its square, leaving out its cube
 MAX_CENSUS_CELLS = 50_000_000  # a large cell takes as long to generate as hundreds of rows
 MAX_CENSUS_CLUSTERS = 20_000_000  # every process holds their ids and contextual means
-MAX_WORK_OVER_TIME = 5_000_000_000  # places × that cube: many hours of sampling
 MAX_SURVEY_CLUSTERS = 1_000_000  # that each have an effect
 MAX_TERMS = 500  # columns of a design matrix
 MAX_FORMULA_LENGTH = 10_000
 MAX_FORMULA_NESTING = 20
 MAX_DRAWS = 10_000_000  # over all chains; also populations and replicates
 UNROUNDED_BYTES = 3 * 8  # for a stored number: summaries need room for about two more copies
-LATENT_ARRAYS = 48  # the latent sampler's memory, in copies of one chain's largest array
+# A fit's peak, for each pair of a place's cells. Without neighbours it is in tuning for the trend.
+PAIR_BYTES, PAIR_BYTES_ON_MAP = 70, 800
 
 _ALWAYS_FITS = 200e6
 _CONTAINER_LIMITS = ("/sys/fs/cgroup/memory.max", "/sys/fs/cgroup/memory/memory.limit_in_bytes")

@@ -17,8 +17,15 @@ from hbsae.components.options import LinkingOptions, Structure
 from hbsae.components.priors import ScaledPriors
 from hbsae.components.regression import Regression
 from hbsae.errors import DataError, SpecError
-from hbsae.limits import LATENT_ARRAYS, MAX_CELLS_OF_PLACE, MAX_WORK_OVER_TIME, check_memory
+from hbsae.limits import (
+    MAX_CELLS_OF_PLACE,
+    MAX_CELLS_ON_MAP,
+    PAIR_BYTES,
+    PAIR_BYTES_ON_MAP,
+    check_memory,
+)
 from hbsae.tables.formulas.formula import Formula
+from hbsae.tables.ids.areas import Areas
 
 _TAKEN = ("area", "unit", "raw", "effect", "prior", "other")  # by other variables' names
 
@@ -37,7 +44,7 @@ def effects_of(
     areas, sampled = data.direct.areas, np.asarray(used.any(axis=1))
     formulas = [design.formula for design in data.designs]
     if areas.time is not None:
-        _check_cells(len(areas.places[1]), len(areas.periods), used.shape[1], areas.time)
+        _check_cells(areas, used.shape[1], on_map=structure.neighbours is not None)
     _check_exact(formulas, regression)
 
     def prior_of(name: str, included: Mask) -> CovariancePrior:
@@ -116,20 +123,16 @@ def _check_exact(formulas: list[Formula], regression: Regression) -> None:
             )
 
 
-def _check_cells(places: int, periods: int, indicators: int, column: str) -> None:
-    """Refuse too many periods: the sampler has a dense matrix over those of each place."""
-    cells = periods * indicators
-    if cells > MAX_CELLS_OF_PLACE:
+def _check_cells(areas: Areas, indicators: int, *, on_map: bool) -> None:
+    """Refuse too many periods, since some of a fit's arrays hold every pair of a place's."""
+    places, periods = len(areas.places[1]), len(areas.periods)
+    most = (MAX_CELLS_ON_MAP if on_map else MAX_CELLS_OF_PLACE) // indicators
+    if periods > most:
+        model = "a model with neighbours" if on_map else "a model"
         raise DataError(
-            f"'{column}' has {periods:,} periods, and with {indicators} indicator(s) a model takes "
-            f"at most {MAX_CELLS_OF_PLACE // indicators}. Use longer periods, or the latest ones."
+            f"'{areas.time}' has {periods:,} periods, and with {indicators} indicator(s) {model} "
+            f"takes at most {most:,}. Use longer periods, or the latest ones."
         )
+    needed = (PAIR_BYTES_ON_MAP if on_map else PAIR_BYTES) * places * (periods * indicators) ** 2
     advice = "Use longer periods or the latest ones, or fit each region apart."
-    if places * cells**3 > MAX_WORK_OVER_TIME:
-        most = int(np.cbrt(MAX_WORK_OVER_TIME / places)) // indicators
-        raise DataError(
-            f"'{column}' has {periods:,} periods, and with {places:,} areas and {indicators} "
-            f"indicator(s) a model takes at most {most}. {advice}"
-        )
-    needed = 8.0 * LATENT_ARRAYS * places * cells**2
-    check_memory(needed, f"Sampling {places:,} areas in {periods} periods", advice)
+    check_memory(needed, f"Sampling {places:,} areas in {periods:,} periods", advice)

@@ -1,7 +1,6 @@
-"""The sparse algebra of neighbours against its dense form, and the limits of space and time."""
+"""The sparse algebra of neighbours against its dense form, and the limits of a map."""
 
 import numpy as np
-import pandas as pd
 import pytest
 from numpy.testing import assert_allclose
 from scipy import sparse
@@ -86,23 +85,6 @@ def test_too_large_a_graph_is_refused(module, limit, message, monkeypatch):
     monkeypatch.setattr(module, limit, 5)
     with pytest.raises(hbsae.DataError, match=message):
         map_model(spatial="bym2").fit(**SHORT)
-
-
-def staggered(places, periods):
-    """Each place has one row, though the sampler gives it every period."""
-    rows = np.arange(places)
-    table = pd.DataFrame({"id": rows, "t": rows % periods, "y": np.sin(rows), "v": 1.0})
-    return hbsae.FayHerriot("y ~ 1", table, area=["id", "t"], time="t", variance="v")
-
-
-def test_too_many_periods_are_refused_when_the_model_is_built(monkeypatch):
-    with pytest.raises(hbsae.DataError, match=r"151 periods, .* at most 150\."):
-        staggered(200, 151)
-    with pytest.raises(hbsae.DataError, match=r"with 2,000 areas .* at most 135\."):
-        staggered(2000, 136)
-    monkeypatch.setattr("hbsae.limits.available_memory", lambda: 10**9)
-    with pytest.raises(hbsae.SpecError, match="Sampling 2,000 areas in 135 periods would need"):
-        staggered(2000, 135)
 
 
 def test_auto_does_without_neighbours_that_a_model_would_refuse(monkeypatch):
