@@ -192,10 +192,7 @@ def test_leaving_one_area_out_of_sar_with_heavy_tails(sar_with_tails):
     assert_leaves_out(fit, expected["elpd"])
 
 
-PREDICTS_ITSELF = pytest.mark.xfail(reason="An area keeps its own excess.", strict=True)
-
-
-@pytest.mark.parametrize("spatial", ["bym2", pytest.param("sar", marks=PREDICTS_ITSELF)])
+@pytest.mark.parametrize("spatial", ["bym2", "sar"])
 def test_an_outlier_that_is_left_out_is_surprising(spatial):
     """It lies a dozen of the usual sds out, which even these tails seldom reach."""
     rng, area = np.random.default_rng(0), np.arange(40)
