@@ -103,7 +103,7 @@ def _given_the_others(hierarchy: Hierarchy, draws: Draws, rng: np.random.Generat
     roots = [steady_cholesky(z[..., None] ** 2 * each + added) for each in prior.covariances]
     given = replace(hierarchy, sampling=hierarchy.sampling.given(draws))
     shared = hierarchy.shared_error(draws)
-    means = [mean + (z * each + shared) for each in prior.means]
+    means: list[Floats] = [mean + (z * each + shared) for each in prior.means]
     log_shares = np.broadcast_to(prior.log_shares, (len(means), *mean.shape[:2]))
     return LeftOut(given, means, roots, log_shares)
 

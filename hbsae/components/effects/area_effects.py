@@ -239,7 +239,8 @@ class AreaEffects:
         block = _times([Term(weight**2, links.power(2).T)], block)
 
         own = slice(None), self.place, self.period
-        means, covariances, log_shares = [], [], []
+        means: list[Floats] = []
+        covariances, log_shares = [], []
         for log_density, own_slope, own_block in zip(log_joint, slopes, blocks, strict=True):
             pull, covariance = (own_slope + slope)[own], inverse((own_block + block)[own])
             step = matvec(covariance, pull)
