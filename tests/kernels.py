@@ -15,8 +15,10 @@ def sparse():
 
 
 def multivariate():
-    for kind in (hbsae.NormalNormal, hbsae.LogisticNormal):
-        raw_draws(kind("low + high ~ x", nested_rates(), area="id"), **SHORT)
+    """Each pair is compiled apart. They share one cache file, so one process must write them."""
+    for kind in (hbsae.LogisticNormal, hbsae.NormalNormal):
+        for options in ({}, {"covariate_variance": {"x": "var_x"}}):
+            raw_draws(kind("low + high ~ x", nested_rates(), area="id", **options), **SHORT)
 
 
 if __name__ == "__main__":
