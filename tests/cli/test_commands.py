@@ -140,7 +140,10 @@ def test_compare(spec, tmp_path):
     assert not (tmp_path / "refused").exists()
 
 
-@pytest.mark.parametrize("name", titles())
+@pytest.mark.parametrize(
+    "name",
+    [pytest.param(name, marks=pytest.mark.slow if "eusilc" in name else ()) for name in titles()],
+)
 def test_each_example_is_listed_and_copied_with_its_data(tmp_path, name):
     assert name in cli("example").stdout
     assert cli("example", name, "--out", tmp_path).exit_code == 0

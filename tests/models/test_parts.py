@@ -63,6 +63,7 @@ def by_hand(census, sample, draws, found, rng):
         yield np.bincount(area, poor) / np.bincount(area)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("found", [True, False, None], ids=["linked", "other ids", "no clusters"])
 def test_prediction_follows_the_equations(found):
     census, sample = clustered_census()
@@ -291,6 +292,7 @@ def test_a_spec_switches_them_on(tmp_path):
     )
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("binary", [False, True])
 def test_cells_give_what_their_rows_give(binary):
     census, sample = (

@@ -27,6 +27,7 @@ def predict(method, indicators, table=None, sample=SAMPLE, **options):
     return fit.predict(table or population(), indicators, workers=1)
 
 
+@pytest.mark.slow
 def test_hb_intervals_cover_in_sampled_and_unsampled_areas():
     indicators, tables = POOR | {"mean": "mean", "gini": "gini"}, []
     for seed in range(6):
@@ -41,6 +42,7 @@ def test_hb_intervals_cover_in_sampled_and_unsampled_areas():
     assert table.groupby("in_sample")["covered"].mean().between(0.93, 0.97).all()
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("method", "census"), [("eb", True), ("fast-eb", True), ("fast-eb", False)]
 )

@@ -146,6 +146,7 @@ def test_the_income_spec_matches_the_exact_predictor(example_run):
     )
 
 
+@pytest.mark.slow
 @needs_outside
 @pytest.mark.parametrize("transform", ["box-cox", "log"])
 def test_census_eb_matches_emdi(transform):

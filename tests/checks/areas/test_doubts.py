@@ -38,6 +38,7 @@ def test_coverage_is_that_of_normal_errors():
     assert coverage(0.7, 1.3) == pytest.approx(np.mean(np.abs(errors) < 1.96), abs=0.003)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("areas", [15, 120, 600])
 def test_a_right_model_passes_nine_times_in_ten(areas):
     # With few areas the EBLUP's variance is often zero, which is a doubt of its own.

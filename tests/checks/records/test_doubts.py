@@ -52,6 +52,7 @@ def flags(result, indicator):
     return set(result.estimates().query("indicator == @indicator")["flag"])
 
 
+@pytest.mark.slow
 def test_a_right_model_passes_nine_times_in_ten():
     results = [predicted(census_with(normal, seed=seed)) for seed in range(10)]
     assert [each.verdict() for each in results].count("passed") >= 9
@@ -130,6 +131,7 @@ FAULTS = {
 }
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("advice", FAULTS)
 def test_the_advice_mends_the_fault(advice):
     errors, options = FAULTS[advice]

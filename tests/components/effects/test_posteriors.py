@@ -267,6 +267,7 @@ def test_a_census_is_predicted_exactly_with_slopes_and_a_walk():
     )
 
 
+@pytest.mark.slow
 def test_a_census_is_predicted_exactly_with_space_time_tails_and_correlated_slopes():
     sample, census = records(5)
     options = {"neighbours": NEIGHBOURS, "time": "year", "effects": "heavy-tailed"}

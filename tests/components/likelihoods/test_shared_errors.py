@@ -81,6 +81,7 @@ def test_the_eblup_is_that_of_dense_formulas():
     assert_allclose(ours["sd"] ** 2, g1 + g2 + 2 * g3, rtol=1e-5)
 
 
+@pytest.mark.slow
 def test_regions_cover_and_report_no_gain_that_is_not_there():
     hits, sds = {"domains": [], "regions": []}, []
     for seed in range(20):
