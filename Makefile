@@ -22,7 +22,7 @@ test: compiled
 
 # What differs between Pythons: PyMC, PyTensor, nutpie, ArviZ, Numba and NetCDF files, with a thin
 # cut through the commands and the report.
-STACK_TESTS := tests/samplers tests/components/test_extension.py \
+STACK_TESTS := tests/linalg tests/samplers tests/components/test_extension.py \
   $(addprefix tests/components/effects/test_,covariances.py groups.py space_time.py sparse_maps.py) \
   tests/components/likelihoods/test_mvnormal.py \
   $(addprefix tests/models/test_,build.py own_model.py own_unit_model.py prior_predictive.py) \
