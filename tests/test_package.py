@@ -63,7 +63,7 @@ def test_no_files_import_each_other_in_a_circle():
 
 def private_reads(tree):
     """Names with an underscore that a module takes from elsewhere."""
-    own, read = {"_replace", "_getframe"}, set()  # these two are documented parts of Python
+    own, read = {"_replace", "_fields", "_getframe"}, set()  # documented parts of Python
     for node in ast.walk(tree):
         if isinstance(node, ast.FunctionDef):
             own.add(node.name)
