@@ -259,7 +259,9 @@ COMBINED = {
 @pytest.mark.parametrize("name", COMBINED)
 def test_combined_effects(name):
     """Such a model's `to_pymc` is its `build()`."""
-    assert_same_posterior(COMBINED[name](), "to_pymc", draws=600)
+    # Records pin an outlier's effect down, and NUTS then needs ten draws for one of area_sd.
+    draws = 1500 if COMBINED[name] is amounts_of_records else 600
+    assert_same_posterior(COMBINED[name](), "to_pymc", draws=draws)
 
 
 @pytest.mark.parametrize("seed", [2, 3])
