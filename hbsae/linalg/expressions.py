@@ -146,7 +146,7 @@ def applied(function: Callable[[Floats], Floats], value: Any) -> Any:
 def inverted(matrix: Any) -> tuple[Any, Any]:
     """Return the inverse of a small positive definite matrix, and the inverse's log determinant.
 
-    It sweeps one pivot after another (Goodnight 1979), so the entries may be expressions.
+    It sweeps one pivot after another, so the entries may be expressions.
     """
     swept, log_determinant = np.array(matrix, object), 0.0
     for pivot in range(len(swept)):

@@ -15,7 +15,7 @@ from hbsae.samplers.sparse.layout import Expansion, Layout
 from hbsae.samplers.sparse.model import LikelihoodMove
 from hbsae.samplers.sparse.proposal import Proposal
 
-_MOST_DRAWS = 32  # of a window, from which the working likelihood is fitted; per predictor
+_MOST_DRAWS = 32  # of a window, for each indicator, to which the working likelihood is fitted
 
 
 @dataclass(frozen=True, eq=False)
@@ -71,9 +71,9 @@ class Tuning:
 class Window:
     """What a chain keeps of a window of the burn-in: every position, and a few whole draws."""
 
-    def __init__(self, length: int, predictors: int) -> None:
+    def __init__(self, length: int, indicators: int) -> None:
         self.skipped, self.done = length // 4, 0
-        self.stride = max(1, (length - self.skipped) // (_MOST_DRAWS * predictors))
+        self.stride = max(1, (length - self.skipped) // (_MOST_DRAWS * indicators))
         self.positions: list[Floats] = []
         self.coefficients: list[Floats] = []
         self.scores: Floats = np.zeros(1)  # summed over those

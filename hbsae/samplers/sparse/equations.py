@@ -50,6 +50,6 @@ def _dims(equation: Equation) -> Dims:
     dims: Dims = dict.fromkeys(("unit_sd", "error_skewness", "error_kurtosis"), ("indicator",))
     dims |= {"beta": ("term", "indicator"), "effect": ("area", "indicator")}
     dims["v"] = (equation.area_effects.places.dim, "indicator")
-    for effect in (*equation.area_effects.effects, *equation.effects, *equation.spread):
+    for effect in equation.all_effects:
         dims |= effect.parameter_dims | {effect.variable: effect.coefficient_dims}
     return dims | equation.coefficient_dims | {"mixture_weights": ("component",)}

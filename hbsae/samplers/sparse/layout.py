@@ -14,13 +14,16 @@ import scipy
 
 from hbsae.arrays import Floats, Ints, Mask
 from hbsae.components.effects.effect import Basis
+from hbsae.linalg.expressions import Tape
 from hbsae.linalg.sparse_cholesky import Pattern
-from hbsae.samplers.sparse.blocks import Summands
+from hbsae.samplers.sparse.blocks import Block, Summands
 from hbsae.samplers.sparse.kernels.arguments import Rotations, SystemArrays
 from hbsae.samplers.sparse.model import SparseModel, compressed, entries, indices
 
 # So many multiplications are not worth an approximation: of the border, and of a whole field.
 _CHEAP_BORDER, _CHEAP_FIELD = 20_000, 400_000
+_NONE = np.zeros((0, 0, 0), np.uint32)
+_NO_ROTATIONS = Rotations(_NONE.astype(float), _NONE, _NONE.ravel(), _NONE.reshape(0, 0))
 
 
 class Expansion(NamedTuple):
@@ -35,6 +38,51 @@ class Expansion(NamedTuple):
         gap = a - self.centre
         in_b = self.layout.basis @ gap
         return float(gap @ self.score - in_b @ (self.information @ in_b) / 2)
+
+
+class _Piece(NamedTuple):
+    """One block's coordinates, which are numbered from some start."""
+
+    block: Block
+    basis: Any
+    constraints: Any
+    frequency: Ints
+    prior: Summands
+    number: Ints  # of each coefficient, where the coefficients are coordinates too
+    rotations: Rotations | None
+
+    @classmethod
+    def of(
+        cls, block: Block, basis: Basis, rotation: Floats | None, tape: Tape, start: int
+    ) -> Self:
+        cells = scipy.sparse.eye_array(block.cells)
+        numbers = start + np.arange(basis.matrix.shape[1] * block.cells)
+        matrix, rotations = scipy.sparse.kron(basis.matrix, cells, "csr"), None
+        frequency = basis.frequency.repeat(block.cells)
+        if rotation is not None:
+            each = np.arange(block.size + 1)
+            matrix = scipy.sparse.bsr_array((rotation[block.kinds], each[:-1], each)).tocsr()
+            frequency = np.tile(np.arange(block.cells), block.size)
+            rotations = Rotations(
+                vectors=np.ascontiguousarray(rotation),
+                precisions=block.cell_slots(tape),
+                kinds=indices(block.kinds),
+                coordinates=numbers.reshape(-1, block.cells),
+            )
+        return cls(
+            block=block,
+            basis=matrix,
+            constraints=scipy.sparse.kron(basis.constraints, cells, "csr"),
+            frequency=frequency,
+            prior=block.summands(tape, basis, rotation is not None).renumbered(numbers),
+            number=np.resize(numbers, block.design.shape[1]),
+            rotations=rotations,
+        )
+
+    def in_border(self, by_frequency: bool) -> Mask:
+        """Return which coordinates are. What places share would otherwise link the frequencies."""
+        own = self.block.in_border | (self.block.shared and by_frequency)
+        return np.broadcast_to(own, self.frequency.shape)
 
 
 @dataclass(frozen=True, eq=False)
@@ -73,36 +121,18 @@ class Layout:
 
     @classmethod
     def _in(cls, model: SparseModel, bases: list[Basis], rotations: list[Floats | None]) -> Self:
-        matrices, sums, frequencies, summands, numbers, count = [], [], [], [], [], 0
-        none = np.zeros((0, 0, 0), np.uint32)
-        turns = Rotations(none.astype(float), none, none.ravel(), np.zeros((0, 0), np.uint32))
+        """Return the layout in which each block has a basis, and perhaps a rotation."""
+        tape, pieces, start = model.space.tape, list[_Piece](), 0
         for block, basis, rotation in zip(model.blocks, bases, rotations, strict=True):
-            same, own = np.eye(block.cells), count + np.arange(basis.matrix.shape[1] * block.cells)
-            matrix = scipy.sparse.kron(basis.matrix, scipy.sparse.csr_array(same), "csr")
-            if rotation is not None:
-                each = np.arange(block.size + 1)
-                matrix = scipy.sparse.bsr_array((rotation[block.kinds], each[:-1], each)).tocsr()
-                slots, by_level = block.cell_slots(model.space.tape), own.reshape(-1, block.cells)
-                turns = Rotations(
-                    np.ascontiguousarray(rotation), slots, indices(block.kinds), by_level
-                )
-            matrices.append(matrix)
-            sums.append(scipy.sparse.kron(basis.constraints, scipy.sparse.csr_array(same), "csr"))
-            of_cells = np.arange(block.cells) * (rotation is not None)
-            frequencies.append((basis.frequency[:, None] + of_cells).ravel())
-            summands.append(
-                block.summands(model.space.tape, basis, rotation is not None).renumbered(own)
-            )
-            numbers.append(np.resize(own, block.design.shape[1]))
-            count += len(own)
-        matrix, frequency = scipy.sparse.block_diag(matrices, "csr"), np.concatenate(frequencies)
-        in_border = np.concatenate(
-            [
-                np.broadcast_to(block.in_border | (block.shared and frequency.any()), own.shape)
-                for block, own in zip(model.blocks, frequencies, strict=True)
-            ]
-        )
-        prior, sparse = Summands.joined(summands), np.flatnonzero(~in_border)
+            pieces.append(_Piece.of(block, basis, rotation, tape, start))
+            start += len(pieces[-1].frequency)
+        matrix = scipy.sparse.block_diag([piece.basis for piece in pieces], "csr")
+        constraints = scipy.sparse.block_diag([piece.constraints for piece in pieces], "csr")
+        frequency = np.concatenate([piece.frequency for piece in pieces])
+        in_border = np.concatenate([piece.in_border(bool(frequency.any())) for piece in pieces])
+        prior = Summands.joined([piece.prior for piece in pieces])
+        turns = next((piece.rotations for piece in pieces if piece.rotations), _NO_ROTATIONS)
+        sparse = np.flatnonzero(~in_border)
         pattern = Pattern.of(_links(model, matrix[:, sparse], prior, frequency, sparse))
         order = np.concatenate([sparse[pattern.order], np.flatnonzero(in_border)])
         number = np.argsort(order)
@@ -110,11 +140,11 @@ class Layout:
         return cls(
             model=model,
             basis=matrix[:, order].tocsr(),
-            number=number[np.concatenate(numbers)],
+            number=number[np.concatenate([piece.number for piece in pieces])],
             frequency=frequency[order],
             pattern=pattern,
             prior=prior.take(prior.row >= prior.column),
-            constraints=scipy.sparse.block_diag(sums, "csr")[:, order].tocsr(),
+            constraints=constraints[:, order].tocsr(),
             rotations=turns._replace(coordinates=indices(number[turns.coordinates])),
         )
 

@@ -23,7 +23,7 @@ _SKEWNESSES = np.linspace(-1, 1, 41)
 
 @dataclass(frozen=True, eq=False)
 class Proposal:
-    """Each coordinate is made symmetric by the transform of Jones and Pewsey (2009). The results
+    """Each coordinate is made symmetric by a sinh-arcsinh transform. The results
     have a t distribution with this `centre` and `covariance`.
     """
 

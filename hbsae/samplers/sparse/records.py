@@ -34,7 +34,7 @@ class RecordModel(SparseModel):
         family = arguments.BINOMIAL if binary else arguments.ERRORS
         self._equation = equation = _in_cells(equation) if binary else equation.by_cluster()
         rows, own, priors = equation.rows, equation.area_effects.effects, equation.priors
-        self.space = Hyperparameters((*own, *equation.effects, *equation.spread))
+        self.space = Hyperparameters(equation.all_effects)
         self.observed, units = len(rows), np.eye(1 if binary else 2)[:, None]
 
         def block(effect: Effect, predictor: int) -> Block:
@@ -101,8 +101,11 @@ class RecordModel(SparseModel):
             of_clusters = effect.axes[0].by == CLUSTER
             draws[effect.variable] = values.astype(np.float32) if of_clusters else values
         if own.size:
-            draws["mixture_weights"] = mixture.weights_of(own)
-            draws |= mixture.shape_measures(draws["mixture_weights"])
+            # One draw at a time, since a product's last digits depend on its number of rows.
+            weights = list(map(mixture.weights_of, own))
+            measures = list(map(mixture.shape_measures, weights))
+            draws["mixture_weights"] = np.array(weights)
+            draws |= {name: np.array([each[name] for each in measures]) for name in measures[0]}
         return draws
 
 

@@ -25,7 +25,7 @@ def first_tuning(model: SparseModel) -> Tuning:
     pilot.settle(position, rng.standard_normal(tuning.layout.size))
     for turn in range(_ROUNDS):
         pilot.tune_own_move()
-        pilot.burn(window := Window(_PILOT, len(model.offset)), _PILOT)
+        pilot.burn(window := Window(_PILOT, model.means), _PILOT)
         tuning = retuned(tuning, [window], position, lays_out=turn == 0)
         position = climbed(_marginal(tuning), position, space)
         pilot.retune(tuning)

@@ -2,7 +2,7 @@
 
 They need no factor, and so are cheap. Labels are summed out while the hyperparameters move, and
 drawn twice: given the effects, and given the effects in units of their own sds. The first mixes
-where the data are strong and the second where they are weak (Yu and Meng 2011).
+where the data are strong and the second where they are weak, so the two are interwoven.
 """
 
 import math

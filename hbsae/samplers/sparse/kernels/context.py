@@ -71,7 +71,7 @@ def _constructor(kind: Any) -> Any:
     def construct(*fields: Any) -> Any:
         raise NotImplementedError("Only compiled code can make a struct.")
 
-    structref.define_constructor(construct, _StructType, kind._fields)
+    structref.define_constructor(construct, _StructType, list(kind.__annotations__))
     return construct
 
 
