@@ -105,9 +105,11 @@ def discrepancies(model, graph, engine, draws, seed):
     nuts = run_chains(AsBuilt(model) if graph == "build" else model.target, careful)
     assert (fast.settings["engine"], nuts.settings["engine"]) == (engine, "nuts")
     # The weights of the far components are too skewed for their squares' errors to be estimated.
-    names = [
-        name for name in fast.chains.draws if name not in ("mixture_weights", "error_kurtosis")
-    ]
+    left_out = {"mixture_weights", "error_kurtosis"}
+    # NUTS seldom reaches an innovation's wide component. An exact test below has those.
+    if "v" in fast.chains.draws:
+        left_out |= {"v", "u_area"}
+    names = [name for name in fast.chains.draws if name not in left_out]
     (ours, our_error), (theirs, their_error) = moments(fast, names), moments(nuts, names)
     return (ours - theirs) / np.hypot(our_error, their_error)
 
@@ -262,6 +264,14 @@ def test_combined_effects(name):
     # Records pin an outlier's effect down, and NUTS then needs ten draws for one of area_sd.
     draws = 1500 if COMBINED[name] is amounts_of_records else 600
     assert_same_posterior(COMBINED[name](), "to_pymc", draws=draws)
+
+
+def test_a_place_without_records_is_an_outlier_as_often_as_the_prior_says():
+    """Only the neighbours have the last place, so its v² has the mean 1 + π (κ² − 1)."""
+    draws = raw_draws(amounts_of_records(), seed=1, draws=3000)
+    expected = 1 + draws["outlier_share"] * (draws["outlier_ratio"] ** 2 - 1)
+    gaps = draws["v"][:, :, -1] ** 2 - expected[..., None]
+    assert abs(gaps.mean()) < 4 * chain_statistics(gaps)["mcse"][0] < expected.mean() / 3
 
 
 @pytest.mark.parametrize("seed", [2, 3])
