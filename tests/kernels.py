@@ -1,5 +1,6 @@
 """Compiles the samplers' kernels, two at a time. Otherwise each test worker compiles them all."""
 
+import warnings
 from concurrent.futures import ProcessPoolExecutor
 
 import hbsae
@@ -7,6 +8,7 @@ from tests.maps import map_model
 from tests.support import clustered_census, nested_rates, raw_draws, with_parts
 
 SHORT = {"seed": 1, "draws": 4, "burn_in": 10}
+warnings.simplefilter("ignore", hbsae.HbsaeWarning)
 
 
 def sparse():
