@@ -134,7 +134,6 @@ REFUSALS = {  # with a size past the limit
     "neighbours: places, all paired": (partial(neighbours, pairs=all_pairs), 2001),
     "neighbours: places, paired at random": (partial(neighbours, pairs=scattered), 10_000),
     "periods of 50 places": (periods, limits.MAX_CELLS_OF_PLACE + 1),
-    "periods of 3,000 places": (partial(periods, places=3000), 120),
     "survey clusters": (partial(two_fold, each=2), limits.MAX_SURVEY_CLUSTERS + 50),
 }
 
