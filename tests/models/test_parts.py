@@ -205,7 +205,6 @@ def test_row_order_and_units_change_nothing():
         return fit.predict(population(census), simulations=30).estimates()["estimate"] / unit
 
     shuffled = (each.sample(frac=1, random_state=1) for each in (census, sample))
-    # The sampler holds its design in single precision, which only a power of 2 rounds alike.
     assert_allclose(run(*shuffled, 1024), run(census, sample, 1), rtol=1e-5)
 
 

@@ -95,7 +95,10 @@ class MixtureMove(LikelihoodMove):
 
 
 def _mode(errors: Floats, counts: Floats, steps: Floats, iterations: int) -> tuple[Floats, Floats]:
-    """Return the steps' mode, by scoring, and the principal axes of their covariance there."""
+    """Return the steps' mode, by scoring, and a root of their covariance there.
+
+    That root is symmetric. Principal axes of nearly equal length would magnify rounding errors.
+    """
     for _ in range(iterations):
         weights = mixture.weights_of(steps)
         scores = mixture.scores(weights, errors + mixture.moments(weights)[0])[1][:, 2:]
@@ -104,4 +107,4 @@ def _mode(errors: Floats, counts: Floats, steps: Floats, iterations: int) -> tup
         change = np.linalg.solve(information, gradient)
         steps = steps + 0.8 * change / max(1, np.abs(change).max())
     precisions, axes = np.linalg.eigh(information)
-    return steps, axes * np.sign(axes.sum(axis=0)) / np.sqrt(precisions)
+    return steps, axes / np.sqrt(precisions) @ axes.T
