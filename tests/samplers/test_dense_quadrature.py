@@ -151,9 +151,9 @@ def assert_leaves_out(fit, expected):
 def checked_fit(names, options):
     """Return a fit whose posterior agrees with the exact results, and those."""
     table = mapped("temporal" in options)
-    fit = map_model(f"{' + '.join(names)} ~ x", table, priors=PRIORS, **options).fit(
-        seed=1, draws=1000
-    )
+    model = map_model(f"{' + '.join(names)} ~ x", table, priors=PRIORS, **options)
+    # Under heavy tails, 1,000 draws a chain leave an error of 4% in an unsampled area's sd.
+    fit = model.fit(seed=1, draws=4000 if "effects" in options else 1000)
     expected, found = exact(table, names, options), with_mcse(fit)
     errors = np.hypot(found["mcse"], expected["error"])
     assert np.abs((found["estimate"] - expected["mean"]) / errors).max() < 4
