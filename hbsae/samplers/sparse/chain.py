@@ -33,16 +33,13 @@ class Tuning:
     @cached_property
     def arguments(self) -> Arguments:
         model = self.layout.model
-        outliers = model.outlier_arrays(self.layout.number)
-        # The labels of outliers pin their share down, so it moves only with them.
-        held = [outliers.share_coordinate] if model.levels else []
         return Arguments(
             model.design_arrays,
             model.likelihood,
             model.prior_arrays,
-            outliers,
+            model.outlier_arrays(self.layout.number),
             self.system,
-            self.proposal.arrays(self.moves, self.sweeps, held),
+            self.proposal.arrays(self.moves, self.sweeps, model.held),
         )
 
     def expanded(self, expansion: Expansion, position: Floats) -> Self:

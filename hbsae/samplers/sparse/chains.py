@@ -70,11 +70,13 @@ class SparseChains(MarkovChains):
 
 def _with_proposal(tuning: Tuning, path: Floats) -> Tuning:
     """Learn from positions (chain, iteration, coordinate), and suit the moves to their pace."""
-    points = np.vstack(list(path))
-    proposal = tuning.proposal.learnt(points, len(points) / (3 * repeats(path)))
+    points, proposal, space = np.vstack(list(path)), tuning.proposal, tuning.layout.model.space
+    # Only a large table over time has a narrow ridge. In a small one, the bend would be noise.
+    if tuning.layout.approximate and space.positive[0] and path.shape[1] >= _ENOUGH_TO_MOVE:
+        proposal = proposal.bent(points, tuning.layout.model.held)
+    proposal = proposal.learnt(points, len(points) / (3 * repeats(path)))
     if path.shape[1] < 100:
         return replace(tuning, proposal=proposal)
-    space = tuning.layout.model.space
     wanted = math.ceil(_MARGIN * tuning.moves * slowness(path[..., space.is_sd]))
     moves = min(wanted, max(_MOST_MOVES, len(space)))
     return replace(tuning, proposal=proposal, moves=moves)

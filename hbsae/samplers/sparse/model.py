@@ -209,6 +209,11 @@ class SparseModel(ABC):
         terms = None if self.heavy is None else self.blocks[self.heavy].innovations
         return terms[0].matrix.shape[0] if terms else 0
 
+    @property
+    def held(self) -> list[int]:
+        """The coordinates that move only with the labels of outliers, which pin their share."""
+        return [self.space.first_coordinate[OUTLIER_SHARE]] if self.levels else []
+
     def outlier_arrays(self, number: Ints) -> OutlierArrays:
         """`number` is the place in a of each coefficient that is a coordinate too."""
         (found, position, _), space = self._precision, self.space

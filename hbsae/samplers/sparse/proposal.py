@@ -1,7 +1,7 @@
 """Proposals for the hyperparameters, from a skewed t distribution like their posterior."""
 
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from itertools import combinations_with_replacement
 from typing import Self
 
@@ -25,8 +25,14 @@ _SKEWNESSES = np.linspace(-1, 1, 41)
 class Proposal:
     """Each coordinate is made symmetric by a sinh-arcsinh transform. The results
     have a t distribution with this `centre` and `covariance`.
+
+    Before that, `bend` × the first sd's variance is taken from the others. Slowly fading deviations
+    can stand in for a lasting effect, and many data then confine the hyperparameters to a ridge
+    that is straight in that variance. A chain that strays up a ridge which its proposal does not
+    follow is trapped, since every move from there is refused.
     """
 
+    bend: Floats
     location: Floats
     scale: Floats
     skewness: Floats
@@ -36,7 +42,7 @@ class Proposal:
     @classmethod
     def symmetric(cls, location: Floats, covariance: Floats) -> Self:
         scale, none = np.sqrt(np.diag(covariance)), np.zeros(len(location))
-        return cls(location, scale, none, none, covariance / np.outer(scale, scale))
+        return cls(none, location, scale, none, none, covariance / np.outer(scale, scale))
 
     @classmethod
     def at_mode(cls, log_density: LogDensity, mode: Floats, space: Hyperparameters) -> Self:
@@ -51,7 +57,7 @@ class Proposal:
         root = np.empty(self.covariance.shape)
         root[order] = np.linalg.cholesky(self.covariance[np.ix_(order, order)])
         whitener = np.ascontiguousarray(np.linalg.inv(root))
-        shape = self.location, self.scale, self.skewness, self.centre
+        shape = self.bend, self.location, self.scale, self.skewness, self.centre
         return ProposalArrays(*shape, root, whitener, _FREEDOM, len(held), moves, sweeps)
 
     def dispersed(self, space: Hyperparameters, rng: np.random.Generator) -> Floats:
@@ -62,8 +68,18 @@ class Proposal:
         start = np.where(space.positive, self.location * factors, self.location + steps)
         return np.clip(start, space.low, space.high)
 
+    def bent(self, points: Floats, held: list[int]) -> Self:
+        """Fit the bend to posterior draws, by least squares. The `held` coordinates get none."""
+        variance = points[:, 0] ** 4
+        gaps = variance - variance.mean()
+        bend = gaps @ points / max(gaps @ gaps, np.finfo(float).tiny)
+        bend[[0, *held]] = 0
+        location = self.location - (bend - self.bend) * self.location[0] ** 4
+        return replace(self, bend=bend, location=location)
+
     def learnt(self, points: Floats, effective: float) -> Self:
         """Move the proposal toward posterior draws, as far as their `effective` number warrants."""
+        points = points - self.bend * points[:, :1] ** 4
         trust = effective / (effective + 10)
         location = self.location + trust * (np.median(points, axis=0) - self.location)
         scale = np.sqrt(self.scale**2 + trust * (points.var(axis=0) - self.scale**2))
@@ -73,7 +89,7 @@ class Proposal:
         y = np.sinh(angles - skewness)
         trust = effective / (effective + 3 * len(location))
         covariance = trust * np.atleast_2d(np.cov(y.T, ddof=0)) + (1 - trust) * self.covariance
-        return type(self)(location, scale, skewness, y.mean(axis=0), covariance)
+        return type(self)(self.bend, location, scale, skewness, y.mean(axis=0), covariance)
 
 
 def _third_moment(values: Floats) -> Floats:

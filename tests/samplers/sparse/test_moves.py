@@ -43,7 +43,14 @@ def without_information(spatial, **changes):
 
 def test_a_lopsided_proposal_keeps_the_prior_and_holds_the_share_of_outliers():
     ones, covariance = np.ones(4), 0.4 + 0.6 * np.eye(4)
-    lopsided = Proposal(0.4 * ones, ones, np.array([0.7, -0.6, 0.5, 0.8]), -0.3 * ones, covariance)
+    lopsided = Proposal(
+        np.array([0, 0.3, 0, -0.2]),
+        0.4 * ones,
+        ones,
+        np.array([0.7, -0.6, 0.5, 0.8]),
+        -0.3 * ones,
+        covariance,
+    )
     draws = without_information("bym2", proposal=lopsided, moves=4)
     share = draws.pop("outlier_share")
     assert_allclose(share, share[0], rtol=1e-6)

@@ -136,8 +136,12 @@ class SystemArrays(NamedTuple):
 
 
 class ProposalArrays(NamedTuple):
-    """A t distribution of y = sinh(asinh((x − `location`) ÷ `scale`) − `skewness`)."""
+    """A t distribution of y = sinh(asinh((x − `location`) ÷ `scale`) − `skewness`).
 
+    Here x is the position less `bend` times the fourth power of its first coordinate.
+    """
+
+    bend: Floats
     location: Floats
     scale: Floats
     skewness: Floats

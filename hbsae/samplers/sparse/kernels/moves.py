@@ -39,7 +39,8 @@ def _standardise(proposal: ProposalArrays, position: Floats, room: Floats) -> fl
     """Put a position's whitened form into `room[0]`, and return the proposal's log density."""
     standard, y, total = room[0], room[1], 0.0
     for j in range(len(position)):
-        x = (position[j] - proposal.location[j]) / proposal.scale[j]
+        straight = position[j] - proposal.bend[j] * position[0] ** 4
+        x = (straight - proposal.location[j]) / proposal.scale[j]
         own = math.sinh(math.asinh(x) - proposal.skewness[j])
         total += math.log((1 + own * own) / (1 + x * x)) / 2
         y[j] = own - proposal.centre[j]
@@ -71,6 +72,8 @@ def _propose(
         y = proposal.centre[j] + dot(proposal.root[j], standard)
         x = math.sinh(math.asinh(y) + proposal.skewness[j])
         position[j] = proposal.location[j] + proposal.scale[j] * x
+    for j in range(1, len(standard)):
+        position[j] += proposal.bend[j] * position[0] ** 4
 
 
 @inlined
