@@ -39,7 +39,9 @@ from hbsae.samplers.forms.records import UnitTarget
 from hbsae.samplers.plain_areas import grid_sampler, multivariate_sampler
 from hbsae.samplers.target import Sampler
 
-_MOST_FOR_GRID = 100  # shared errors: every point of the grid factorises a dense matrix of them
+_MOST_FOR_GRID = (
+    100  # shared errors or terms: each point of the grid factorises a dense matrix of them
+)
 
 
 @dataclass(frozen=True)
@@ -74,6 +76,12 @@ def _shared_errors(hierarchy: Hierarchy) -> int:
 def _has_one_variance(hierarchy: Hierarchy) -> bool:
     exact = not hierarchy.regression.noise.size
     return hierarchy.count == 1 and exact and _shared_errors(hierarchy) <= _MOST_FOR_GRID
+
+
+def _suits_the_grid(equation: Equation) -> bool:
+    """Only the grid takes the flat-ratio prior, or two variables in one equation."""
+    few = len(equation.priors.terms) <= _MOST_FOR_GRID
+    return equation.plain and (few or equation.priors.flat or equation.y.shape[1] > 1)
 
 
 _OF_THE_PAPERS = {
@@ -120,7 +128,7 @@ UNIT_LEVEL = (
         likelihoods={_NORMAL},
         own={Independent},
         others=(),
-        condition=lambda equation: equation.plain,
+        condition=_suits_the_grid,
     ),
     Entry(
         LogisticTarget,
