@@ -72,7 +72,7 @@ class Proposal:
         """Fit the bend to posterior draws, by least squares. The `held` coordinates get none."""
         variance = points[:, 0] ** 4
         gaps = variance - variance.mean()
-        bend = gaps @ points / max(gaps @ gaps, np.finfo(float).tiny)
+        bend = gaps @ points / np.maximum(gaps @ gaps, np.finfo(float).tiny)
         bend[[0, *held]] = 0
         location = self.location - (bend - self.bend) * self.location[0] ** 4
         return replace(self, bend=bend, location=location)
