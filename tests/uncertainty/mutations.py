@@ -417,7 +417,8 @@ MUTATIONS = [
         "group-effects",
         "total += effect.values(design, draws)",
         "pass",
-        "tests/components/effects/test_groups.py::test_the_posterior_is_the_exact_one",
+        "tests/components/effects/test_groups.py::"
+        "test_the_synthetic_estimate_includes_the_groups_effect",
     ),
     Mutation(
         "group-effects-shift",

@@ -11,6 +11,7 @@ from scipy import stats
 from scipy.special import logsumexp, softmax
 
 import hbsae
+from hbsae.samplers.forms.areas import AreaTarget
 from hbsae.tables.formulas.formula import parse_formula
 from tests.support import cli, nested_rates, with_mcse
 
@@ -67,7 +68,9 @@ def test_the_posterior_is_the_exact_one(fit):
 
 
 def test_the_change_of_variables_leaves_the_stated_prior():
-    graph = model(priors=hbsae.Priors(scale=1, coefficient_sd=0.1)).to_pymc()
+    """It serves NUTS, where groups meet a likelihood that no compiled sampler knows."""
+    target = model(priors=hbsae.Priors(scale=1, coefficient_sd=0.1)).target
+    graph = AreaTarget(target.hierarchy, target.priors, target.labels).graph().model
     with pytensor.config.change_flags(mode="FAST_COMPILE", cxx=""):
         beta = pm.draw(graph["beta"], 400, random_seed=1)
     assert stats.kstest(beta.ravel(), stats.norm(0, 0.1).cdf).pvalue > 0.001
