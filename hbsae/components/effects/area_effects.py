@@ -10,8 +10,8 @@ from scipy.special import expit, log_softmax
 from hbsae.arrays import Floats, Ints, Mask, matvec, steady_cholesky
 from hbsae.components.covariance_prior import CovariancePrior
 from hbsae.components.effects.composed import OverTime
-from hbsae.components.effects.effect import Hyperparameter, Term
-from hbsae.components.effects.graph import SarField, SpatialField, across_places
+from hbsae.components.effects.effect import Hyperparameter, Term, weighted_product
+from hbsae.components.effects.graph import SarField, SpatialField
 from hbsae.components.effects.level_effect import LevelEffect, Roots
 from hbsae.components.effects.ordered import Autoregression, RandomWalk
 from hbsae.components.effects.rows import AREA, PERIOD, PLACE, Axis, Rows
@@ -219,7 +219,7 @@ class AreaEffects:
         """
         roots, (count, places, periods, indicators) = self.roots(draws), grid.shape
         terms, share = self.lasting.innovation_terms(draws), self.lasting.outlier_share(draws)
-        v, usual = _times(terms, grid), _square(roots.spatial)
+        v, usual = weighted_product(terms, grid), _square(roots.spatial)
         log_joint, slopes, blocks = [], [], []
         for prior, covariance in ((1 - share, usual), (share, usual + _square(roots.outlier))):
             whitener = np.linalg.inv(steady_cholesky(covariance))
@@ -235,8 +235,8 @@ class AreaEffects:
         slope = np.where(is_outlier[..., None, None], slopes[1], slopes[0])
         block = np.where(is_outlier[..., None, None, None], blocks[1], blocks[0])
         ((weight, links),) = terms[1:]
-        slope = _times([Term(weight, links.T)], slope)
-        block = _times([Term(weight**2, links.power(2).T)], block)
+        slope = weighted_product([Term(weight, links.T)], slope)
+        block = weighted_product([Term(weight**2, links.power(2).T)], block)
 
         own = slice(None), self.place, self.period
         means: list[Floats] = []
@@ -325,13 +325,6 @@ class AreaEffects:
         pairs = np.einsum("dtjf,dtkf->dftjk", by_period, by_period)
         precision = diagonal @ pairs.reshape(count, share.shape[1], -1)
         return slope, precision.reshape(*grid.shape, indicators)
-
-
-def _times(terms: list[Term], values: Floats) -> Floats:
-    """Multiply `values` (draw, place, ...) by a sum of matrices, whose weights vary by draw."""
-    flat = values.reshape(*values.shape[:2], -1)
-    each = [np.reshape(weight, (-1, 1, 1)) * across_places(own, flat) for weight, own in terms]
-    return np.sum(each, axis=0).reshape(values.shape)
 
 
 def _square(root: Floats) -> Floats:

@@ -9,10 +9,17 @@ import scipy
 from scipy.special import expit
 
 from hbsae.arrays import Floats, Ints
-from hbsae.components.effects.effect import Basis, Effect, Hyperparameter, Term, summed
+from hbsae.components.effects.effect import (
+    Basis,
+    Effect,
+    Hyperparameter,
+    Term,
+    summed,
+    weighted_product,
+)
 from hbsae.components.effects.graph import SpatialField
 from hbsae.components.effects.level_effect import LevelEffect, Roots
-from hbsae.components.effects.rows import Axis, Design, Rows, product
+from hbsae.components.effects.rows import Axis, Design, Rows
 from hbsae.draws import Draws, auxiliary
 
 OUTLIER_SHARE, OUTLIER_RATIO = "outlier_share", "outlier_ratio"
@@ -145,11 +152,7 @@ class HeavyTailed(_Composed):
 
     def standardised(self, draws: Draws) -> Floats:
         b = draws[self.variable]
-        own = b.reshape(len(b), self.size, -1)
-        v: Any = sum(
-            np.reshape(weight, (-1, 1, 1)) * product(matrix, own)
-            for weight, matrix in self.innovation_terms(draws)
-        )
+        v = weighted_product(self.innovation_terms(draws), b.reshape(len(b), self.size, -1))
         return np.linalg.solve(self._innovation_root(draws), v.swapaxes(1, 2)).swapaxes(1, 2)
 
     def _innovation_root(self, draws: Draws) -> Floats:

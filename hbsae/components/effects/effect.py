@@ -38,6 +38,13 @@ def summed(terms: list[Term]) -> Any:
     return sum(float(term.weight) * term.matrix for term in terms).tocsc()  # type: ignore[union-attr]
 
 
+def weighted_product(terms: list[Term], values: Floats) -> Floats:
+    """Multiply `values` (draw, coefficient, ...) by a sum of terms, whose weights vary by draw."""
+    flat = values.reshape(*values.shape[:2], -1)
+    each = (np.reshape(weight, (-1, 1, 1)) * product(matrix, flat) for weight, matrix in terms)
+    return sum(each, np.zeros(())).reshape(len(values), -1, *values.shape[2:])
+
+
 class Basis(NamedTuple):
     """Coordinates a in which an effect is sampled: w = `matrix` a, subject to `constraints` a = 0.
 

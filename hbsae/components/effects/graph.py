@@ -13,7 +13,7 @@ import numpy as np
 import scipy
 
 from hbsae.arrays import Floats, Ints
-from hbsae.components.effects.effect import RIDGE, Term
+from hbsae.components.effects.effect import RIDGE, Term, weighted_product
 from hbsae.draws import Draws
 from hbsae.errors import SpecError
 from hbsae.limits import MAX_DENSE_PLACES, check_memory
@@ -247,19 +247,5 @@ class SarField(SpatialField):
         """Use the field's own precision, since here every share is 1."""
         weights = draws[RHO][:, None] ** np.arange(3)
         diagonal = weights @ [term.diagonal() for term in self._by_power]
-        product = weighted_product(self._by_power, weights, values)
+        product = weighted_product(self.precision_terms(draws), values)
         return product, np.broadcast_to(diagonal[..., None], values.shape)
-
-
-def across_places(matrix: Any, values: Floats) -> Floats:
-    """Multiply `matrix` (place, place) by `values` (draw, place, column), as one product."""
-    by_place = values.swapaxes(0, 1)
-    return (matrix @ by_place.reshape(len(by_place), -1)).reshape(by_place.shape).swapaxes(0, 1)
-
-
-def weighted_product(terms: list[Any], weights: Floats, values: Floats) -> Floats:
-    """Return Σ_j c_j Q_j times `values`, for each draw's `weights` c."""
-    products = (
-        c[:, None, None] * across_places(q, values) for q, c in zip(terms, weights.T, strict=True)
-    )
-    return sum(products, np.zeros(()))
