@@ -18,7 +18,7 @@ from hbsae.linalg.expressions import Tape
 from hbsae.linalg.sparse_cholesky import Pattern
 from hbsae.samplers.sparse.blocks import Block, Summands
 from hbsae.samplers.sparse.kernels.arguments import Rotations, SystemArrays
-from hbsae.samplers.sparse.model import SparseModel, compressed, entries, indices
+from hbsae.samplers.sparse.model import SparseModel, compressed, entries, in_panels, indices
 
 # So many multiplications are not worth an approximation: of the border, and of a whole field.
 _CHEAP_BORDER, _CHEAP_FIELD = 20_000, 400_000
@@ -257,7 +257,7 @@ class Layout:
         return SystemArrays(
             **self._fixed,
             information=information,
-            coupling=compressed(coupling),
+            coupling=in_panels(coupling.T, self.sparse),
             centre=expansion.centre,
             centre_coefficients=self.basis @ expansion.centre,
             score=expansion.score,

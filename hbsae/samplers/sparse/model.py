@@ -1,5 +1,6 @@
 """A model in the sampler's terms: blocks of normal coefficients, and the likelihood of rows."""
 
+import math
 from abc import ABC, abstractmethod
 from functools import cached_property
 from typing import Any, NamedTuple
@@ -18,6 +19,7 @@ from hbsae.samplers.sparse.kernels.arguments import (
     Entries,
     Kronecker,
     LikelihoodArrays,
+    Matrix,
     OutlierArrays,
     PriorArrays,
     Sparse,
@@ -142,22 +144,10 @@ class SparseModel(ABC):
 
     @cached_property
     def design_arrays(self) -> DesignArrays:
-        """Z, with its full columns held dense."""
-        rows, sparse, dense, coefficient, start = self.observed, [], [], [], []
-        for first in range(0, self.design.shape[0], rows):
-            own = self.design[first : first + rows]
-            full = np.bincount(own.indices, minlength=own.shape[1]) > DENSE * rows
-            dense.append(own[:, np.flatnonzero(full)].T.toarray())
-            coefficient.append(np.flatnonzero(full))
-            start.append(np.full(full.sum(), first))
-            sparse.append(own @ scipy.sparse.diags_array(1.0 - full))
         slopes, offset, error, target = self._observed_products
         return DesignArrays(
-            offset=self.offset[:, :rows].flatten(),
-            sparse=compressed(scipy.sparse.vstack(sparse)),
-            dense=np.ascontiguousarray(np.vstack(dense)),
-            dense_coefficient=indices(np.concatenate(coefficient)),
-            dense_start=indices(np.concatenate(start)),
+            offset=self.offset[:, : self.observed].flatten(),
+            matrix=in_panels(self.design, self.observed),
             slopes=compressed(slopes),
             slope_offset=offset,
             error=indices(error),
@@ -246,6 +236,26 @@ def compressed(matrix: Any) -> Sparse:
     matrix.eliminate_zeros()
     matrix.sort_indices()
     return Sparse(indices(matrix.indptr), indices(matrix.indices), matrix.data)
+
+
+def in_panels(matrix: Any, height: int) -> Matrix:
+    """Hold dense the columns that are full within each run of `height` rows."""
+    matrix, rest, panels, columns, first_rows = scipy.sparse.csr_array(matrix), [], [], [], []
+    for first in range(0, matrix.shape[0], height):
+        own = matrix[first : first + height]
+        is_full = np.bincount(own.indices, minlength=own.shape[1]) > DENSE * height
+        full = np.flatnonzero(is_full)
+        padding = -len(full) % 4
+        rest.append(own @ scipy.sparse.diags_array(1.0 - is_full))
+        panels.append(np.pad(own[:, full].T.toarray(), [(0, padding), (0, 0)]))
+        columns.append(np.pad(full, (0, padding)))
+        first_rows += [first] * math.ceil(len(full) / 4)
+    return Matrix(
+        sparse=compressed(scipy.sparse.vstack(rest)),
+        panels=np.ascontiguousarray(np.vstack(panels).reshape(-1, 4, height)),
+        columns=indices(np.concatenate(columns).reshape(-1, 4)),
+        first_rows=indices(np.array(first_rows)),
+    )
 
 
 def entries(found: Summands, position: Ints, *, labelled: bool) -> Entries:

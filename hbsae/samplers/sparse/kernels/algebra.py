@@ -7,7 +7,7 @@ import numpy as np
 from hbsae.arrays import Floats, Ints
 from hbsae.linalg.expressions import ADD, CONSTANT, COORDINATE, EXP, LOG, MULTIPLY, POWER, Program
 from hbsae.samplers.compiling import in_place
-from hbsae.samplers.sparse.kernels.arguments import Entries, Kronecker, Sparse
+from hbsae.samplers.sparse.kernels.arguments import Entries, Kronecker, Matrix, Sparse
 
 _ONE = np.uint32(1)  # unsigned indices spare Numba a check for negative ones
 
@@ -55,6 +55,34 @@ def add_transposed_product(factor: float, matrix: Sparse, x: Floats, target: Flo
         own = factor * x[i]
         for entry in range(starts[i], starts[i + 1]):
             target[columns[entry]] += values[entry] * own
+
+
+@in_place
+def add_matrix_product(factor: float, matrix: Matrix, x: Floats, target: Floats) -> None:
+    sparse, panels, columns, first_rows = matrix
+    add_product(factor, sparse, x, target)
+    for p in range(len(panels)):
+        panel, own, j = panels[p], target[first_rows[p] :], columns[p]
+        a, b, c, d = factor * x[j[0]], factor * x[j[1]], factor * x[j[2]], factor * x[j[3]]
+        if a or b or c or d:
+            for i in range(panel.shape[1]):
+                own[i] += a * panel[0, i] + b * panel[1, i] + c * panel[2, i] + d * panel[3, i]
+
+
+@in_place
+def add_transposed_matrix_product(factor: float, matrix: Matrix, x: Floats, target: Floats) -> None:
+    sparse, panels, columns, first_rows = matrix
+    add_transposed_product(factor, sparse, x, target)
+    for p in range(len(panels)):
+        panel, own = panels[p], x[first_rows[p] :]
+        a = b = c = d = 0.0
+        for i in range(panel.shape[1]):
+            a += panel[0, i] * own[i]
+            b += panel[1, i] * own[i]
+            c += panel[2, i] * own[i]
+            d += panel[3, i] * own[i]
+        for k, total in enumerate((a, b, c, d)):
+            target[columns[p, k]] += factor * total
 
 
 @in_place

@@ -22,6 +22,18 @@ class Sparse(NamedTuple):
     values: Floats
 
 
+class Matrix(NamedTuple):
+    """A sparse matrix plus its full columns, which are held dense.
+
+    Those come four to a panel, so that a product passes over its long vector a quarter as often.
+    """
+
+    sparse: Sparse
+    panels: Floats  # (panel, 4, row)
+    columns: Ints  # (panel, 4)
+    first_rows: Ints  # of each panel
+
+
 class Entries(NamedTuple):
     """Summands of a matrix's entries: each adds `value` × a slot of the program at a `position`.
 
@@ -49,10 +61,7 @@ class DesignArrays(NamedTuple):
     """
 
     offset: Floats
-    sparse: Sparse
-    dense: Floats  # (column, row)
-    dense_coefficient: Ints
-    dense_start: Ints  # in η
+    matrix: Matrix  # Z
     slopes: Sparse
     slope_offset: Floats
     error: Ints
@@ -126,7 +135,7 @@ class SystemArrays(NamedTuple):
     entries: Entries
     weighted_entries: Entries  # of outliers, or of rotated cells
     rotations: Rotations
-    coupling: Sparse  # H (border, sparse block)
+    coupling: Matrix  # H (sparse block, border)
     eliminates: bool  # False if the border's `information` is a Schur complement already
     constraint_ranges: Ints  # (constraint, 3): its first and last coordinates, and where it is held
     constraints: Floats

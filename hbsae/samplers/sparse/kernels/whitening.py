@@ -16,7 +16,9 @@ from hbsae.samplers.sparse.kernels.algebra import (
     add,
     add_entries,
     add_kronecker,
+    add_matrix_product,
     add_product,
+    add_transposed_matrix_product,
     add_transposed_product,
     backward,
     clear,
@@ -82,7 +84,7 @@ def _pull_back(system: SystemArrays, factor: Factor, x: Floats, scratch: Scratch
     _project(system.constraint_ranges, factor.normals, x)
     copy(x[:size], work)
     backward(system.starts, system.rows, factor.lower, work)
-    add_product(-1.0, system.coupling, work, x[size:])
+    add_transposed_matrix_product(-1.0, system.coupling, work, x[size:])
     dense_forward(factor.lower[len(system.rows) :], len(x) - size, x[size:])
 
 
@@ -93,21 +95,23 @@ def _add_coupled(
     """Add to the sparse block of x what its border explains there, in whitened units."""
     size = len(system.starts) - 1
     clear(work)
-    add_transposed_product(sign, system.coupling, x[size:], work)
+    add_matrix_product(sign, system.coupling, x[size:], work)
     forward(system.starts, system.rows, factor.lower, work, _FIRST, size)
     add(1.0, work[:size], x)
     _project(system.constraint_ranges, factor.normals, x)
 
 
 @inlined
-def _eliminate(system: SystemArrays, factor: Factor, eliminated: Floats) -> None:
+def _eliminate(system: SystemArrays, factor: Factor, eliminated: Floats, unit: Floats) -> None:
     """Turn the border into its Schur complement."""
-    border, (starts, columns, values) = factor.lower[len(system.rows) :], system.coupling
+    border = factor.lower[len(system.rows) :]
+    clear(unit[: len(eliminated)])
     for j in range(len(eliminated)):
         own = eliminated[j]
         clear(own)
-        for entry in range(starts[j], starts[j + 1]):
-            own[columns[entry]] = values[entry]
+        unit[j] = 1.0
+        add_matrix_product(1.0, system.coupling, unit, own)
+        unit[j] = 0.0
         forward(system.starts, system.rows, factor.lower, own, _FIRST, len(own))
         _project(system.constraint_ranges, factor.normals, own)
         for k in range(j + 1):
@@ -157,7 +161,7 @@ def factorise(context: Context, factor: Factor) -> None:
     total += sparse_cholesky(system.starts, system.rows, system.by_row, factor.lower, scratch.first)
     total += _orthonormalise(system, factor, scratch.first)
     if system.eliminates:
-        _eliminate(system, factor, scratch.eliminated)
+        _eliminate(system, factor, scratch.eliminated, scratch.first)
     total += dense_cholesky(factor.lower[len(system.rows) :], len(scratch.eliminated))
     factor.log_weight[0] = total
 
@@ -190,10 +194,7 @@ def _fit(context: Context, point: Point) -> float:
     clear(b)
     add_product(1.0, context.system.basis, point.coordinates, b)
     copy(design.offset, eta)
-    add_product(1.0, design.sparse, b, eta)
-    dense, coefficient, start = design.dense, design.dense_coefficient, design.dense_start
-    for c in range(len(dense)):
-        add(b[coefficient[c]], dense[c], eta[start[c] :])
+    add_matrix_product(1.0, design.matrix, b, eta)
     for i in range(len(design.error)):
         slope = design.slope_offset[i]
         for entry in range(starts[i], starts[i + 1]):
@@ -217,7 +218,6 @@ def evaluate(context: Context, factor: Factor, point: Point, from_z: bool) -> fl
     squares = dot(point.coefficients, point.prior_slope) + dot(point.idle, point.idle)
     total = factor.log_weight[0] + of_data - squares / 2
     point.log_density[0] = total if math.isfinite(total) else -math.inf
-    point.log_density[1] = of_data
     return point.log_density[0]
 
 
@@ -228,10 +228,7 @@ def gradient(context: Context, point: Point) -> None:
     b, scores, slope = point.coefficients, point.scores, scratch.coefficients
     clear(slope)
     add(-1.0, point.prior_slope, slope)
-    add_transposed_product(1.0, design.sparse, scores, slope)
-    dense, coefficient, start = design.dense, design.dense_coefficient, design.dense_start
-    for c in range(len(dense)):
-        slope[coefficient[c]] += dot(dense[c], scores[start[c] :])
+    add_transposed_matrix_product(1.0, design.matrix, scores, slope)
     starts, columns, values = design.slopes
     for i in range(len(design.error)):
         score, own = scores[design.target[i]], design.slope_offset[i]
