@@ -16,6 +16,7 @@ from hbsae.samplers.sparse.kernels.whitening import FROM_Z, evaluate, factorise,
 # What a call must first bring up to date, as flags: the factor, z, and the rest of the point.
 FACTOR, WHITEN, POINT = 1, 2, 4
 _MOST_STEPS = 48
+_WIDEST_MOVE = 1.25 * QUARTER_TURN
 _MOVE_ACCEPTANCE, _HMC_ACCEPTANCE = 0.25, 0.86
 
 
@@ -44,7 +45,7 @@ def advance(
         tuning[ADAPTATIONS] += adapts
         for _ in range(context.proposal.moves):
             miss = move_hyperparameters(context) - _MOVE_ACCEPTANCE
-            tuning[MOVE_STEP] = min(tuning[MOVE_STEP] * math.exp(gain * miss / 2), 1.0)
+            tuning[MOVE_STEP] = min(tuning[MOVE_STEP] * math.exp(gain * miss / 2), _WIDEST_MOVE)
         step = tuning[HMC_STEP] * math.exp(gain * (split_hmc(context) - _HMC_ACCEPTANCE))
         tuning[HMC_STEP] = min(max(step, QUARTER_TURN / _MOST_STEPS), 1.2 * QUARTER_TURN)
         stale = 0

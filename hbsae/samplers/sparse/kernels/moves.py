@@ -26,7 +26,7 @@ from hbsae.samplers.sparse.kernels.whitening import (
 )
 
 QUARTER_TURN = math.pi / 2  # after which a standard normal z is independent of where it began
-_LOCAL_SHARE, _LOCAL_STEP = 0.15, 0.3
+_LOCAL_SHARE, _LOCAL_STEP = 0.1, 0.2
 
 
 @in_place
@@ -54,20 +54,21 @@ def _standardise(proposal: ProposalArrays, position: Floats, room: Floats) -> fl
 def _propose(
     proposal: ProposalArrays,
     standard: Floats,
-    step: float,
+    angle: float,
     position: Floats,
     rng: np.random.Generator,
 ) -> None:
     """Propose by the mixed Crank-Nicolson of Kamatani (2017), which keeps the t distribution.
 
-    At a `step` of 1 the direction is forgotten, and near 0 this is a random walk.
+    At a small `angle` this is a random walk, and at a quarter turn the direction is forgotten.
+    Beyond that it tends to the far side, which makes up for the moves that are refused.
     """
     chi_square = 0.0
     for _ in range(proposal.freedom + len(standard)):
         chi_square += rng.standard_normal() ** 2
-    sd = step * math.sqrt((proposal.freedom + dot(standard, standard)) / chi_square)
+    sd = math.sin(angle) * math.sqrt((proposal.freedom + dot(standard, standard)) / chi_square)
     for j in range(proposal.held, len(standard)):
-        standard[j] = math.sqrt(1 - step * step) * standard[j] + sd * rng.standard_normal()
+        standard[j] = math.cos(angle) * standard[j] + sd * rng.standard_normal()
     for j in range(len(standard)):
         y = proposal.centre[j] + dot(proposal.root[j], standard)
         x = math.sinh(math.asinh(y) + proposal.skewness[j])
@@ -85,9 +86,9 @@ def move_hyperparameters(context: Context) -> float:
     """
     proposal, prior, rng = context.proposal, context.prior, context.rng
     factor, point, scratch = context.new_factor, context.new_point, context.scratch
-    step = context.tuning[MOVE_STEP] * (_LOCAL_STEP if rng.random() < _LOCAL_SHARE else 1.0)
+    angle = context.tuning[MOVE_STEP] * (_LOCAL_STEP if rng.random() < _LOCAL_SHARE else 1.0)
     log_ratio = _standardise(proposal, context.factor.position, scratch.standard)
-    _propose(proposal, scratch.standard[0], step, factor.position, rng)
+    _propose(proposal, scratch.standard[0], angle, factor.position, rng)
     if not within_bounds(prior.low, prior.high, factor.position):
         return 0.0
     log_ratio -= _standardise(proposal, factor.position, scratch.standard)

@@ -37,7 +37,7 @@ class Point(NamedTuple):
     predictors: Floats  # η
     scores: Floats
     by_row: Floats  # the log likelihood
-    log_density: Floats  # (2,): the whole, and the likelihood's part
+    log_density: Floats  # (1,)
 
 
 class Scratch(NamedTuple):
@@ -90,7 +90,7 @@ def empty_state(
         len(system.constraints),
     )
     of_factor = hyper, slots, *matrices, size, 1
-    of_point = size, size, size, count, count, predictors * rows, predictors * rows, rows, 2
+    of_point = size, size, size, count, count, predictors * rows, predictors * rows, rows, 1
     cells = prior.kronecker.cells.shape[1]
     scratch = Scratch(
         first=np.zeros(size),
@@ -112,7 +112,7 @@ def empty_state(
         new_factor=_views(Factor, *of_factor),
         new_point=_views(Point, *of_point),
         labels=np.zeros(levels),
-        tuning=np.array([0.7, math.pi / 4, 0.0]),
+        tuning=np.array([math.pi / 4, math.pi / 4, 0.0]),
         density=density.copy(),
         scratch=scratch,
     )
