@@ -15,6 +15,7 @@ from hbsae.samplers.sparse.kernels.context import Context
 from hbsae.samplers.sparse.kernels.likelihoods import SPACING
 from hbsae.samplers.sparse.kernels.mixture_move import (
     BINS,
+    FINE_SPACING,
     MixtureRidge,
     MixtureState,
     move_mixture,
@@ -53,6 +54,7 @@ class MixtureMove(LikelihoodMove):
         self._state = MixtureState(
             steps=steps,
             components=_components(),
+            fine=mixture.component_table(FINE_SPACING)[0],
             weights=np.zeros(len(steps) + 1),
             points=np.zeros((2, len(steps) + 1)),
             bins=np.zeros((3, 2 * BINS + 1)),

@@ -11,7 +11,7 @@ from typing import NamedTuple
 import numpy as np
 
 from hbsae.arrays import Floats
-from hbsae.components.likelihoods.mixture import MEANS, SDS, STEP_MEAN, STEP_SD
+from hbsae.components.likelihoods.mixture import MEANS, SDS, STEP_MEAN, STEP_SD, TABLE_END
 from hbsae.samplers.compiling import in_place, inlined
 from hbsae.samplers.elementary import exp, log
 from hbsae.samplers.sparse.kernels.algebra import add, clear, copy, dot
@@ -20,6 +20,7 @@ from hbsae.samplers.sparse.kernels.context import Context, kernel
 from hbsae.samplers.sparse.kernels.likelihoods import errors
 
 BINS = 400  # on each side of zero
+FINE_SPACING = 1 / 64  # of the table between whose densities the walk interpolates
 _LONGEST = 0.2  # step in the log sd
 _MIDDLE = len(MEANS) // 2
 
@@ -39,6 +40,7 @@ class MixtureState(NamedTuple):
 
     steps: Floats
     components: Floats  # (2, component, point): their densities, and slopes over one interval
+    fine: Floats  # (point, component): their densities on a finer grid
     weights: Floats
     points: Floats  # (2, 1 + step)
     bins: Floats  # (3, bin)
@@ -103,17 +105,19 @@ def _bin(data: LikelihoodArrays, eta: Floats, log_sd: float, width: float, bins:
 
 @in_place
 def _approximate(
-    point: Floats, bins: Floats, count: int, weights: Floats, sd_to_scale: float
+    point: Floats, bins: Floats, count: int, weights: Floats, table: Floats, sd_to_scale: float
 ) -> tuple[float, float]:
     """Return the log likelihood of the bins, and the log prior."""
     (mean, sd), scale = _moments(point[1:], weights), math.exp(-point[0])
     means, sizes, density = bins[0, :count], bins[1, :count], bins[2, :count]
-    clear(density)
-    for k in range(len(weights)):
-        height, slope, start = weights[k] / SDS[k], scale / SDS[k], (mean - MEANS[k]) / SDS[k]
-        for b in range(count):
-            z = means[b] * slope + start
-            density[b] += height * exp(-z * z / 2)
+    for b in range(count):
+        place = (means[b] * scale + mean + TABLE_END) / FINE_SPACING
+        place = min(max(place, 0.0), len(table) - 1.001)
+        g, total = np.uintp(place), 0.0
+        below, above, share = table[g], table[g + np.uintp(1)], place - g
+        for k in range(len(MEANS)):
+            total += weights[k] * (below[k] + share * (above[k] - below[k]))
+        density[b] = total
     for b in range(count):
         density[b] = log(density[b] + 1e-290) - point[0]
     log_sd = point[0] + math.log(sd)
@@ -177,7 +181,7 @@ def move_mixture(context: Context, ridge: MixtureRidge, own: MixtureState, walk:
     count = _bin(data, now.predictors, log_sd, ridge.bin_width, own.bins)
     point[0] = log_sd - math.log(density[-1, 1])
     copy(own.steps, point[1:])
-    first, prior = _approximate(point, own.bins, count, own.weights, data.sd_to_scale)
+    first, prior = _approximate(point, own.bins, count, own.weights, own.fine, data.sd_to_scale)
     value, shortest = first, min(1 / math.sqrt(rows), _LONGEST)
     for _ in range(walk):
         copy(point, trial)
@@ -188,7 +192,9 @@ def move_mixture(context: Context, ridge: MixtureRidge, own: MixtureState, walk:
             _move_across(ridge, trial, rng)
         else:
             _move_one_step(trial, own.weights, rng)
-        its_value, its_prior = _approximate(trial, own.bins, count, own.weights, data.sd_to_scale)
+        its_value, its_prior = _approximate(
+            trial, own.bins, count, own.weights, own.fine, data.sd_to_scale
+        )
         if math.log(rng.random()) < its_value + its_prior - value - prior:
             copy(trial, point)
             value, prior = its_value, its_prior
