@@ -36,13 +36,14 @@ _EVEN_NORMALS = np.linspace(
 
 def weights_of(steps: Floats) -> Floats:
     """Turn steps (..., step) into weights (..., component)."""
-    return softmax(steps @ PATHS.T, axis=-1)
+    # Unlike a matrix product's, a sum's last digits do not depend on the number of draws.
+    return softmax((steps[..., None, :] * PATHS).sum(axis=-1), axis=-1)
 
 
 def moments(weights: Any) -> tuple[Any, Any]:
     """Return the mixture's mean and sd, for weights (..., component) in NumPy or PyTensor."""
-    mean = weights @ MEANS
-    return mean, (weights @ (MEANS**2 + SDS**2) - mean**2) ** 0.5
+    mean = (weights * MEANS).sum(axis=-1)
+    return mean, ((weights * (MEANS**2 + SDS**2)).sum(axis=-1) - mean**2) ** 0.5
 
 
 def shape_measures(weights: Any) -> dict[str, Any]:
@@ -192,3 +193,8 @@ class Mixtures:
         entry, distance = self._nearest(errors)
         slope, curvature = (each.take(entry, mode="clip") for each in self._table[1:])
         return (slope + 2 * distance * curvature) * (self._moments[1] / _SPACING)
+
+    def second_derivative(self, errors: Floats) -> Floats:
+        """Return that of the log density, at the table's nearest point."""
+        curvature = self._table[2].take(self._nearest(errors)[0], mode="clip")
+        return 2 * curvature * (self._moments[1] / _SPACING) ** 2

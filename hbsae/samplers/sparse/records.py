@@ -1,5 +1,6 @@
 """A unit-level equation as a sparse model. Its predictors are the mean and any log sd."""
 
+import math
 from dataclasses import replace
 
 import numpy as np
@@ -7,7 +8,7 @@ import pandas as pd
 import scipy
 from scipy.special import expit
 
-from hbsae.arrays import Floats, sums
+from hbsae.arrays import Floats, Ints, ratio, sums
 from hbsae.components.effects.effect import Effect
 from hbsae.components.effects.rows import AREA, CLUSTER
 from hbsae.components.equations import Equation
@@ -24,6 +25,7 @@ from hbsae.samplers.sparse.model import LikelihoodMove, SparseModel
 from hbsae.tables.ids.categories import combine, first_rows
 
 _UNIT_SD = "unit_sd"
+_MOST_DRAWS, _LEAST_SCALING = 32, 0.05  # for the curvature of mixture errors
 
 
 class RecordModel(SparseModel):
@@ -75,15 +77,34 @@ class RecordModel(SparseModel):
         return MixtureMove(self.likelihood, steps)
 
     def working(self, b: Floats, scores: Floats, own: Floats | None) -> tuple[Floats, Floats]:
-        """Use Fisher's information at the mean of the draws."""
+        """Use Fisher's information at the mean of the draws.
+
+        Under a mixture a record far out in a tail says much less than that, and one near the middle
+        more. So each cluster's is scaled to the mean curvature that its own records have.
+        """
         eta, weights = self.predictors(b.mean(axis=0)[None])[0], self.likelihood.sizes
         if self._equation.family is Bernoulli:
             return scores, (weights * expit(eta) * expit(-eta))[..., None]
-        of_mean, of_log_sd = 1.0, 2.0
+        fisher = weights * np.column_stack([np.exp(-2 * eta[:, 1]), np.full(len(eta), 2.0)])
         if own is not None and own.size:
-            of_mean, of_log_sd = mixture.information(mixture.weights_of(own))
-        each = np.column_stack([of_mean * np.exp(-2 * eta[:, 1]), np.full(len(eta), of_log_sd)])
-        return scores, (weights * each)[..., None] * np.eye(2)
+            observed = weights * self._curvatures(b[:: math.ceil(len(b) / _MOST_DRAWS)], own)
+            for k, unit in enumerate([_smallest_units(self._equation), self._equation.area]):
+                scaling = ratio(sums(unit, observed[:, k]), sums(unit, fisher[:, k]))
+                fisher[:, k] *= np.fmax(scaling, _LEAST_SCALING)[unit]
+        return scores, fisher[..., None] * np.eye(2)
+
+    def _curvatures(self, b: Floats, steps: Floats) -> Floats:
+        """Return minus the log density's second derivatives (row, predictor), averaged over b."""
+        mean, log_sd = np.moveaxis(self.predictors(b), -1, 0)
+        inverse_sd = np.exp(-log_sd)
+        errors = (self.likelihood.values[:, 0] - mean) * inverse_sd
+        table = mixture.Mixtures(mixture.weights_of(steps)[None])
+        slope, second = (
+            derivative(errors.reshape(1, -1, 1)).reshape(errors.shape)
+            for derivative in (table.slope, table.second_derivative)
+        )
+        of_mean, of_log_sd = -second * inverse_sd**2, -(second * errors + slope) * errors
+        return np.column_stack([of_mean.mean(axis=0), of_log_sd.mean(axis=0)])
 
     def variables(self, b: Floats, hyper: Draws, own: Floats) -> Draws:
         """Name the draws as `build()` does, less the prefix."""
@@ -101,11 +122,8 @@ class RecordModel(SparseModel):
             of_clusters = effect.axes[0].by == CLUSTER
             draws[effect.variable] = values.astype(np.float32) if of_clusters else values
         if own.size:
-            # One draw at a time, since a product's last digits depend on its number of rows.
-            weights = list(map(mixture.weights_of, own))
-            measures = list(map(mixture.shape_measures, weights))
-            draws["mixture_weights"] = np.array(weights)
-            draws |= {name: np.array([each[name] for each in measures]) for name in measures[0]}
+            draws["mixture_weights"] = weights = mixture.weights_of(own)
+            draws |= mixture.shape_measures(weights)
         return draws
 
 
@@ -119,12 +137,17 @@ def _in_cells(equation: Equation) -> Equation:
     return replace(equation.reordered(first_rows(cell)), y=shares[:, None], weights=totals)
 
 
+def _smallest_units(equation: Equation) -> Ints:
+    """Return each record's cluster if clusters have effects, and otherwise its area."""
+    return combine(equation.rows.level.get(CLUSTER, equation.area))
+
+
 def _unit_sd_guess(equation: Equation) -> float:
     """Return the sd of the regression's residuals within the smallest units that have an effect."""
     design, y = equation.rows.design, equation.y[:, 0]
     design = design / np.linalg.norm(design, axis=0)
     residuals = y - design @ np.linalg.lstsq(design.T @ design, design.T @ y)[0]
-    unit = combine(equation.rows.level.get(CLUSTER, equation.area))
+    unit = _smallest_units(equation)
     within = residuals - (sums(unit, residuals) / np.bincount(unit))[unit]
     # One more degree of freedom, at half the whole variance, serves units of single records.
     squares = within @ within + np.mean(residuals**2) / 2 + 1e-12 * equation.priors.spread[0] ** 2
