@@ -68,3 +68,10 @@ def test_only_a_single_chain_is_advised_to_run_more(chains):
     verdict = Diagnostics.of(LABELS, [stray], 0).verdict
     assert "longer burn_in" in verdict
     assert ("at least two chains" in verdict) == (chains == 1)
+
+
+def test_the_statistics_do_not_depend_on_a_large_offset():
+    values = lfilter([1], [1, -0.5], noise(), axis=1)
+    moved = chain_statistics(values + 1e11)
+    for name, plain in chain_statistics(values).items():
+        assert moved[name] == pytest.approx(plain, rel=1e-3), name

@@ -160,7 +160,7 @@ def autocorrelation(
     check_count("lags", lags, 1)
     draws, name, _ = _chain(result, quantity=quantity, area=area, indicator=indicator, term=term)
     ax = style.axes(ax)
-    covariance = autocovariance(draws[None])[0, : lags + 1]
+    covariance = autocovariance((draws - draws.mean(axis=1, keepdims=True))[None], lags + 1)[0]
     ax.bar(np.arange(len(covariance)), covariance / (covariance[0] or 1), color=BLUE, width=0.7)
     ax.axhline(0, color=GREY, lw=0.8)
     return style.label(ax, style.titled(result, name), "Lag", "Autocorrelation")
