@@ -5,24 +5,30 @@ layout changes, raise FORMAT_VERSION and migrate older files in `read`.
 """
 
 import io
+import itertools
 import json
 import os
+import zlib
+from collections.abc import Callable, Iterator
+from functools import partial
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
 
-from hbsae.arrays import double
 from hbsae.errors import DataError
 from hbsae.results.staging import staging
-from hbsae.results.storage import Stored, plain
+from hbsae.results.storage import Group, Stored, plain
 
 FORMAT_VERSION = 6  # 1 to 5 list effects differently, and lack some parts: see docs/outputs.md
 
 _LEAST_COMPRESSED = 1_000_000  # values in an array
 _CHUNK = 250_000  # values that are compressed together
 _HELD_AS = "held_as"  # an attribute: the type that the array had, which holds it exactly
+# NetCDF's marks of a dimension without labels, and of another array that has a dimension's name.
+_UNLABELLED = "This is a netCDF dimension but not a netCDF variable."
+_NOT_LABELS = "_nc4_non_coord_"
 
 
 class _PatientFile(io.FileIO):
@@ -54,37 +60,60 @@ class _PatientFile(io.FileIO):
 
 
 def write(stored: Stored, path: str | os.PathLike[str]) -> None:
-    """Write the file as xarray would, without its import, which takes longer than most fits."""
-    import h5netcdf
+    """Write the file as xarray would. That and h5netcdf would take longer than many fits."""
+    import h5py
 
     with (
         staging(Path(path).parent) as scratch,
         _PatientFile(scratch / Path(path).name, "w+") as raw,
-        h5netcdf.File(raw, "w") as file,
+        h5py.File(raw, "w", track_order=True) as file,
     ):
-        file.attrs["hbsae_format"] = FORMAT_VERSION
+        file.attrs["hbsae_format"] = [FORMAT_VERSION]
         file.attrs["hbsae"] = json.dumps(stored.meta, default=plain)
+        file.attrs["_NCProperties"] = np.bytes_(f"version=2,hdf5={h5py.version.hdf5_version}")
+        numbers = itertools.count()
         for name in stored.groups:
-            group = file.create_group(name)
-            for key, (dims, values) in stored.labelled(name).items():
-                for dim, size in zip(dims, values.shape, strict=True):
-                    if dim not in group.dimensions:
-                        group.dimensions[dim] = size
-                _write_array(group, key, dims, values)
+            _write_group(file.create_group(name, track_order=True), stored.labelled(name), numbers)
 
 
-def _write_array(group: Any, name: str, dims: tuple[str, ...], values: NDArray[Any]) -> None:
+def _write_group(group: Any, arrays: Group, numbers: Iterator[int]) -> None:
+    """Write the arrays, and their dimensions as NetCDF 4 has them: numbered scales of HDF5."""
+    sizes = {
+        dim: size
+        for dims, values in arrays.values()
+        for dim, size in zip(dims, values.shape, strict=True)
+    }
+    scales, number = {}, dict(zip(sizes, numbers, strict=False))
+    for dim, size in sizes.items():
+        if dim in arrays and arrays[dim][0] == (dim,):
+            scales[dim] = _write_array(group, dim, *arrays[dim])
+            scales[dim].make_scale(dim)
+        else:
+            scales[dim] = group.create_dataset(dim, (size,), ">f4", track_order=True)
+            scales[dim].make_scale(f"{_UNLABELLED}{size:10}")
+        scales[dim].attrs["_Netcdf4Dimid"] = np.int32(number[dim])
+    for name, (dims, values) in arrays.items():
+        if dims != (name,):
+            key = _NOT_LABELS + name if name in sizes else name
+            variable = _write_array(group, key, dims, values)
+            for axis, dim in zip(variable.dims, dims, strict=True):
+                axis.attach_scale(scales[dim])
+
+
+def _write_array(group: Any, name: str, dims: tuple[str, ...], values: NDArray[Any]) -> Any:
     import h5py
 
+    create = partial(group.create_dataset, name, values.shape, track_order=True)
     if values.dtype.kind in "OU":
         texts = np.array([str(value).replace("\0", " ") for value in values], dtype=object)
-        group.create_variable(name, dims, h5py.string_dtype(), texts)
-    elif values.dtype.kind == "b":
-        group.create_variable(name, dims, data=values.astype(np.int8)).attrs["dtype"] = "bool"
-    elif dims[:2] == ("chain", "draw") and _large_and_rounded(values):
-        _write_compressed(group, name, dims, values)
-    else:
-        group.create_variable(name, dims, data=values)
+        return create(h5py.string_dtype(), texts)
+    if values.dtype.kind == "b":
+        variable = create(data=values.astype(np.int8))
+        variable.attrs["dtype"] = "bool"
+        return variable
+    if dims[:2] == ("chain", "draw") and _large_and_rounded(values):
+        return _write_compressed(create, values)
+    return create(data=values)
 
 
 def _large_and_rounded(values: NDArray[Any]) -> bool:
@@ -95,16 +124,24 @@ def _large_and_rounded(values: NDArray[Any]) -> bool:
     return bool((last_bytes == 0).mean() > 0.5)
 
 
-def _write_compressed(group: Any, name: str, dims: tuple[str, ...], values: NDArray[Any]) -> None:
-    """Draws (chain, draw, area, ...), in double precision for the sake of other readers."""
+def _write_compressed(create: Callable[..., Any], values: NDArray[Any]) -> Any:
+    """Write draws (chain, draw, area, ...), in double precision for the sake of other readers.
+
+    HDF5's own filter would search the noise for repeated strings. Looking only for runs of a byte
+    is much quicker, and any reader inflates the result alike.
+    """
     areas = _areas_in_chunk(values)
-    chunk = (*values.shape[:2], areas, *values.shape[3:])
-    variable = group.create_variable(
-        name, dims, float, chunks=chunk, shuffle=True, compression="gzip", compression_opts=1
-    )
+    shape = (*values.shape[:2], areas, *values.shape[3:])
+    variable = create(float, chunks=shape, shuffle=True, compression="gzip", compression_opts=1)
     variable.attrs[_HELD_AS] = values.dtype.name
     for start in range(0, values.shape[2], areas):
-        variable[:, :, start : start + areas] = double(values[:, :, start : start + areas])
+        own, chunk = values[:, :, start : start + areas], np.zeros(shape)
+        chunk[:, :, : own.shape[2]] = own
+        shuffled = chunk.view(np.uint8).reshape(-1, chunk.itemsize).T.copy()
+        deflate = zlib.compressobj(1, strategy=zlib.Z_RLE)
+        corner = (0, 0, start) + (0,) * (values.ndim - 3)
+        variable.id.write_direct_chunk(corner, deflate.compress(shuffled.data) + deflate.flush())
+    return variable
 
 
 def _areas_in_chunk(values: NDArray[Any]) -> int:
