@@ -24,6 +24,7 @@ _TASK_VALUES = 10_000_000  # a fraction of a second's work
 _VALUES_A_DRAW = 30_000  # take as long to generate as a draw's own overhead
 _VALUES_AN_EFFECT = 10  # to generate, beside which drawing the effects costs little
 _TOGETHER = 1_200_000  # values, in the sections that a task holds at once
+_THREADS_FROM = 100_000  # values a section; with fewer, threads mostly wait for the interpreter
 
 
 @dataclass(frozen=True, eq=False)
@@ -101,6 +102,10 @@ class Simulator:
         wanted = _VALUES_AN_EFFECT * income.effect_count
         return _runs(len(sections), min(wanted, _TOGETHER) // max(sections))
 
+    def useful(self, workers: Workers) -> Workers:
+        """Return the workers to generate on. By default a small census gets only one core."""
+        return 1 if workers is None and max(self.census.sections) < _THREADS_FROM else workers
+
     def each_draw(
         self, source: ParameterSource, seed: int, draws: range, sections: range
     ) -> Iterator[tuple[int, Draw, list[list[Floats]], list[tuple[Units, np.random.Generator]]]]:
@@ -144,7 +149,7 @@ class Simulator:
         self, source: ParameterSource, seed: int, count: int, workers: Workers, show: bool
     ) -> Simulated:
         tasks = list(product(self.runs_of_draws(count, count), self.runs_of_sections(source, seed)))
-        work = partial(self._run, source, seed)
+        work, workers = partial(self._run, source, seed), self.useful(workers)
         answers = run_tasks(work, tasks, workers, "Generating populations", show, threads=True)
         values = np.empty((count, self.census.rows, len(self.indicators)))
         altered, generated = Altered(), 0

@@ -97,7 +97,7 @@ class TwoPasses(Simulator):
             for draws in self.runs_of_draws(count, most)
             for start in range(0, len(runs), step)
         ]
-        work = partial(self._first_pass, source, seed)
+        work, workers = partial(self._first_pass, source, seed), self.useful(workers)
         answers = run_tasks(work, tasks, workers, "Ranking populations", show, threads=True)
         nations, of_groups = {}, []
         for draws, same in groupby(zip(answers, tasks, strict=True), lambda pair: pair[1][0]):
