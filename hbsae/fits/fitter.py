@@ -22,7 +22,6 @@ from hbsae.estimators.nested_error.one_fold import MixedFit
 from hbsae.estimators.nested_error.two_fold import TwoFoldFit
 from hbsae.estimators.options import Estimation
 from hbsae.fits.unit_posterior import PosteriorFit
-from hbsae.samplers.criteria import LOO, Criteria
 from hbsae.samplers.posterior import Posterior
 
 
@@ -62,9 +61,9 @@ class Fitter:
         if method == "hb":
             check_linear(self.equations[0])
 
-    def assess(self, posterior: Posterior) -> tuple[Criteria, LOO | None]:
-        """Return DIC with the predictive checks, and any leave-one-area-out."""
-        return self.assessment.of(posterior)
+    def as_assessed(self, posterior: Posterior) -> Posterior:
+        """Return the posterior with its variables as the `assessment` reads them."""
+        return posterior
 
     @cached_property
     def assessment(self) -> Assessment:

@@ -60,12 +60,12 @@ class ForeignFitter(Fitter):
         equations, own = self.equations, for_equations(self.equations, draws)
         return ForeignPosteriorFit(self.data, self.panel, equations, self.census_means, own, seed)
 
-    def assess(self, posterior: Posterior) -> tuple[Criteria, LOO | None]:
+    def as_assessed(self, posterior: Posterior) -> Posterior:
         chains = posterior.chains
         own = for_equations(self.equations, posterior.draws)
         shape = chains.divergences.shape
         draws = {name: values.reshape(*shape, *values.shape[1:]) for name, values in own.items()}
-        return self.assessment.of(replace(posterior, chains=replace(chains, draws=draws)))
+        return replace(posterior, chains=replace(chains, draws=draws))
 
     @cached_property
     def assessment(self) -> Assessment:

@@ -1,9 +1,10 @@
 """A fitted unit-level model, ready to predict."""
 
 import re
+from collections.abc import Callable
 from dataclasses import asdict
 from functools import cached_property
-from typing import Any, Protocol, Self
+from typing import Any, Protocol, Self, TypeVar
 
 import numpy as np
 import pandas as pd
@@ -15,6 +16,7 @@ from hbsae.census.matching.frames import AREAS
 from hbsae.census.matching.lines import with_lines
 from hbsae.census.matching.requests import checked_request
 from hbsae.census.reading.population import Population
+from hbsae.checks.records.criteria import Assessment
 from hbsae.checks.records.harm import indicator_doubts
 from hbsae.checks.records.misfits import CLUSTERS, Misfit, fit_misfits, for_area_means
 from hbsae.checks.records.replicates import ReplicatedSurveys
@@ -48,6 +50,8 @@ from hbsae.samplers.criteria import DIC, LOO, Criteria, UnitPPP
 from hbsae.samplers.posterior import Posterior, Replicates
 from hbsae.seeds import resolve_seed, stream
 from hbsae.survey.factor import factor_lines
+
+T = TypeVar("T")
 
 METHOD_NAMES = {"hb": "HB", "eb": "EB", "fast-eb": "Fast EB", "ell": "ELL"}
 _SIMULATIONS = {"hb": 1200, "eb": 200, "fast-eb": 200, "ell": 200}
@@ -294,19 +298,19 @@ class UnitFit(Bayesian[UnitPPP]):
         """Whether the criteria hold for this fit's posterior."""
         return True
 
+    def _assessed(self, figure: Callable[[Assessment, Posterior], T]) -> T | None:
+        if not (self._live and self.posterior and self._is_assessed):
+            return None
+        fitter = self._live[0]
+        return figure(fitter.assessment, fitter.as_assessed(self.posterior))
+
     @cached_property
-    def _assessed(self) -> tuple[Criteria | None, LOO | None]:
-        if self._live and self.posterior and self._is_assessed:
-            return self._live[0].assess(self.posterior)
-        return None, None
-
-    @property
     def criteria(self) -> Criteria | None:
-        return self._assessed[0]
+        return self._assessed(Assessment.criteria)
 
-    @property
+    @cached_property
     def _loo(self) -> LOO | None:
-        return self._assessed[1]
+        return self._assessed(Assessment.loo)
 
     def estimates(self, level: float = 0.95) -> pd.DataFrame:
         """Refuse at any `level`, because a unit-level model's estimates need a population."""
@@ -360,7 +364,7 @@ class UnitFit(Bayesian[UnitPPP]):
     def _store(self, stored: Stored) -> None:
         tables = {name: frame_to_json(table) for name, table in self._tables.items()}
         stored.meta |= {"facts": self.facts, "tables": tables}
-        checks, loo = self._assessed
+        checks, loo = self.criteria, self._loo
         if self.posterior:
             self.posterior.store(stored)
         if checks:
@@ -377,8 +381,8 @@ class UnitFit(Bayesian[UnitPPP]):
         if "dic" in meta:
             pairs = stored.get("constant_data", "discrepancies")
             loo = meta["loo"]
-            loo = loo and LOO(**loo | {"pointwise": pd.DataFrame(loo["pointwise"])})
-            fit._assessed = Criteria(DIC(**meta["dic"]), UnitPPP(**meta["ppp"]), pairs), loo
+            fit._loo = loo and LOO(**loo | {"pointwise": pd.DataFrame(loo["pointwise"])})
+            fit.criteria = Criteria(DIC(**meta["dic"]), UnitPPP(**meta["ppp"]), pairs)
         return fit
 
 

@@ -72,30 +72,33 @@ class Assessment:
             values[:, equation.records] *= chances
         return values
 
-    def of(self, posterior: Posterior) -> tuple[Criteria, LOO | None]:
+    def criteria(self, posterior: Posterior) -> Criteria:
+        """Return DIC and the predictive checks."""
         everything = self._each(posterior.draws)
-
-        def affordable(cost: int, most: int = posterior.count) -> Draws:
-            wanted = max(min(_DENSITIES // cost, most), _LEAST_DRAWS)
-            return posterior.thinned(posterior.count // wanted)
-
         cells = sum(len(marginal.collapsed[0].y) for marginal, _ in everything)
-        mean = sum(_mean_deviance(*each) for each in self._each(affordable(cells)))
+        mean = sum(_mean_deviance(*each) for each in self._each(_affordable(posterior, cells)))
         p_d = mean - sum(_deviance_at_mean(*each) for each in everything)
         mean -= 2 * float(self._log_jacobians.sum())
 
         rng = stream(posterior.settings["seed"], "ppp")
-        some = affordable(len(self._data.rows), _REPLICATES)
+        some = _affordable(posterior, len(self._data.rows), _REPLICATES)
         main, *nonzero = (_discrepancies(each, own, rng) for each, own in self._each(some))
         main[:, 0] += sum(each[:, 0] for each in nonzero)
         observed, replicated = main
         p_values = np.where(np.isnan(observed[:, 0]), np.nan, (replicated >= observed).mean(axis=1))
         if self._equations[0].family is NormalErrors and not nonzero:  # a replicate's χ² is exact
             p_values[0] = chdtrc(self._areas, observed[0]).mean()
-        criteria = Criteria(DIC(mean + p_d, p_d, mean), UnitPPP(*p_values.tolist()), main[:, 0])
+        return Criteria(DIC(mean + p_d, p_d, mean), UnitPPP(*p_values.tolist()), main[:, 0])
 
-        few = affordable(sum(marginal.cost for marginal, _ in everything))
-        return criteria, loo(self.log_marginal(few), self._data.areas.labels)
+    def loo(self, posterior: Posterior) -> LOO | None:
+        cost = sum(marginal.cost for marginal, _ in self._each(posterior.draws))
+        return loo(self.log_marginal(_affordable(posterior, cost)), self._data.areas.labels)
+
+
+def _affordable(posterior: Posterior, cost: int, most: int | None = None) -> Draws:
+    """Return the draws to use, where each takes so many log densities."""
+    wanted = max(min(_DENSITIES // cost, most or posterior.count), _LEAST_DRAWS)
+    return posterior.thinned(posterior.count // wanted)
 
 
 def _mean_deviance(marginal: Marginal, draws: Draws) -> float:
