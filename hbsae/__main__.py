@@ -2,17 +2,17 @@
 
 import gc
 
+from hbsae.cli.startup import prepare_process
+
 
 def main() -> None:
-    # Importing the libraries makes millions of objects and no garbage. Searching them, then and
-    # again at exit, would take a fifth of a short run.
-    gc.set_threshold(200_000)
+    prepare_process()
     from hbsae.cli.main import app
 
     try:
         app(prog_name="hbsae")
     finally:
-        gc.freeze()
+        gc.freeze()  # or the interpreter would search every object at exit
 
 
 if __name__ == "__main__":
