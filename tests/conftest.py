@@ -1,5 +1,7 @@
 import gc
 import os
+import sys
+from pathlib import Path
 
 import numpy as np
 import pytest
@@ -18,6 +20,11 @@ from tests.support import (
 )
 
 os.environ.setdefault("MPLBACKEND", "agg")
+
+if worker := os.getenv("PYTEST_XDIST_WORKER"):
+    # Only one process at a time may compile a NUTS graph into a folder, while the others wait.
+    own = Path.home() / ".pytensor" / f"hbsae-{sys.implementation.cache_tag}-{worker}"
+    os.environ["PYTENSOR_FLAGS"] = f"base_compiledir={own},{os.getenv('PYTENSOR_FLAGS', '')}"
 
 
 def pytest_collection_finish():
