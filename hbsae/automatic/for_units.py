@@ -1,5 +1,6 @@
 """Choosing a unit-level model: its family, its transform and its parts."""
 
+from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
@@ -36,15 +37,16 @@ def for_units(survey: Survey, population: Population, given: dict[str, Any]) -> 
     else:
         choice.set_kind("nested-error", f"there is a population to predict {name} for.")
 
-    data = _read(survey, choice, binary=binary, transformed=False)
+    records = _Records(survey, choice, binary)
+    data = records.prepared(transformed=False)
     if not population.of_means:
         add_factors(choice, data.design)
-        data = _read(survey, choice, binary=binary, transformed=False)
+        data = records.prepared(transformed=False)
         _household_size(choice, data, population)
         if not binary:
-            _transform(choice, _read(survey, choice, binary=binary, transformed=False))
+            _transform(choice, records.prepared(transformed=False))
             _errors(choice, data)
-        data = _read(survey, choice, binary=binary, transformed=not binary)
+        data = records.prepared(transformed=not binary)
         if not binary:
             _splines(choice, data)
         if np.ptp(data.design.matrix, axis=0).any():
@@ -56,19 +58,34 @@ def for_units(survey: Survey, population: Population, given: dict[str, Any]) -> 
     return choice
 
 
-def _read(survey: Survey, choice: Choice, *, binary: bool, transformed: bool) -> UnitData:
-    """Prepare the records under the options so far, with or without the variable's transform."""
-    keywords, decided = choice.keywords, choice.decided
-    untransformed = {} if transformed else {"transform": "none", "shift": 0, "power": None}
-    data, _ = prepare(
-        decided.formula,
-        survey,
-        scale=from_keywords(ResponseScale, keywords, **untransformed),
-        joins=from_keywords(Joins, keywords),
-        parts=from_keywords(Parts, keywords, contextual=bool(decided.contextual)),
-        binary=binary,
-    )
-    return data
+@dataclass
+class _Records:
+    """A survey's records, which are prepared again only if a choice has changed them."""
+
+    survey: Survey
+    choice: Choice
+    binary: bool
+    _last: tuple[object, UnitData] | None = None
+
+    def prepared(self, *, transformed: bool) -> UnitData:
+        """Return them under the options so far, with or without the variable's transform."""
+        keywords, decided = self.choice.keywords, self.choice.decided
+        untransformed = {} if transformed else {"transform": "none", "shift": 0, "power": None}
+        scale = from_keywords(ResponseScale, keywords, **untransformed)
+        joins = from_keywords(Joins, keywords)  # which no choice changes
+        parts = from_keywords(Parts, keywords, contextual=bool(decided.contextual))
+        options = decided.formula, scale, parts
+        if self._last is None or self._last[0] != options:
+            data, _ = prepare(
+                decided.formula,
+                self.survey,
+                scale=scale,
+                joins=joins,
+                parts=parts,
+                binary=self.binary,
+            )
+            self._last = options, data
+        return self._last[1]
 
 
 def _has_two_values(survey: Survey, name: str) -> bool:
