@@ -58,7 +58,8 @@ class _Sum:
             else:
                 dense[each.effect.variable] = design
         columns = side_by_side(list(dense.values()) or [rows.design[:, :0]])
-        others = scipy.sparse.hstack(list(sparse.values()), "csr") if sparse else None
+        # A product is quicker by columns, which are long, than by rows of two or three entries.
+        others = scipy.sparse.hstack(list(sparse.values()), "csr").tocsc() if sparse else None
         return cls(columns, list(dense), others, list(sparse))
 
     def dense_part(self, draws: Draws, which: slice) -> Floats:
