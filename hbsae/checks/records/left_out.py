@@ -8,7 +8,7 @@ conditioned on those of all the other areas. Arrays are (draw, record), (draw, c
 """
 
 from collections.abc import Callable, Iterator
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from functools import cached_property
 from typing import NamedTuple
 
@@ -245,9 +245,8 @@ class Marginal:
             )
             return laplace + correction, mode
         effect, estimate, precision = scale
-        others = replace(equation, spread=tuple(e for e in equation.spread if e is not effect))
-        errors = others.scaled(likelihood, draws)
-        assert isinstance(errors, Errors)
+        assert isinstance(likelihood, Errors)
+        factor = np.exp(equation.total(tuple(e for e in equation.spread if e is not effect), draws))
         tau, precision = draws[f"{effect.prior.name}_sd"], _SCALE_INFORMATION * precision
         variance = 1 / (precision + 1 / tau**2)
         centre = variance * precision * (estimate - np.log(draws["unit_sd"]))
@@ -256,8 +255,8 @@ class Marginal:
         terms = (points[:, None, None] ** 2 - (h / tau) ** 2 + np.log(variance / tau**2)) / 2
 
         def at(node: int) -> Pointwise:
-            factor = np.exp(h[node]).take(self._by_area.run, axis=1)[..., None]
-            return errors.scaled(errors.factor * factor)
+            own = np.exp(h[node]).take(self._by_area.run, axis=1)[..., None]
+            return likelihood.scaled(own * factor)
 
         middle = _SCALE_NODES // 2
         laplace, correction, most_likely = self._laplace(at(middle), prior, start)
