@@ -7,7 +7,6 @@ from collections import Counter
 from collections.abc import Collection, Iterable, Iterator, Sequence
 from contextlib import contextmanager
 from dataclasses import replace
-from functools import cached_property
 from pathlib import Path
 from typing import Any, Self, TypeAlias
 
@@ -72,6 +71,7 @@ class Scan:
         self._share: Share | None = None
         self._sheet: Any = None
         self._as_written: set[str] = set()
+        self._marks: list[set[str]] = []  # the `_evidence`, once this scan or a copy has found it
         self._spellings: dict[str, dict[str, str]] = {}
         labels: dict[str, ValueLabels] = {}
         missing = None
@@ -280,9 +280,8 @@ class Scan:
             for table in _gathered(self._parquet.chunks(positions, self._share), rows):
                 yield Table(self._parquet.frame(table).set_axis(names, axis=1), self.name)
 
-    @cached_property
     def _evidence(self) -> set[str]:
-        """The decimal marks that the first rows of all columns prove to be in use."""
+        """Return the decimal marks that the first rows of all columns prove to be in use."""
         positions = [j for name, j in self._positions.items() if name not in self._ids]
         head = (
             self._sheet.select(positions)
@@ -330,7 +329,9 @@ class Scan:
         In `english` money, such as $65,625, a comma marks thousands.
         """
         given = self._file.decimal
-        marks = {given} if given else self._evidence
+        if not (given or self._marks):
+            self._marks.append(self._evidence())
+        marks = {given} if given else self._marks[0]
         # With no proof, a point is a decimal one unless semicolons suggest otherwise.
         unsuspicious = not marks and (self._text is None or self._text.delimiter != ";")
         if unsuspicious and (english or not pc.any(pc.match_substring(text, ",")).as_py()):
