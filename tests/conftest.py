@@ -1,4 +1,5 @@
 import gc
+import math
 import os
 import sys
 from pathlib import Path
@@ -32,6 +33,25 @@ def pytest_collection_finish():
     gc.collect()
     gc.freeze()
     gc.set_threshold(20_000)
+
+
+@pytest.fixture(autouse=True)
+def _no_processes_by_chance(request, monkeypatch):
+    """On a busy machine short work looks long, and new processes take seconds to import hbsae."""
+    if not request.node.get_closest_marker("slow"):
+        monkeypatch.setattr("hbsae.parallel._WORTH_PROCESSES", math.inf)
+
+
+@pytest.fixture
+def no_pictures(monkeypatch):
+    """Leave a page's plots out, which take most of its time. They never raise, whatever fails."""
+    monkeypatch.setattr("hbsae.report.documents.gallery.pictures", lambda *_: [])
+
+
+@pytest.fixture
+def brief_checks(monkeypatch):
+    """Check a prediction against few replicated surveys, in tests that do not read its doubts."""
+    monkeypatch.setattr("hbsae.checks.records.replicates._REPLICATES", (10, 10))
 
 
 @pytest.fixture(scope="session")

@@ -9,6 +9,8 @@ from hbsae.cli.analysis import Analysis
 from hbsae.cli.examples import titles
 from tests.support import cli, milk, nested_rates
 
+pytestmark = pytest.mark.usefixtures("no_pictures")
+
 SPEC = """
 seed = 1
 [data]

@@ -58,9 +58,11 @@ def fail(*arguments, **options):
     ],
 )
 def test_a_failure_is_stated_and_costs_no_results(
-    run, tmp_path, monkeypatch, broken, message, written
+    run, tmp_path, monkeypatch, request, broken, message, written
 ):
     out = tmp_path / "out"
+    if broken.startswith("documents"):
+        request.getfixturevalue("no_pictures")
     if len(written) < 2:
         run()  # whose page and workbook must not stay beside the new results
     monkeypatch.setattr(f"hbsae.report.{broken}", fail)
@@ -102,6 +104,7 @@ def test_a_maps_layer_is_asked_for_before_the_fit(run, tmp_path, monkeypatch):
     assert summary["spec"]["map"]["file"]["layer"] == "new"
 
 
+@pytest.mark.usefixtures("no_pictures")
 def test_a_file_that_cannot_be_replaced_is_refused_before_the_fit(run, tmp_path, monkeypatch):
     def locked(path, mode="r", *arguments, **options):
         if path == book and mode == "r+b":  # as Windows does while Excel has it open

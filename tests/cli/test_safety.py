@@ -8,6 +8,8 @@ import pytest
 
 from tests.support import cli, milk
 
+pytestmark = pytest.mark.usefixtures("no_pictures")
+
 SPEC = """
 data = { file = "milk.csv", area = "area", se = "se" }
 model = { kind = "fay-herriot", formula = "estimate ~ %s", method = "eb" }

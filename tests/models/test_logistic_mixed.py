@@ -144,6 +144,7 @@ def test_only_the_proportion_is_predicted():
         model().fit(method="eb").predict(REST, {"g": "gini"})
 
 
+@pytest.mark.usefixtures("no_pictures")
 def test_from_a_spec(tmp_path):
     SAMPLE.to_csv(tmp_path / "s.csv", index=False)
     CENSUS.to_csv(tmp_path / "c.csv", index=False)

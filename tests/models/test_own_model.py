@@ -75,6 +75,7 @@ def test_what_needs_the_effects_says_so(shuffled, verb):
     assert "Not computed for your own model" in repr(shuffled)
 
 
+@pytest.mark.usefixtures("no_pictures")
 def test_another_sampling_model_has_no_dic(shuffled, tmp_path):
     with pytest.warns(hbsae.HbsaeWarning, match="If you did not mean that"):
         heavy = model().fit(pymc=known_prior(likelihood=pm.StudentT, nu=4), **SHORT)

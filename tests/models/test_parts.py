@@ -261,6 +261,7 @@ def test_criteria_agree_with_the_plain_models_when_the_part_is_idle():
     assert idle.icc == pytest.approx(plain.icc, rel=0.05)
 
 
+@pytest.mark.usefixtures("no_pictures")
 def test_a_spec_switches_them_on(tmp_path):
     census, sample = clustered_census()
     sample.to_csv(tmp_path / "survey.csv", index=False)

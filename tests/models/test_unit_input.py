@@ -189,6 +189,7 @@ simulations = 5
 """
 
 
+@pytest.mark.usefixtures("no_pictures")
 def test_a_spec_is_the_python_interface(tmp_path):
     SAMPLE.to_csv(tmp_path / "sample.csv", index=False)
     CENSUS.to_csv(tmp_path / "census.csv", index=False)

@@ -45,6 +45,7 @@ def test_a_map_puts_a_missed_pattern_in_the_verdict(tmp_path, strength, verdict)
     assert any("`neighbours`" in each for each in summary["doubts"]) == (verdict == "care")
 
 
+@pytest.mark.usefixtures("no_pictures")
 def test_a_report_with_a_map_checks_it_and_leaves_the_result_alone(tmp_path):
     census, sample = patterned()
     write_files(tmp_path, census, sample)
@@ -85,6 +86,7 @@ def test_the_zeros_get_neighbours_and_time_of_their_own(spatial):
     assert len(graph.coords["place"]) == SIDE * 5 + 1
 
 
+@pytest.mark.usefixtures("no_pictures")
 def test_a_spec_with_neighbours_and_time_forecasts_and_gives_the_change(tmp_path):
     census, sample = patterned(4)
     model = 'neighbours = "map.geojson"\ntime = "year"\n[change]\nstart = 2020\nend = 2022\n'

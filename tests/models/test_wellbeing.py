@@ -119,6 +119,7 @@ def test_composites_follow_their_definitions():
         hbsae.dashboard(items | {"b": result(b[1:], range(1, 5))})
 
 
+@pytest.mark.usefixtures("no_pictures")
 def test_a_dashboard_from_a_spec_with_a_binary_item(tmp_path):
     survey = pd.read_csv(ROOT / "data" / "wellbeing_generated_survey.csv")
     survey.assign(rooms=survey["rooms"] < survey["rooms"].median()).to_csv(

@@ -11,6 +11,8 @@ import hbsae
 from hbsae.results.staging import staging
 from tests.support import cli, milk_eblup
 
+pytestmark = pytest.mark.usefixtures("no_pictures")
+
 ACL = "system.posix_acl_access"
 
 

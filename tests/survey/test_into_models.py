@@ -10,6 +10,8 @@ from pandas.testing import assert_frame_equal
 import hbsae
 from tests.support import cli, households, milk, survey
 
+pytestmark = pytest.mark.usefixtures("no_pictures")
+
 INDICATORS = {"mean": "mean", "gini": "gini"}
 
 

@@ -11,6 +11,8 @@ from scipy import stats
 import hbsae
 from tests.support import cli, generated_census, nested_error
 
+pytestmark = pytest.mark.usefixtures("brief_checks")
+
 METHODS = ["hb", "eb", "fast-eb", "ell"]
 UNITS, SAMPLE = (
     each.assign(x=each["x"].round().clip(-1, 2), z=16.0 + 3 * (each["kind"] == "a"))

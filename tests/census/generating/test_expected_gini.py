@@ -14,6 +14,8 @@ from hbsae.components.transforms import Transform
 from hbsae.indicators.distribution import Groups
 from tests.support import generated_census, nested_error
 
+pytestmark = pytest.mark.usefixtures("brief_checks")
+
 CENSUS, SAMPLE = generated_census(areas=8, size=1500, sampled=6, n=40)
 # Two areas are far too small for the expansion.
 CENSUS = CENSUS[~CENSUS["area"].isin([1, 7]) | (CENSUS.index % 1500 < 45)]

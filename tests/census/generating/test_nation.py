@@ -11,6 +11,8 @@ from hbsae.census.generating.nation import from_survey
 from hbsae.indicators.catalogue import evaluate, parse_indicators
 from tests.support import generated_census, nested_error, true_values
 
+pytestmark = pytest.mark.usefixtures("brief_checks")
+
 CENSUS, SAMPLE = generated_census(areas=40, size=200, sampled=40, n=40)
 # The first ten areas are much the poorest.
 CENSUS, SAMPLE = (t.assign(x=t["x"] - 3 * (t["area"] < 10)) for t in (CENSUS, SAMPLE))

@@ -20,6 +20,8 @@ from hbsae.indicators.catalogue import People, evaluate, parse_indicators
 from hbsae.indicators.distribution import Distribution, Groups
 from tests.support import clustered_census, generated_census, nested_error, with_parts
 
+pytestmark = pytest.mark.usefixtures("brief_checks")
+
 RELATIVE = {"line": "poverty-line", "poor": "headcount", "gap": "poverty-gap"}
 FUZZY = {"fuzzy": "fuzzy-monetary", "solved": {"kind": "fuzzy-monetary", "alpha": "solve"}}
 RANKED = {

@@ -8,6 +8,8 @@ from pandas.testing import assert_frame_equal
 import hbsae
 from tests.support import generated_census, nested_error
 
+pytestmark = pytest.mark.usefixtures("brief_checks")
+
 LINES = {"a": 14.0, "b": 25.0, "c": 19.0}
 CENSUS, SAMPLE = (
     t.assign(line=t["kind"].map(LINES), flat=18.0, own=15.0 + t["village"])

@@ -8,6 +8,8 @@ from numpy.testing import assert_allclose
 import hbsae
 from tests.support import generated_census, nested_error
 
+pytestmark = pytest.mark.usefixtures("brief_checks")
+
 CENSUS, SAMPLE = (
     each.assign(
         wired=np.where(each["x"] > 0.3, "yes", "no"),

@@ -20,6 +20,8 @@ from hbsae.census.reading.chunks import Store
 from hbsae.census.reading.sorting import arranged
 from tests.support import cli, clustered_census, nested_error
 
+pytestmark = pytest.mark.usefixtures("brief_checks")
+
 CENSUS, SAMPLE = clustered_census()
 CENSUS = CENSUS.assign(kind=np.where(CENSUS["z"], "b", "a"), town="T" + CENSUS["area"].astype(str))
 SAMPLE = CENSUS.loc[SAMPLE.index].assign(w=4.0)

@@ -21,6 +21,8 @@ from hbsae.parallel import run_tasks
 from hbsae.seeds import single_normals
 from tests.support import ROOT, cli, clustered_census, generated_census, nested_error, with_parts
 
+pytestmark = pytest.mark.usefixtures("brief_checks")
+
 CENSUS, SAMPLE = generated_census()
 CLUSTERED = clustered_census(zeros=True)
 LOCAL = {"mean": "mean", "poor": {"kind": "headcount", "line": 18}, "gini": "gini"}

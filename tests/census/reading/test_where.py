@@ -8,6 +8,8 @@ from pandas.testing import assert_frame_equal
 import hbsae
 from tests.support import generated_census, nested_error, true_values
 
+pytestmark = pytest.mark.usefixtures("brief_checks")
+
 CENSUS, SAMPLE = generated_census(sampled=30, n=20)
 WHERE, CHOSEN = "kind != 'b'", CENSUS["kind"] != "b"
 INDICATORS = {"mean": "mean", "poor": "headcount", "gini": "gini"}

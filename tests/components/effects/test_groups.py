@@ -112,6 +112,7 @@ def test_row_order_and_units_change_nothing():
     assert np.abs(z).max() < 4
 
 
+@pytest.mark.usefixtures("no_pictures")
 def test_a_spec(tmp_path):
     regions().to_csv(tmp_path / "table.csv", index=False)
     (tmp_path / "spec.toml").write_text(

@@ -11,6 +11,8 @@ from hbsae.estimators.ell import stratum as ell
 from hbsae.estimators.nested_error.residuals import normality
 from tests.support import generated_census, nested_error
 
+pytestmark = pytest.mark.usefixtures("brief_checks")
+
 CENSUS, SAMPLE = generated_census(areas=60, sampled=60, n=24)
 X, Y = np.column_stack([np.ones(len(SAMPLE)), SAMPLE["x"]]), np.log(SAMPLE["y"].to_numpy())
 CLUSTERS = {"cluster": "village"}

@@ -11,6 +11,8 @@ from hbsae.census.matching.frames import survey_frame, survey_units
 from hbsae.estimators.nested_error.two_fold import TwoFoldDesign, level_correlations
 from tests.support import nested_error, true_values
 
+pytestmark = pytest.mark.usefixtures("brief_checks")
+
 LINE = 18
 POOR = {"poor": {"kind": "headcount", "line": LINE}}
 LINKS = ["found", "new", "none"]
