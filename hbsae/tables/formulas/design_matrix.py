@@ -23,7 +23,8 @@ from hbsae.tables.formulas.wide_designs import qr
 from hbsae.tables.ids.areas import id_key, integers_or_text
 
 _FILTERING = threading.Lock()  # all threads share the filters of warnings
-_MANY_ROWS = 20_000
+_MANY_ROWS = 100_000
+_uncollected = 0  # rows that were evaluated since garbage was last collected
 _COLLINEAR = 1e-7
 _MOST_CLASSES = 12  # more labels of the form 12 kg than this are measurements
 
@@ -125,6 +126,18 @@ def refuse_undefined(
             )
 
 
+def _collect_after(rows: int) -> None:
+    """Free formulaic's copies of the columns, which it leaves in reference cycles.
+
+    Those of a whole census would pile up before Python looked for them.
+    """
+    global _uncollected
+    _uncollected += rows
+    if _uncollected >= _MANY_ROWS:
+        gc.collect(1)
+        _uncollected = 0
+
+
 def _evaluate(formula: Formula, terms: Any, variables: pd.DataFrame) -> Any:
     from formulaic.errors import DataMismatchWarning
     from formulaic.transforms import TRANSFORMS
@@ -137,10 +150,7 @@ def _evaluate(formula: Formula, terms: Any, variables: pd.DataFrame) -> Any:
             # formulaic would only warn, and encode an unseen category as the reference level.
             warnings.simplefilter("error", DataMismatchWarning)
             evaluated = terms.get_model_matrix(variables, context=context, **options)
-            if len(variables) >= _MANY_ROWS:
-                # formulaic leaves its copies of the columns in reference cycles. Those of a whole
-                # census would pile up before Python looked for them.
-                gc.collect(1)
+            _collect_after(len(variables))
             return evaluated
     except DataMismatchWarning as error:
         levels = re.search(r"\{.*\}", str(error))
