@@ -2,11 +2,16 @@
 
 import gc
 
-from hbsae.cli.startup import prepare_process
+_LARGEST_REUSED = 31 << 20  # bytes, just under the most that the GNU C library adapts to
 
 
 def main() -> None:
-    prepare_process()
+    # Importing the libraries makes a million objects and no garbage. Searching them would take a
+    # fifth of a short run.
+    gc.set_threshold(1_000_000)
+    # Once it has freed a block, the allocator keeps smaller ones for reuse. Until then, it asks the
+    # system afresh for the pages of every large temporary array.
+    bytes(_LARGEST_REUSED)
     from hbsae.cli.main import app
 
     try:
