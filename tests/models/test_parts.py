@@ -134,7 +134,7 @@ def test_zeros_without_the_mixture_point_to_it():
 def test_the_cap_is_counted_and_said():
     census, sample = clustered_census()
     fit = nested_error(sample, "y ~ x", errors="mixture").fit(**SHORT)
-    rich = population(census.assign(x=census["x"] + 6))
+    rich = population(census.assign(x=census["x"] + 7))
     result = fit.predict(rich, {"most": lambda y, w: y.max()}, simulations=30)
     assert result.draws.max() == pytest.approx(2 * sample["y"].max())
     assert 0.001 < result.summary()["share_capped"] < 0.5

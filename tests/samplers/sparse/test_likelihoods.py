@@ -59,6 +59,14 @@ def area_model(name):
     return make(*arguments)
 
 
+def test_the_tabulated_curvature_of_a_mixture():
+    weights = mixture.weights_of(np.linspace(-3, -1, 10))
+    errors, exact = np.linspace(-4, 4, 41), mixture.Mixture(weights).log_density
+    expected = (exact(errors + 1e-3) - 2 * exact(errors) + exact(errors - 1e-3)) / 1e-6
+    found = mixture.Mixtures(weights[None]).second_derivative(errors[None, :, None]).ravel()
+    assert_allclose(found, expected, atol=0.02 * np.abs(expected).max())
+
+
 def assert_agrees(chain, log_likelihood):
     """`log_likelihood` takes η (row, predictor) to each row's, which may have other constants."""
     point, gaps = chain.state.point, []

@@ -100,6 +100,15 @@ def log_prior(model, chain):
     return total - (standard @ standard + np.sum(draws.get("covariate_error", 0) ** 2)) / 2
 
 
+def log_of_data(chain):
+    """The rows' log likelihood, with the half-normal prior of any unit sd on its log."""
+    point, data = chain.state.point, chain.model.likelihood
+    if data.log_sd < 0:
+        return point.by_row.sum()
+    log_sd = point.coefficients[data.log_sd]
+    return point.by_row.sum() + log_sd + stats.norm.logpdf(data.sd_to_scale * np.exp(log_sd))
+
+
 @pytest.mark.usefixtures("layout")
 @pytest.mark.parametrize("name", MODELS)
 def test_the_density_of_z_is_the_posterior_times_the_jacobian(name):
@@ -109,8 +118,8 @@ def test_the_density_of_z_is_the_posterior_times_the_jacobian(name):
     rank = chain.tuning.layout.size - chain.tuning.layout.constraints.shape[0]
     for _ in range(3):
         z = with_outliers(chain)
-        found, of_data = chain.state.point.log_density
-        expected = of_data + log_prior(model, chain)
+        (found,) = chain.state.point.log_density
+        expected = log_of_data(chain) + log_prior(model, chain)
         _, stretches, directions = np.linalg.svd(derivative(chain))
         idle = directions[rank:] @ z
         gaps.append(found - expected - np.log(stretches[:rank]).sum() + idle @ idle / 2)
