@@ -27,8 +27,18 @@ from hbsae.tables.formulas.wide_designs import compact
 # Under a log, an error whose sd is itself uncertain has no finite mean, and a rare draw of it would
 # decide an area's. Values are therefore capped at this many times the survey's largest.
 CEILING = 2.0
+_TOP = 5  # of the survey's values, which say whether the largest is wild
 
 _MOST_AHEAD, _VALUES_AHEAD = 24, 1_000_000  # draws, and draws × cells, in one product
+
+
+def plausible_largest(values: Floats) -> float:
+    """Return the largest of some positive values, unless the next ones show it to be wild.
+
+    Under the heaviest tail that has a mean, the largest is about j times the j-th largest.
+    """
+    top = np.sort(values)[::-1][:_TOP]
+    return float(np.min((top * np.arange(1, len(top) + 1))[top > 0]))
 
 
 @dataclass(frozen=True, eq=False)
@@ -117,7 +127,9 @@ class OnCensus:
         of_amounts = issubclass(equation.family, Errors)
         unbounded = bool(equation.spread) or equation.family is not NormalErrors
         if of_amounts and unbounded and transform.name in ("log", "box-cox"):
-            ceiling = CEILING * (transform.high + transform.shift) - transform.shift
+            ceiling = (
+                CEILING * plausible_largest(response.values + transform.shift) - transform.shift
+            )
         return cls(
             name=equation.name,
             likelihood=equation.family.on_records(np.zeros((1, 1))),
