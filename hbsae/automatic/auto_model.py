@@ -102,6 +102,8 @@ def choose(
         else:
             choice = for_units(data, population, given)
     accepted = inspect.signature(KINDS[choice.kind]).parameters
+    if "common_error" in accepted:
+        choice.set("common_error", True, "a small bias of the model adds up in larger areas.")
     if foreign := [name for name in given if name not in accepted]:
         raise SpecError(
             f"These inputs call for a {choice.kind} model, which has no {listing(foreign)}. Leave "

@@ -14,6 +14,7 @@ from hbsae.components.effects.area_effects import AreaEffects
 from hbsae.components.effects.effect import Effect, classes_in
 from hbsae.components.effects.independent import Independent
 from hbsae.components.effects.rows import Design, Rows, product
+from hbsae.components.finite_population import FinitePopulation
 from hbsae.components.likelihoods.likelihood import Likelihood
 from hbsae.components.likelihoods.normal import NormalSampling
 from hbsae.components.likelihoods.shared_errors import SharedErrors
@@ -30,6 +31,7 @@ class Hierarchy:
 
     Any shared sampling `errors` count here as one more effect, so that ζ is what the survey sees.
     Under a `transform`, all of this is on its scale, and the area values are θ transformed back.
+    With a `finite` population, θ is the mean from which an area's own value is drawn.
     """
 
     sampling: Likelihood
@@ -40,6 +42,7 @@ class Hierarchy:
     shared: tuple[Effect, ...] = ()
     errors: SharedErrors | None = None
     transform: AreaTransform | None = None
+    finite: FinitePopulation | None = None
 
     @property
     def effects(self) -> tuple[Effect, ...]:
@@ -83,6 +86,7 @@ class Hierarchy:
             rows=self.rows.take(areas),
             area_effects=self.area_effects.only(areas),
             errors=self.errors and self.errors.only(areas),
+            finite=None,  # which only the published draws need
         )
 
     def build_theta(self, priors: ScaledPriors) -> Any:
@@ -158,6 +162,11 @@ class Hierarchy:
 
     def reported(self, modelled: Floats) -> Floats:
         return modelled if self.transform is None else self.transform.back(modelled)
+
+    def design_variance(self, theta: Floats) -> Floats:
+        """Return the direct estimates' variances around the areas' own values θ."""
+        variance = self.sampling.variance(theta)
+        return variance if self.finite is None else variance * (1 - self.finite.fraction[:, None])
 
     @property
     def gaussian(self) -> bool:

@@ -9,6 +9,7 @@ from hbsae.components.effects.area_effects import AreaEffects
 from hbsae.components.effects.older_formats import effects_before_format_6
 from hbsae.components.effects.rows import Rows
 from hbsae.components.effects.saving import get_effects, put_effects
+from hbsae.components.finite_population import FinitePopulation
 from hbsae.components.hierarchy import Hierarchy
 
 # Importing a likelihood is what makes it known.
@@ -37,6 +38,8 @@ def put_hierarchy(stored: Stored, direct: DirectTable, hierarchy: Hierarchy) -> 
         stored.nest("reported", reported)
     if hierarchy.errors is not None:
         stored.put_fields("constant_data", hierarchy.errors, SharedErrors.dims, "shared_error_")
+    if hierarchy.finite is not None:
+        stored.put_fields("constant_data", hierarchy.finite, FinitePopulation.dims, "finite_")
     if hierarchy.transform is not None:
         stored.meta["area_transform"] = hierarchy.transform.name
     stored.meta |= {
@@ -80,6 +83,7 @@ def get_hierarchy(stored: Stored) -> tuple[DirectTable, Hierarchy]:
         rows, own, shared = effects_before_format_6(stored, regression.design, direct)
     likelihood = saved_class(LIKELIHOODS, meta["sampling"], "a likelihood")
     errors = constants(SharedErrors.dims, "shared_error_")
+    finite = constants(FinitePopulation.dims, "finite_")
     transform = meta.get("area_transform")
     hierarchy = Hierarchy(
         sampling=likelihood(**constants(likelihood.dims, "sampling_")),
@@ -90,5 +94,6 @@ def get_hierarchy(stored: Stored) -> tuple[DirectTable, Hierarchy]:
         shared=shared,
         errors=SharedErrors(**errors) if errors else None,
         transform=TRANSFORMS[transform](direct.whole) if transform else None,
+        finite=FinitePopulation(**finite) if finite else None,
     )
     return get_direct(stored.nested("reported")) if "reported" in meta else direct, hierarchy

@@ -14,8 +14,9 @@ from hbsae.checks.skipping import checks_are_wanted
 from hbsae.components.hierarchy import Hierarchy
 from hbsae.components.stored_hierarchy import get_hierarchy, put_hierarchy
 from hbsae.doubts import LARGE_FACTOR, Doubt
-from hbsae.draws import Draws, in_blocks
+from hbsae.draws import Draws, in_blocks, pooled
 from hbsae.errors import warn
+from hbsae.fits.area_draws import AreaValues, measured_error, reported
 from hbsae.fits.area_result import AreaResult
 from hbsae.fits.bayesian import Bayesian, alarm
 from hbsae.parallel import in_threads
@@ -33,7 +34,6 @@ from hbsae.samplers.criteria import LOO, PPP, Criteria, dic, loo, ppp
 from hbsae.samplers.posterior import Posterior, Replicates
 from hbsae.seeds import stream
 from hbsae.tables.estimates.direct_table import DirectTable
-from hbsae.tables.estimates.rates import with_remainder
 
 _QUADRATURE_DRAWS = 1000  # the draws used where each needs a numerical integral for every area
 # Beyond so many values, p-values use fewer draws. With 1,000 they err by 0.016 at most, and by
@@ -52,11 +52,18 @@ class AreaFit(Bayesian[PPP], AreaResult):
     posterior: Posterior
 
     def __init__(
-        self, origin: Origin, direct: DirectTable, hierarchy: Hierarchy, posterior: Posterior
+        self,
+        origin: Origin,
+        direct: DirectTable,
+        hierarchy: Hierarchy,
+        posterior: Posterior,
+        values: Floats | None = None,
     ) -> None:
+        """`values` are draws of the areas' own values, where those are not the model's θ."""
         super().__init__(origin, direct, hierarchy)
         self.posterior = posterior
-        self.draws = _reported(posterior.draws["theta"], direct)
+        self._values = None if values is posterior.draws["theta"] else values
+        self.draws = reported(posterior.draws["theta"] if values is None else values, direct)
         self._summaries: dict[float, Estimates] = {}
 
     @classmethod
@@ -67,9 +74,17 @@ class AreaFit(Bayesian[PPP], AreaResult):
         hierarchy: Hierarchy,
         posterior: Posterior,
         notes: list[str],
+        *,
+        common_error: bool,
     ) -> Self:
         """Return a new fit, and give its warnings: the sampler's, then `notes`, then its own."""
-        fit = cls(origin, direct, hierarchy, posterior)
+        values = AreaValues(hierarchy, posterior.draws, origin.seed)
+        fit = cls(origin, direct, hierarchy, posterior, values.drawn())
+        if common_error:
+            error, shares = measured_error(fit.evidence(), fit.draws)
+            options = {"common_error": True, "common_errors": error.record(direct.indicators)}
+            origin = replace(origin, options=origin.options | options)
+            fit = cls(origin, direct, hierarchy, posterior, values.with_error(error, shares))
         new = [*posterior.notes, *notes, *(fit._result_warnings() if checks_are_wanted() else ())]
         fit.origin = replace(origin, warnings=(*alarm(posterior), *origin.warnings, *new))
         warn(*new)
@@ -222,6 +237,8 @@ class AreaFit(Bayesian[PPP], AreaResult):
             return None
         if self.hierarchy.errors is not None:  # whose share the sampling model's sizes lack
             size = np.where(size > 0, self.direct.n_effective, 0)
+        elif self.hierarchy.finite is not None:
+            size = size / (1 - self.hierarchy.finite.fraction)
         return float(self.direct.n[size > 0].sum() / size.sum())
 
     def method_figures(self) -> dict[str, Any]:
@@ -242,19 +259,14 @@ class AreaFit(Bayesian[PPP], AreaResult):
     def _store(self, stored: Stored) -> None:
         put_hierarchy(stored, self.direct, self.hierarchy)
         self.posterior.store(stored)
+        if self._values is not None:
+            by_chain = self._values.reshape(self.posterior.chains.draws["theta"].shape)
+            stored.put("predictions", "theta", "chain draw area indicator", by_chain)
 
     @classmethod
     def _restore(cls, stored: Stored, origin: Origin) -> Self:
         direct, hierarchy = get_hierarchy(stored)
-        return cls(origin, direct, hierarchy, Posterior.restore(stored))
-
-
-def _reported(theta: Floats, direct: DirectTable) -> Floats:
-    """Return the draws with the last of a full set of shares, and any known values, in place."""
-    if theta.shape[1:] == direct.values.shape and not direct.known.any():
-        return theta
-    draws = empty_draws(len(theta), direct.values.shape, "Shares or known values")
-    for rows in blocks(len(theta), direct.values.size):
-        draws[rows] = with_remainder(double(theta[rows]), direct.whole)
-    draws[:, direct.known] = direct.values[direct.known]
-    return draws
+        values = None
+        if "predictions" in stored.groups:
+            values = pooled({"theta": stored.get("predictions", "theta")})["theta"]
+        return cls(origin, direct, hierarchy, Posterior.restore(stored), values)

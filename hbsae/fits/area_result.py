@@ -18,6 +18,7 @@ from hbsae.components.hierarchy import Hierarchy
 from hbsae.errors import SpecError, warn
 from hbsae.fits.spatial_pattern import moran_lines, moran_table, pattern_warnings
 from hbsae.results.base import Origin
+from hbsae.results.common_error import common_error_lines
 from hbsae.results.layout import long_table
 from hbsae.results.meaning import Outline
 from hbsae.results.result import Result
@@ -48,7 +49,9 @@ class AreaResult(Result):
             return direct
         values = sampling.values
         if self.hierarchy.transform is not None:
-            values = self.hierarchy.transform.original(values, sampling.variance(values))
+            values = self.hierarchy.transform.original(
+                values, self.hierarchy.design_variance(values)
+            )
         factor = np.where(sampling.used, ratio(values, direct.values), np.nan)
         covariance = direct.covariance * outer(factor)
         return replace(direct, values=direct.values * factor, covariance=covariance)
@@ -57,13 +60,17 @@ class AreaResult(Result):
         """Look for doubts, as a new fit does once. Chains that failed can show none."""
         if not (self.converged and checks_are_wanted()):
             return
+        each = self.evidence()
+        doubts = [doubt for evidence in each for doubt in sampling_doubts(evidence)]
+        self.add_warnings([*doubts, *self._residual_doubts(each)])
+
+    def evidence(self) -> list[Evidence]:
+        """Return the data and the estimates of each modelled indicator."""
         direct, estimates = self._unbiased, self.summarised(0.95)
-        each = [
+        return [
             Evidence(k, direct, estimates, self.hierarchy, self.origin.options)
             for k in range(self.hierarchy.count)
         ]
-        doubts = [doubt for evidence in each for doubt in sampling_doubts(evidence)]
-        self.add_warnings([*doubts, *self._residual_doubts(each)])
 
     def _residual_doubts(self, each: list[Evidence]) -> list[str]:
         synthetic, weight = self.synthetic
@@ -166,7 +173,7 @@ class AreaResult(Result):
 
     def method_figures(self) -> dict[str, Any]:
         """Return what a survey's design added to the direct estimates, and any spatial check."""
-        design = ("shared_errors", "bias_correction")
+        design = ("shared_errors", "bias_correction", "sampling_fraction", "common_errors")
         own = {key: value for key, value in self.origin.options.items() if key in design}
         if self._own_moran is not None:
             own["moran"] = self._own_moran.to_dict("records")
@@ -182,7 +189,9 @@ def _design_lines(options: dict[str, Any]) -> list[str]:
         f"Direct estimates of {name} raised by {factor - 1:.1%} on average, for their bias"
         for name, factor in options.get("bias_correction", {}).items()
     ]
+    if fraction := options.get("sampling_fraction"):
+        lines.append(f"Areas are finite populations, of which {fraction:.1%} is sampled on average")
     if shared := options.get("shared_errors"):
         blocks, share = shared["blocks"], shared["share"]
         lines.append(f"{share:.0%} of the sampling variance is shared, in {blocks:,} block(s)")
-    return lines
+    return lines + common_error_lines(options.get("common_errors", {}))

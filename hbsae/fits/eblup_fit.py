@@ -114,7 +114,11 @@ class EblupFit(AreaResult):
         return values.with_known(self.direct)
 
     def _modelled(self, level: float) -> Estimates:
-        return Estimates.normal(self._fit.estimate[:, None], np.sqrt(self._fit.mse)[:, None], level)
+        estimate, mse = self._fit.estimate[:, None], self._fit.mse[:, None]
+        if (finite := self.hierarchy.finite) is not None:
+            estimate = finite.mean(estimate, self.hierarchy.sampling.values)
+            mse = (1 - finite.fraction[:, None]) ** 2 * mse + finite.variance
+        return Estimates.normal(estimate, np.sqrt(mse), level)
 
     def _weights(self) -> tuple[Floats, Floats]:
         synthetic = self.hierarchy.regression.mean(self._fit.beta[:, None])
@@ -127,9 +131,13 @@ class EblupFit(AreaResult):
 
     @cached_property
     def draws(self) -> Floats:  # type: ignore[override]
-        values = self._modelled(0.95)
-        drawn = self._errors(stream(self.origin.seed, "draws"))
-        draws = self.hierarchy.reported(from_errors(values.estimate, drawn[..., None], values.sd))
+        fit, rng = self._fit, stream(self.origin.seed, "draws")
+        drawn = self._errors(rng)[..., None]
+        modelled = from_errors(fit.estimate[:, None], drawn, np.sqrt(fit.mse)[:, None])
+        if (finite := self.hierarchy.finite) is not None:
+            y, link = self.hierarchy.sampling.values, self.hierarchy.link
+            modelled = finite.drawn(modelled, y, link, rng)
+        draws = self.hierarchy.reported(modelled)
         return np.where(self.direct.known, self.direct.values, draws)
 
     def _errors(self, rng: np.random.Generator) -> Floats:

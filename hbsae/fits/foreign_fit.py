@@ -44,9 +44,14 @@ class ForeignFit(AreaFit):
     kind = "area-pymc"
 
     def __init__(
-        self, origin: Origin, direct: DirectTable, hierarchy: Hierarchy, posterior: Posterior
+        self,
+        origin: Origin,
+        direct: DirectTable,
+        hierarchy: Hierarchy,
+        posterior: Posterior,
+        values: Floats | None = None,
     ) -> None:
-        super().__init__(origin, direct, hierarchy, posterior)
+        super().__init__(origin, direct, hierarchy, posterior, values)
         self._same_sampling = origin.options["pymc"]["same_sampling"]
         if not self._same_sampling:
             self.in_sample = direct.present

@@ -8,9 +8,7 @@ import numpy as np
 import pandas as pd
 
 from hbsae.arrays import Floats
-from hbsae.census.generating.predictors import Predicted, Predictor
 from hbsae.checks.records.criteria import Assessment
-from hbsae.components.options import Parts
 from hbsae.doubts import Doubt
 from hbsae.draws import Draws
 from hbsae.errors import NotAvailable, listing
@@ -87,9 +85,6 @@ class ForeignUnitFit(UnitFit):
 
     def _fitter_of(self, model: FittedModel) -> Fitter:
         return ForeignFitter.of(model.fitter, self.facts["further_levels"])
-
-    def _doubts_of(self, predicted: Predicted, predictor: Predictor, parts: Parts) -> list[Doubt]:
-        return super()._doubts_of(predicted, predictor, parts) if self._same_density else []
 
     @property
     def _is_assessed(self) -> bool:

@@ -15,6 +15,7 @@ from hbsae.errors import SpecError, suggestion, warn
 from hbsae.fits.bayesian import Bayesian
 from hbsae.fits.spatial_pattern import moran_table
 from hbsae.results.base import Origin, restore
+from hbsae.results.common_error import common_error_lines
 from hbsae.results.constrained import constrained_table
 from hbsae.results.layout import Estimates, tails
 from hbsae.results.replicates import filled, from_errors, unknown
@@ -158,7 +159,8 @@ class Prediction(Bayesian[UnitPPP], Result):
         return self.parameters(level)
 
     def method_checks(self) -> list[str]:
-        return self.fit.method_checks()
+        errors = self._predicted.figures.get("common_errors", {})
+        return self.fit.method_checks() + common_error_lines(errors)
 
     def _store(self, stored: Stored) -> None:
         predicted = self._predicted

@@ -9,6 +9,7 @@ from typing import Any, Protocol, Self, TypeVar
 import numpy as np
 import pandas as pd
 
+from hbsae.arrays import Floats
 from hbsae.census.generating.options import Effort
 from hbsae.census.generating.plans import Fitted
 from hbsae.census.generating.predictors import Predicted, Predictor
@@ -17,6 +18,7 @@ from hbsae.census.matching.lines import with_lines
 from hbsae.census.matching.requests import checked_request
 from hbsae.census.reading.population import Population
 from hbsae.checks.records.criteria import Assessment
+from hbsae.checks.records.gaps import Gaps
 from hbsae.checks.records.harm import indicator_doubts
 from hbsae.checks.records.misfits import CLUSTERS, Misfit, fit_misfits, for_area_means
 from hbsae.checks.records.replicates import ReplicatedSurveys
@@ -40,11 +42,13 @@ from hbsae.fits.bayesian import Bayesian
 from hbsae.fits.fitter import Fitter
 from hbsae.fits.prediction import Prediction
 from hbsae.fits.spatial_pattern import moran_lines
+from hbsae.fits.unit_draws import measured_error, with_error
 from hbsae.indicators.catalogue import Requests, parse_indicators
 from hbsae.limits import check_stored
 from hbsae.parallel import Workers, check_workers
 from hbsae.results.base import Origin
 from hbsae.results.layout import Estimates
+from hbsae.results.meaning import Outline
 from hbsae.results.storage import Stored, frame_to_json
 from hbsae.samplers.criteria import DIC, LOO, Criteria, UnitPPP
 from hbsae.samplers.posterior import Posterior, Replicates
@@ -164,8 +168,7 @@ class UnitFit(Bayesian[UnitPPP]):
             progress=progress,
         )
         predicted = predictor.run()
-        if self.converged and checks_are_wanted():
-            predicted.notes += self._doubts_of(predicted, predictor, fitter.parts)
+        self._review(predicted, predictor, fitter.parts)
         warn(*predicted.notes)
         self.warn_unless_converged()
         areas = len(predicted.reported[AREAS].direct.areas)
@@ -175,27 +178,49 @@ class UnitFit(Bayesian[UnitPPP]):
         result.names = None if population is None else population.names
         return result
 
-    def _doubts_of(self, predicted: Predicted, predictor: Predictor, parts: Parts) -> list[Doubt]:
-        """Return the doubts of a prediction. A misfit counts only if it harms these indicators."""
-        data, fitted = predictor.data, predictor.fitted
-        indicators, population = predictor.indicators, predictor.population
-        misfits = self._misfits
-        if "misfits" not in self.facts:  # a fit that was saved without them
-            misfits = fit_misfits(
-                data, fitted.describe(), parts, self.method, robust=predictor.robust
+    def _review(self, predicted: Predicted, predictor: Predictor, parts: Parts) -> None:
+        """Set a prediction beside the survey, to give it any common error and any doubts."""
+        common_error = self.origin.options.get("common_error", False)
+        checked = self.converged and checks_are_wanted()
+        if not (self._is_assessed and (common_error or checked)):
+            return
+        data, indicators = predictor.data, predictor.indicators
+        direct = predicted.reported[AREAS].direct
+        position = direct.areas.match(data.areas)[0]
+
+        def sd_where_sampled() -> Floats:
+            return np.where(position[:, None] >= 0, predicted.reported[AREAS].sd[position], np.nan)
+
+        gaps: dict[str, Gaps | None] = {}
+        added: Floats = np.zeros(len(indicators))
+        # Harm is measured in sds, and bootstrap = 0 gives none.
+        if (published := np.isfinite(sd_where_sampled())).any():
+            draws = predictor.simulations if self.posterior else 1
+            surveys = ReplicatedSurveys.of(
+                data, predictor.fitted, indicators, draws, predictor.seed
             )
+            gaps = {name: Gaps.of(surveys, k, published[:, k]) for k, name in enumerate(indicators)}
+        if common_error and gaps:
+            error = measured_error(list(gaps.values()), sd_where_sampled())
+            outline = Outline.of(direct, {name: each.options for name, each in indicators.items()})
+            rng = stream(predictor.seed, "common error")
+            predicted.reported = with_error(predicted.reported, error, outline, rng)
+            predicted.figures["common_errors"], added = error.record(direct.indicators), error.mean
+        if checked:
+            misfits = self._misfits_of(predictor, parts)
+            # Area effects absorb those of clusters, so the direct estimates cannot show that harm.
+            predicted.notes += [Doubt(str(e), e.check) for e in misfits if e.check == CLUSTERS]
+            predicted.notes += indicator_doubts(data, gaps, added, sd_where_sampled(), misfits)
+
+    def _misfits_of(self, predictor: Predictor, parts: Parts) -> list[Misfit]:
+        """Return the fit's misfits, with the advice that holds for this prediction."""
+        misfits, population = self._misfits, predictor.population
+        if "misfits" not in self.facts:  # a fit that was saved without them
+            findings, robust = predictor.fitted.describe(), predictor.robust
+            misfits = fit_misfits(predictor.data, findings, parts, self.method, robust=robust)
         if population is not None and population.of_means:
-            misfits = for_area_means(misfits)
-        reported = predicted.reported[AREAS]
-        position = reported.direct.areas.match(data.areas)[0]
-        sd = np.where(position[:, None] >= 0, reported.sd[position], np.nan)
-        # Area effects absorb those of clusters, so the direct estimates cannot show that harm.
-        unseen = [Doubt(str(each), each.check) for each in misfits if each.check == CLUSTERS]
-        if np.isnan(sd).all():  # harm is measured in sds, and bootstrap = 0 gives none
-            return unseen
-        draws = predictor.simulations if self.posterior else 1
-        surveys = ReplicatedSurveys.of(data, fitted, indicators, draws, predictor.seed)
-        return unseen + indicator_doubts(data, surveys, list(indicators), sd, misfits)
+            return for_area_means(misfits)
+        return misfits
 
     @property
     def _misfits(self) -> list[Misfit]:
@@ -295,7 +320,7 @@ class UnitFit(Bayesian[UnitPPP]):
 
     @property
     def _is_assessed(self) -> bool:
-        """Whether the criteria hold for this fit's posterior."""
+        """Whether the criteria and the checks hold for this fit's posterior."""
         return True
 
     def _assessed(self, figure: Callable[[Assessment, Posterior], T]) -> T | None:

@@ -124,6 +124,7 @@ class AreaModel(Model[AreaFit]):
         indicator: str | None = None,
         value: str | None = None,
         names: Columns | None = None,
+        common_error: bool = False,
     ) -> None:
         check_choice("sampling", sampling, SAMPLING_MODELS)
         direct = DirectColumns(
@@ -163,6 +164,7 @@ class AreaModel(Model[AreaFit]):
             priors=checked_priors(priors),
             estimator=estimator,
             names=names,
+            common_error=common_error,
         )
         super().__init__(options)
 
@@ -177,6 +179,7 @@ class AreaModel(Model[AreaFit]):
             from_survey=isinstance(options.data, DirectEstimates),
             sampling=options.sampling,
             linking=options.linking,
+            common_error=options.common_error,
         )
         support.check_model(self._demands)
         self._check_columns(options.columns)
@@ -240,6 +243,7 @@ class AreaModel(Model[AreaFit]):
             shared=(*shared, *further),
             errors=errors.shared,
             transform=self.transform,
+            finite=errors.finite,
         )
         self._record = {name: value for name, value in self.arguments.items() if name in _RECORDED}
         if options.sampling.sampling != "poisson":
@@ -332,7 +336,8 @@ class AreaModel(Model[AreaFit]):
         )
         options = self._record | {"priors": priors, "sampler": posterior.settings}
         origin = Origin.now(repr(self), options, self._notes + unused)
-        return AreaFit.of(origin, self.data.direct, self._hierarchy, posterior, notes)
+        direct, common_error = self.data.direct, self.options.common_error
+        return AreaFit.of(origin, direct, hierarchy, posterior, notes, common_error=common_error)
 
     def _fit_pymc(self, model: PymcModel, settings: Settings) -> AreaFit:
         target = ForeignTarget.of(model, self.data.modelled)
@@ -349,12 +354,17 @@ class AreaModel(Model[AreaFit]):
         areas = len(self.data.table)
         title = f"Your own PyMC model of {names} in {areas:,} areas"
         notes = [] if own["same_sampling"] else [OTHER_SAMPLING.format(self._errors.own.name)]
+        # Both later steps rest on the sampling model.
+        hierarchy = (
+            self._hierarchy if own["same_sampling"] else replace(self._hierarchy, finite=None)
+        )
         return ForeignFit.of(
             Origin.now(title, options, self._notes + unused),
             self.data.direct,
-            self._hierarchy,
+            hierarchy,
             posterior,
             notes,
+            common_error=self.options.common_error and bool(own["same_sampling"]),
         )
 
     def _prior_predictive(self, request: PriorRequest) -> PriorPredictive:

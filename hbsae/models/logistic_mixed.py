@@ -70,6 +70,9 @@ class LogisticMixed(UnitModel):
         For method "hb": area effects that follow a map, change over time or have heavy tails, as
         for `NormalNormal`. Unsampled areas stay among the neighbours. With `time`, the survey and
         the population both have the period in `area`.
+    common_error
+        For method "hb": add the bias that the survey shows in all areas together, with its
+        uncertainty. Larger areas then have about the survey's own figures and intervals.
 
     Examples
     --------
@@ -110,6 +113,7 @@ class LogisticMixed(UnitModel):
         time: str | None = None,
         temporal: str | None = None,
         effects: str = "normal",
+        common_error: bool = False,
     ) -> None:
         census = contextual_census(contextual)
         options = UnitOptions(
@@ -133,6 +137,7 @@ class LogisticMixed(UnitModel):
             priors=checked_priors(priors),
             estimation=Estimation(weighted=weighted),
             effort=Effort(simulations=simulations, bootstrap=bootstrap),
+            common_error=common_error,
         )
         super().__init__(options)
         if self.priors.flat or self.priors.asked.unit_scale is not None:

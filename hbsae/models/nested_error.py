@@ -111,6 +111,9 @@ class NestedError(UnitModel):
         For method "hb": area effects that follow a map, change over time or have heavy tails, as
         for `NormalNormal`. Unsampled areas stay among the neighbours. With `time`, the survey and
         the population both have the period in `area`.
+    common_error
+        For method "hb": add the bias that the survey shows in all areas together, with its
+        uncertainty. Larger areas then have about the survey's own figures and intervals.
 
     Examples
     --------
@@ -161,6 +164,7 @@ class NestedError(UnitModel):
         time: str | None = None,
         temporal: str | None = None,
         effects: str = "normal",
+        common_error: bool = False,
     ) -> None:
         census = contextual_census(contextual)
         options = UnitOptions(
@@ -198,6 +202,7 @@ class NestedError(UnitModel):
                 by_stratum=by_stratum,
             ),
             effort=Effort(simulations=simulations, bootstrap=bootstrap, subsample=subsample),
+            common_error=common_error,
         )
         super().__init__(options)
         if self.priors.flat:

@@ -111,6 +111,9 @@ class NormalNormal(AreaModel):
         "normal", or "heavy-tailed" for a mixture under which a few areas lie far out.
     transform
         "none", "log" or "arcsine": the scale of the model. Results are transformed back.
+    common_error
+        For method "hb": add the bias that the survey shows in all areas together, with its
+        uncertainty. Larger areas then have about the survey's own figures and intervals.
 
     Examples
     --------

@@ -17,7 +17,7 @@ from hbsae.components.options import (
     Structure,
 )
 from hbsae.components.priors import Priors
-from hbsae.errors import SpecError, check_choice
+from hbsae.errors import SpecError, check_choice, check_flag
 from hbsae.estimators.eblup.fay_herriot import ESTIMATORS
 from hbsae.estimators.options import Estimation
 from hbsae.survey.direct import DirectEstimates
@@ -44,8 +44,10 @@ class AreaOptions:
     priors: Priors
     estimator: str = "reml"
     names: Columns | None = None
+    common_error: bool = False
 
     def __post_init__(self) -> None:
+        check_flag("common_error", self.common_error)
         check_choice("estimator", self.estimator, ESTIMATORS)
         if self.joins.covariates is None and self.joins.covariate_area is not None:
             raise SpecError("covariate_area is set, but there is no covariates table.")
@@ -74,8 +76,10 @@ class UnitOptions:
     priors: Priors
     estimation: Estimation
     effort: Effort
+    common_error: bool = False
 
     def __post_init__(self) -> None:
+        check_flag("common_error", self.common_error)
         if not isinstance(self.survey, Survey):
             raise SpecError("survey must be made by hbsae.Survey(table, area=...).")
         if self.parts.weighted and not self.survey.has_weights:

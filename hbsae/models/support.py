@@ -55,6 +55,7 @@ class Demands:
     estimation: Estimation = field(default_factory=Estimation)
     effort: Effort = field(default_factory=Effort)
     variance_has_covariates: bool = False
+    common_error: bool = False
 
 
 class Support(Enum):
@@ -175,6 +176,12 @@ FEATURES = (
             "robust. Use method = 'hb', with errors = 'mixture' against outliers."
         },
         heading="`cluster_effects` with `weighted`, or under EB with `robust`",
+    ),
+    Feature(
+        "common_error",
+        lambda d: d.common_error,
+        dict.fromkeys((NORMAL_NORMAL, LOGISTIC_NORMAL, *UNIT_LEVEL), _HB),
+        with_flat_prior=True,
     ),
     Feature(
         "priors",

@@ -65,7 +65,7 @@ _OTHER_RECORDS = (
     "Your PyMC model does not give the records the built-in model's density. The units were "
     "generated from the built-in model at your variables, without any other errors or added term."
 )
-_EFFORT = ("simulations", "bootstrap")
+_OF_PREDICTION = ("simulations", "bootstrap", "common_error")
 
 
 class UnitModel(Model[UnitFit]):
@@ -106,6 +106,7 @@ class UnitModel(Model[UnitFit]):
             estimation=options.estimation,
             effort=options.effort,
             variance_has_covariates=bool(varies(data.variance_design.matrix).any()),
+            common_error=options.common_error,
         )
         support.check_model(self._demands)
         self._census_means: CensusMeans | None = None
@@ -231,7 +232,9 @@ class UnitModel(Model[UnitFit]):
     @cached_property
     def signature(self) -> dict[str, Any]:
         """The facts that must agree for a saved fit to belong to this model."""
-        options = {name: value for name, value in self._record.items() if name not in _EFFORT}
+        options = {
+            name: value for name, value in self._record.items() if name not in _OF_PREDICTION
+        }
         described = {"observed": self.observed, "options": options, "terms": self.priors.terms}
         context = self._census_means.in_survey.values() if self._census_means else ()
         moments = [*self.data.moments(), *(np.nansum(each**2) for each in context)]

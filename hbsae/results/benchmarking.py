@@ -46,6 +46,13 @@ def benchmark(
     return adjusted, held
 
 
+def with_odds_shifted(rates: Floats, shift: Floats, whole: float) -> Floats:
+    """Add `shift` to the log odds of rates. Those at or beyond an end of their range stay there."""
+    inside = np.clip(rates, 0, whole)
+    raised = inside * np.exp(shift)
+    return whole * raised / (whole - inside + raised) + (rates - inside)
+
+
 def widened(draws: Floats, adjustment: Floats, mirrored: Mask) -> Floats:
     """Return draws around estimates that were adjusted to a target which holds no new information.
 

@@ -123,6 +123,10 @@ class Clustering:
         clusters = self.subcluster_areas.total((1 - first_fraction) * self.subcluster_share**2)
         return (1 - rho) * elements + rho * clusters
 
+    def finite_correction(self, rho: float) -> Floats:
+        """Return the factor by which the sampling fractions reduce each area's variance."""
+        return ratio(self.relative_variance(rho), self.relative_variance(rho, finite=False))
+
     def unit_variance(self, values: Floats, rho: float) -> Floats:
         """Return σ² by each area's own sample, without bias; NaN where it can show no spread."""
         freedom = 1 - self.relative_variance(rho, finite=False)

@@ -230,5 +230,7 @@ class DirectEstimates(Result):
         replicated = Replicated(**arrays, scale=meta["replicate_scale"])
         counts = Counts(**stored.get_fields("constant_data", _COUNTS))
         errors = stored.get_fields("constant_data", ErrorStructure.dims, "error_")
-        structure = ErrorStructure(**errors) if errors else None
+        structure = None
+        if errors:  # before format 6, without the sampling fractions
+            structure = ErrorStructure(**{"fraction": np.zeros_like(errors["size"])} | errors)
         return cls(origin, get_areas(stored), units, replicated, counts, meta["alphas"], structure)

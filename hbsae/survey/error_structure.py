@@ -33,9 +33,11 @@ class ErrorStructure:
     correction: Floats  # the factor that removes a small sample's bias; NaN if none can
     block: Ints  # areas of one block share some of their errors
     shared: Floats  # the shared error's share of the variance
+    fraction: Floats  # the share of the variance that the finite population correction removed
 
     dims: ClassVar[dict[str, str]] = dict.fromkeys(
-        ("size", "unit_variance", "freedom", "correction", "block", "shared"), "area indicator"
+        ("size", "unit_variance", "freedom", "correction", "block", "shared", "fraction"),
+        "area indicator",
     )
 
     @classmethod
@@ -77,9 +79,7 @@ def structure_of(
     if indicator.kind in BIASED_KINDS:
         rng = stream(seed, "small-sample bias")
         expected, relative, rho = sampling_moments(indicator, values, clustering, rng)
-        finite = ratio(
-            clustering.relative_variance(rho), clustering.relative_variance(rho, finite=False)
-        )
+        finite = clustering.finite_correction(rho)
         expected = 1 + (expected - 1) * finite
         relative = relative * finite
         correction = ratio(np.ones(1), np.where(expected > _LEAST_EXPECTED, expected, 0))
@@ -109,7 +109,8 @@ def structure_of(
     size = np.where(np.isnan(estimate * correction), 0, np.nan_to_num(size))
     candidates = sample.areas if sample.supplied else None
     block, shared = shared_errors(clustering, size * ~sample.enumerated, replicated, candidates)
-    return ErrorStructure(size, unit_variance, own_freedom, correction, block, shared)
+    fraction = np.where(sample.enumerated, 0, np.nan_to_num(1 - clustering.finite_correction(rho)))
+    return ErrorStructure(size, unit_variance, own_freedom, correction, block, shared, fraction)
 
 
 def _remaining_effect(variance: Floats, explained: Floats, freedom: Floats) -> Floats:

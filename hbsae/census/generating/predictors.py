@@ -58,6 +58,12 @@ class Reported:
     errors: Floats | None = None  # of the EB methods' bootstrap replicates
 
 
+def estimate_and_mse(draws: Floats) -> tuple[Floats, Floats]:
+    """Return the mean and the mean squared error of the draws in which an indicator is defined."""
+    estimate = mean_and_variance(draws)[0]
+    return estimate, mean_and_variance((draws - estimate) ** 2)[0]
+
+
 @dataclass
 class Predicted:
     reported: dict[str, Reported] = field(default_factory=dict)
@@ -180,8 +186,7 @@ class Predictor:
         if self.method in ("hb", "ell"):
             simulated = simulator.run(plan.source, seed, simulations, self.workers, self.progress)
             draws, errors = simulated.values, None
-            estimate = mean_and_variance(draws)[0]
-            mse = mean_and_variance((draws - estimate) ** 2)[0]
+            estimate, mse = estimate_and_mse(draws)
         else:
             simulator = replace(simulator, nations=estimated)
             best = EmpiricalBest(simulator, self.method == "eb", simulations)

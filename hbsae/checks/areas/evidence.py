@@ -107,11 +107,11 @@ class Evidence:
         at_ends = ((values == 0) | (values == whole)) & (hierarchy.sampling.name == "beta")
         theta = np.where(hierarchy.sampling.used & ~at_ends, values, np.nan)
         if transform is None:
-            variance = hierarchy.sampling.variance(theta)
+            variance = hierarchy.design_variance(theta)
         else:
             zeta = transform.forward(theta)
             slope = (transform.back(zeta + _STEP) - transform.back(zeta - _STEP)) / (2 * _STEP)
-            variance = hierarchy.sampling.variance(zeta) * slope**2
+            variance = hierarchy.design_variance(zeta) * slope**2
         return np.where(self.used, variance[:, self.k], np.nan)
 
     def doubt(self, check: str, text: str, areas: Mask | None = None) -> Doubt:

@@ -1,8 +1,7 @@
 """What a unit-level model's misfit does to each published indicator."""
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass
-from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
@@ -10,8 +9,8 @@ from scipy.special import chdtrc, ndtri
 
 from hbsae.arrays import Floats, Mask
 from hbsae.checks.records import misfits as causes
+from hbsae.checks.records.gaps import Gaps
 from hbsae.checks.records.misfits import Misfit
-from hbsae.checks.records.replicates import ReplicatedSurveys
 from hbsae.checks.regressions import basis_of, left_by
 from hbsae.checks.wording import bias_in_words
 from hbsae.components.data.area_sums import area_means
@@ -31,7 +30,6 @@ _FIFTHS = ("lowest", "second lowest", "middle", "second highest", "highest")
 _OF_FIFTHS = 0.5  # more standard errors, since the largest of five is large by chance
 _LEAST_AREAS = 5  # to calibrate on, or in each fifth
 _RARE, _UNLIKELY = 0.01, 0.25  # p-values of calibration: on its own, and with a cause
-_MOST_UNDEFINED = 0.2  # of an area's replicates
 
 _OF_BIAS = causes.WEIGHTS, causes.SIZE, causes.SHAPE, causes.COVARIATE_SPREAD, causes.CURVATURE
 _OF_SCATTER = causes.AREA_SPREAD, causes.COVARIATE_SPREAD, causes.CURVATURE, causes.SHAPE
@@ -53,17 +51,11 @@ class _Comparison:
     """One indicator's direct estimates beside their replicates, over the sampled areas."""
 
     name: str
-    values: Floats  # (survey, area)
-    moments: Floats
+    found: Gaps
+    added: float  # the common error that the published estimates have gained
     sd: Floats  # of the published estimates
-    people: Floats
     signed: bool
     misfits: Sequence[Misfit]
-
-    @cached_property
-    def gaps(self) -> Floats:
-        """The model's expectation less the direct estimate (survey, area), or 0 without one."""
-        return np.nan_to_num(np.nanmean(self.values[1:], axis=0) - self.values)
 
     def causes(self, checks: Sequence[str]) -> list[Misfit]:
         return [each for each in self.misfits if each.check in checks]
@@ -73,23 +65,20 @@ class _Comparison:
 
         It must do so by `more` standard errors than the usual margin.
         """
-        gap, *chance = self.gaps @ weights
-        # The fit has matched these moments, so only what they leave is truly left to chance.
-        matched = basis_of(np.column_stack([np.ones(len(chance)), self.moments[1:]]))
-        se = np.std(chance)
-        least_se = left_by(matched, np.array(chance)).std()
-        suggestive = misfit and abs(gap) > (SUGGESTIVE + more) * least_se
-        return float(gap), bool(suggestive or abs(gap) > (CLEAR + more) * se)
+        mean = self.found.mean(weights)
+        gap = mean.value + self.added * weights.sum()
+        suggestive = misfit and abs(gap) > (SUGGESTIVE + more) * mean.least_se
+        return float(gap), bool(suggestive or abs(gap) > (CLEAR + more) * mean.se)
 
     def bias(self, areas: Mask, where: str = "", trend: bool = False) -> Iterator[_Harm]:
         """Yield any harm from the design-weighted mean gap of the `areas`.
 
         They are all areas, or a fifth that a `trend` may point to.
         """
-        share = self.people * areas / self.people[areas].sum()
+        share = self.found.people * areas / self.found.people[areas].sum()
         found = self.causes(_OF_BIAS)
         bias, significant = self._mean_gap(share, bool(found), _OF_FIFTHS if where else 0.0)
-        level = float(self.values[0] @ share)
+        level = float(self.found.values[0] @ share)
         sd = float(np.median(self.sd[areas]))
         relative = None if self.signed or level <= 0 else bias / level
         large = abs(bias) > LARGE_SHIFT * sd or (not where and abs(relative or 0) > LARGE_BIAS)
@@ -98,7 +87,8 @@ class _Comparison:
             yield _Harm(coverage(abs(bias) / sd) if sd > 0 else 1.0, "bias", words, found)
 
     def bias_by_fifths(self, fifth: Floats) -> Iterator[_Harm]:
-        slope = self.people * (fifth - np.average(fifth, weights=self.people))
+        people = self.found.people
+        slope = people * (fifth - np.average(fifth, weights=people))
         trend = self._mean_gap(slope, bool(self.causes(_OF_BIAS)), 0)[1]
         for j, which in enumerate(_FIFTHS):
             if _LEAST_AREAS <= (areas := fifth == j).sum() < len(areas):
@@ -110,17 +100,18 @@ class _Comparison:
 
         The p-value is corrected for so many `tests`.
         """
-        observed, replicates = self.values[0], self.values[1:]
-        noise = self.gaps[1:].var(axis=0)
+        observed, replicates = self.found.values[0], self.found.values[1:]
+        noise, gaps = self.found.noise, self.found.gaps[0] + self.added
         varies = (noise > 0) & (self.sd > 0)
         if varies.sum() < _LEAST_AREAS:
             return
-        below = (replicates < observed).sum(axis=0) + (replicates == observed).sum(axis=0) / 2
+        tied = replicates == observed  # as rates of zero are, whatever was added
+        below = ((replicates + self.added < observed) & ~tied).sum(axis=0) + tied.sum(axis=0) / 2
         scores = ndtri((below + 0.5) / (np.isfinite(replicates).sum(axis=0) + 1))[varies]
         found = self.causes(_OF_SCATTER)
         variance = self.sd[varies] ** 2
         noise = noise[varies] / variance
-        factor = _factor(self.gaps[0, varies] ** 2 / variance, noise)
+        factor = _factor(gaps[varies] ** 2 / variance, noise)
         by_ranks = _factor(noise * scores**2, noise)
         p = chdtrc(len(scores), scores @ scores) * tests
         if p < (_UNLIKELY if found else _RARE) and factor > LARGE_FACTOR:
@@ -146,32 +137,26 @@ def _factor(squares: Floats, noise: Floats) -> float:
 
 def indicator_doubts(
     data: UnitData,
-    surveys: ReplicatedSurveys,
-    names: Sequence[str],
+    gaps: Mapping[str, Gaps | None],
+    added: Floats,
     sd: Floats,
     misfits: Sequence[Misfit],
 ) -> list[Doubt]:
     """Return at most one doubt for each indicator.
 
-    `sd` (area, indicator) is blank where none is published.
+    The estimates have the sds `sd` (area, indicator), and have had a common error `added`.
     """
-    people = data.layout.groups.total(data.sample.weights[data.rows])
     fifth = _fifths(data)
     # Indicators of one variable err together, so three are counted as one test.
-    tests = max(len(names) / 3, 1)
+    tests = max(len(gaps) / 3, 1)
     doubts = []
     told: set[Misfit] = set()
-    for k, name in enumerate(names):
-        values = surveys.values[..., k]
-        defined = np.isfinite(values)
-        kept = defined[0] & (1 - defined.mean(axis=0) < _MOST_UNDEFINED) & np.isfinite(sd[:, k])
-        if not kept.any():
+    for k, (name, own) in enumerate(gaps.items()):
+        if own is None:
             continue
-        values = np.where(defined, values, np.nan)[:, kept]
-        signed = data.sample.unit == "signed" or bool((values[0] < 0).any())
-        each = _Comparison(
-            name, values, surveys.moments, sd[kept, k], people[kept], signed, misfits
-        )
+        kept = own.kept
+        signed = data.sample.unit == "signed" or bool((own.values[0] < 0).any())
+        each = _Comparison(name, own, float(added[k]), sd[kept, k], signed, misfits)
         bias = [*each.bias(np.ones(kept.sum(), bool))] or each.bias_by_fifths(fifth[kept])
         harms = sorted(bias, key=lambda harm: harm.coverage)[:1]
         # Calibration has any bias in it, and adds to that only if it is worse.

@@ -26,6 +26,7 @@ class ReplicatedSurveys:
 
     values: Floats  # (survey, area, indicator)
     moments: Floats  # (survey, 2): the mean and variance of T(y), which the model was fitted to
+    people: Floats  # each area's sum of weights
 
     @classmethod
     def of(
@@ -52,7 +53,8 @@ class ReplicatedSurveys:
             values = draw.values(units, draw.effects(rng), observed, rng)[0]
             found.append(_measured(data, indicators, values[:, back]))
         estimates, moments = zip(*found, strict=True)
-        return cls(np.array(estimates), np.array(moments))
+        people = data.layout.groups.total(data.sample.weights[data.rows])
+        return cls(np.array(estimates), np.array(moments), people)
 
 
 def _measured(

@@ -6,8 +6,10 @@ from typing import Any
 import numpy as np
 
 from hbsae.arrays import Floats, Ints, Mask, outer, ratio, sums
+from hbsae.components import finite_population
 from hbsae.components.area_transforms import AreaTransform, LogTransform
 from hbsae.components.data.areas import AreaData
+from hbsae.components.finite_population import FinitePopulation
 from hbsae.components.likelihoods.beta import BetaSampling
 from hbsae.components.likelihoods.binomial import BinomialSampling
 from hbsae.components.likelihoods.likelihood import Likelihood
@@ -46,6 +48,7 @@ class SamplingErrors:
     independent: Likelihood
     own: Likelihood
     shared: SharedErrors | None
+    finite: FinitePopulation | None
     options: dict[str, Any]  # what a result records
     notes: list[str]
 
@@ -76,29 +79,40 @@ def sampling_errors(
     if transform is not None:
         notes += transform.doubts(direct)
         direct = transform.applied(direct)
+    fraction: Floats = np.zeros(len(direct.areas))
+    if structure is not None and kind is None and type(link) in finite_population.LINKS:
+        fraction = structure.fraction.mean(axis=1)
+        direct = finite_population.without_correction(direct, fraction)
     if direct.known.any():
         direct = _with_known(direct, link)
     if kind is None and sampling.sampling == "multinomial":
         kind = _MULTINOMIAL.get(data.rates or "nested")
     kind = kind or (SAMPLING_MODELS | _OF_COUNTS)[sampling.sampling]
     independent, on_sampling = kind.of(direct)
+    finite = None
+    if fraction.any():
+        finite = FinitePopulation.of(direct, independent.used, fraction, link)
+        options["sampling_fraction"] = float(fraction[fraction > 0].mean())
     if structure is not None:
         block, share = _blocks(structure, structure.shared * independent.used)
     if structure is None or not share.any():
-        return SamplingErrors(independent, independent, None, options, notes + on_sampling)
+        return SamplingErrors(independent, independent, None, finite, options, notes + on_sampling)
 
+    assert direct.n_effective_by_indicator is not None
     own = replace(
         direct,
         covariance=direct.covariance * outer(np.sqrt(1 - share)),
         n_effective=direct.n_effective / (1 - share.max(axis=1)),
-        n_effective_by_indicator=structure.size / (1 - share),
+        n_effective_by_indicator=direct.n_effective_by_indicator / (1 - share),
     )
     typical = _typical(direct, block, link)
     whole_error = _covariance(direct, data.rates, link, link.values(typical)[block])
     common = np.where(outer(share > 0), whole_error * outer(np.sqrt(share)), 0)
     options["shared_errors"] = {"blocks": len(typical), "share": float(share[share > 0].mean())}
     shared = SharedErrors.of(block, common, link, typical)
-    return SamplingErrors(independent, kind.of(own)[0], shared, options, notes + on_sampling)
+    return SamplingErrors(
+        independent, kind.of(own)[0], shared, finite, options, notes + on_sampling
+    )
 
 
 def _smooth_relative(
