@@ -7,7 +7,7 @@ from typing import Any, Self
 import numpy as np
 import pandas as pd
 
-from hbsae.arrays import Floats, blocks, double
+from hbsae.arrays import Floats, Mask, blocks, double
 from hbsae.checks.areas.left_out import left_out
 from hbsae.checks.areas.shrinkage import LeftOutPredictions, left_out_predictions
 from hbsae.checks.skipping import checks_are_wanted
@@ -28,7 +28,8 @@ from hbsae.results.constrained import (
     constrained_table,
     constrained_warnings,
 )
-from hbsae.results.layout import Estimates, range_warnings, tail_warnings
+from hbsae.results.layout import Estimates, range_warnings
+from hbsae.results.long_tails import LongTails
 from hbsae.results.storage import Stored
 from hbsae.samplers.criteria import LOO, PPP, Criteria, dic, loo, ppp
 from hbsae.samplers.posterior import Posterior, Replicates
@@ -101,9 +102,8 @@ class AreaFit(Bayesian[PPP], AreaResult):
             zeta = self.posterior.draws["zeta"]
             beyond = by_areas(lambda block: ((block < low) | (block > high)).mean(axis=0), zeta)
             notes += transform.warnings(self.direct, beyond)
-        if self.hierarchy.exponential:
-            notes += tail_warnings(self.direct, self.draws)
-        if np.isnan(constrained).any():
+        notes += self._tails.warnings(self.direct)
+        if np.isnan(constrained[self._with_means]).any():
             notes.append(UNDEFINED)
         if self.criteria and (p := self.criteria.ppp.overall) < 0.01:
             text = (
@@ -132,7 +132,7 @@ class AreaFit(Bayesian[PPP], AreaResult):
         return constrained_table(
             self.direct,
             self.draws,
-            rows,
+            rows & self._with_means,
             standardize,
             ordered=self.ordered,
             modelled=self.hierarchy.count,
@@ -165,10 +165,18 @@ class AreaFit(Bayesian[PPP], AreaResult):
 
     @cached_property
     def _constrained(self) -> tuple[Floats, Floats]:
-        everyone = np.ones(len(self.direct.areas), bool)
         return constrained_among(
-            self.direct, self.draws, everyone, True, modelled=self.hierarchy.count
+            self.direct, self.draws, self._with_means, True, modelled=self.hierarchy.count
         )
+
+    @cached_property
+    def _tails(self) -> LongTails:
+        return LongTails.of(self.direct, self.draws)
+
+    @property
+    def _with_means(self) -> Mask:
+        """The areas whose posteriors have the moments that constrained Bayes needs."""
+        return np.asarray(~self._tails.without_mean.any(axis=1))
 
     @cached_property
     def criteria(self) -> Criteria | None:
@@ -205,7 +213,10 @@ class AreaFit(Bayesian[PPP], AreaResult):
 
     def summarised(self, level: float) -> Estimates:
         if level not in self._summaries:
-            self._summaries[level] = Estimates.from_draws(self.draws, level).with_known(self.direct)
+            values, tails = Estimates.from_draws(self.draws, level), self._tails
+            estimate, sd = tails.estimates(values.estimate), tails.sds(values.sd)
+            values = replace(values, estimate=estimate, sd=sd)
+            self._summaries[level] = values.with_known(self.direct)
         return self._summaries[level]
 
     @cached_property

@@ -1,12 +1,11 @@
 """Giving a unit-level prediction the error that all its areas have in common."""
 
 from collections.abc import Sequence
-from dataclasses import replace
 
 import numpy as np
 
 from hbsae.arrays import Floats, outer, ratio
-from hbsae.census.generating.predictors import Reported, estimate_and_mse
+from hbsae.census.generating.predictors import Reported
 from hbsae.checks.records.gaps import Gaps
 from hbsae.results.benchmarking import with_odds_shifted
 from hbsae.results.common_error import CommonError, Gap
@@ -59,7 +58,6 @@ def with_error(
     def with_shifts(each: Reported) -> Reported:
         assert each.draws is not None
         draws = np.where(each.sd == 0, each.draws, moved(each.draws, shifts))
-        estimate, mse = estimate_and_mse(draws)
-        return replace(each, estimate=estimate, sd=np.sqrt(mse), draws=draws)
+        return Reported.of_draws(each.direct, draws)
 
     return {name: with_shifts(each) for name, each in reported.items()}

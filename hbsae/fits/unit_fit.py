@@ -48,6 +48,7 @@ from hbsae.limits import check_stored
 from hbsae.parallel import Workers, check_workers
 from hbsae.results.base import Origin
 from hbsae.results.layout import Estimates
+from hbsae.results.long_tails import LongTails
 from hbsae.results.meaning import Outline
 from hbsae.results.storage import Stored, frame_to_json
 from hbsae.samplers.criteria import DIC, LOO, Criteria, UnitPPP
@@ -169,6 +170,8 @@ class UnitFit(Bayesian[UnitPPP]):
         )
         predicted = predictor.run()
         self._review(predicted, predictor, fitter.parts)
+        if (main := predicted.reported[AREAS]).draws is not None:
+            predicted.notes += LongTails.of(main.direct, main.draws).warnings(main.direct)
         warn(*predicted.notes)
         self.warn_unless_converged()
         areas = len(predicted.reported[AREAS].direct.areas)

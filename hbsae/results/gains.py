@@ -9,10 +9,10 @@ from hbsae.tables.estimates.direct_table import DirectTable
 
 
 def gains(direct: DirectTable, model: Estimates, level: float, by: str | None) -> pd.DataFrame:
-    """Return ACVR, ARWCI and the mean variance reduction, in percent, by indicator.
+    """Return ACVR, ARWCI and the reduction in the mean variance, in percent, by indicator.
 
-    ACVR = 100 (1 − mean model CV ÷ mean direct CV), and ARWCI likewise for interval widths. All
-    means run over the same areas, counted in `areas`: those that have a direct CV.
+    ACVR = 100 (1 − mean model CV ÷ mean direct CV), and the others likewise for interval widths
+    and variances. All means run over the same `areas`: those that have a direct CV.
     """
     survey = direct_estimates(direct, level)
     comparable = (survey.sd > 0) & ~np.isnan(model.sd) & ((survey.estimate != 0) | direct.signed)
@@ -30,7 +30,7 @@ def gains(direct: DirectTable, model: Estimates, level: float, by: str | None) -
                 "indicator": direct.indicators,
                 "acvr": np.where(direct.signed, np.nan, 100 * acvr),
                 "arwci": 100 * arwci,
-                "variance_reduction": 100 * (1 - mean(ratio(model.sd, survey.sd) ** 2)),
+                "variance_reduction": 100 * (1 - ratio(mean(model.sd**2), mean(survey.sd**2))),
                 "areas": use.sum(axis=0),
             }
         )

@@ -136,6 +136,7 @@ class Grouping:
             bootstrap=bootstrap,
             people=self.totals,
             people_replicates=sizes,
+            weight_sums=None,
             bases=None if bases is None else self._sums(bases),
             n_by_indicator=None
             if direct.n_by_indicator is None

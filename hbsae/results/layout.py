@@ -8,7 +8,6 @@ import pandas as pd
 from scipy.special import ndtri
 
 from hbsae.arrays import Floats, Ints, Mask, ratio
-from hbsae.doubts import Doubt
 from hbsae.errors import check_between, counted
 from hbsae.results.blockwise import by_areas, mean, variance
 from hbsae.tables.estimates.direct_table import DirectTable
@@ -131,9 +130,11 @@ def decimals(estimates: pd.DataFrame) -> Ints:
 
 
 def range_warnings(direct: DirectTable, values: Floats, what: str, *, ordered: bool) -> list[str]:
-    """Name the areas where estimates of rates are impossible. Nothing is ever clipped."""
+    """Name the areas where estimates of rates or counts are impossible. Nothing is clipped."""
     rates = values / direct.whole
     problems = {"lie outside the range of a rate": ((rates < 0) | (rates > 1)).any(axis=1)}
+    if direct.exposure is not None:
+        problems = {"are negative, which no count can be,": (values < 0).any(axis=1)}
     if ordered:
         problems["are out of order"] = (np.diff(rates, axis=1) < 0).any(axis=1)
     return [
@@ -141,18 +142,3 @@ def range_warnings(direct: DirectTable, values: Floats, what: str, *, ordered: b
         for problem, areas in problems.items()
         if areas.any()
     ]
-
-
-def tail_warnings(direct: DirectTable, draws: Floats) -> list[str]:
-    """Doubt the positive values whose top hundredth of draws makes up a quarter of the mean."""
-    top = -max(len(draws) // 100, 1)
-    largest = by_areas(lambda block: np.partition(block, top, axis=0)[top:].sum(axis=0), draws)
-    areas = ~(largest < len(draws) * mean(draws) / 4).all(axis=1)
-    if not areas.any():
-        return []
-    note = (
-        f"In {counted(direct.areas.labels[areas])} a few very large draws decide the estimate and "
-        "its sd, so neither can be trusted. The interval still holds. The data say too little of "
-        "these areas: report only the interval, or give the priors a smaller `scale`."
-    )
-    return [Doubt(note, "long tail", areas=direct.areas.labels[areas])]

@@ -24,6 +24,7 @@ from hbsae.results.excerpts import Excerpt, estimates_excerpt, first_lines
 from hbsae.results.flags import NOT_CONVERGED, Flags, flag, resolve_flags
 from hbsae.results.grouping import Grouping
 from hbsae.results.layout import Estimates, estimates_table, tails
+from hbsae.results.long_tails import LongTails
 from hbsae.results.storage import Stored, get_direct, put_direct
 from hbsae.results.totals import LEFT_OUT, Totals
 from hbsae.results.triple_goal import triple_goal_table
@@ -361,6 +362,8 @@ class Derived(Result):
 
     def _summarise(self, level: float) -> Estimates:
         values = Estimates.around(self._estimate, self.draws, level)
+        if self.method == "hb":
+            values = replace(values, sd=LongTails.of(self.direct, self.draws).sds(values.sd))
         if "benchmark" in self.origin.options:
             # A target without error can fix a value, which is then precise and not undefined.
             fixed = (values.sd == 0) & (self._estimate != 0)

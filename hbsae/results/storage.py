@@ -111,6 +111,7 @@ _DIRECT_ARRAYS = {
     "bootstrap": "replicate area indicator",
     "people": "area",
     "people_replicates": "replicate area",
+    "weight_sums": "sample_or_replicate area",
     "bases": "sample_or_replicate area indicator",
     "n_by_indicator": "area indicator",
     "exact": "area indicator",

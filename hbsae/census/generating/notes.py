@@ -31,8 +31,8 @@ def generation_notes(
     if altered.capped > _FEW_CAPPED * simulated.generated:
         notes.append(
             f"{altered.capped / simulated.generated:.2%} of the generated values were capped at "
-            "twice the survey's largest, which lowers means and inequality. Check that the survey "
-            "covers the population's richest units."
+            "twice the survey's largest plausible one, which lowers means and inequality. Check "
+            "that the survey covers the population's richest units."
         )
     if altered.negative > _FEW_NEGATIVE * simulated.generated:
         notes.append(

@@ -30,6 +30,7 @@ from hbsae.indicators.catalogue import Indicator
 from hbsae.indicators.distribution import Groups
 from hbsae.limits import check_memory, check_stored
 from hbsae.parallel import Workers, cores, is_cluster
+from hbsae.results.long_tails import LongTails
 from hbsae.seeds import stream
 from hbsae.survey.estimation import estimate_directly
 from hbsae.tables.estimates.direct_table import DirectTable
@@ -57,11 +58,14 @@ class Reported:
     draws: Floats | None
     errors: Floats | None = None  # of the EB methods' bootstrap replicates
 
-
-def estimate_and_mse(draws: Floats) -> tuple[Floats, Floats]:
-    """Return the mean and the mean squared error of the draws in which an indicator is defined."""
-    estimate = mean_and_variance(draws)[0]
-    return estimate, mean_and_variance((draws - estimate) ** 2)[0]
+    @classmethod
+    def of_draws(cls, direct: DirectTable, draws: Floats) -> "Reported":
+        """Summarise the draws in which each indicator is defined."""
+        mean = mean_and_variance(draws)[0]
+        sd = np.sqrt(mean_and_variance((draws - mean) ** 2)[0])
+        tails = LongTails.of(direct, draws)
+        sd = np.where(np.isfinite(mean), tails.sds(sd), np.nan)
+        return cls(direct, tails.estimates(mean), sd, draws)
 
 
 @dataclass
@@ -185,8 +189,7 @@ class Predictor:
         simulated: Simulated | None
         if self.method in ("hb", "ell"):
             simulated = simulator.run(plan.source, seed, simulations, self.workers, self.progress)
-            draws, errors = simulated.values, None
-            estimate, mse = estimate_and_mse(draws)
+            draws = simulated.values
         else:
             simulator = replace(simulator, nations=estimated)
             best = EmpiricalBest(simulator, self.method == "eb", simulations)
@@ -194,17 +197,20 @@ class Predictor:
             draw = plan.source(0, stream(seed, "estimates"))
             estimate, _, simulated = best.predict(draw, seed, self.workers, self.progress)
             mse, errors = self._mse(frame, best, plan, possible)
+            sd = np.where(np.isfinite(estimate), np.sqrt(mse), np.nan)
         if simulated is not None and simulated.generated:
             figures, notes = generation_notes(simulated, data.responses[0].transform.name, frame)
             result.figures |= figures
             result.notes += notes
-        sd = np.where(np.isfinite(estimate), np.sqrt(mse), np.nan)
         ends = np.cumsum([len(t.areas) for t in direct.values()])
         for (name, table), end in zip(direct.items(), ends, strict=True):
             rows = slice(end - len(table.areas), end)
-            drawn, erred = (None if each is None else each[:, rows] for each in (draws, errors))
-            table = replace(table, people=frame.people[rows], people_replicates=None)
-            result.reported[name] = Reported(table, estimate[rows], sd[rows], drawn, erred)
+            table = table.for_population(frame.people[rows])
+            if draws is not None:
+                result.reported[name] = Reported.of_draws(table, draws[:, rows])
+            else:
+                own = None if errors is None else errors[:, rows]
+                result.reported[name] = Reported(table, estimate[rows], sd[rows], errors=own)
         return result
 
     def _nations(self) -> tuple[list[Nation], list[Nation]]:
@@ -328,9 +334,12 @@ class Predictor:
             sample, self.indicators, seed=self.seed, workers=self.workers, progress=self.progress
         ).direct
         n = table.n[:count] + (np.nan if reporting.survey_codes is None else 0)
-        arrays = {k: getattr(table, k)[:count] for k in ("values", "covariance", "n_effective")}
-        replicates = None if table.bootstrap is None else table.bootstrap[:, :count]
-        return replace(table, areas=reporting.areas, n=n, bootstrap=replicates, **arrays)
+        by_area = ("values", "covariance", "n_effective", "people")
+        arrays = {name: getattr(table, name)[:count] for name in by_area}
+        if table.bootstrap is not None:
+            by_replicate = ("bootstrap", "people_replicates")
+            arrays |= {name: getattr(table, name)[:, :count] for name in by_replicate}
+        return replace(table, areas=reporting.areas, n=n, **arrays)
 
 
 def _is_nonlinear(indicator: Indicator) -> bool:

@@ -37,6 +37,8 @@ class DirectTable:
     proportions: tuple[bool, ...] | None = None  # which indicators are, if their kinds are known
     people: Floats | None = None  # (area,), from a census or the survey's weights
     people_replicates: Floats | None = None  # (replicate, area), beside `bootstrap`
+    # (1 + replicate, area): the survey's sums of weights, where `people` are a census's.
+    weight_sums: Floats | None = None
     # (1 + replicate, area, indicator): what direct means divide by, where that is not `people`.
     bases: Floats | None = None
     n_by_indicator: Floats | None = None  # (area, indicator), where missing values differ
@@ -111,6 +113,19 @@ class DirectTable:
     def signed(self) -> Mask:
         """Indicators that take negative values, for which a CV means nothing."""
         return (self.values < 0).any(axis=0) | (np.array(self.units) == "signed")
+
+    def for_population(self, people: Floats) -> "DirectTable":
+        """Return a survey's table with a census's `people` in place of its sums of weights."""
+        return replace(self, people=people, people_replicates=None, weight_sums=self.survey_weights)
+
+    @property
+    def survey_weights(self) -> Floats | None:
+        """The areas' weights (1 + replicate, area) in the survey's figures for larger areas."""
+        if self.weight_sums is not None or self.people is None:
+            return self.weight_sums
+        if self.people_replicates is None:
+            return self.people[None]
+        return np.vstack([self.people, self.people_replicates])
 
     def extended_to(self, areas: Areas) -> "DirectTable":
         """Return the table for `areas`, which are its own followed by unsampled ones."""
