@@ -4,7 +4,7 @@ With enough data every test rejects. A misfit is therefore a doubt only if it is
 large: large enough to bring 95% intervals below 92% coverage, or to bias an indicator by 5%.
 """
 
-from collections.abc import Iterable
+from collections.abc import Callable, Iterable
 from typing import Any, Self
 
 from scipy.special import ndtr, ndtri
@@ -18,16 +18,20 @@ LARGE_BIAS = 0.05  # of the indicator's own level
 CLEAR = 3.0
 SUGGESTIVE = 2.0  # enough where another test has found a cause
 
+Labels = tuple[str, ...]
+
 
 class Doubt(str):
     """What is wrong, how much it matters and what mends it, as the text of a warning.
 
     `check` names what found it. It concerns these `indicators` and `areas`, or all if None.
+    It is `of_level` if all that is wrong is the level of all areas, which a benchmark mends.
     """
 
     check: str
     indicators: tuple[str, ...] | None
     areas: tuple[str, ...] | None
+    of_level: bool
 
     def __new__(
         cls,
@@ -35,25 +39,35 @@ class Doubt(str):
         check: str = "",
         indicators: Iterable[str] | None = None,
         areas: Iterable[object] | None = None,
+        of_level: bool = False,
     ) -> Self:
         doubt = super().__new__(cls, text)
         doubt.check = check
         doubt.indicators = None if indicators is None else tuple(map(str, indicators))
         doubt.areas = None if areas is None else tuple(map(str, areas))
+        doubt.of_level = of_level
         return doubt
 
     @property
     def scope(self) -> dict[str, Any]:
         """Everything but the doubt's text, as the constructor's keywords."""
-        return {"check": self.check, "indicators": self.indicators, "areas": self.areas}
+        names = "check", "indicators", "areas", "of_level"
+        return {name: getattr(self, name) for name in names}
+
+    def reworded(self, text: str) -> "Doubt":
+        return Doubt(text, **self.scope)
 
 
-def for_other_areas(warnings: Iterable[str]) -> list[str]:
-    """Return the warnings for a result of larger areas, any of which may hold one in doubt."""
-    return [
-        Doubt(each, each.check, each.indicators) if isinstance(each, Doubt) else each
-        for each in warnings
-    ]
+def for_larger_areas(
+    warnings: Iterable[str], holding: Callable[[Labels], Labels | None]
+) -> list[str]:
+    """Return the warnings for larger areas. `holding` gives those that hold some given areas."""
+
+    def moved(doubt: Doubt) -> Doubt:
+        areas = doubt.areas and holding(doubt.areas)
+        return Doubt(doubt, doubt.check, doubt.indicators, areas, doubt.of_level)
+
+    return [moved(each) if isinstance(each, Doubt) else each for each in warnings]
 
 
 def coverage(shift: float = 0.0, factor: float = 1.0) -> float:

@@ -10,7 +10,7 @@ from functools import reduce
 from operator import or_
 from pathlib import Path
 from types import UnionType
-from typing import Annotated, Any, Union, get_args, get_origin
+from typing import Annotated, Any, Literal, Union, get_args, get_origin
 
 import pandas as pd
 from pydantic import (
@@ -130,7 +130,8 @@ FileTable: Any = _section("FileTable", hbsae.File)
 File: Any = PathName | FileTable
 _FILE: dict[str, Any] = {"file": (File, ...)}
 _Targets = Annotated[
-    float | File | dict[str, float | dict[str, float]], BeforeValidator(_numbers_only)
+    float | Literal["survey"] | File | dict[str, float | dict[str, float]],
+    BeforeValidator(_numbers_only),
 ]
 
 _NAMES: dict[str, Any] = {"names": (str, None)}

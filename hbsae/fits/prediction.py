@@ -10,7 +10,7 @@ import pandas as pd
 from hbsae.arrays import Floats
 from hbsae.census.generating.predictors import Predicted, Reported
 from hbsae.census.matching.frames import AREAS
-from hbsae.doubts import for_other_areas
+from hbsae.doubts import for_larger_areas
 from hbsae.errors import SpecError, suggestion, warn
 from hbsae.fits.bayesian import Bayesian
 from hbsae.fits.spatial_pattern import moran_table
@@ -62,7 +62,8 @@ class Prediction(Bayesian[UnitPPP], Result):
             self.origin,
             title=title,
             options=self.origin.options | {"grouping": grouping},
-            warnings=tuple(for_other_areas(self.warnings)),
+            # A group may cut across areas, so any of them may hold one that is in doubt.
+            warnings=tuple(for_larger_areas(self.warnings, lambda areas: None)),
         )
         return Prediction(origin, self.fit, predicted)
 

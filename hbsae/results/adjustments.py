@@ -10,7 +10,7 @@ import numpy as np
 from scipy.special import ndtr, ndtri
 
 from hbsae.arrays import Floats, Ints, Mask, blocks, ratio, sums
-from hbsae.doubts import CLEAR, LARGE_SHIFT, Doubt, for_other_areas
+from hbsae.doubts import CLEAR, LARGE_BIAS, LARGE_SHIFT, Doubt, Labels, for_larger_areas
 from hbsae.errors import DataError, SpecError, check_choice, check_flag, counted, listing, warn
 from hbsae.results import benchmarking
 from hbsae.results.base import Origin
@@ -19,7 +19,7 @@ from hbsae.results.grouping import Grouping
 from hbsae.results.layout import Estimates
 from hbsae.results.meaning import Outline
 from hbsae.results.replicates import filled
-from hbsae.results.same_survey import Treatment, treatment
+from hbsae.results.same_survey import Treatment, as_targets, other_figures, own_figures, treatment
 from hbsae.seeds import stream
 from hbsae.tables.estimates.direct_table import DirectTable
 from hbsae.tables.estimates.targets import Targets, TargetSource, read_targets
@@ -27,6 +27,10 @@ from hbsae.tables.formats.read import Source
 from hbsae.tables.formats.table import Columns
 from hbsae.tables.ids.panel import absent_rows
 
+SURVEY = "survey"  # as targets, the figures of a result's own
+_OF_BIAS = "bias", "raw variances"  # the checks whose figures a benchmark outdates
+_BEFORE = "Before benchmarking: "
+_ROUNDING = 0.02  # by which published shares may miss a sum of one
 _NOT_A_MEAN = (
     "for a larger area is not the mean of its parts' values. Estimate it there directly, or from a "
     "census with the population's `groups`."
@@ -57,13 +61,16 @@ class Adjusted(NamedTuple):
 
 
 def _origin(
-    source: HasDraws, step: str, title: str, own: dict[str, Any], notes: list[str]
+    source: HasDraws,
+    step: str,
+    title: str,
+    own: dict[str, Any],
+    earlier: list[str],
+    notes: list[str],
 ) -> Origin:
     warn(*notes)
     options = source.origin.options | {"derived": step, step: own}
-    earlier = source.origin.warnings
-    notes = [*(for_other_areas(earlier) if step == "aggregate" else earlier), *notes]
-    origin = Origin.now(f"{source.origin.title}, {title}", options, notes)
+    origin = Origin.now(f"{source.origin.title}, {title}", options, [*earlier, *notes])
     return replace(origin, checked=source.origin.checked)
 
 
@@ -106,7 +113,16 @@ def aggregated(source: HasDraws, grouping: Grouping, chosen: list[int] | None) -
             f"The aggregate is blank for {counted(grouping.groups.labels[blank], 'group')}, where "
             "some area has no estimate."
         )
-    origin = _origin(source, "aggregate", title, {"by": by, "weights": grouping.column}, notes)
+
+    def holding(areas: Labels) -> Labels:
+        """Return the groups of which these areas are enough to matter."""
+        inside = np.isin(source.direct.areas.labels.astype(str), areas)
+        share = sums(grouping.codes, inside * grouping.shares)
+        return tuple(grouping.groups.labels[share > LARGE_BIAS])
+
+    earlier = for_larger_areas(source.origin.warnings, holding)
+    options = {"by": by, "weights": grouping.column}
+    origin = _origin(source, "aggregate", title, options, earlier, notes)
     return Adjusted(origin, direct, estimate, draws, in_sample)
 
 
@@ -114,7 +130,7 @@ class Benchmark(NamedTuple):
     """Targets that have been read and checked, which needs no estimates."""
 
     grouping: Grouping
-    targets: Targets
+    targets: Targets | None  # None stands for the figures of the result's own survey
     method: str
     same_survey: bool | None  # None leaves it to the data
 
@@ -122,7 +138,7 @@ class Benchmark(NamedTuple):
     def of(
         cls,
         outline: Outline,
-        targets: TargetSource,
+        targets: TargetSource | DirectTable,
         by: Columns | None = None,
         weights: str | None = None,
         method: str = "ratio",
@@ -132,18 +148,55 @@ class Benchmark(NamedTuple):
         if same_survey is not None:
             check_flag("same_survey", same_survey)
         grouping = Grouping.of(outline.direct.areas, outline.direct.people, by, weights, lookup)
-        known = read_targets(targets, grouping.named, outline.direct)
+        check_choice("The benchmarking method", method, benchmarking.METHODS)
+        if isinstance(targets, str) and targets == SURVEY:
+            if same_survey is False:
+                raise SpecError("targets = 'survey' are the same survey's. Leave out same_survey.")
+            _check_indicators(outline, np.flatnonzero(_adjustable(outline, method)), method)
+            return cls(grouping, None, method, True)
+        if isinstance(targets, DirectTable):
+            figures = other_figures(targets, outline.direct, grouping)
+            known = as_targets(figures, _adjustable(outline, method), grouping)
+        else:
+            known = read_targets(targets, grouping.named, outline.direct)
         _check_targets(outline, grouping, known, method)
         return cls(grouping, known, method, same_survey)
 
 
+def _adjustable(outline: Outline, method: str) -> Mask:
+    """Mark the indicators that a survey's figures are targets for, or all if it is none."""
+    found = outline.additive
+    if method == "logit":
+        found = found & ~np.isnan(outline.direct.whole)
+    return found if found.any() else ~found
+
+
+def _check_indicators(outline: Outline, given: Ints, method: str) -> None:
+    for k in given:
+        name = outline.direct.indicators[k]
+        if not outline.additive[k]:
+            raise SpecError(f"Remove the target for '{name}'. Its value {_NOT_A_MEAN}")
+        if method == "logit" and np.isnan(outline.direct.whole[k]):
+            raise SpecError(
+                f"method = 'logit' is for rates, and '{name}' is not one. Use 'ratio', or set unit "
+                "= 'fraction' or 'percent'."
+            )
+
+
 def _check_targets(outline: Outline, grouping: Grouping, targets: Targets, method: str) -> None:
     direct = outline.direct
-    check_choice("The benchmarking method", method, benchmarking.METHODS)
+    _check_indicators(outline, targets.given, method)
     names, labels = direct.indicators, grouping.groups.labels
+    if not len(targets.given):
+        raise DataError("The survey has no estimate for any of the groups, so there is no target.")
     for k in targets.given:
-        if not outline.additive[k]:
-            raise SpecError(f"Remove the target for '{names[k]}'. Its value {_NOT_A_MEAN}")
+        at_end = np.isin(targets.values[:, k], (0, direct.whole[k]))
+        if method == "logit" and at_end.any():
+            raise DataError(
+                f"The target for '{names[k]}' is at an end of its range in "
+                f"{counted(labels[at_end], 'group')}, which no shift of the odds can reach. Use "
+                "larger groups, or method = 'difference'."
+            )
         if method == "ratio" and (direct.signed[k] or (targets.values[:, k] <= 0).any()):
             raise SpecError(
                 f"A ratio needs positive values and targets, which '{names[k]}' lacks. Use method "
@@ -163,6 +216,11 @@ def benchmarked(source: HasDraws, benchmark: Benchmark) -> Adjusted:
         # A prediction adds any sampled units to the census's.
         grouping = replace(grouping, people=source.direct.people)
     direct, nested = source.direct, source.outline.nested
+    if targets is None:
+        wanted = _adjustable(source.outline, method)
+        targets = as_targets(own_figures(direct, grouping), wanted, grouping)
+        _check_targets(source.outline, grouping, targets, method)
+        targets = replace(targets, se=np.zeros_like(targets.se))  # `treatment` finds them
     before = source.summarised(0.95)
     estimate = before.estimate
     targeted = ~np.isnan(targets.values[grouping.codes])
@@ -179,42 +237,49 @@ def benchmarked(source: HasDraws, benchmark: Benchmark) -> Adjusted:
     unknown = np.isnan(source.draws)
     unknown |= no_spread & targeted
     np.copyto(values[1:], estimate, where=unknown)
-    treated = treatment(direct, before.sd, grouping, targets, stated)
-    same = np.flatnonzero(treated.same_survey)
+    summed = Estimates.around(grouping.mean(estimate), grouping.mean(source.draws), 0.95)
+    treated = treatment(direct, before.sd, summed.sd, grouping, targets, stated)
     rng = stream(source.origin.seed, "targets")
     held = np.zeros(estimate.shape, bool)
-    # One choice of draws for all groups, so that any sum or difference gains its own adjustment².
-    mirrored = stream(source.origin.seed, "mirrored").permutation(len(source.draws)) % 2 == 1
     meet = partial(benchmarking.benchmark, method=method, whole=direct.whole, nested=nested)
+    as_shares, on_shares = _stay_shares(direct, estimate, targets)
+    if as_shares:
+        meet = partial(benchmarking.benchmark_shares, method=method, whole=direct.whole)
     for g, rows in compress(enumerate(grouping.members()), targets.covered):
-        error = rng.standard_normal((len(values), len(direct.indicators)))
+        error: Floats = rng.standard_normal((len(values), len(direct.indicators)))
         error[0] = 0
-        for family in nested:  # which err together
-            error[:, family] = error[:, family[:1]]
-        drawn = targets.values[g] + targets.se[g] * error
+        if as_shares:
+            error = benchmarking.errors_of_shares(error, targets.values[g] / direct.whole)
+        else:
+            for family in nested:  # which err together
+                error[:, family] = error[:, family[:1]]
+        drawn = targets.values[g] + treated.se[g] * error
         shares = grouping.shares[rows]
         if (known := fixed[rows]).any():  # the others make up the whole difference
             if not (rest := shares[~known].sum()):
                 continue
             drawn = (drawn - shares[known] @ np.nan_to_num(estimate[rows[known]])) / rest
             rows, shares = rows[~known], shares[~known] / rest
-        held[rows] = _adjust(values, rows, shares, drawn, same, mirrored, meet)
+        held[rows] = _adjust(values, rows, shares, drawn, meet)
     np.copyto(values[1:], np.nan, where=unknown)
-    notes = [*targets.notes, *treated.notes, *_warnings(source, grouping, targets, treated, held)]
-    if source.origin.options.get("rates") == "shares" and _breaks_sum(direct, estimate, values[0]):
-        notes.append(
-            "The benchmarked shares no longer add up to everyone. Give a target for every share, "
-            "and use method = 'difference'."
-        )
+    notes = [*targets.notes, *treated.notes, *on_shares]
+    if others := listing(np.delete(direct.indicators, targets.given)):
+        what = "Moved only so that the shares add up to one" if as_shares else "Not benchmarked"
+        notes.append(f"{what}, for lack of a target: {others}.")
+    notes += _warnings(source, grouping, targets, treated, held)
+    notes += _far_targets(source, grouping, targets, treated, summed)
     options = {
         "method": method,
         "weights": grouping.column,
         "groups": grouping.groups.labels,
         "targets": {direct.indicators[k]: targets.values[:, k] for k in targets.given},
+        "target_se": {direct.indicators[k]: treated.se[:, k] for k in targets.given},
         "same_survey": {direct.indicators[k]: treated.same_survey[k] for k in targets.given},
     }
-    origin = _origin(source, "benchmark", f"benchmarked by {method}", options, notes)
-    direct = replace(direct, people=grouping.people, people_replicates=None, bases=None)
+    met = np.array(direct.indicators)[~np.isnan(targets.values).any(axis=0)]
+    earlier = [_after_benchmark(note, set(met)) for note in source.origin.warnings]
+    origin = _origin(source, "benchmark", f"benchmarked by {method}", options, earlier, notes)
+    direct = replace(direct.for_population(grouping.people), bases=None)
     return Adjusted(origin, direct, values[0], values[1:], source.in_sample)
 
 
@@ -223,28 +288,29 @@ def _adjust(
     rows: Ints,
     shares: Floats,
     targets: Floats,
-    same: Ints,
-    mirrored: Mask,
     meet: Callable[[Floats, Floats, Floats], tuple[Floats, Mask]],
 ) -> Mask:
     """Make one group's `rows` meet their targets, in place: first the estimates, then the draws.
 
-    The indicators `same` have the survey's own targets. Returns which values a bound holds.
+    Returns which values a bound holds.
     """
-    met, estimate_held = meet(values[:1, rows], shares, targets[:1])
-    adjustment = (met[0] - values[0, rows])[:, same]
-    values[0, rows] = met[0]
-    times_held = np.zeros(met.shape[1:])
+    values[:1, rows], estimate_held = meet(values[:1, rows], shares, targets[:1])
+    times_held = np.zeros(estimate_held.shape[1:])
     draws, drawn = values[1:], targets[1:]
-    for block in blocks(len(draws), met.size):
-        own = draws[block, rows]
-        if len(same):
-            own[..., same] = benchmarking.widened(own[..., same], adjustment, mirrored[block])
-            # These draws keep their own sums, and move further only to stay in range and in order.
-            drawn[block, same] = shares @ own[..., same]
-        draws[block, rows], at_bound = meet(own, shares, drawn[block])
+    for block in blocks(len(draws), estimate_held.size):
+        draws[block, rows], at_bound = meet(draws[block, rows], shares, drawn[block])
         times_held += at_bound.sum(axis=0)
     return np.asarray(estimate_held[0] | (times_held > 0.025 * len(values)))
+
+
+def _after_benchmark(note: str, met: set[str]) -> str:
+    """Date a doubt about the bias of indicators that `met` targets, and drop one of their level."""
+    if not (
+        isinstance(note, Doubt) and note.check in _OF_BIAS and met >= set(note.indicators or ())
+    ):
+        return note
+    text = note if note.startswith(_BEFORE) else f"{_BEFORE}{note}"
+    return str(text) if note.of_level else note.reworded(text)
 
 
 def _enumerated(direct: DirectTable, targets: Targets) -> Mask:
@@ -252,18 +318,28 @@ def _enumerated(direct: DirectTable, targets: Targets) -> Mask:
     return np.asarray(direct.known[:, targets.given].all(axis=1))
 
 
-def _breaks_sum(direct: DirectTable, before: Floats, after: Floats) -> bool:
-    whole = [np.allclose((each / direct.whole).sum(axis=1), 1) for each in (before, after)]
-    return whole == [True, False]
+def _stay_shares(direct: DirectTable, estimate: Floats, targets: Targets) -> tuple[bool, list[str]]:
+    """Return whether the indicators are a full set of shares that the targets let stay one."""
+    if len(direct.indicators) < 2 or not np.allclose((estimate / direct.whole).sum(axis=1), 1):
+        return False, []
+    fractions = (targets.values / direct.whole)[targets.covered]
+    excess = np.nansum(fractions, axis=1) - 1
+    off = np.where(np.isnan(fractions).any(axis=1), excess, np.abs(excess)).max()
+    if off > _ROUNDING:
+        return False, [
+            "The benchmarked shares no longer add up to everyone, because their targets do not. "
+            "Correct the targets, or leave one out."
+        ]
+    if off > 1e-9:
+        return True, [f"The shares' targets were rescaled by up to {off:.2%}, to add up to one."]
+    return True, []
 
 
 def _warnings(
     source: HasDraws, grouping: Grouping, targets: Targets, treated: Treatment, held: Mask
 ) -> list[str]:
-    names, labels = source.direct.indicators, grouping.groups.labels
+    labels = grouping.groups.labels
     notes = _incomplete(source.direct)
-    if others := [name for k, name in enumerate(names) if k not in targets.given]:
-        notes.append(f"Not benchmarked, for lack of a target: {listing(others)}.")
     by_chance = ~_enumerated(source.direct, targets)
     if (enumerated := (sums(grouping.codes, by_chance) == 0) & targets.covered).any():
         notes.append(
@@ -276,25 +352,7 @@ def _warnings(
             f"{counted(source.direct.areas.labels[held.any(axis=1)])}. The estimate or part of "
             "its interval is held at the bound there, and the other areas make up the difference."
         )
-    estimate = grouping.mean(source.summarised(0.95).estimate)
-    before = Estimates.around(estimate, grouping.mean(source.draws), 0.95)
-    se = np.where(treated.same_survey, np.fmax(targets.se, treated.survey_sd), targets.se)
-    distance = np.abs(ratio(targets.values - estimate, np.hypot(before.sd, se)))
-    if (far := distance > 3).any():
-        text = (
-            f"The target is over three sds from what the estimates add up to in "
-            f"{counted(labels[far.any(axis=1)], 'group')}. Check the model, and that the targets "
-            "have the same definition and units."
-        )
-        moves = np.abs(targets.values - estimate)[grouping.codes]
-        large = far[grouping.codes] & (moves > LARGE_SHIFT * source.summarised(0.95).sd)
-        # Among many groups, one is three sds away by chance.
-        significant = distance[far].max() > -ndtri(ndtr(-CLEAR) / np.isfinite(distance).sum())
-        if significant and large.any():
-            areas = source.direct.areas.labels[large.any(axis=1)]
-            text = Doubt(text, "benchmark", np.array(names)[large.any(axis=0)], areas)
-        notes.append(text)
-    exact = (targets.se == 0) & ~treated.same_survey & targets.covered[:, None]
+    exact = (treated.se == 0) & targets.covered[:, None]
     lone = (np.bincount(grouping.codes) == 1) & exact[:, targets.given].any(axis=1)
     if lone.any():
         notes.append(
@@ -302,3 +360,25 @@ def _warnings(
             "with no uncertainty. If the target is an estimate, give its error as <indicator>_se."
         )
     return notes
+
+
+def _far_targets(
+    source: HasDraws, grouping: Grouping, targets: Targets, treated: Treatment, summed: Estimates
+) -> list[str]:
+    """Warn of targets far from what the estimates added up to, unless the survey bears them out."""
+    moves = np.abs(targets.values - summed.estimate)
+    distance = np.where(treated.agrees, np.nan, ratio(moves, np.hypot(summed.sd, treated.se)))
+    if not (far := distance > CLEAR).any():
+        return []
+    text = (
+        f"The target is over three sds from what the estimates add up to in "
+        f"{counted(grouping.groups.labels[far.any(axis=1)], 'group')}. Check the model, and that "
+        "the targets have the same definition and units."
+    )
+    large = far[grouping.codes] & (moves[grouping.codes] > LARGE_SHIFT * source.summarised(0.95).sd)
+    # Among many groups, one is three sds away by chance.
+    significant = distance[far].max() > -ndtri(ndtr(-CLEAR) / np.isfinite(distance).sum())
+    if not (significant and large.any()):
+        return [text]
+    names = np.array(source.direct.indicators)[large.any(axis=0)]
+    return [Doubt(text, "benchmark", names, source.direct.areas.labels[large.any(axis=1)])]

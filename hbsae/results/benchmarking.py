@@ -4,9 +4,12 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from hbsae.arrays import Floats, Mask, blocks
+from hbsae.arrays import Floats, Mask, blocks, ratio
 
-METHODS = ("ratio", "difference")
+METHODS = ("ratio", "difference", "logit")
+_MOST_STEPS = 500  # of the iterations below, which take a few dozen
+_MOST_SHIFT = 30.0  # of log odds
+_TOLERANCE = 1e-13  # of a rate, as a fraction
 
 
 def benchmark(
@@ -19,10 +22,11 @@ def benchmark(
 ) -> tuple[Floats, Mask]:
     """Adjust one group's `values` (draw, area, indicator) to `targets` (draw, indicator).
 
-    With w the `shares`, "ratio" gives θ_i T ÷ Σ w θ, and "difference" gives θ_i + T − Σ w θ. A rate
-    that would leave [0, `whole`], or fall below the one before it in a `nested` family, is held at
-    that bound, and the other areas make up the difference. An indicator whose target is NaN moves
-    only to keep that order. Also returns which values were held.
+    With w the `shares`, "ratio" gives θ_i T ÷ Σ w θ, "difference" gives θ_i + T − Σ w θ, and
+    "logit" adds one amount to the log odds of rates. A rate that would leave [0, `whole`], or fall
+    below the one before it in a `nested` family, is held at that bound, and the other areas make up
+    the difference. An indicator whose target is NaN moves only to keep that order. Also returns
+    which values were held.
     """
     adjusted, held = values.copy(), np.zeros(values.shape, bool)
     alone = [[k] for k in range(len(whole)) if not any(k in family for family in nested)]
@@ -46,6 +50,46 @@ def benchmark(
     return adjusted, held
 
 
+def benchmark_shares(
+    values: Floats, shares: Floats, targets: Floats, method: str, whole: Floats
+) -> tuple[Floats, Mask]:
+    """Do as `benchmark` for a full set of shares, which still add up to one in every area.
+
+    It meets the targets and rescales the areas in turn, which for "ratio" is raking. That shifts
+    the log odds between shares, so it serves "logit" too. Shares without a target keep their
+    proportions to each other.
+    """
+    method = "ratio" if method == "logit" else method
+    fractions: Floats = values / whole
+    free, ones = np.isnan(targets[0]), np.ones(len(whole))
+    goals = np.maximum(targets / whole, 0)
+    if free.any():
+        current = np.maximum(shares @ fractions[..., free], _TOLERANCE)
+        rest = np.maximum(1 - goals[:, ~free].sum(axis=1, keepdims=True), 0)
+        goals[:, free] = rest * current / current.sum(axis=1, keepdims=True)
+    goals /= goals.sum(axis=1, keepdims=True)
+    for _ in range(_MOST_STEPS):
+        fractions, held = benchmark(fractions, shares, goals, method, ones, [])
+        totals = fractions.sum(axis=-1, keepdims=True)
+        fractions /= totals
+        if not (np.abs(totals - 1) > _TOLERANCE).any():
+            break
+    return fractions * whole, held
+
+
+def errors_of_shares(normals: Floats, fractions: Floats) -> Floats:
+    """Give `normals` (draw, share) the correlations of a multinomial sample's shares.
+
+    A share that is NaN has no target. All such are one category.
+    """
+    p, free = np.nan_to_num(fractions), np.isnan(fractions)
+    if free.any():
+        p[free] = max(1 - p.sum(), 0) / free.sum()
+    root = np.sqrt(p)
+    errors = root * normals - p * (normals @ root)[:, None]
+    return np.nan_to_num(ratio(errors, np.sqrt(p * (1 - p))))
+
+
 def with_odds_shifted(rates: Floats, shift: Floats, whole: float) -> Floats:
     """Add `shift` to the log odds of rates. Those at or beyond an end of their range stay there."""
     inside = np.clip(rates, 0, whole)
@@ -53,15 +97,17 @@ def with_odds_shifted(rates: Floats, shift: Floats, whole: float) -> Floats:
     return whole * raised / (whole - inside + raised) + (rates - inside)
 
 
-def widened(draws: Floats, adjustment: Floats, mirrored: Mask) -> Floats:
-    """Return draws around estimates that were adjusted to a target which holds no new information.
-
-    Their mean squared error is the posterior variance plus the squared `adjustment` (You, Rao and
-    Dick 2004). Half the draws stay where they are, and the `mirrored` half moves as far to the
-    other side of the new estimate. If the posterior is symmetric, an interval of these draws is
-    centred on that estimate and still has its stated posterior probability.
-    """
-    return draws + 2 * mirrored[:, None, None] * adjustment
+def _with_mean_by_odds(rates: Floats, shares: Floats, target: Floats, whole: float) -> Floats:
+    """Shift the log odds in each row of (draw, area) to meet its target, by Newton's method."""
+    shift = np.zeros(len(rates))
+    for _ in range(_MOST_STEPS):
+        moved = with_odds_shifted(rates, shift[:, None], whole) / whole
+        gap = target / whole - moved @ shares
+        step = np.nan_to_num(ratio(gap, (moved * (1 - moved)) @ shares)).clip(-1, 1)
+        before, shift = shift, np.clip(shift + step, -_MOST_SHIFT, _MOST_SHIFT)
+        if not ((np.abs(gap) > _TOLERANCE) & (shift != before)).any():
+            break
+    return moved * whole
 
 
 def _one(
@@ -70,9 +116,13 @@ def _one(
     """Move each row of (draw, area) to clip(values + λ direction), with λ to meet its target."""
     # A normal approximation can draw a rate below zero, which no factor would bring into range.
     start = values if np.isnan(high) else np.clip(values, 0, high)
-    direction = np.ones_like(start)
+    direction, clipped = np.ones_like(start), start != values
     if method == "ratio":
         direction = np.where((start @ shares > 0)[:, None], start, direction)
+    elif method == "logit":  # what follows then only keeps nested rates in order
+        start = _with_mean_by_odds(start, shares, target, high)
+        slope = start * (1 - start / high)
+        direction = np.where((slope @ shares > 0)[:, None], slope, direction)
     result = start + ((target - start @ shares) / (direction @ shares))[:, None] * direction
     outside = np.flatnonzero(((result < low) | (result > high)).any(axis=1))
     held = np.zeros(values.shape, bool)
@@ -80,7 +130,7 @@ def _one(
         rows = outside[block]
         result[rows] = _within(start[rows], direction[rows], shares, target[rows], low[rows], high)
         held[rows] = (result[rows] <= low[rows]) | (result[rows] >= high)
-    return result, held | ((start != values) & ((result <= low) | (result >= high)))
+    return result, held | (clipped & ((result <= low) | (result >= high)))
 
 
 def _within(

@@ -205,7 +205,7 @@ class Result(BaseResult):
 
     def benchmark(
         self,
-        targets: TargetSource,
+        targets: "TargetSource | Result",
         *,
         by: Columns | None = None,
         weights: str | None = None,
@@ -221,20 +221,27 @@ class Result(BaseResult):
             {indicator: value}; with `by`, {indicator: {group: value}}; or a table with the `by`
             columns and one for each indicator. <indicator>_se gives a target's own standard error.
             With `time`, a table has that column too, and national targets may be {indicator:
-            {period: value}}. A period without any target stays as it is.
+            {period: value}}. A period without any target stays as it is. "survey" takes the
+            figures of this result's own survey, and any direct estimates give theirs.
         method
-            "ratio" multiplies a group's estimates by one factor, and "difference" adds one amount.
-            Rates stay in their range, and nested ones in order.
+            "ratio" multiplies a group's estimates by one factor, "difference" adds one amount, and
+            "logit" adds one amount to the log odds of rates. Rates stay in their range, nested ones
+            in order, and a full set of shares adds up to one.
         by, weights, lookup
             As for `aggregate`.
         same_survey
-            True if the targets come from the survey behind these estimates. They then add no
-            information, and each variance gains the squared adjustment. False if they come from
-            another source: each draw then meets them too, but for their own error. By default
-            the direct estimates decide, for each indicator, and the result says how.
+            True if the targets come from the survey behind these estimates, whose sampling error
+            they then keep. False if they have none but <indicator>_se. By default, targets count
+            as the survey's if they equal its figures.
         """
         self.warn_unless_converged()
-        benchmark = Benchmark.of(self.outline, targets, by, weights, method, lookup, same_survey)
+        if isinstance(targets, Result) and targets.kind != "direct":
+            raise SpecError(
+                "Only direct estimates can serve as targets. For another result, give its figures "
+                "as a table, with their sds as <indicator>_se."
+            )
+        given = targets.direct if isinstance(targets, Result) else targets
+        benchmark = Benchmark.of(self.outline, given, by, weights, method, lookup, same_survey)
         return Derived(self, *benchmarked(self, benchmark))
 
     @abstractmethod
@@ -368,8 +375,10 @@ class Derived(Result):
             # A target without error can fix a value, which is then precise and not undefined.
             fixed = (values.sd == 0) & (self._estimate != 0)
             values.sd[fixed] = np.spacing(np.abs(values.estimate[fixed]))
-        if any(self._same_survey.values()) and "benchmark" not in self.source.origin.options:
-            # The draws have this sd too, but for Monte Carlo error and a rate's bounds.
+        older = "target_se" not in self.origin.options.get("benchmark", {})
+        first = "benchmark" not in self.source.origin.options
+        if older and first and any(self._same_survey.values()):
+            # Before format 6, each variance gained its squared adjustment.
             before = self.source.summarised(level)
             same = np.array([self._same_survey.get(name, False) for name in self.direct.indicators])
             rmse = np.hypot(before.sd, self._estimate - before.estimate)

@@ -1,81 +1,155 @@
-"""Telling targets that are the survey's own figures from those that bring new information.
-
-Distances are root mean squares over groups, in sds of the survey's figure for the group. An exact
-external figure lies at about 1, and the survey's own at about 0.
-"""
+"""The survey's own figures for larger areas, and targets that are those figures."""
 
 from typing import NamedTuple
 
 import numpy as np
 from scipy.special import chdtri
 
-from hbsae.arrays import Floats, Mask, ratio, sums
-from hbsae.errors import listing
+from hbsae.arrays import Floats, Ints, Mask, ratio
+from hbsae.errors import DataError, SpecError, counted, listing
 from hbsae.results.grouping import Grouping
 from hbsae.tables.estimates.direct_table import DirectTable
 from hbsae.tables.estimates.targets import Targets
+from hbsae.tables.formats.table import folded
 
+# Distances are root mean squares over groups, in sds of the survey's figure for the group. An exact
+# external figure lies at about 1, and the survey's own at about 0.
 _OTHER_WEIGHTS = 0.15  # the distance that slightly different weights cause
 _CHANCE = 0.01  # how often an external figure may come closer than the limit, given enough groups
 _NEAR = 0.5  # no allowance goes beyond this
-_FAR = 2.0  # no two estimates from one sample lie further apart
-_MORE_PRECISE = 0.5  # a standard error below this share of the survey's needs other data
+
+
+class Figures(NamedTuple):
+    """A survey's estimates (group, indicator) and their sds. They are NaN without a sample."""
+
+    values: Floats
+    sd: Floats
+
+
+def survey_figures(
+    direct: DirectTable, codes: Ints, count: int, weights: Floats, unknown_sd: Floats | float
+) -> Figures:
+    """Pool the areas that have direct estimates into `count` groups, by their `codes`.
+
+    `weights` (1 + replicate, area) may have a row for each replicate of the bootstrap, which then
+    gives the sds. Otherwise areas are independent, and `unknown_sd` stands in for a missing sd.
+    """
+
+    def total(terms: Floats) -> Floats:
+        found = np.zeros((count, *terms.shape[1:]))
+        np.add.at(found, codes, terms)
+        return found
+
+    def pooled(values: Floats, sizes: Floats) -> Floats:
+        sizes = np.where(direct.present, np.nan_to_num(sizes)[:, None], 0)
+        return ratio(total(sizes * np.nan_to_num(values)), total(sizes))
+
+    means = pooled(direct.values, weights[0])
+    if direct.bootstrap is not None and len(weights) > 1:
+        # An area of one cluster has the same value in every replicate that holds it.
+        values = np.where(np.isnan(direct.bootstrap), direct.values, direct.bootstrap)
+        errors = np.array([pooled(*each) for each in zip(values, weights[1:], strict=True)]) - means
+        defined = np.isfinite(errors).sum(axis=0).astype(float)
+        return Figures(means, np.sqrt(ratio(np.nansum(errors**2, axis=0), defined)))
+    sizes = np.where(direct.present, np.nan_to_num(weights[0])[:, None], 0)
+    variance = np.nan_to_num(np.where(direct.variance > 0, direct.variance, unknown_sd**2))
+    return Figures(means, ratio(np.sqrt(total(sizes**2 * variance)), total(sizes)))
+
+
+def own_figures(direct: DirectTable, grouping: Grouping, sd: Floats | float = 0.0) -> Figures:
+    """Return the figures of a result's own survey. A table's areas weigh as their populations."""
+    weights = direct.survey_weights
+    weights = grouping.people[None] if weights is None else weights
+    return survey_figures(direct, grouping.codes, len(grouping.groups), weights, sd)
+
+
+def other_figures(other: DirectTable, direct: DirectTable, grouping: Grouping) -> Figures:
+    """Return any survey's figures, for the groups and the indicators of the `direct` table."""
+    if not set(other.indicators) & set(direct.indicators):
+        raise SpecError(
+            f"The direct estimates of {listing(other.indicators)} are no targets for "
+            f"{listing(direct.indicators)}. Give the indicators the same names."
+        )
+    ids = list(map(folded, other.areas.id_names))
+    if grouping.named is None:
+        codes: Ints = np.zeros(len(other.areas), np.intp)
+    elif ids == list(map(folded, grouping.by)):
+        codes = grouping.named.match(other.areas)[0]
+    elif ids == list(map(folded, direct.areas.id_names)):
+        position = direct.areas.match(other.areas)[0]
+        codes = np.where(position < 0, -1, grouping.codes[position])
+    else:
+        raise SpecError(
+            f"The targets are direct estimates by {listing(other.areas.id_names)}. Make them with "
+            f"{listing(grouping.by)} as the survey's `area`."
+        )
+    if (codes < 0).any():
+        raise DataError(
+            f"The targets have {counted(other.areas.labels[codes < 0])} that the result lacks. "
+            "Leave those out of the survey, or correct their ids."
+        )
+    assert other.survey_weights is not None
+    theirs = survey_figures(other, codes, len(grouping.groups), other.survey_weights, 0.0)
+    ours = np.full((2, len(grouping.groups), len(direct.indicators)), np.nan)
+    for k, name in enumerate(direct.indicators):
+        if name in other.indicators:
+            ours[..., k] = np.array(theirs)[..., other.indicators.index(name)]
+    return Figures(*ours)
+
+
+def as_targets(figures: Figures, wanted: Mask, grouping: Grouping) -> Targets:
+    """Return the figures of the `wanted` indicators as targets, where a group has any."""
+    values = np.where(wanted, figures.values, np.nan)
+    given = ~np.isnan(values).all(axis=0)
+    notes = []
+    if (unsampled := np.isnan(values[:, given]).any(axis=1)).any():
+        left = counted(grouping.groups.labels[unsampled], "group")
+        notes.append(f"Not benchmarked, for lack of a sample: {left}.")
+    return Targets(values, np.where(np.isnan(values), 0, np.nan_to_num(figures.sd)), notes)
 
 
 class Treatment(NamedTuple):
     same_survey: Mask  # (indicator,)
-    survey_sd: Floats  # (group, indicator), of the survey's figures; NaN without a sample
+    agrees: Mask  # (indicator,): whether the targets are seen to be the survey's figures
+    se: Floats  # (group, indicator), with which the draws meet the targets
     notes: list[str]
 
 
 def treatment(
-    direct: DirectTable, sd: Floats, grouping: Grouping, targets: Targets, stated: bool | None
+    direct: DirectTable,
+    sd: Floats,
+    model_sd: Floats,
+    grouping: Grouping,
+    targets: Targets,
+    stated: bool | None,
 ) -> Treatment:
-    """Decide which targets are the survey's own: as `stated`, or else as the data suggest.
+    """Decide which targets are the survey's own, as `stated` or by their distance from it.
 
-    `sd` stands in for missing sampling errors.
+    Those keep the survey's error, unless they state their own. An error from few clusters can be
+    tiny by chance, so it is at least the groups' `model_sd`. `sd` is that of the areas.
     """
-    variance = np.nan_to_num(np.where(direct.variance > 0, direct.variance, sd**2))
-    # The survey's weights are seldom at hand. An area's share of them is close to its share of the
-    # population, or under a self-weighting design to its share of the sample.
-    figures = [
-        survey_figures(direct.values, variance, grouping, weights)
-        for weights in (grouping.people, np.nan_to_num(direct.n))
+    own = own_figures(direct, grouping, sd)
+    # An office may have weighted by the populations, or under a self-weighting design not at all.
+    others = [
+        survey_figures(direct, grouping.codes, len(grouping.groups), weights[None], sd)
+        for weights in (grouping.people, direct.n)
     ]
-    same, doubtful = np.zeros((2, len(direct.indicators)), bool)
+    agrees, near = np.zeros((2, len(direct.indicators)), bool)
     for k in targets.given:
-        at = targets.covered, k
-        values, se = targets.values[at], targets.se[at]
-        gaps = [(values - mean[at], error[at]) for mean, error in figures]
-        gap, error = min(gaps, key=lambda pair: np.nan_to_num(_distance(*pair), nan=np.inf))
-        distance = _distance(gap, error)
-        if stated is not None:
-            same[k] = stated
-        elif distance <= _limit(rounding_step(values), error):
-            same[k] = True
-        elif se.any():
-            # Taking a dependent estimate as independent is the harmful mistake, so that needs
-            # evidence. The reverse only widens the intervals.
-            same[k] = not (distance > _FAR or _distance(se, error) < _MORE_PRECISE)
-        else:
-            doubtful[k] = distance <= _NEAR
-    names = np.array(direct.indicators)
-    notes = _notes(list(names[same]), list(names[doubtful])) if stated is None else []
-    return Treatment(same, figures[0][1], notes)
-
-
-def survey_figures(
-    values: Floats, variance: Floats, grouping: Grouping, weights: Floats
-) -> tuple[Floats, Floats]:
-    """Return the weighted means (group, indicator) of the areas with `values`, and their sds."""
-    present = np.where(np.isnan(values), 0, weights[:, None])
-
-    def total(terms: Floats) -> Floats:
-        return np.column_stack([sums(grouping.codes, column) for column in terms.T])
-
-    weight = total(present)
-    means = ratio(total(present * np.nan_to_num(values)), weight)
-    return means, ratio(np.sqrt(total(present**2 * variance)), weight)
+        at = ~np.isnan(targets.values[:, k]), k
+        values = targets.values[at]
+        for figures in (own, *others):
+            distance = _distance(values - figures.values[at], figures.sd[at])
+            agrees[k] |= distance <= _limit(rounding_step(values), figures.sd[at])
+            near[k] |= distance <= _NEAR
+    same = agrees if stated is None else np.full(len(agrees), stated)
+    without_se = ~targets.se.any(axis=0)
+    se = np.where(same, np.fmax(np.where(without_se, own.sd, targets.se), model_sd), targets.se)
+    notes = []
+    if stated is None:
+        names = np.array(direct.indicators)
+        notes = _notes(list(names[same & without_se]), list(names[near & ~same & without_se]))
+    return Treatment(same, agrees, np.nan_to_num(se), notes)
 
 
 def rounding_step(values: Floats) -> float:
@@ -103,9 +177,9 @@ def _notes(same: list[str], doubtful: list[str]) -> list[str]:
     notes = []
     if same:
         notes.append(
-            f"The targets for {listing(same)} are taken to come from the same survey, so they add "
-            "no information and each variance gains the squared adjustment. Set same_survey to "
-            "true to confirm that, or to false if they come from another source."
+            f"The targets for {listing(same)} are taken to come from the same survey, so they keep "
+            "its sampling error. Set same_survey to true to confirm that, or to false if they are "
+            "exact."
         )
     if doubtful:
         notes.append(

@@ -210,7 +210,7 @@ class Predictor:
                 result.reported[name] = Reported.of_draws(table, draws[:, rows])
             else:
                 own = None if errors is None else errors[:, rows]
-                result.reported[name] = Reported(table, estimate[rows], sd[rows], errors=own)
+                result.reported[name] = Reported(table, estimate[rows], sd[rows], None, own)
         return result
 
     def _nations(self) -> tuple[list[Nation], list[Nation]]:

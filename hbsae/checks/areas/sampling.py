@@ -48,7 +48,8 @@ def _bias(evidence: Evidence) -> list[Doubt]:
         if large and abs(bias) > (SUGGESTIVE if cause else CLEAR) * se:
             check, reason = cause or ("bias", _general_advice(evidence))
             words = bias_in_words(evidence.name, "", bias, relative, sd)
-            return [evidence.doubt(check, f"{words} {reason}")]
+            of_level = cause is None and weights is weightings[0]
+            return [evidence.doubt(check, f"{words} {reason}", of_level=of_level)]
     return []
 
 

@@ -1,7 +1,7 @@
 """What a unit-level model's misfit does to each published indicator."""
 
 from collections.abc import Iterator, Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import NamedTuple
 
 import numpy as np
@@ -59,6 +59,14 @@ class _Comparison:
 
     def causes(self, checks: Sequence[str]) -> list[Misfit]:
         return [each for each in self.misfits if each.check in checks]
+
+    def harms(self, fifth: Floats, tests: float) -> list[_Harm]:
+        """Return the worst bias, and any poor calibration that does more harm."""
+        bias = [*self.bias(np.ones(len(fifth), bool))] or self.bias_by_fifths(fifth)
+        harms = sorted(bias, key=lambda harm: harm.coverage)[:1]
+        # Calibration has any bias in it, and adds to that only if it is worse.
+        least = harms[0].coverage if harms else 1.0
+        return harms + [harm for harm in self.calibration(tests) if harm.coverage < least]
 
     def _mean_gap(self, weights: Floats, misfit: bool, more: float) -> tuple[float, bool]:
         """Return the weighted sum of the gaps, and whether it differs significantly from zero.
@@ -157,16 +165,14 @@ def indicator_doubts(
         kept = own.kept
         signed = data.sample.unit == "signed" or bool((own.values[0] < 0).any())
         each = _Comparison(name, own, float(added[k]), sd[kept, k], signed, misfits)
-        bias = [*each.bias(np.ones(kept.sum(), bool))] or each.bias_by_fifths(fifth[kept])
-        harms = sorted(bias, key=lambda harm: harm.coverage)[:1]
-        # Calibration has any bias in it, and adds to that only if it is worse.
-        least = harms[0].coverage if harms else 1.0
-        harms += [harm for harm in each.calibration(tests) if harm.coverage < least]
+        harms = each.harms(fifth[kept], tests)
         if harms:
             found = dict.fromkeys(cause for harm in harms for cause in harm.causes)
             reasons = [cause.mend if cause in told else str(cause) for cause in found]
             text = " ".join([*(harm.text for harm in harms), *(reasons or [_NO_CAUSE])])
-            doubts.append(Doubt(text, harms[0].check, [name]))
+            levelled = replace(each, added=-own.mean(own.shares).value)
+            of_level = harms[0].check == "bias" and not levelled.harms(fifth[kept], tests)
+            doubts.append(Doubt(text, harms[0].check, [name], of_level=of_level))
             told.update(found)
     return doubts
 

@@ -203,7 +203,11 @@ def _chains(sampler: Options, summary: Mapping[str, Any]) -> str:
 
 def _adjustment(options: Options) -> str:
     if options["derived"] == "benchmark":
-        return f"They were benchmarked to given targets by {options['benchmark']['method']}."
+        step = options["benchmark"]
+        own = all(step.get("same_survey", {"": False}).values())
+        how = "a shift of the log odds" if step["method"] == "logit" else step["method"]
+        targets = "the survey's own figures" if own else "given targets"
+        return f"They were benchmarked to {targets} by {how}."
     return "They were then aggregated to larger areas, as means weighted by population."
 
 
