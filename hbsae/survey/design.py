@@ -21,6 +21,7 @@ TREATMENTS = {
     "households": "resample their households, as in a self-representing stratum",
     "certainty": "let them add no variance",
 }
+_DOMINANT, _TIMES_USUAL = 0.2, 50  # a record's share of all weight, and its ratio to the median
 _TOO_HEAVY = 1.5  # times the weight that the sampling fractions imply
 
 
@@ -263,6 +264,23 @@ def certainty_warnings(
         "it as known. If they are a sample, give their fraction, or both stages' fractions."
     )
     return [Doubt(text, "design effects", areas=dict.fromkeys(areas[rows]))]
+
+
+def dominant_weights(weights: Floats) -> Mask:
+    """Mark the records that are far heavier than others, and hold much of the whole weight."""
+    usual = np.median(weights[weights > 0]) if weights.any() else 0
+    return (weights > _DOMINANT * weights.sum()) & (weights > _TIMES_USUAL * usual)
+
+
+def dominant_weight_warnings(weights: Floats, table: Table) -> list[str]:
+    if not (rows := dominant_weights(weights)).any():
+        return []
+    text = (
+        f"{weights[rows].sum() / weights.sum():.1%} of the survey's weight is in "
+        f"{table.where(rows)} of {table.name}, which thus decides every weighted figure. Correct "
+        "that weight, or trim it."
+    )
+    return [Doubt(text, "weights")]
 
 
 def one_stage_warnings(design: Design, weights: Floats) -> list[str]:

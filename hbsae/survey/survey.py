@@ -27,6 +27,7 @@ from hbsae.survey.design import (
     TREATMENTS,
     build_design,
     certainty_warnings,
+    dominant_weight_warnings,
     implied_weights,
     one_stage_warnings,
 )
@@ -211,6 +212,7 @@ class Survey:
         if weights is None and fpc is not None:
             base = implied_weights(design(np.arange(len(table)), single_psu="certainty")[0])
         self._before = np.where(excluded.rows, 0, base * self.members)
+        notes += dominant_weight_warnings(self._before, table)
         self._supplied = None
         if replicate_weights is not None:
             main = np.where(excluded.rows, 0, base)

@@ -9,22 +9,26 @@ import numpy as np
 import pandas as pd
 from scipy.special import chdtrc
 
-from hbsae.arrays import Floats, Ints, ratio
+from hbsae.arrays import Floats, Ints, ratio, sums
+from hbsae.census.matching.extrapolation import Beyond, SurveyRange
 from hbsae.census.reading.chunks import Records, people_in
 from hbsae.census.reading.population import Population
 from hbsae.census.units import Units
 from hbsae.components.data.records import UnitData
 from hbsae.doubts import Doubt
-from hbsae.errors import DataError, counted, listing
+from hbsae.errors import listing
 from hbsae.indicators.distribution import Distribution
+from hbsae.survey.design import dominant_weights
 from hbsae.tables.formats.table import Table
 from hbsae.tables.formulas.transfer import decoded, is_factor, levels_of
-from hbsae.tables.formulas.wide_designs import svd
 from hbsae.tables.ids.areas import Areas
 from hbsae.tables.ids.categories import first_rows, group_rows
 
 PERCENTILES = (1, 5, 10, 25, 50, 75, 90, 95, 99)
 _RARE = 0.03
+# Gaps between two means, in the covariate's sds. Who answers a poll can explain a wider one, but
+# hardly as much as swapping the codes of a 30% and a 70% category does, which is 0.87.
+_FAR, _FAR_IN_A_POLL = 0.25, 0.75
 # So many points are kept of each chunk of a large census, and then of each run of chunks. Its
 # percentiles are thus within about 0.1 points.
 _POINTS = 2000
@@ -39,8 +43,7 @@ class Seen:
     # By variable and stratum: pieces of (values, weights), over the areas that both tables have.
     values: dict[tuple[str, int], list[Floats]] = field(default_factory=lambda: defaultdict(list))
     levels: dict[str, Floats] = field(default_factory=dict)  # each factor's counts
-    far_areas: set[int] = field(default_factory=set)
-    farthest: tuple[float, Floats | None] = (0.0, None)  # in sds, with its row of the design
+    beyond: Beyond = field(default_factory=Beyond)
     _runs: Counter[tuple[str, int]] = field(default_factory=Counter)  # among the first pieces
 
     def include(self, other: "Seen") -> None:
@@ -53,8 +56,7 @@ class Seen:
                 self._runs[key] += 1
         for variable, counts in other.levels.items():
             self.levels[variable] = self.levels.get(variable, 0.0) + counts
-        self.far_areas |= other.far_areas
-        self.farthest = max(self.farthest, other.farthest, key=lambda pair: pair[0])
+        self.beyond.include(other.beyond)
 
 
 class Tally:
@@ -66,18 +68,18 @@ class Tally:
         self._data, self._population, self._strata = data, population, strata
         self._survey_rows = survey_area >= 0
         self._sampled = np.isin(np.arange(len(population.areas)), survey_area)
-        self._y = data.responses[0].transformed
-        x = data.layout.design
-        scale = np.linalg.norm(x, axis=0)
-        left, lengths, right = svd(x / scale, 1e-11)
-        self._beta = (self._y @ left / lengths) @ right / scale
+        self._range = SurveyRange(data)
         self.seen = Seen()
 
     def of_chunk(self, units: Units, records: Records, *, exactly: bool) -> Seen:
         """Summarise a chunk. This leaves the tally as it is, so that any worker can do it."""
         design = self._data.design
         generated = records["kept"] < 0
-        seen = self._of_predictions(units.cells.design, records["group0"][first_rows(units.cell)])
+        area, people = (
+            records["group0"][first_rows(units.cell)],
+            sums(units.cell, people_in(records)),
+        )
+        seen = Seen(beyond=self._range.beyond(units.cells.design, area, people))
         for variable in design.variables:
             values = records[f"x0 {variable}"]
             factor = is_factor(design, variable)
@@ -111,31 +113,37 @@ class Tally:
             points = _points(values[rows], people_in(records)[rows], exactly)
             seen.values[variable, stratum].append(points)
 
-    def add_predictions(self, design: Floats, area: Ints) -> None:
-        self.seen.include(self._of_predictions(design, area))
-
-    def _of_predictions(self, design: Floats, area: Ints) -> Seen:
-        predicted, y = design @ self._beta, self._y
-        beyond = np.maximum(predicted - y.max(), y.min() - predicted) / y.std()
-        farthest = float(beyond.max()), design[beyond.argmax()].copy()
-        return Seen(far_areas=set(np.unique(area[beyond >= 1]).tolist()), farthest=farthest)
+    def add_predictions(self, design: Floats, area: Ints, people: Floats) -> None:
+        self.seen.beyond.include(self._range.beyond(design, area, people))
 
     def findings(self) -> tuple[pd.DataFrame, list[str]]:
         """Compare each covariate or category over the areas that both tables have, and warn."""
-        notes = self._absent_levels() + self._extrapolation()
+        notes = self._absent_levels() + self._range.warnings(self.seen.beyond, self._population)
         rows = self._comparisons()
         table = (
             pd.DataFrame(rows) if rows else pd.DataFrame(columns=[*COLUMNS, "gap_in_sd", "rare"])
         )
-        far = table.loc[(table["p_value"] < 0.001) & (table["gap_in_sd"].abs() > 0.25), "covariate"]
-        if len(far):
-            note = (
-                f"The survey and the population disagree on {listing(far.unique())}, by more than "
+        return table, notes + self._disagreement(table)
+
+    def _disagreement(self, table: pd.DataFrame) -> list[str]:
+        """Doubt the covariates that differ by more than the survey's own selection explains."""
+        if dominant_weights(self._data.weights).any():  # the survey's means are then one record's
+            return []
+        gap = table["gap_in_sd"].abs().where(table["p_value"] < 0.001, 0)
+        limit = _FAR if self._data.survey.has_weights else _FAR_IN_A_POLL
+        if len(far := table.loc[gap > limit, "covariate"].unique()):
+            text = (
+                f"The survey and the population disagree on {listing(far)}, by more than "
                 "sampling explains. Check that both define and code them alike; the covariate "
                 "check has the figures."
             )
-            notes.append(Doubt(note, "census"))
-        return table, notes
+            return [Doubt(text, "census")]
+        if len(far := table.loc[gap > _FAR, "covariate"].unique()):
+            return [
+                f"The survey has no weights, and differs from the population in {listing(far)}. "
+                "Predicting over the population corrects for that."
+            ]
+        return []
 
     def _absent_levels(self) -> list[str]:
         design, survey = self._data.design, self._data.table.name
@@ -146,23 +154,6 @@ class Tally:
             for variable, counts in self.seen.levels.items()
             if not counts.all()
         ]
-
-    def _extrapolation(self) -> list[str]:
-        """Warn of covariates that predict far beyond the survey, as a missing code of 999 does."""
-        data, population = self._data, self._population
-        sds, row = self.seen.farthest
-        if row is None or not self.seen.far_areas:
-            return []
-        term = np.abs((row - data.layout.design.mean(axis=0)) * self._beta).argmax()
-        areas = population.areas.labels[sorted(self.seen.far_areas)]
-        note = (
-            f"In {counted(areas)} of {population.name}, the covariates predict far beyond the "
-            f"survey's values: {data.design.terms[term]} reaches {row[term]:,.6g}. Look for "
-            "missing-value codes or other units, or cap or transform that covariate."
-        )
-        if data.responses[0].transform.name != "none" and sds > 100:
-            raise DataError(note)
-        return [Doubt(note, "extrapolation", areas=areas)]
 
     def _comparisons(self) -> list[dict[str, Any]]:
         data, design, strata = self._data, self._data.design, self._strata

@@ -52,7 +52,7 @@ def units_of_means(coder: Coder, tally: Tally, kept: Records | None, position: I
         stratum=records["stratum"],
         spread=records["spread"],
     )
-    tally.add_predictions(x, area)
+    tally.add_predictions(x, area, records["weight"])
     return coder.with_cells(records, cells, np.arange(len(x)))
 
 
