@@ -26,7 +26,7 @@ from hbsae.tables.estimates.layout import Layout, TableColumns
 
 _FEW = 30  # records or areas, below which a variance or a curve is too rough to estimate
 # Areas. Fewer hold too few outliers to learn a tail from, and with more the choice is untried.
-_LEAST_HEAVY, _MOST_HEAVY = 100, 2000
+_LEAST_HEAVY, _MOST_HEAVY = 100, 5000
 
 
 def for_areas(data: Any, given: dict[str, Any], boundaries: tuple[Any, Any] | None) -> Choice:

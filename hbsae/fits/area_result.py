@@ -15,6 +15,7 @@ from hbsae.checks.areas.residuals import residual_doubts
 from hbsae.checks.areas.sampling import sampling_doubts
 from hbsae.checks.skipping import checks_are_wanted
 from hbsae.components.hierarchy import Hierarchy
+from hbsae.doubts import Doubt
 from hbsae.errors import SpecError, warn
 from hbsae.fits.spatial_pattern import moran_lines, moran_table, pattern_warnings
 from hbsae.results.base import Origin
@@ -22,6 +23,7 @@ from hbsae.results.common_error import common_error_lines
 from hbsae.results.layout import long_table
 from hbsae.results.meaning import Outline
 from hbsae.results.result import Result
+from hbsae.results.verdicts import unchecked_periods
 from hbsae.tables.estimates.direct_table import DirectTable
 from hbsae.tables.estimates.rates import with_remainder
 from hbsae.tables.formats.table import Columns
@@ -62,7 +64,11 @@ class AreaResult(Result):
             return
         each = self.evidence()
         doubts = [doubt for evidence in each for doubt in sampling_doubts(evidence)]
-        self.add_warnings([*doubts, *self._residual_doubts(each)])
+        doubts += unchecked_periods(self.direct, self.in_sample)
+        self.add_warnings([*doubts, *self._residual_doubts(each), *self._prior_doubts(each)])
+
+    def _prior_doubts(self, each: list[Evidence]) -> list[Doubt]:
+        return []
 
     def evidence(self) -> list[Evidence]:
         """Return the data and the estimates of each modelled indicator."""

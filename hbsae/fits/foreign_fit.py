@@ -87,6 +87,9 @@ class ForeignFit(AreaFit):
     def _residual_doubts(self, each: list[Evidence]) -> list[str]:
         return []
 
+    def _prior_doubts(self, each: list[Evidence]) -> list[Doubt]:
+        return []
+
     def _log_marginal(self, draws: Draws) -> Floats:
         raise NotAvailable(f"Leave-one-area-out {UNKNOWN_EFFECTS}")
 

@@ -51,6 +51,7 @@ from hbsae.results.layout import Estimates
 from hbsae.results.long_tails import LongTails
 from hbsae.results.meaning import Outline
 from hbsae.results.storage import Stored, frame_to_json
+from hbsae.results.verdicts import unchecked_periods
 from hbsae.samplers.criteria import DIC, LOO, Criteria, UnitPPP
 from hbsae.samplers.posterior import Posterior, Replicates
 from hbsae.seeds import resolve_seed, stream
@@ -172,6 +173,7 @@ class UnitFit(Bayesian[UnitPPP]):
         self._review(predicted, predictor, fitter.parts)
         if (main := predicted.reported[AREAS]).draws is not None:
             predicted.notes += LongTails.of(main.direct, main.draws).warnings(main.direct)
+        predicted.notes += unchecked_periods(main.direct, (main.direct.n != 0)[:, None])
         warn(*predicted.notes)
         self.warn_unless_converged()
         areas = len(predicted.reported[AREAS].direct.areas)

@@ -6,7 +6,7 @@ from typing import Self
 
 import numpy as np
 
-from hbsae.arrays import Mask
+from hbsae.arrays import Mask, sums
 from hbsae.doubts import Doubt
 from hbsae.errors import counted
 from hbsae.tables.estimates.direct_table import DirectTable
@@ -18,6 +18,7 @@ HEADLINES = {
     UNUSABLE: "Do not use these estimates",
 }
 FEW_RECORDS = 3
+_ENOUGH_TO_CHECK = 8  # areas with data in a period, unless fewer are half of all
 
 # A saved fit keeps the flags that it had, so this doubt concerns no area.
 UNCHECKED = Doubt(
@@ -80,3 +81,21 @@ def of_few_records(direct: DirectTable) -> list[Doubt]:
         "with smooth = true."
     )
     return [Doubt(text, "few records", np.array(direct.indicators)[few.any(axis=0)], areas)]
+
+
+def unchecked_periods(direct: DirectTable, in_sample: Mask) -> list[Doubt]:
+    """Doubt the areas without data in periods where too few have any to check the model."""
+    if direct.areas.time is None:
+        return []
+    periods, sampled = direct.areas.periods, np.asarray(in_sample.any(axis=1))
+    with_data, rows = sums(periods.codes, sampled), np.bincount(periods.codes)
+    unchecked = with_data < np.minimum(_ENOUGH_TO_CHECK, rows / 2)
+    if not unchecked.any():
+        return []
+    text = (
+        f"In {counted(periods.labels[unchecked], 'period')}, too few areas have data to check the "
+        "model. The estimates of the other areas there assume that earlier and later changes are a "
+        "guide, so present them as projections, or add data for those periods."
+    )
+    areas = direct.areas.labels[unchecked[periods.codes] & ~sampled]
+    return [Doubt(text, "period without data", areas=areas)]

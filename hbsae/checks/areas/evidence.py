@@ -134,11 +134,12 @@ class Residuals:
     score: Floats
     weight: Floats
     synthetic: Floats
+    synthetic_of_all: Floats  # the areas, used or not
 
     @classmethod
     def of(cls, used: Mask, score: Floats, weight: Floats, synthetic: Floats) -> "Residuals":
         weight = np.clip(weight[used], _LEAST_WEIGHT, 1 - _LEAST_WEIGHT)
-        return cls(score[used], weight, synthetic[used])
+        return cls(score[used], weight, synthetic[used], synthetic)
 
     def __len__(self) -> int:
         return len(self.score)

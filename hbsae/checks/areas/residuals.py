@@ -4,7 +4,7 @@ import numpy as np
 import scipy
 from scipy.special import chdtr, chdtrc, ndtr, stdtr
 
-from hbsae.arrays import Floats
+from hbsae.arrays import Floats, Mask, ratio
 from hbsae.checks.areas.evidence import Evidence, Residuals
 from hbsae.checks.regressions import added_basis, basis_of, bends, worst_fifth
 from hbsae.doubts import CLEAR, LARGE_FACTOR, LARGE_SHIFT, SUGGESTIVE, Doubt, covering
@@ -12,6 +12,8 @@ from hbsae.errors import counted
 
 _RARE = 2 * float(ndtr(-CLEAR))  # the p-value of a clear misfit
 _LEAST_AREAS = 8
+_LEAST_CONTRAST = 0.05  # the sd of the direct estimates' weights
+_LEAST_CASES = 2.0  # expected in an area, for a score that is about normal
 _OUTSIDE = 2.0  # sds by which an estimate is off, once its interval misses
 
 
@@ -20,6 +22,26 @@ def residual_doubts(evidence: Evidence, residuals: Residuals) -> list[Doubt]:
         return []
     checks = _calibration, _overstated_errors, _curvature, _unequal_spread, _outliers
     return [doubt for check in checks for doubt in check(evidence, residuals)]
+
+
+def _has_long_tails(squares: Floats) -> bool:
+    """Return whether squared scores have a clear excess of kurtosis."""
+    excess = np.mean(squares**2) / squares.mean() ** 2 - 3
+    return bool(excess > CLEAR * np.sqrt(24 / len(squares)))
+
+
+def _heavy_tails(evidence: Evidence) -> str | None:
+    """Return the setting for heavy tails, unless the model has them."""
+    if evidence.options.effects == "heavy-tailed":
+        return None
+    return f"effects = 'heavy-tailed'{evidence.under_hb}"
+
+
+def _among(evidence: Evidence, chosen: Mask) -> Mask:
+    """Mark, among all areas, those `chosen` from the ones that are used."""
+    areas = evidence.used.copy()
+    areas[areas] = chosen
+    return areas
 
 
 def _trend(squares: Floats, along: Floats) -> float:
@@ -38,46 +60,74 @@ def _calibration(evidence: Evidence, residuals: Residuals) -> list[Doubt]:
     """
     squares, weight = residuals.score**2, residuals.weight
     too_large = chdtrc(len(squares), squares.sum()) < _RARE
-    if not (too_large or _trend(squares, -weight) > CLEAR):
+    # Only areas with unlike weights tell a from c. Among like ones, weights follow the residuals.
+    unlike = weight.std() > _LEAST_CONTRAST
+    if not (too_large or (unlike and _trend(squares, -weight) > CLEAR)):
         return []
-    of_effects, of_errors = scipy.optimize.nnls(np.column_stack([weight, 1 - weight]), squares)[0]
+    of_effects = of_errors = float(squares.mean())
+    if unlike:
+        design = np.column_stack([weight, 1 - weight])
+        of_effects, of_errors = scipy.optimize.nnls(design, squares)[0]
     factor = float(np.sqrt(np.mean(of_effects * (1 - weight) + of_errors * weight)))
     if factor <= LARGE_FACTOR:
         return []
-    advice = (
-        "The sampling variances look too small. Give those of the survey's design, with its "
-        "clusters, in `variance` or `n_effective`."
-    )
-    if of_effects > of_errors:
-        advice = "Areas differ more than the model allows. Give the priors a larger `scale`."
-    elif evidence.options.from_survey:
-        advice = (
+    expected = of_effects * weight + of_errors * (1 - weight)
+    farther = f"of '{evidence.name}' fall farther from the model's predictions than it expects"
+    heavy, excess = _heavy_tails(evidence), expected > LARGE_FACTOR**2
+    # Variances that are all too small would enlarge the scores, and leave them normal.
+    if heavy and not too_large and excess.any() and _has_long_tails(squares / expected):
+        text = (
+            f"In the {excess.sum():,} areas with the least precise data, the direct estimates "
+            f"{farther}, and a few much farther. Set {heavy}."
+        )
+        return [evidence.doubt("calibration", text, _among(evidence, excess))]
+    advice = _of_excess_scatter(evidence, of_effects, of_errors)
+    text = f"The direct estimates {farther}, so its {covering(factor=factor)}. {advice}"
+    return [evidence.doubt("calibration", text)]
+
+
+def _of_excess_scatter(evidence: Evidence, of_effects: float, of_errors: float) -> str:
+    """Give the causes that the data leave open, each with its mend."""
+    larger_prior = "Areas differ more than the model allows. Give the priors a larger `scale`."
+    exact_errors = evidence.hierarchy.sampling.name == "poisson"
+    if of_effects > of_errors or (exact_errors and of_effects == of_errors):
+        return larger_prior
+    if exact_errors:
+        return "Small areas vary more than large ones. Allow for that with `effect_scale`."
+    if evidence.options.from_survey:
+        return (
             "The sampling variances look too small, or some areas have outlying records. Check "
             "those, and that the survey names its clusters in `psu`."
         )
-    elif evidence.hierarchy.sampling.name == "poisson":
-        advice = "Small areas vary more than large ones. Allow for that with `effect_scale`."
-    text = (
-        f"The direct estimates of '{evidence.name}' fall farther from the model's predictions than "
-        f"it expects, so its {covering(factor=factor)}. {advice}"
+    return (
+        "Either the sampling variances are too small, or the areas with small samples truly differ "
+        "more. For the first, give those of the survey's design, with its clusters, in `variance` "
+        "or `n_effective`. For the second, name a column that follows the spread in `effect_scale`."
     )
-    return [evidence.doubt("calibration", text)]
 
 
 def _overstated_errors(evidence: Evidence, residuals: Residuals) -> list[Doubt]:
     """Doubt sampling errors that exceed the scatter of the estimates.
 
-    The scores of small counts vary less than normal ones, so this is for normal data only.
+    The scores of small counts vary less than normal ones, so those are left out.
     """
-    freedom = len(residuals) - evidence.hierarchy.regression.included[:, evidence.k].sum()
-    total = residuals.score @ residuals.score
-    if not evidence.hierarchy.gaussian or total > freedom / 2 or chdtr(freedom, total) > _RARE:
+    score = residuals.score
+    if evidence.hierarchy.sampling.name != "normal":
+        estimate, whole = evidence.estimate, evidence.table.whole[evidence.k]
+        variance = evidence.assumed_variance(evidence.model.estimate)
+        cases = ratio(np.fmin(estimate, whole - estimate) ** 2, variance)
+        score = score[cases[evidence.used] >= _LEAST_CASES]
+    freedom = len(score) - evidence.hierarchy.regression.included[:, evidence.k].sum()
+    total = score @ score
+    if freedom < 1 or total > freedom / 2 or chdtr(freedom, total) > _RARE:
         return []
     advice = (
         "Check that `variance`, `se` or `cv_pct` names the right kind of column, in the estimates' "
         "own unit."
     )
-    if evidence.options.from_survey:
+    if evidence.hierarchy.sampling.name == "poisson":
+        advice = "Check that the counts are neither smoothed nor rescaled."
+    elif evidence.options.from_survey:
         advice = "Check the survey's `strata`, and give any large sampling fractions in `fpc`."
     text = (
         f"The direct estimates of '{evidence.name}' scatter only {np.sqrt(total / freedom):.0%} as "
@@ -105,12 +155,15 @@ def _unequal_spread(evidence: Evidence, residuals: Residuals) -> list[Doubt]:
     advice = "Name a column that follows that spread in `effect_scale`."
     if trend > 0 and evidence.could_take_logs:
         advice = "Set transform = 'log'."
+    elif (heavy := _heavy_tails(evidence)) and _has_long_tails(squares[wide]):
+        advice = f"A few of them lie far out, so set {heavy}."
     text = (
         f"Areas differ more where '{evidence.name}' is predicted to be "
         f"{'high' if trend > 0 else 'low'}. In that third of them, {covering(factor=factor)}. "
         f"{advice}"
     )
-    return [evidence.doubt("unequal spread", text)]
+    everywhere = np.sign(trend) * residuals.synthetic_of_all
+    return [evidence.doubt("unequal spread", text, everywhere >= signed[wide].min())]
 
 
 def _outliers(evidence: Evidence, residuals: Residuals) -> list[Doubt]:
@@ -128,12 +181,8 @@ def _outliers(evidence: Evidence, residuals: Residuals) -> list[Doubt]:
     found = (2 * tail * len(score) < _RARE) & (pull > _OUTSIDE) & (np.abs(score) > SUGGESTIVE)
     if not found.any():
         return []
-    areas = evidence.used.copy()
-    areas[areas] = found
-    heavy = evidence.options.effects == "heavy-tailed"
-    advice = f"set effects = 'heavy-tailed'{evidence.under_hb}"
-    if heavy or evidence.options.spatial == "sar":
-        advice = "add a covariate that explains it"
+    areas, heavy = _among(evidence, found), _heavy_tails(evidence)
+    advice = f"set {heavy}" if heavy else "add a covariate that explains it"
     text = (
         f"The direct estimate of '{evidence.name}' lies far outside the model in "
         f"{counted(evidence.labels[areas])}, and the model moves it by up to "
