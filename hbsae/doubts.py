@@ -4,10 +4,13 @@ With enough data every test rejects. A misfit is therefore a doubt only if it is
 large: large enough to bring 95% intervals below 92% coverage, or to bias an indicator by 5%.
 """
 
-from collections.abc import Callable, Iterable
+import re
+from collections.abc import Callable, Iterable, Mapping
 from typing import Any, Self
 
 from scipy.special import ndtr, ndtri
+
+from hbsae.errors import counted
 
 # Either of these brings the coverage of a 95% interval down to 92%.
 LARGE_SHIFT = 0.5  # of the estimate, in its sds
@@ -20,12 +23,18 @@ SUGGESTIVE = 2.0  # enough where another test has found a cause
 
 Labels = tuple[str, ...]
 
+# A quoted path up to its file's name. It is absolute, or else ends in a file's suffix.
+_FOLDERS = re.compile(
+    r"(?<!\w)'(?:(?:[A-Za-z]:)?[/\\][^']*[/\\](?=[^'/\\]+')|[^'\s][^']*[/\\](?=[^'/\\]+\.[a-zA-Z]\w*'))"
+)
+
 
 class Doubt(str):
     """What is wrong, how much it matters and what mends it, as the text of a warning.
 
     `check` names what found it. It concerns these `indicators` and `areas`, or all if None.
     It is `of_level` if all that is wrong is the level of all areas, which a benchmark mends.
+    Doubts are published, so a file is named without its folders.
     """
 
     check: str
@@ -41,7 +50,7 @@ class Doubt(str):
         areas: Iterable[object] | None = None,
         of_level: bool = False,
     ) -> Self:
-        doubt = super().__new__(cls, text)
+        doubt = super().__new__(cls, _FOLDERS.sub("'", text))
         doubt.check = check
         doubt.indicators = None if indicators is None else tuple(map(str, indicators))
         doubt.areas = None if areas is None else tuple(map(str, areas))
@@ -56,6 +65,13 @@ class Doubt(str):
 
     def reworded(self, text: str) -> "Doubt":
         return Doubt(text, **self.scope)
+
+    def with_names(self, names: Mapping[str, str]) -> "Doubt":
+        """Return this doubt with its areas listed as `names` calls them."""
+        if not self.areas:
+            return self
+        named = counted(names.get(area, area) for area in self.areas)
+        return self.reworded(self.replace(counted(self.areas), named))
 
 
 def for_larger_areas(

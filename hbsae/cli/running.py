@@ -69,9 +69,10 @@ def run_spec(
         if analysis.model:
             announce(analysis.model)
         findings = _findings(analysis.selected(), rehearsal, flags, workers, report)
-    raised = [str(each.message) for each in caught if issubclass(each.category, HbsaeWarning)]
-    warn(*(str(each.message) for each in caught))
     result = findings.result
+    given = [each.message for each in caught]
+    raised = result.with_names([each.args[0] for each in given if isinstance(each, HbsaeWarning)])
+    warn(*raised, *(str(each) for each in given if not isinstance(each, HbsaeWarning)))
     summary = analysis.summary(result) | json_ready(findings.figures) | {"files": names}
     summary["warnings"] = list(dict.fromkeys([*summary["warnings"], *raised]))
     presented, failures = (

@@ -47,6 +47,9 @@ class HasDraws(Protocol):
     @property
     def outline(self) -> Outline: ...
 
+    @property
+    def warnings(self) -> tuple[str, ...]: ...
+
     def summarised(self, level: float) -> Estimates: ...
 
 
@@ -120,7 +123,7 @@ def aggregated(source: HasDraws, grouping: Grouping, chosen: list[int] | None) -
         share = sums(grouping.codes, inside * grouping.shares)
         return tuple(grouping.groups.labels[share > LARGE_BIAS])
 
-    earlier = for_larger_areas(source.origin.warnings, holding)
+    earlier = for_larger_areas(source.warnings, holding)
     options = {"by": by, "weights": grouping.column}
     origin = _origin(source, "aggregate", title, options, earlier, notes)
     return Adjusted(origin, direct, estimate, draws, in_sample)

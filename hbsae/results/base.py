@@ -120,7 +120,7 @@ class BaseResult(HidesInternals):
 
     def add_warnings(self, notes: list[str]) -> None:
         """Give these `notes` as warnings, and keep them with the result."""
-        self.origin = replace(self.origin, warnings=(*self.warnings, *notes))
+        self.origin = replace(self.origin, warnings=(*self.origin.warnings, *notes))
         warn(*notes)
 
     def summary(self) -> dict[str, Any]:

@@ -47,6 +47,7 @@ INTERNAL = frozenset(
         "synthetic",
         "table_of",
         "warn_unless_converged",
+        "with_names",
     }
 )
 _HIDDEN = INTERNAL | {"direct"}  # a result's `direct` is internal, but a survey's is promised

@@ -7,7 +7,7 @@ from abc import abstractmethod
 from collections.abc import Mapping, Sequence
 from dataclasses import replace
 from functools import cached_property
-from typing import Any, Self
+from typing import Any, Self, cast
 
 import numpy as np
 import pandas as pd
@@ -33,7 +33,7 @@ from hbsae.tables.estimates.direct_table import DirectTable
 from hbsae.tables.estimates.targets import TargetSource
 from hbsae.tables.formats.read import Source
 from hbsae.tables.formats.table import Columns
-from hbsae.tables.ids.area_names import Names
+from hbsae.tables.ids.area_names import Names, row_titles
 
 
 class Result(BaseResult):
@@ -256,9 +256,23 @@ class Result(BaseResult):
         """The record of which indicators add up, and which must stay in order."""
         return meaning.Outline.of(self.direct, self.origin.requests)
 
+    @property
+    def warnings(self) -> tuple[str, ...]:
+        """All that the user should know before relying on this result."""
+        return tuple(self.with_names(super().warnings))
+
+    def with_names(self, notes: Sequence[str]) -> list[str]:
+        """Return the `notes` with the areas' names, where they are doubts."""
+        if self.names is None:
+            return list(notes)
+        areas = self.direct.areas
+        titles = dict(zip(areas.labels.astype(str), row_titles(areas, self.names), strict=True))
+        return [each.with_names(titles) if isinstance(each, Doubt) else each for each in notes]
+
     def _doubts(self) -> list[Doubt]:
         names = set(self.direct.indicators)
-        return [each for each in super()._doubts() if names & set(each.indicators or names)]
+        doubts = cast(list[Doubt], self.with_names(super()._doubts()))
+        return [each for each in doubts if names & set(each.indicators or names)]
 
     def _own_doubts(self) -> list[Doubt]:
         values = self.summarised(0.95)
