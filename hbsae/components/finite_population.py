@@ -26,9 +26,9 @@ _SMALLEST = 0.2  # the share of the sampled areas that stand in for the unsample
 _LEAST_CONCENTRATION = 0.5  # of a Beta distribution, for a remainder of hardly more than one unit
 
 
-def without_correction(direct: DirectTable, fraction: Floats) -> DirectTable:
+def without_correction(direct: DirectTable, removed: Floats) -> DirectTable:
     """Return the table with the errors around μ, which have no finite population correction."""
-    kept, by_indicator = 1 - fraction, direct.n_effective_by_indicator
+    kept, by_indicator = 1 - removed, direct.n_effective_by_indicator
     return replace(
         direct,
         covariance=direct.covariance / kept[:, None, None],
@@ -43,16 +43,20 @@ class FinitePopulation:
 
     dims: ClassVar[dict[str, str]] = {
         "fraction": "area",
+        "removed": "area",
         "variance": "area indicator",
         "correlation": "indicator other_indicator",
     }
 
     fraction: Floats  # f, and 0 where the model lacks some direct estimate
+    removed: Floats  # the share of D that the survey's own variances lack, which is f or 0
     variance: Floats  # of θ given μ and y. Under a link for rates, it is over μ (1 − μ).
     correlation: Floats
 
     @classmethod
-    def of(cls, direct: DirectTable, used: Mask, fraction: Floats, link: Link) -> Self:
+    def of(
+        cls, direct: DirectTable, used: Mask, fraction: Floats, removed: Floats, link: Link
+    ) -> Self:
         """Build it from a `direct` table that is `without_correction`."""
         variance = direct.variance
         if type(link) is not Identity:
@@ -66,10 +70,15 @@ class FinitePopulation:
         correlation = pooled_correlation(direct)
         if correlation is None:
             correlation = np.eye(used.shape[1])
-        return cls(fraction, (1 - fraction[:, None]) * variance, correlation)
+        return cls(fraction, removed, (1 - fraction[:, None]) * variance, correlation)
 
     def only(self, areas: slice) -> Self:
-        return replace(self, fraction=self.fraction[areas], variance=self.variance[areas])
+        return replace(
+            self,
+            fraction=self.fraction[areas],
+            removed=self.removed[areas],
+            variance=self.variance[areas],
+        )
 
     def mean(self, mu: Floats, y: Floats) -> Floats:
         """Return θ's mean, for μ ([draw,] area, indicator) and the direct estimates."""

@@ -164,9 +164,9 @@ class Hierarchy:
         return modelled if self.transform is None else self.transform.back(modelled)
 
     def design_variance(self, theta: Floats) -> Floats:
-        """Return the direct estimates' variances around the areas' own values θ."""
+        """Return the direct estimates' variances at θ, with any correction that the survey made."""
         variance = self.sampling.variance(theta)
-        return variance if self.finite is None else variance * (1 - self.finite.fraction[:, None])
+        return variance if self.finite is None else variance * (1 - self.finite.removed[:, None])
 
     @property
     def gaussian(self) -> bool:

@@ -256,7 +256,7 @@ class AreaFit(Bayesian[PPP], AreaResult):
         if self.hierarchy.errors is not None:  # whose share the sampling model's sizes lack
             size = np.where(size > 0, self.direct.n_effective, 0)
         elif self.hierarchy.finite is not None:
-            size = size / (1 - self.hierarchy.finite.fraction)
+            size = size / (1 - self.hierarchy.finite.removed)
         return float(self.direct.n[size > 0].sum() / size.sum())
 
     def method_figures(self) -> dict[str, Any]:

@@ -232,5 +232,6 @@ class DirectEstimates(Result):
         errors = stored.get_fields("constant_data", ErrorStructure.dims, "error_")
         structure = None
         if errors:  # before format 6, without the sampling fractions
-            structure = ErrorStructure(**{"fraction": np.zeros_like(errors["size"])} | errors)
+            since_format_6 = dict.fromkeys(("fraction", "removed"), np.zeros_like(errors["size"]))
+            structure = ErrorStructure(**since_format_6 | errors)
         return cls(origin, get_areas(stored), units, replicated, counts, meta["alphas"], structure)

@@ -33,10 +33,20 @@ class ErrorStructure:
     correction: Floats  # the factor that removes a small sample's bias; NaN if none can
     block: Ints  # areas of one block share some of their errors
     shared: Floats  # the shared error's share of the variance
-    fraction: Floats  # the share of the variance that the finite population correction removed
+    fraction: Floats  # of the area that is sampled
+    removed: Floats  # the share of the variance that a finite population correction took away
 
     dims: ClassVar[dict[str, str]] = dict.fromkeys(
-        ("size", "unit_variance", "freedom", "correction", "block", "shared", "fraction"),
+        (
+            "size",
+            "unit_variance",
+            "freedom",
+            "correction",
+            "block",
+            "shared",
+            "fraction",
+            "removed",
+        ),
         "area indicator",
     )
 
@@ -109,8 +119,13 @@ def structure_of(
     size = np.where(np.isnan(estimate * correction), 0, np.nan_to_num(size))
     candidates = sample.areas if sample.supplied else None
     block, shared = shared_errors(clustering, size * ~sample.enumerated, replicated, candidates)
-    fraction = np.where(sample.enumerated, 0, np.nan_to_num(1 - clustering.finite_correction(rho)))
-    return ErrorStructure(size, unit_variance, own_freedom, correction, block, shared, fraction)
+    removed = np.where(sample.enumerated, 0, np.nan_to_num(1 - clustering.finite_correction(rho)))
+    fraction = removed
+    if sample.inclusion is not None:
+        fraction = clustering.means(sample.inclusion[clustering.rows])
+    return ErrorStructure(
+        size, unit_variance, own_freedom, correction, block, shared, fraction, removed
+    )
 
 
 def _remaining_effect(variance: Floats, explained: Floats, freedom: Floats) -> Floats:

@@ -40,6 +40,7 @@ class Sample:
     unit: str  # of `income`
     factor: FactorFit | None  # if `income` holds its scores
     columns: Mapping[str, Floats] = field(default_factory=dict)  # lines and denominators
+    inclusion: Floats | None = None  # each row's chance of it, where only the weights give that
     left_out: int = 0  # rows of the subpopulation that lack a weight or the outcome
 
     @cached_property

@@ -9,7 +9,7 @@ from typing import Any, Self
 import numpy as np
 import pandas as pd
 
-from hbsae.arrays import Floats, Ints, Mask
+from hbsae.arrays import Floats, Ints, Mask, ratio
 from hbsae.errors import (
     DataError,
     SpecError,
@@ -28,6 +28,7 @@ from hbsae.survey.design import (
     build_design,
     certainty_warnings,
     dominant_weight_warnings,
+    implied_fractions,
     implied_weights,
     one_stage_warnings,
 )
@@ -412,6 +413,7 @@ class Survey:
             replicate_scale=None if supplied is None else supplied.scale,
             supplied=supplied is not None,
             notes=self.notes,
+            inclusion=implied_fractions(self._design, ratio(self._weights, self.members)),
             unit="amount",
             factor=self.factor,
             options={"replicates": self._replicates} if supplied is None else {},

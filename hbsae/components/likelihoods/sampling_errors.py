@@ -79,10 +79,10 @@ def sampling_errors(
     if transform is not None:
         notes += transform.doubts(direct)
         direct = transform.applied(direct)
-    fraction: Floats = np.zeros(len(direct.areas))
+    fraction, removed = np.zeros((2, len(direct.areas)))
     if structure is not None and kind is None and type(link) in finite_population.LINKS:
-        fraction = structure.fraction.mean(axis=1)
-        direct = finite_population.without_correction(direct, fraction)
+        fraction[:], removed[:] = structure.fraction.mean(axis=1), structure.removed.mean(axis=1)
+        direct = finite_population.without_correction(direct, removed)
     if direct.known.any():
         direct = _with_known(direct, link)
     if kind is None and sampling.sampling == "multinomial":
@@ -91,7 +91,7 @@ def sampling_errors(
     independent, on_sampling = kind.of(direct)
     finite = None
     if fraction.any():
-        finite = FinitePopulation.of(direct, independent.used, fraction, link)
+        finite = FinitePopulation.of(direct, independent.used, fraction, removed, link)
         options["sampling_fraction"] = float(fraction[fraction > 0].mean())
     if structure is not None:
         block, share = _blocks(structure, structure.shared * independent.used)
