@@ -6,6 +6,7 @@ from dataclasses import dataclass, field
 from typing import Any
 
 from hbsae.components.options import from_keywords
+from hbsae.components.priors import Priors
 
 
 @dataclass(frozen=True, eq=False)
@@ -36,12 +37,14 @@ class Choice:
     given: Mapping[str, Any]
     kind: str = ""
     options: dict[str, Any] = field(default_factory=dict)
+    priors: dict[str, Any] = field(default_factory=dict)  # keywords of `Priors`
     reasons: list[str] = field(default_factory=list)
 
     @property
     def keywords(self) -> dict[str, Any]:
         """The model's keywords so far: the user's and the chosen ones."""
-        return {**self.given, **self.options}
+        priors = {"priors": Priors(**self.priors)} if self.priors else {}
+        return {**self.given, **self.options, **priors}
 
     @property
     def decided(self) -> Decided:
@@ -56,13 +59,18 @@ class Choice:
             self.options[name] = value
             self.reasons.append(f"{_setting(name, value)}: {reason}")
 
+    def set_prior(self, name: str, value: Any, reason: str) -> None:
+        self.priors[name] = value
+        self.reasons.append(f"{_setting(name, value)}: {reason}")
+
     def set_formula(self, formula: str, reason: str) -> None:
         self.options["formula"] = formula
         self.reasons.append(reason)
 
     @property
     def record(self) -> dict[str, Any]:
-        return {"kind": self.kind, **self.options, "reasons": self.reasons}
+        priors = {"priors": self.priors} if self.priors else {}
+        return {"kind": self.kind, **self.options, **priors, "reasons": self.reasons}
 
     def __str__(self) -> str:
         wrapper = textwrap.TextWrapper(100, "- ", "  ", break_on_hyphens=False)

@@ -27,6 +27,7 @@ from hbsae.tables.estimates.layout import Layout, TableColumns
 _FEW = 30  # records or areas, below which a variance or a curve is too rough to estimate
 # Areas. Fewer hold too few outliers to learn a tail from, and with more the choice is untried.
 _LEAST_HEAVY, _MOST_HEAVY = 100, 5000
+_SMALL_FRACTION = 0.05  # sampled, below which samplers by convention ignore a finite population
 
 
 def for_areas(data: Any, given: dict[str, Any], boundaries: tuple[Any, Any] | None) -> Choice:
@@ -44,6 +45,7 @@ def for_areas(data: Any, given: dict[str, Any], boundaries: tuple[Any, Any] | No
             own = _read(data, choice)
         _family(choice, own)
     _structure(choice, own, boundaries)
+    _prior(choice, own)
     if len(own.direct.indicators) == 1:
         _effects(choice, own)
         _splines(choice, own)
@@ -146,6 +148,16 @@ def _structure(choice: Choice, data: AreaData, boundaries: tuple[Any, Any] | Non
         choice.set("spatial", "bym2", "areas borrow from neighbours, as far as these are alike.")
     if choice.decided.time is not None:
         choice.set("temporal", "ar1", "areas borrow from other periods, and most from near ones.")
+
+
+def _prior(choice: Choice, data: AreaData) -> None:
+    """Keep a survey's areas from looking all alike, unless their finite populations do that."""
+    if data.structure is None or choice.given.get("priors") is not None:
+        return
+    fraction = data.structure.fraction[data.structure.size > 0]
+    if not fraction.size or fraction.mean() < _SMALL_FRACTION:
+        reason = "among the priors, so that a thin survey cannot take the areas' sd for zero."
+        choice.set_prior("area_effects", "gamma", reason)
 
 
 def _effects(choice: Choice, data: AreaData) -> None:

@@ -221,6 +221,8 @@ def unit_level(spec: Spec) -> bool:
 def _choice(spec: Spec, data: Any, population: Population | None) -> Choice:
     """Choose a spec's model. `data` is the survey or its direct estimates, if there is one."""
     given = _model_keywords(spec)
+    if not spec.priors.keywords():
+        del given["priors"]
     if spec.data is not None:
         given |= with_data(spec.data)
         data = given.pop("data")
@@ -234,7 +236,7 @@ def _choice(spec: Spec, data: Any, population: Population | None) -> Choice:
 def _explicit(spec: Spec, choice: Choice) -> Spec:
     assert spec.model is not None
     own = {"kind": choice.kind, **choice.options}
-    tables = {}
+    tables = {"priors": spec.priors.model_copy(update=choice.priors)}
     if "unit" in own:
         assert spec.data is not None
         tables["data"] = spec.data.model_copy(update={"unit": own.pop("unit")})
