@@ -122,7 +122,12 @@ class UnitModel(Model[UnitFit]):
             options.structure, data.areas, np.ones(len(data.areas), bool), whole_graph=True
         )
         self._assemble_equations()
-        self._notes = [*map(str, survey.notes), *notes, *on_panel]  # its doubts are of direct ones
+        # A survey's doubts are of its direct estimates, but for those of weights that a fit uses.
+        inherited = [
+            note if parts.weighted and getattr(note, "check", "") == "weights" else str(note)
+            for note in survey.notes
+        ]
+        self._notes = [*inherited, *notes, *on_panel]
         warn(*notes, *on_panel)
 
     def _assemble_equations(self) -> None:

@@ -37,6 +37,7 @@ class Origin:
     warnings: tuple[str, ...]  # of which some may be a `Doubt`
     versions: dict[str, str]
     checked: bool = True  # whether doubts were looked for, as they were not before format 5
+    pooled_variances: bool = True  # whether `gains` compares mean variances, as since format 6
 
     @classmethod
     def now(cls, title: str, options: dict[str, Any], warnings: list[str]) -> "Origin":
@@ -56,7 +57,10 @@ class Origin:
             for i, text in enumerate(fields["warnings"])
         )
         checked = fields.get("checked", False)
-        return cls(fields["title"], fields["options"], warnings, fields["versions"], checked)
+        pooled = fields.get("pooled_variances", False)
+        return cls(
+            fields["title"], fields["options"], warnings, fields["versions"], checked, pooled
+        )
 
     @property
     def seed(self) -> int:

@@ -8,11 +8,14 @@ from hbsae.results.layout import Estimates, direct_estimates
 from hbsae.tables.estimates.direct_table import DirectTable
 
 
-def gains(direct: DirectTable, model: Estimates, level: float, by: str | None) -> pd.DataFrame:
+def gains(
+    direct: DirectTable, model: Estimates, level: float, by: str | None, *, pooled: bool
+) -> pd.DataFrame:
     """Return ACVR, ARWCI and the reduction in the mean variance, in percent, by indicator.
 
     ACVR = 100 (1 − mean model CV ÷ mean direct CV), and the others likewise for interval widths
-    and variances. All means run over the same `areas`: those that have a direct CV.
+    and variances. All means run over the same `areas`: those that have a direct CV. Unless
+    `pooled`, the variances' ratios are averaged, which is what an older saved fit reported.
     """
     survey = direct_estimates(direct, level)
     comparable = (survey.sd > 0) & ~np.isnan(model.sd) & ((survey.estimate != 0) | direct.signed)
@@ -25,12 +28,15 @@ def gains(direct: DirectTable, model: Estimates, level: float, by: str | None) -
 
         acvr = 1 - mean(model.cv_pct) / mean(survey.cv_pct)
         arwci = 1 - ratio(mean(model.upper - model.lower), mean(survey.upper - survey.lower))
+        left = ratio(mean(model.sd**2), mean(survey.sd**2))
+        if not pooled:
+            left = mean(ratio(model.sd, survey.sd) ** 2)
         return pd.DataFrame(
             {
                 "indicator": direct.indicators,
                 "acvr": np.where(direct.signed, np.nan, 100 * acvr),
                 "arwci": 100 * arwci,
-                "variance_reduction": 100 * (1 - ratio(mean(model.sd**2), mean(survey.sd**2))),
+                "variance_reduction": 100 * (1 - left),
                 "areas": use.sum(axis=0),
             }
         )

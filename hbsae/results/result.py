@@ -63,7 +63,7 @@ class Result(BaseResult):
         self._needs_model("Gains")
         if by is None and level == 0.95:
             return self._gains.copy()
-        return gains.gains(self.direct, self.summarised(level), level, by)
+        return self._gains_at(level, by)
 
     def goodness_of_fit(self) -> pd.DataFrame:
         """Return Brown's test against the direct estimates, and their regression on the model's.
@@ -286,7 +286,11 @@ class Result(BaseResult):
 
     @cached_property
     def _gains(self) -> pd.DataFrame:
-        return gains.gains(self.direct, self.summarised(0.95), 0.95, None)
+        return self._gains_at(0.95, None)
+
+    def _gains_at(self, level: float, by: str | None) -> pd.DataFrame:
+        pooled = self.origin.pooled_variances
+        return gains.gains(self.direct, self.summarised(level), level, by, pooled=pooled)
 
     @cached_property
     def _goodness(self) -> pd.DataFrame:
