@@ -4,6 +4,7 @@ import pytest
 from numpy.testing import assert_allclose
 from pandas.testing import assert_frame_equal
 from scipy.optimize import minimize
+from scipy.special import logit
 
 import hbsae
 from hbsae.results.benchmarking import benchmark
@@ -171,3 +172,48 @@ def test_other_refusals(example_fit, every_result):
         example_fit("tuscany").benchmark(np.nan, weights="population")
     with pytest.raises(hbsae.DataError, match="out of order"):
         every_result["unit hb"].benchmark({"low": 0.4, "high": 0.3})
+
+
+def test_logit_adds_one_amount_to_the_log_odds(example_fit):
+    fit = example_fit("tuscany")
+    options = {"weights": "population", "method": "logit", "same_survey": False}
+    adjusted = fit.benchmark({"hcr_direct": 0.7}, **options)
+    for after, before in [
+        (adjusted.draws, fit.draws),
+        (adjusted._estimate, fit.draws.mean(axis=0)),
+    ]:
+        assert np.ptp(logit(after) - logit(before), axis=-2).max() < 1e-6
+    assert_allclose(adjusted.aggregate().draws, 0.7)
+    with pytest.raises(hbsae.DataError, match="end of its range"):
+        fit.benchmark({"hcr_direct": 0.0}, **options)
+    with pytest.raises(hbsae.SpecError, match="is for rates"):
+        milk_eblup().benchmark(1.0, weights="n", method="logit")
+
+
+@pytest.fixture(scope="module")
+def three_shares():
+    rng = np.random.default_rng(1)
+    counts = [rng.multinomial(60, each) for each in rng.dirichlet([4, 8, 12], 20)]
+    table = pd.DataFrame(np.array(counts) / 60, columns=list("abc")).assign(id=range(20), n=60)
+    options = {"area": "id", "n": "n", "n_effective": "n", "sampling": "multinomial"}
+    return hbsae.LogisticNormal("a + b + c ~ 1", table, rates="shares", **options).fit(seed=1)
+
+
+@pytest.mark.parametrize("method", ["ratio", "difference", "logit"])
+@pytest.mark.parametrize("targets", [{"a": 0.05, "b": 0.55, "c": 0.4}, {"b": 0.6}])
+def test_shares_meet_their_targets_and_add_up_to_one(three_shares, method, targets):
+    adjusted = three_shares.benchmark(targets, weights="n", method=method)
+    assert_allclose(adjusted.draws.sum(axis=-1), 1)
+    assert adjusted.draws.min() >= 0
+    nation = adjusted.aggregate().estimates().set_index("indicator")["estimate"]
+    assert_allclose(nation[list(targets)], list(targets.values()))
+
+
+def test_shares_keep_their_targets_errors_and_bad_targets_are_named(three_shares):
+    p = pd.Series({"a": 0.2, "b": 0.3, "c": 0.5})
+    se = np.sqrt(p * (1 - p) / 500)
+    adjusted = three_shares.benchmark({**p, **se.add_suffix("_se")}, weights="n", same_survey=False)
+    assert_allclose(adjusted.aggregate().estimates()["sd"], se, rtol=0.05)
+    for scale, words in [(1.01, "rescaled by up to 1.00%"), (1.2, "no longer add up")]:
+        notes = three_shares.benchmark(dict(scale * p), weights="n").warnings
+        assert any(words in note for note in notes)

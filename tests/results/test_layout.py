@@ -46,3 +46,12 @@ def test_names_stay_text_in_a_notebook():
     page = eblup(milk().assign(area=lambda t: "<b>A&B</b>" + t["area"].astype(str)))._repr_html_()
     assert "&lt;b&gt;A&amp;B&lt;/b&gt;1" in page
     assert "<b>A" not in page
+
+
+def test_one_tiny_variance_does_not_decide_the_variance_reduction():
+    table = milk()
+    table.loc[0, "se"] = 1e-5
+    fit = eblup(table)
+    rows = fit.estimates()
+    expected = 100 * (1 - (rows["sd"] ** 2).sum() / (rows["direct_sd"] ** 2).sum())
+    assert fit.gains()["variance_reduction"].item() == pytest.approx(expected)

@@ -8,7 +8,7 @@ from pandas.testing import assert_frame_equal
 
 import hbsae
 from hbsae.results.same_survey import rounding_step
-from tests.support import DATA
+from tests.support import DATA, cli, generated_census, nested_error
 
 BY = {"by": "g", "weights": "people"}
 
@@ -37,18 +37,16 @@ def is_own(result):
 
 
 @pytest.mark.parametrize("method", ["ratio", "difference"])
-def test_every_variance_gains_its_squared_adjustment(method):
-    fit = eblup(table := generated())
-    adjusted = fit.benchmark(figures(table), method=method, **BY)
-    for verb, column, rtol in [
-        (lambda r: r.estimates(), "estimate", 1e-12),
-        (lambda r: r.aggregate(**BY).estimates(), "estimate", 0.04),
-        (lambda r: r.aggregate(weights="people").estimates(), "estimate", 0.04),
-        (lambda r: r.differences(range(12)), "difference", 0.04),
-    ]:
-        before, after = verb(fit), verb(adjusted)
-        assert_allclose(after["sd"], np.hypot(before["sd"], after[column] - before[column]), rtol)
-    assert_allclose(adjusted.aggregate("g").estimates()["estimate"], figures(table)["y"])
+def test_larger_areas_get_the_surveys_figures_and_errors(method):
+    fit, own = eblup(table := generated()), figures(generated())
+    for targets in ("survey", own, own[["g", "y"]]):
+        adjusted = fit.benchmark(targets, method=method, **BY)
+        groups = adjusted.aggregate("g").estimates()
+        assert_allclose(groups["estimate"], own["y"])
+        assert_allclose(groups["sd"], own["y_se"], rtol=0.06)
+        assert adjusted.verdict() == "passed"
+    nation = fit.benchmark("survey", weights="people").aggregate().estimates()
+    assert_allclose(nation[["estimate", "sd"]], figures(table.assign(g=0))[["y", "y_se"]], 0.05)
 
 
 def test_intervals_cover_in_the_largest_areas_and_in_groups():
@@ -70,7 +68,7 @@ def test_which_targets_are_taken_as_the_surveys_own():
     for targets, expected in [
         (own[["g", "y"]].round(1), True),
         (figures(table.assign(people=reweighted))[["g", "y"]], True),
-        (true, True),  # as precise as the survey, so it may be another estimator on the same sample
+        (true, False),
         (true[["g", "y"]], False),
         (true.assign(y_se=true["y_se"] / 5), False),
         (own.assign(y=own["y"] + 3 * own["y_se"]), False),
@@ -106,7 +104,9 @@ def test_row_order_and_units_change_nothing():
         eblup(t).benchmark(figures(t)[["g", "y"]], **BY).estimates().set_index("area")
         for t in (table, other)
     )
-    assert_allclose(two.loc[one.index, ["estimate", "sd"]], 1000 * one[["estimate", "sd"]], 1e-5)
+    assert_allclose(two.loc[one.index, "estimate"], 1000 * one["estimate"], 1e-5)
+    # The sds are those of 1,000 pairs of draws, so two of them differ by 3% by chance.
+    assert_allclose(two.loc[one.index, "sd"], 1000 * one["sd"], 0.1)
     assert rounding_step(np.array([0.087, 0.13])) == pytest.approx(0.001)
     assert rounding_step(np.array([8700.0, 13000.0])) == 100
     assert rounding_step(np.array([np.pi])) == 0
@@ -117,6 +117,56 @@ def test_the_tuscan_provinces_are_the_surveys_own(example_fit, tmp_path):
     for targets in (provinces, provinces.drop(columns="hcr_direct_se")):
         adjusted = example_fit("tuscany").benchmark(targets, by="province", weights="population")
         assert is_own(adjusted)
-        assert adjusted.estimates().eval("sd >= unbenchmarked_sd").all()
+        provincial = adjusted.aggregate("province").estimates().set_index("area")["sd"]
+        stated = provinces.set_index("province")["hcr_direct_se"]
+        assert (provincial / stated).median() == pytest.approx(1, abs=0.15)
     adjusted.save(tmp_path / "fit.nc")
     assert_frame_equal(hbsae.load(tmp_path / "fit.nc").estimates(), adjusted.estimates())
+
+
+def test_a_group_without_a_sample_stays_as_it_is():
+    fit = eblup(generated().assign(y=lambda t: t["y"].where(t["g"] != 3)))
+    adjusted = fit.benchmark("survey", **BY)
+    table = adjusted.estimates()
+    assert (np.isclose(table["estimate"], table["unbenchmarked"]) == table["direct"].isna()).all()
+    assert "Not benchmarked, for lack of a sample: 1 group (3)." in adjusted.warnings
+    with pytest.raises(hbsae.SpecError, match="Leave out same_survey"):
+        fit.benchmark("survey", same_survey=False, **BY)
+    with pytest.raises(hbsae.SpecError, match="Only direct estimates"):
+        fit.benchmark(fit, **BY)
+
+
+def test_a_prediction_meets_its_surveys_weighted_figures(tmp_path):
+    census, sample = generated_census()
+    sample = sample.assign(weight=np.random.default_rng(1).uniform(200, 900, len(sample)))
+    design = {"weights": "weight", "replicates": 400}
+    asked = {"m": "mean", "poor": {"kind": "headcount", "line": 15}, "gini": "gini"}
+    fit = nested_error(sample, survey=design).fit(seed=1)
+    population = hbsae.Population(census, area="area", groups="zone")
+    fit.predict(population, asked, workers=1).save(tmp_path / "fit.nc")
+    result = hbsae.load(tmp_path / "fit.nc")
+    by_area, by_zone = (
+        hbsae.Survey(sample, area=area, welfare="y", **design).direct(asked, seed=2)
+        for area in ("area", "zone")
+    )
+    for by, wanted in [(None, by_area.national()), ("zone", by_zone.estimates())]:
+        wanted = wanted.query("indicator != 'gini'")
+        for targets in ("survey", by_area, by_zone):
+            adjusted = result.benchmark(targets, by=by)
+            larger = adjusted.aggregate(by, indicators=["m", "poor"]).estimates()
+            assert_allclose(larger["estimate"], wanted["estimate"])
+            assert (larger["sd"] / wanted["sd"].to_numpy()).median() == pytest.approx(1, abs=0.2)
+            assert "Not benchmarked, for lack of a target: gini." in adjusted.warnings
+
+
+def test_a_spec_can_name_its_own_survey(tmp_path):
+    (table := generated()).to_csv(tmp_path / "areas.csv", index=False)
+    (tmp_path / "spec.toml").write_text(
+        '[data]\nfile = "areas.csv"\narea = "area"\nvariance = "v"\n'
+        '[model]\nkind = "normal-normal"\nformula = "y ~ 1"\nmethod = "eb"\n'
+        '[benchmark]\ntargets = "survey"\nby = "g"\nweights = "people"\n[aggregate]\nby = "g"\n'
+    )
+    assert (
+        cli("run", tmp_path / "spec.toml", "--out", tmp_path / "out", "--no-report").exit_code == 0
+    )
+    assert_allclose(pd.read_csv(tmp_path / "out/aggregates.csv")["estimate"], figures(table)["y"])

@@ -59,6 +59,19 @@ def results():
         return model.fit(seed=1, draws=20, burn_in=50).predict(population, simulations=30)
 
     return {
+        "finite": lambda: (
+            hbsae.LogisticNormal(
+                "tired ~ 1",
+                crossed_direct(records, {"tired": {"kind": "proportion", "of": "tired"}}, **design),
+                sampling="multinomial",
+                common_error=True,
+            )
+            .fit(**short)
+            .benchmark("survey", method="logit")
+        ),
+        "unit-common-error": lambda: (
+            nested_error(sample, common_error=True).fit(**short).predict(population, simulations=30)
+        ),
         "unit-neighbours": with_neighbours,
         "slopes": lambda: hbsae.FayHerriot("high ~ x + (1 + x | group)", table, area="id").fit(
             seed=1, draws=20, burn_in=50

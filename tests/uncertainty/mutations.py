@@ -383,7 +383,7 @@ MUTATIONS = [
     ),
     Mutation(
         "benchmark-target-se",
-        "targets.se[g] * error",
+        "treated.se[g] * error",
         "0 * error",
         "tests/results/test_benchmarking.py::test_a_targets_own_error_is_carried_through",
     ),
@@ -455,6 +455,67 @@ MUTATIONS = [
         "return scaled / max(_design_effect(",
         "return scaled + 0 * max(_design_effect(",
         "tests/models/test_part_formulas.py::test_weights_add_up_to_the_effective_size",
+    ),
+    Mutation(
+        "finite-variance",
+        "np.sqrt(self.variance) * normals",
+        "0 * normals",
+        "tests/uncertainty/test_finite_population.py::"
+        "test_small_areas_keep_the_spread_of_their_unsampled_units",
+    ),
+    Mutation(
+        "finite-eblup",
+        "** 2 * mse + finite.variance",
+        "** 2 * mse",
+        "tests/uncertainty/test_finite_population.py::"
+        "test_small_areas_keep_the_spread_of_their_unsampled_units",
+    ),
+    Mutation(
+        "finite-rates",
+        "rng.beta(concentration * rates, concentration * (1 - rates))",
+        "rates",
+        "tests/uncertainty/test_finite_population.py::"
+        "test_drawn_rates_have_the_stated_moments_and_stay_in_range",
+    ),
+    Mutation(
+        "finite-weights",
+        "return 1 / np.fmax(weights, 2)",
+        "return 0.01 / np.fmax(weights, 2)",
+        "tests/uncertainty/test_finite_population.py::"
+        "test_small_areas_keep_the_spread_of_their_unsampled_units",
+    ),
+    Mutation(
+        "common-error-sd",
+        "self.mean + self.sd * (normals",
+        "self.mean + 0 * (normals",
+        "tests/uncertainty/test_common_error.py::test_an_area_models_nation_comes_near_the_surveys",
+    ),
+    Mutation(
+        "common-error-units",
+        "each.draws, moved(each.draws, shifts))",
+        "each.draws, moved(each.draws, 0 * shifts))",
+        "tests/uncertainty/test_common_error.py::"
+        "test_a_predictions_nation_and_groups_move_toward_the_survey",
+    ),
+    Mutation(
+        "same-survey-error",
+        "treated.se[g] * error",
+        "0 * error",
+        "tests/results/test_same_survey.py::test_larger_areas_get_the_surveys_figures_and_errors",
+    ),
+    Mutation(
+        "target-shares",
+        "error = benchmarking.errors_of_shares(error, targets.values[g] / direct.whole)",
+        "error = 1 * error",
+        "tests/results/test_benchmarking.py::"
+        "test_shares_keep_their_targets_errors_and_bad_targets_are_named",
+    ),
+    Mutation(
+        "wild-income",
+        "np.min((top * np.arange(1, len(top) + 1))[top > 0])",
+        "top[0]",
+        "tests/results/test_long_tails.py::"
+        "test_the_largest_plausible_value_follows_the_next_largest",
     ),
 ]
 
