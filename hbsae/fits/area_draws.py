@@ -76,7 +76,7 @@ def measured_error(each: list[Evidence], draws: Floats) -> tuple[CommonError, Fl
     """Return the common error of a fit's `draws`, and the areas' shares (area, indicator) in it.
 
     If the model is right, the variance of the gap is that of the survey's mean less that of the
-    model's (Hausman 1978).
+    model's, which is then the efficient one.
     """
     table, count = each[0].table, len(each)
     people = np.ones(len(table.areas)) if table.people is None else np.nan_to_num(table.people)

@@ -517,6 +517,39 @@ MUTATIONS = [
         "tests/results/test_long_tails.py::"
         "test_the_largest_plausible_value_follows_the_next_largest",
     ),
+    Mutation(
+        "new-places-and-periods",
+        "draw, normals)\n",
+        "draw, 0 * normals)\n",
+        "tests/components/effects/test_covariances.py::"
+        "test_new_levels_have_the_conditional_normal_distribution",
+    ),
+    Mutation(
+        "new-outliers",
+        "scales * self._flat(effect.inflation(draw, rng))",
+        "scales * 1",
+        "tests/components/effects/test_covariances.py::"
+        "test_a_share_of_new_places_are_outliers_in_their_own_part",
+    ),
+    Mutation(
+        "parts-unit-scales",
+        "scale * np.exp(log_factor, dtype=np.float32)",
+        "scale * np.exp(0 * log_factor, dtype=np.float32)",
+        "tests/models/test_parts.py::test_prediction_follows_the_equations",
+    ),
+    Mutation(
+        "parts-zeros",
+        "            nonzero=nonzero,\n            ceiling",
+        "            nonzero=None,\n            ceiling",
+        "tests/models/test_parts.py::test_zeros_get_a_model_of_their_own",
+    ),
+    Mutation(
+        "national-median",
+        "return [estimate], possible",
+        "return [estimate], [estimate for _ in possible]",
+        "tests/census/generating/test_nation.py::"
+        "test_the_line_has_the_standard_error_of_the_surveys_median",
+    ),
 ]
 
 

@@ -42,6 +42,7 @@ _PARTS: dict[tuple[str, object], str] = {
     ("area_scales", True): "an error variance for each area",
     ("contextual", True): "census means as contextual covariates",
     ("weighted", True): "survey weights in its fit",
+    ("common_error", True): "an error that is common to all areas, as the survey measures it",
 }
 _ROBUST = "a fit that is robust to outliers (Sinha and Rao 2009)"
 _ESTIMATORS = {"reml": "restricted maximum likelihood", "ml": "maximum likelihood"}
@@ -129,6 +130,8 @@ def _parts(options: Options) -> list[str]:
     parts = [text for (name, value), text in _PARTS.items() if chosen.get(name) == value]
     if options.get("robust"):  # true, or Huber's constant
         parts.append(_ROBUST)
+    if "sampling_fraction" in options:
+        parts.append("a finite population in each area")
     if "shared_errors" in options:
         parts.append("sampling errors that areas share")
     if options.get("variance_formula"):
