@@ -87,3 +87,9 @@ def ratio(numerator: Floats, denominator: Floats) -> Floats:
 def steady_cholesky(covariance: Floats) -> Floats:
     """Return the Cholesky factors of (..., k, k) matrices that rounding may have made singular."""
     return np.linalg.cholesky(covariance * (1 + _JITTER * np.eye(covariance.shape[-1])))
+
+
+def well_conditioned(correlation: Floats, least_eigenvalue: float = 0.01) -> Floats:
+    """Return a correlation matrix shrunk toward the identity, if it is nearly singular."""
+    lift = max(0, least_eigenvalue - np.linalg.eigvalsh(correlation)[0])
+    return (correlation + lift * np.eye(len(correlation))) / (1 + lift)

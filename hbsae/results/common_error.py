@@ -16,9 +16,8 @@ from typing import Any, NamedTuple, Self
 
 import numpy as np
 
-from hbsae.arrays import Floats, ratio
+from hbsae.arrays import Floats, ratio, well_conditioned
 from hbsae.doubts import LARGE_SHIFT
-from hbsae.survey.smoothing import well_conditioned
 
 _STEP = 1e-4  # of a shift, for its slope
 

@@ -9,7 +9,7 @@ from dataclasses import replace
 import numpy as np
 from scipy.special import digamma, expit
 
-from hbsae.arrays import Floats, Mask, diagonal, outer
+from hbsae.arrays import Floats, Mask, diagonal, outer, well_conditioned
 from hbsae.errors import DataError, SpecError, counted
 from hbsae.survey.error_structure import ErrorStructure
 from hbsae.tables.estimates.covariance import is_positive, usable
@@ -21,8 +21,6 @@ from hbsae.tables.estimates.design_effect import (
 )
 from hbsae.tables.estimates.direct_table import DirectTable
 from hbsae.tables.estimates.rates import unit_covariance
-
-_LEAST_EIGENVALUE = 0.01
 
 
 def smooth_covariances(
@@ -226,9 +224,3 @@ def pooled_correlation(direct: DirectTable) -> Floats | None:
     regular = usable(matrices, np.ones((len(matrices), count), bool)).all(axis=1)
     matrices = matrices[regular] if regular.any() else matrices
     return well_conditioned((matrices / outer(np.sqrt(diagonal(matrices)))).mean(axis=0))
-
-
-def well_conditioned(correlation: Floats) -> Floats:
-    """Return a correlation matrix shrunk toward the identity, if it is nearly singular."""
-    lift = max(0, _LEAST_EIGENVALUE - np.linalg.eigvalsh(correlation)[0])
-    return (correlation + lift * np.eye(len(correlation))) / (1 + lift)

@@ -13,11 +13,10 @@ from typing import Any, ClassVar, Self
 
 import numpy as np
 
-from hbsae.arrays import Floats, Ints, Mask, diagonal, outer, ratio, solve, sums
+from hbsae.arrays import Floats, Ints, Mask, diagonal, outer, ratio, solve, sums, well_conditioned
 from hbsae.components.likelihoods.likelihood import Likelihood
 from hbsae.components.links import Link
 from hbsae.draws import Draws, auxiliary
-from hbsae.survey.smoothing import well_conditioned
 
 NAME = "shared_error"
 
