@@ -23,9 +23,11 @@ SUGGESTIVE = 2.0  # enough where another test has found a cause
 
 Labels = tuple[str, ...]
 
-# A quoted path up to its file's name. It is absolute, or else ends in a file's suffix.
+# A quoted path up to its file's name. It is absolute, or else ends as a table's file does.
+_SLASH, _INSIDE = r"[/\\]", r"(?:[^']|'(?=\w))*"  # which may have an apostrophe
+_SUFFIX = r"\.(?i:csv|tsv|txt|gz|zip|parquet|xls[xmb]?|ods|dta|sav|sas7bdat|(?:geo)?json|shp|gpkg)"
 _FOLDERS = re.compile(
-    r"(?<!\w)'(?:(?:[A-Za-z]:)?[/\\][^']*[/\\](?=[^'/\\]+')|[^'\s][^']*[/\\](?=[^'/\\]+\.[a-zA-Z]\w*'))"
+    rf"(?<!\w)'(?:(?:[A-Za-z]:)?{_SLASH}{_INSIDE}{_SLASH}|{_INSIDE}{_SLASH}(?=[^'/\\]+{_SUFFIX}'))"
 )
 
 

@@ -5,7 +5,7 @@ from collections.abc import Sequence
 import numpy as np
 
 from hbsae.arrays import Floats, outer, ratio
-from hbsae.census.generating.predictors import Reported
+from hbsae.census.generating.predictors import Predicted, Reported
 from hbsae.checks.records.gaps import Gaps
 from hbsae.results.benchmarking import with_odds_shifted
 from hbsae.results.common_error import CommonError, Gap
@@ -26,17 +26,23 @@ def measured_error(gaps: Sequence[Gaps | None], sd: Floats) -> CommonError:
 
 
 def with_error(
-    reported: dict[str, Reported], error: CommonError, outline: Outline, rng: np.random.Generator
+    predicted: Predicted, error: CommonError, outline: Outline, rng: np.random.Generator
 ) -> dict[str, Reported]:
-    """Move the draws of the areas, which come first, and of all other groupings alike."""
-    areas = next(iter(reported.values()))
+    """Move the draws of the areas, which come first, and of all other groupings alike.
+
+    The error is the model's, so it spares the share of an area whose values were observed.
+    """
+    reported = predicted.reported
+    first, areas = next(iter(reported.items()))
     whole, people = areas.direct.whole, areas.direct.people
     assert areas.draws is not None
     assert people is not None
     positive = ~areas.direct.signed & ~(areas.estimate < 0).any(axis=0)
 
-    def moved(values: Floats, shifts: Floats) -> Floats:
+    def moved(grouping: str, values: Floats, shifts: Floats) -> Floats:
         """Shift the log odds of rates, the logs of positive amounts, and others as they are."""
+        if grouping in predicted.observed:
+            shifts = shifts * (1 - predicted.observed[grouping][:, None])
         columns = []
         for k, (own, shift) in enumerate(zip(values.T, shifts.T, strict=True)):
             if not np.isnan(whole[k]):
@@ -50,14 +56,14 @@ def with_error(
 
     def average(shift: Floats) -> Floats:
         assert areas.draws is not None
-        some = moved(areas.draws[:: max(len(areas.draws) // 20, 1)], shift[None, None])
+        some = moved(first, areas.draws[:: max(len(areas.draws) // 20, 1)], shift[None, None])
         return np.nansum(people[:, None] * some, axis=(0, 1)) / (len(some) * people.sum())
 
     shifts = error.shifts(len(areas.draws), average, rng)
 
-    def with_shifts(each: Reported) -> Reported:
+    def with_shifts(name: str, each: Reported) -> Reported:
         assert each.draws is not None
-        draws = np.where(each.sd == 0, each.draws, moved(each.draws, shifts))
+        draws = np.where(each.sd == 0, each.draws, moved(name, each.draws, shifts))
         return Reported.of_draws(each.direct, draws)
 
-    return {name: with_shifts(each) for name, each in reported.items()}
+    return {name: with_shifts(name, each) for name, each in reported.items()}

@@ -209,7 +209,7 @@ class UnitFit(Bayesian[UnitPPP]):
             error = measured_error(list(gaps.values()), sd_where_sampled())
             outline = Outline.of(direct, {name: each.options for name, each in indicators.items()})
             rng = stream(predictor.seed, "common error")
-            predicted.reported = with_error(predicted.reported, error, outline, rng)
+            predicted.reported = with_error(predicted, error, outline, rng)
             predicted.figures["common_errors"], added = error.record(direct.indicators), error.mean
         if checked:
             misfits = self._misfits_of(predictor, parts)

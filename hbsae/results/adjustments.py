@@ -221,7 +221,9 @@ def benchmarked(source: HasDraws, benchmark: Benchmark) -> Adjusted:
     direct, nested = source.direct, source.outline.nested
     if targets is None:
         wanted = _adjustable(source.outline, method)
-        targets = as_targets(own_figures(direct, grouping), wanted, grouping)
+        targets = as_targets(
+            own_figures(direct, grouping, source.summarised(0.95)), wanted, grouping
+        )
         _check_targets(source.outline, grouping, targets, method)
         targets = replace(targets, se=np.zeros_like(targets.se))  # `treatment` finds them
     before = source.summarised(0.95)
@@ -241,7 +243,7 @@ def benchmarked(source: HasDraws, benchmark: Benchmark) -> Adjusted:
     unknown |= no_spread & targeted
     np.copyto(values[1:], estimate, where=unknown)
     summed = Estimates.around(grouping.mean(estimate), grouping.mean(source.draws), 0.95)
-    treated = treatment(direct, before.sd, summed.sd, grouping, targets, stated)
+    treated = treatment(direct, before, summed.sd, grouping, targets, stated)
     rng = stream(source.origin.seed, "targets")
     held = np.zeros(estimate.shape, bool)
     meet = partial(benchmarking.benchmark, method=method, whole=direct.whole, nested=nested)

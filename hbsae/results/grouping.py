@@ -137,6 +137,8 @@ class Grouping:
             people=self.totals,
             people_replicates=sizes,
             weight_sums=None,
+            replicates=None,
+            replicate_scale=None,
             bases=None if bases is None else self._sums(bases),
             n_by_indicator=None
             if direct.n_by_indicator is None

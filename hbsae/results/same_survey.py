@@ -1,5 +1,6 @@
 """The survey's own figures for larger areas, and targets that are those figures."""
 
+from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
@@ -8,6 +9,7 @@ from scipy.special import chdtri
 from hbsae.arrays import Floats, Ints, Mask, ratio
 from hbsae.errors import DataError, SpecError, counted, listing
 from hbsae.results.grouping import Grouping
+from hbsae.results.layout import Estimates
 from hbsae.tables.estimates.direct_table import DirectTable
 from hbsae.tables.estimates.targets import Targets
 from hbsae.tables.formats.table import folded
@@ -31,8 +33,8 @@ def survey_figures(
 ) -> Figures:
     """Pool the areas that have direct estimates into `count` groups, by their `codes`.
 
-    `weights` (1 + replicate, area) may have a row for each replicate of the bootstrap, which then
-    gives the sds. Otherwise areas are independent, and `unknown_sd` stands in for a missing sd.
+    `weights` are shaped as `weight_sums`. If they have a row for each replicate, those give the
+    sds. Otherwise areas are independent, and `unknown_sd` stands in for a missing sd.
     """
 
     def total(terms: Floats) -> Floats:
@@ -41,26 +43,39 @@ def survey_figures(
         return found
 
     def pooled(values: Floats, sizes: Floats) -> Floats:
-        sizes = np.where(direct.present, np.nan_to_num(sizes)[:, None], 0)
+        sizes = np.where(direct.present, np.nan_to_num(sizes), 0)
         return ratio(total(sizes * np.nan_to_num(values)), total(sizes))
 
     means = pooled(direct.values, weights[0])
-    if direct.bootstrap is not None and len(weights) > 1:
+    replicates = direct.replicates if direct.bootstrap is None else direct.bootstrap
+    if replicates is not None and len(weights) > 1:
         # An area of one cluster has the same value in every replicate that holds it.
-        values = np.where(np.isnan(direct.bootstrap), direct.values, direct.bootstrap)
+        values = np.where(np.isnan(replicates), direct.values, replicates)
         errors = np.array([pooled(*each) for each in zip(values, weights[1:], strict=True)]) - means
         defined = np.isfinite(errors).sum(axis=0).astype(float)
-        return Figures(means, np.sqrt(ratio(np.nansum(errors**2, axis=0), defined)))
-    sizes = np.where(direct.present, np.nan_to_num(weights[0])[:, None], 0)
+        variance = ratio(np.nansum(errors**2, axis=0), defined)
+        if direct.replicate_scale is not None:
+            variance = variance * len(errors) * direct.replicate_scale
+        return Figures(means, np.sqrt(variance))
+    sizes = np.where(direct.present, np.nan_to_num(weights[0]), 0)
     variance = np.nan_to_num(np.where(direct.variance > 0, direct.variance, unknown_sd**2))
     return Figures(means, ratio(np.sqrt(total(sizes**2 * variance)), total(sizes)))
 
 
-def own_figures(direct: DirectTable, grouping: Grouping, sd: Floats | float = 0.0) -> Figures:
-    """Return the figures of a result's own survey. A table's areas weigh as their populations."""
-    weights = direct.survey_weights
-    weights = grouping.people[None] if weights is None else weights
-    return survey_figures(direct, grouping.codes, len(grouping.groups), weights, sd)
+def own_figures(direct: DirectTable, grouping: Grouping, model: Estimates) -> Figures:
+    """Return the figures of a result's own survey.
+
+    A survey's weights stand for its unsampled areas too. A table's areas stand only for themselves,
+    so those without a direct estimate count with the `model`'s.
+    """
+    count, weights = len(grouping.groups), direct.survey_weights
+    if weights is not None:
+        return survey_figures(direct, grouping.codes, count, weights, model.sd)
+    weights = grouping.people[None, :, None]
+    filled = replace(direct, values=np.where(direct.present, direct.values, model.estimate))
+    figures = survey_figures(filled, grouping.codes, count, weights, model.sd)
+    sampled = grouping.mean(direct.present * 1.0) > 0
+    return Figures(np.where(sampled, figures.values, np.nan), figures.sd)
 
 
 def other_figures(other: DirectTable, direct: DirectTable, grouping: Grouping) -> Figures:
@@ -93,7 +108,9 @@ def other_figures(other: DirectTable, direct: DirectTable, grouping: Grouping) -
     ours = np.full((2, len(grouping.groups), len(direct.indicators)), np.nan)
     for k, name in enumerate(direct.indicators):
         if name in other.indicators:
-            ours[..., k] = np.array(theirs)[..., other.indicators.index(name)]
+            j = other.indicators.index(name)
+            unit = np.nan_to_num(direct.whole[k] / other.whole[j], nan=1)  # such as percent
+            ours[..., k] = unit * np.array(theirs)[..., j]
     return Figures(*ours)
 
 
@@ -117,7 +134,7 @@ class Treatment(NamedTuple):
 
 def treatment(
     direct: DirectTable,
-    sd: Floats,
+    model: Estimates,
     model_sd: Floats,
     grouping: Grouping,
     targets: Targets,
@@ -126,12 +143,14 @@ def treatment(
     """Decide which targets are the survey's own, as `stated` or by their distance from it.
 
     Those keep the survey's error, unless they state their own. An error from few clusters can be
-    tiny by chance, so it is at least the groups' `model_sd`. `sd` is that of the areas.
+    tiny by chance, so it is at least the groups' `model_sd`.
     """
-    own = own_figures(direct, grouping, sd)
+    own = own_figures(direct, grouping, model)
     # An office may have weighted by the populations, or under a self-weighting design not at all.
     others = [
-        survey_figures(direct, grouping.codes, len(grouping.groups), weights[None], sd)
+        survey_figures(
+            direct, grouping.codes, len(grouping.groups), weights[None, :, None], model.sd
+        )
         for weights in (grouping.people, direct.n)
     ]
     agrees, near = np.zeros((2, len(direct.indicators)), bool)

@@ -120,6 +120,13 @@ class DirectEstimates(Result):
             n_by_indicator=n if np.ptp(n, axis=1).any() else None,
             exact=counts.exact[:, k] if counts.exact is not None and counts.exact.any() else None,
         )
+        if areas.scale is not None:
+            scale, sums = np.full(len(k), areas.scale), counts.people[..., None]
+            direct = replace(
+                direct, replicates=areas.replicates, replicate_scale=scale, weight_sums=sums
+            )
+        if counts.bases is not None:
+            direct = replace(direct, weight_sums=counts.bases[..., k])
         return replace(direct, n_effective=self._effective_size(direct, rates))
 
     def _is_proportion(self, name: str) -> bool:

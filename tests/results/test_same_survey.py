@@ -170,3 +170,42 @@ def test_a_spec_can_name_its_own_survey(tmp_path):
         cli("run", tmp_path / "spec.toml", "--out", tmp_path / "out", "--no-report").exit_code == 0
     )
     assert_allclose(pd.read_csv(tmp_path / "out/aggregates.csv")["estimate"], figures(table)["y"])
+
+
+def test_a_tables_unsampled_areas_count_with_their_own_estimates():
+    table = generated().assign(x=lambda t: t["truth"], y=lambda t: t["y"].where(t["truth"] > 20))
+    fit = hbsae.FayHerriot("y ~ x", table, area="area", variance="v").fit(method="eb")
+    mixed = table["y"].fillna(fit.estimates()["estimate"])
+    nation = fit.benchmark("survey", weights="people").aggregate().estimates()["estimate"]
+    assert nation.item() == pytest.approx(np.average(mixed, weights=table["people"]))
+
+
+@pytest.mark.parametrize("jackknife", [False, True])
+def test_the_surveys_figure_allows_for_its_clusters_and_its_missing_values(jackknife, tmp_path):
+    rng = np.random.default_rng(1)
+    records = pd.DataFrame({"area": np.arange(3000) % 30, "psu": np.arange(3000) // 150, "w": 500})
+    records["y"] = rng.normal(10 + records["area"] / 3 + rng.normal(size=20)[records["psu"]])
+    records["some"] = records["y"].where(rng.random(3000) > records["area"] / 40)
+    design = {"psu": "psu"}
+    if jackknife:
+        weights = 500 * 20 / 19 * (records["psu"].to_numpy()[:, None] != np.arange(20))
+        records = records.join(pd.DataFrame(weights).add_prefix("rw"))
+        design = {"replicate_weights": "rw*", "replicate_method": "jackknife"}
+    survey = hbsae.Survey(records, area="area", weights="w", exclude_missing=True, **design)
+    direct = survey.direct({name: {"kind": "mean", "of": name} for name in ("y", "some")}, seed=1)
+    for name, wanted in direct.national().set_index("indicator").iterrows():
+        hbsae.FayHerriot(f"{name} ~ 1", direct).fit(method="eb").save(tmp_path / "fit.nc")
+        nation = hbsae.load(tmp_path / "fit.nc").benchmark("survey").aggregate().estimates().iloc[0]
+        assert nation["estimate"] == pytest.approx(wanted["estimate"])
+        assert nation["sd"] == pytest.approx(wanted["sd"], rel=0.08)
+
+
+def test_direct_estimates_are_targets_in_the_results_own_unit():
+    table = generated().assign(y=lambda t: t["y"] + 40)
+    fit = hbsae.FayHerriot("y ~ 1", table, area="area", variance="v", unit="percent").fit(
+        method="eb"
+    )
+    records = pd.DataFrame({"area": np.arange(100) % 4, "y": np.arange(100) < 61})
+    direct = hbsae.Survey(records, area="area").direct({"y": {"kind": "proportion", "of": "y"}})
+    nation = fit.benchmark(direct, weights="people").aggregate().estimates()
+    assert nation["estimate"].item() == pytest.approx(61)

@@ -10,6 +10,7 @@ from pandas.testing import assert_frame_equal
 
 import hbsae
 from hbsae.results.common_error import CommonError, Gap
+from tests.support import generated_census, nested_error
 
 POOR = {"poor": {"kind": "headcount", "line": 13}, "mean": {"kind": "mean"}}
 
@@ -87,3 +88,14 @@ def test_auto_asks_for_it_and_other_methods_refuse_it():
     assert hbsae.auto("y ~ 1", areas(), **options).chosen["common_error"] is True
     with pytest.raises(hbsae.SpecError, match="common_error"):
         hbsae.FayHerriot("y ~ 1", areas(), common_error=True, **options).fit(method="eb")
+
+
+def test_observed_units_keep_their_values():
+    census, sample = generated_census(size=30, n=12)
+    sample = pd.concat([sample.query("area != 0"), census.query("area == 0").iloc[1:].assign(w=1)])
+    rest = hbsae.Population(census.drop(sample.index), area="area", excludes_sample=True)
+    plain, own = (
+        nested_error(sample, common_error=each).fit(seed=1).predict(rest, workers=1).estimates()
+        for each in (False, True)
+    )
+    assert own["sd"][0] == pytest.approx(plain["sd"][0], rel=0.02)

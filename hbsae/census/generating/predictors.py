@@ -71,6 +71,7 @@ class Reported:
 @dataclass
 class Predicted:
     reported: dict[str, Reported] = field(default_factory=dict)
+    observed: dict[str, Floats] = field(default_factory=dict)  # any share that keeps its values
     covariate_check: pd.DataFrame = field(default_factory=pd.DataFrame)
     figures: dict[str, Any] = field(default_factory=dict)
     notes: list[str] = field(default_factory=list)
@@ -206,6 +207,8 @@ class Predictor:
         for (name, table), end in zip(direct.items(), ends, strict=True):
             rows = slice(end - len(table.areas), end)
             table = table.for_population(frame.people[rows])
+            if frame.observed is not None:
+                result.observed[name] = frame.observed[rows] / frame.people[rows]
             if draws is not None:
                 result.reported[name] = Reported.of_draws(table, draws[:, rows])
             else:
@@ -336,9 +339,9 @@ class Predictor:
         n = table.n[:count] + (np.nan if reporting.survey_codes is None else 0)
         by_area = ("values", "covariance", "n_effective", "people")
         arrays = {name: getattr(table, name)[:count] for name in by_area}
-        if table.bootstrap is not None:
-            by_replicate = ("bootstrap", "people_replicates")
-            arrays |= {name: getattr(table, name)[:, :count] for name in by_replicate}
+        for name in ("bootstrap", "people_replicates", "weight_sums", "replicates"):
+            if (replicated := getattr(table, name)) is not None:
+                arrays[name] = replicated[:, :count]
         return replace(table, areas=reporting.areas, n=n, **arrays)
 
 

@@ -53,6 +53,7 @@ class Frame:
     covariate_check: pd.DataFrame
     notes: list[str]
     links: dict[str, Matching]  # of the further kinds of effect: clusters and groups
+    observed: Floats | None = None  # the part of `people` in sampled units that keep their values
 
     @property
     def areas(self) -> Areas:
@@ -165,10 +166,12 @@ def population_frame(
         finished = _streamed(coder, tally, kept, store, resolution, workers, progress)
     chunks = []
     people = np.zeros(sum(map(len, groupings)))
+    observed = np.zeros(len(people))
     first_effect = 0
     for each in finished:
         chunks.append(each.chunk.numbered_from(first_effect) if ell else each.chunk)
         people[each.rows] += each.people
+        observed[each.rows] += each.observed
         first_effect += len(each.effect_stratum)
     check, findings = tally.findings()
     notes += population.count_notes
@@ -185,6 +188,7 @@ def population_frame(
         covariate_check=check,
         notes=list(dict.fromkeys(notes)),
         links=links,
+        observed=observed if keeps_sample else None,
     )
 
 
@@ -195,6 +199,7 @@ class _Finished:
     chunk: Chunk
     rows: Ints  # of the results, in which it has `people`
     people: Floats
+    observed: Floats  # those of them who keep the survey's values
     effect_stratum: Ints
     binned: bool
 
@@ -203,7 +208,12 @@ class _Finished:
         rows = np.flatnonzero(units.totals)
         cells = units.cells
         effect_stratum = cells.stratum[np.diff(cells.effect[:, 0], prepend=-1) > 0]
-        return cls(chunk, rows, units.totals[rows], effect_stratum, bool(len(units.several)))
+        observed = np.zeros(len(units.totals))
+        if len(units.keeping):
+            weights = units.weights * (units.kept >= 0)
+            observed = np.concatenate([groups.total(weights) for groups in units.groupings])
+        binned = bool(len(units.several))
+        return cls(chunk, rows, units.totals[rows], observed[rows], effect_stratum, binned)
 
 
 def _sample_notes(data: UnitData, population: Population, survey_area: Ints) -> list[str]:

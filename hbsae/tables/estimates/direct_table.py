@@ -37,8 +37,13 @@ class DirectTable:
     proportions: tuple[bool, ...] | None = None  # which indicators are, if their kinds are known
     people: Floats | None = None  # (area,), from a census or the survey's weights
     people_replicates: Floats | None = None  # (replicate, area), beside `bootstrap`
-    # (1 + replicate, area): the survey's sums of weights, where `people` are a census's.
+    # (1 + replicate, area, indicator or 1): the areas' weights in the survey's own figures for
+    # larger areas, where those are not `people` and `people_replicates`.
     weight_sums: Floats | None = None
+    # (replicate, area, indicator), from replicate weights that are no bootstrap. The variance is
+    # `replicate_scale` (indicator,) times their sum of squares.
+    replicates: Floats | None = None
+    replicate_scale: Floats | None = None
     # (1 + replicate, area, indicator): what direct means divide by, where that is not `people`.
     bases: Floats | None = None
     n_by_indicator: Floats | None = None  # (area, indicator), where missing values differ
@@ -66,12 +71,16 @@ class DirectTable:
             "values",
             "bootstrap",
             "bases",
+            "replicates",
+            "replicate_scale",
             "exact",
             "exposure",
             "n_by_indicator",
             "n_effective_by_indicator",
         )
         chosen = {name: getattr(self, name) for name in arrays}
+        if self.weight_sums is not None and self.weight_sums.shape[-1] > 1:
+            chosen["weight_sums"] = self.weight_sums
         return replace(
             self,
             indicators=tuple(self.indicators[j] for j in k),
@@ -120,12 +129,12 @@ class DirectTable:
 
     @property
     def survey_weights(self) -> Floats | None:
-        """The areas' weights (1 + replicate, area) in the survey's figures for larger areas."""
+        """The areas' weights in the survey's figures for larger areas, shaped as `weight_sums`."""
         if self.weight_sums is not None or self.people is None:
             return self.weight_sums
         if self.people_replicates is None:
-            return self.people[None]
-        return np.vstack([self.people, self.people_replicates])
+            return self.people[None, :, None]
+        return np.vstack([self.people, self.people_replicates])[..., None]
 
     def extended_to(self, areas: Areas) -> "DirectTable":
         """Return the table for `areas`, which are its own followed by unsampled ones."""
@@ -138,7 +147,8 @@ class DirectTable:
             return np.pad(array, widths, constant_values=fill)
 
         arrays = {name: pad(name) for name in ("values", "covariance", "n_effective", "people")}
-        arrays |= {name: pad(name, axis=1) for name in ("bootstrap", "people_replicates")}
+        by_replicate = "bootstrap", "people_replicates", "weight_sums", "replicates"
+        arrays |= {name: pad(name, axis=1) for name in by_replicate}
         arrays |= {name: pad(name, fill=0) for name in ("n", "n_by_indicator", "exact", "exposure")}
         return replace(self, areas=areas, **arrays)
 
