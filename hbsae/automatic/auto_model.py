@@ -54,6 +54,7 @@ def auto(
     >>> model = hbsae.auto("estimate ~ C(major_area)", "data/milk.csv", **milk)
     The model was chosen automatically.
     - kind = "normal-normal": estimate is not a proportion.
+    - common_error = true: a small bias of the model adds up in larger areas.
     """
     known = {name for kind in KINDS.values() for name in inspect.signature(kind).parameters}
     if unknown := sorted(options.keys() - (known - {"survey"})):

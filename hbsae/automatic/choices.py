@@ -20,6 +20,7 @@ class Decided:
     rates: str | None = None
     sampling: str | None = None
     smooth: bool | None = None
+    finite_population: bool | None = None
     transform: str | None = None
     covariate_variance: Mapping[str, str] | None = None
     neighbours: Any = None

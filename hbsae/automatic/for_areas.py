@@ -45,7 +45,7 @@ def for_areas(data: Any, given: dict[str, Any], boundaries: tuple[Any, Any] | No
             own = _read(data, choice)
         _family(choice, own)
     _structure(choice, own, boundaries)
-    _prior(choice, own)
+    _thin_survey(choice, own)
     if len(own.direct.indicators) == 1:
         _effects(choice, own)
         _splines(choice, own)
@@ -150,12 +150,18 @@ def _structure(choice: Choice, data: AreaData, boundaries: tuple[Any, Any] | Non
         choice.set("temporal", "ar1", "areas borrow from other periods, and most from near ones.")
 
 
-def _prior(choice: Choice, data: AreaData) -> None:
-    """Keep a survey's areas from looking all alike, unless their finite populations do that."""
-    if data.structure is None or choice.given.get("priors") is not None:
+def _thin_survey(choice: Choice, data: AreaData) -> None:
+    """Keep a survey's areas from looking all alike, by their finite populations or by a prior."""
+    if data.structure is None:
         return
     fraction = data.structure.fraction[data.structure.size > 0]
-    if not fraction.size or fraction.mean() < _SMALL_FRACTION:
+    finite = choice.decided.finite_population is not False
+    if finite and fraction.size and fraction.mean() >= _SMALL_FRACTION:
+        reason = (
+            f"the survey holds about {fraction.mean():.0%} of an area, so small ones vary more."
+        )
+        choice.set("finite_population", True, reason)
+    elif choice.given.get("priors") is None:
         reason = "among the priors, so that a thin survey cannot take the areas' sd for zero."
         choice.set_prior("area_effects", "gamma", reason)
 

@@ -16,7 +16,7 @@ from typing import ClassVar, Self
 
 import numpy as np
 
-from hbsae.arrays import Floats, Mask, ratio
+from hbsae.arrays import Floats, Ints, Mask, ratio, sums
 from hbsae.components.links import Identity, Link, Logit, LogRatio, Shares
 from hbsae.survey.smoothing import pooled_correlation
 from hbsae.tables.estimates.direct_table import DirectTable
@@ -42,13 +42,13 @@ class FinitePopulation:
     """The step from μ to θ, on the scale of any transform."""
 
     dims: ClassVar[dict[str, str]] = {
-        "fraction": "area",
+        "fraction": "area indicator",
         "removed": "area",
         "variance": "area indicator",
         "correlation": "indicator other_indicator",
     }
 
-    fraction: Floats  # f, and 0 where the model lacks some direct estimate
+    fraction: Floats  # f, and 0 where the model lacks the direct estimate
     removed: Floats  # the share of D that the survey's own variances lack, which is f or 0
     variance: Floats  # of θ given μ and y. Under a link for rates, it is over μ (1 − μ).
     correlation: Floats
@@ -65,12 +65,15 @@ class FinitePopulation:
             of_proportions = ratio(np.ones(1), direct.n_effective_by_indicator)
             variance = np.where(direct.proportions or False, of_proportions, of_indices)
         variance = np.where(used & ~direct.known, fraction[:, None] * variance, np.nan)
-        variance = np.column_stack([_filled(column, direct.n_effective) for column in variance.T])
-        fraction = np.where(used.all(axis=1), fraction, 0)
+        size, place = direct.n_effective, direct.areas.places[0]
+        variance = np.column_stack([_filled(column, size, place) for column in variance.T])
+        if type(link) in (LogRatio, Shares):  # whose rates are drawn together
+            used = np.broadcast_to(used.all(axis=1, keepdims=True), used.shape)
+        own = fraction[:, None] * used
         correlation = pooled_correlation(direct)
         if correlation is None:
             correlation = np.eye(used.shape[1])
-        return cls(fraction, removed, (1 - fraction[:, None]) * variance, correlation)
+        return cls(own, removed, (1 - own) * variance, correlation)
 
     def only(self, areas: slice) -> Self:
         return replace(
@@ -82,7 +85,7 @@ class FinitePopulation:
 
     def mean(self, mu: Floats, y: Floats) -> Floats:
         """Return θ's mean, for μ ([draw,] area, indicator) and the direct estimates."""
-        return mu + self.fraction[:, None] * (y - mu)
+        return mu + self.fraction * np.where(self.fraction > 0, y - mu, 0)
 
     def drawn(self, mu: Floats, y: Floats, link: Link, rng: np.random.Generator) -> Floats:
         """Draw θ (draw, area, indicator). Rates stay in their range, and nested ones in order."""
@@ -90,7 +93,7 @@ class FinitePopulation:
             normals = rng.standard_normal(mu.shape) @ np.linalg.cholesky(self.correlation).T
             return self.mean(mu, y) + np.sqrt(self.variance) * normals
         # The units outside the sample have their own rates, around μ.
-        size = ratio((1 - self.fraction[:, None]) ** 2, self.variance)
+        size = ratio((1 - self.fraction) ** 2, self.variance)
         concentration = np.maximum(np.nan_to_num(size, nan=1e12) - 1, _LEAST_CONCENTRATION)
         rates = mu / link.whole
         if type(link) is Logit:
@@ -104,10 +107,16 @@ class FinitePopulation:
         return self.mean(rest * link.whole, y)
 
 
-def _filled(variance: Floats, size: Floats) -> Floats:
-    """Give the areas without a variance that of the smallest with one, as they are seldom large."""
+def _filled(variance: Floats, size: Floats, place: Ints) -> Floats:
+    """Give a row without a variance its place's in other periods, or else that of small areas.
+
+    Places without any data are seldom large.
+    """
     known = np.isfinite(variance)
     if not known.any():
         return np.zeros(len(variance))
+    of_place = ratio(sums(place, np.where(known, variance, 0)), sums(place, known))[place]
     smallest = known & (size <= np.quantile(size[known], _SMALLEST))
-    return np.where(known, variance, np.median(variance[smallest]))
+    return np.select(
+        [known, np.isfinite(of_place)], [variance, of_place], np.median(variance[smallest])
+    )

@@ -128,8 +128,11 @@ class SamplingOptions:
     smooth: bool = False
     transform: str = "none"
     rates: str | None = None
+    finite_population: bool | None = None
 
     def __post_init__(self) -> None:
+        if self.finite_population is not None:
+            check_flag("finite_population", self.finite_population)
         check_choice("transform", self.transform, ["none", *area_transforms.TRANSFORMS])
         if self.rates is not None:
             check_choice("rates", self.rates, RELATIONS)

@@ -36,11 +36,14 @@ class AreaValues:
     draws: Draws
     seed: int
 
-    def drawn(self, shifts: Floats | None = None) -> Floats:
-        """Return θ in any finite population, after any `shifts` (draw, 1, indicator) of ζ."""
+    def drawn(self, shifts: Floats | None = None) -> Floats | None:
+        """Return θ in any finite population, after any `shifts` (draw, 1, indicator) of ζ.
+
+        It is None if those are the posterior's own draws.
+        """
         hierarchy, theta = self.hierarchy, self.draws["theta"]
         if shifts is None and hierarchy.finite is None:
-            return theta
+            return None
         bounds = hierarchy.link
         if hierarchy.transform is not None:
             bounds = (Log if hierarchy.exponential else Identity)(bounds.whole)
@@ -53,7 +56,7 @@ class AreaValues:
             made.put(areas, hierarchy.reported(modelled))
         return made.values
 
-    def with_error(self, error: CommonError, shares: Floats) -> Floats:
+    def with_error(self, error: CommonError, shares: Floats) -> Floats | None:
         """Return `drawn` with the common `error` of the mean that gives areas these `shares`."""
         hierarchy, count = self.hierarchy, len(self.draws["theta"])
         some = np.s_[:: max(count // 20, 1)]

@@ -65,7 +65,7 @@ class AreaFit(Bayesian[PPP], AreaResult):
         """`values` are draws of the areas' own values, where those are not the model's θ."""
         super().__init__(origin, direct, hierarchy)
         self.posterior = posterior
-        self._values = None if values is posterior.draws["theta"] else values
+        self._values = values
         self.draws = reported(posterior.draws["theta"] if values is None else values, direct)
         self._summaries: dict[float, Estimates] = {}
 

@@ -117,7 +117,7 @@ class EblupFit(AreaResult):
         estimate, mse = self._fit.estimate[:, None], self._fit.mse[:, None]
         if (finite := self.hierarchy.finite) is not None:
             estimate = finite.mean(estimate, self.hierarchy.sampling.values)
-            mse = (1 - finite.fraction[:, None]) ** 2 * mse + finite.variance
+            mse = (1 - finite.fraction) ** 2 * mse + finite.variance
         return Estimates.normal(estimate, np.sqrt(mse), level)
 
     def _weights(self) -> tuple[Floats, Floats]:

@@ -125,6 +125,7 @@ class AreaModel(Model[AreaFit]):
         value: str | None = None,
         names: Columns | None = None,
         common_error: bool = False,
+        finite_population: bool | None = None,
     ) -> None:
         check_choice("sampling", sampling, SAMPLING_MODELS)
         direct = DirectColumns(
@@ -146,7 +147,11 @@ class AreaModel(Model[AreaFit]):
             columns=TableColumns(area=area, unit=unit, direct=direct, layout=layout),
             joins=Joins(covariates=covariates, covariate_area=covariate_area),
             sampling=SamplingOptions(
-                sampling=sampling, smooth=smooth, transform=transform, rates=rates
+                sampling=sampling,
+                smooth=smooth,
+                transform=transform,
+                rates=rates,
+                finite_population=finite_population,
             ),
             linking=LinkingOptions(
                 correlated=correlated,

@@ -111,6 +111,9 @@ class NormalNormal(AreaModel):
         "normal", or "heavy-tailed" for a mixture under which a few areas lie far out.
     transform
         "none", "log" or "arcsine": the scale of the model. Results are transformed back.
+    finite_population
+        For a survey: whether a small area's value also varies by the chance of who lives there. By
+        default it does if the survey has `fpc`. True takes the fractions from its weights if not.
     common_error
         For method "hb": add the bias that the survey shows in all areas together, with its
         uncertainty. Larger areas then have about the survey's own figures and intervals.

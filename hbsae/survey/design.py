@@ -21,8 +21,7 @@ TREATMENTS = {
     "households": "resample their households, as in a self-representing stratum",
     "certainty": "let them add no variance",
 }
-# A typical weight must count people, and beyond the second number leaves a negligible fraction.
-_LEAST_EXPANSION, _MOST_EXPANSION = 4, 100
+_LEAST_EXPANSION = 4  # of a typical weight that counts people
 _DOMINANT, _TIMES_USUAL = 0.2, 50  # a record's share of all weight, and its ratio to the median
 _TOO_HEAVY = 1.5  # times the weight that the sampling fractions imply
 
@@ -312,11 +311,11 @@ def implied_fractions(design: Design, weights: Floats) -> Floats | None:
     """Return each row's chance of being sampled as 1 ÷ its weight, if no `fpc` gives it.
 
     Small weights may be only relative, and then imply nothing. Even if larger ones are, a fraction
-    of at most a half only widens a model's intervals.
+    of at most a half leaves a model's intervals too wide, and not too narrow.
     """
     used = weights > 0
     if design.overall_fraction.any() or not used.any():
         return None
-    if not _LEAST_EXPANSION <= np.median(weights[used]) <= _MOST_EXPANSION:
+    if np.median(weights[used]) < _LEAST_EXPANSION:
         return None
     return 1 / np.fmax(weights, 2)

@@ -15,6 +15,7 @@ TABLE = {"area": "area", "variance": "v", "n": "n"}
 
 def chosen(*arguments, **options):
     record = dict(hbsae.auto(*arguments, **options).chosen)
+    assert record.pop("common_error", False) == (record["kind"] != "poisson")
     return record.pop("kind"), {k: v for k, v in record.items() if k != "reasons"}
 
 
@@ -77,7 +78,10 @@ def test_its_other_questions():
 def test_a_survey_without_a_census():
     sample = generated_census()[1].assign(rich=lambda t: t["y"] > 22)
     survey = hbsae.Survey(sample, area="area", weights="w", replicates=30)
-    assert chosen("rich ~ 1", survey, seed=1) == ("logistic-normal", {"sampling": "multinomial"})
+    assert chosen("rich ~ 1", survey, seed=1) == (
+        "logistic-normal",
+        {"sampling": "multinomial", "finite_population": True},
+    )
     gini = {"g": {"kind": "gini", "of": "y"}}
     kind, options = chosen("g ~ 1", survey, indicators=gini, seed=1)
     assert (kind, options["smooth"]) == ("normal-normal", True)

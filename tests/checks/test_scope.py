@@ -106,6 +106,7 @@ def test_doubts_name_areas_and_reach_only_their_own_larger_areas(tmp_path):
         ("In '/home/a b/x.csv' and 'data/y.parquet'.", "In 'x.csv' and 'y.parquet'."),
         (r"In 'C:\Users\a\census', it's so.", "In 'census', it's so."),
         ("The survey's 'cases/people' in 1 area (a/2016) of 'x.csv'.", None),
+        ("Its 'income/hh.size' in '/home/o'brien/x.csv'.", "Its 'income/hh.size' in 'x.csv'."),
     ],
 )
 def test_doubts_name_files_without_their_folders(text, shown):

@@ -141,7 +141,7 @@ def test_benchmarked_shares_add_up_or_say_that_they_do_not():
     targets = {"a": 0.36, "b": 0.3, "c": 0.34}
     assert_allclose(fit.benchmark(targets, method="difference").draws.sum(axis=-1), 1)
     with pytest.warns(hbsae.HbsaeWarning, match="no longer add up"):
-        fit.benchmark(targets)
+        fit.benchmark(targets | {"a": 0.5})
 
 
 def test_some_shares_stay_below_one_and_percentages_serve():
@@ -216,7 +216,7 @@ def test_a_fully_enumerated_area_is_known(builder, options, method, tmp_path):
 def test_known_values_inform_the_regression_as_exact_data_do():
     estimates = partly_enumerated({"mean": "mean"})
     y, psi = estimates.direct.values[:, 0], estimates.direct.variance[:, 0]
-    fit = hbsae.FayHerriot("mean ~ 1", estimates).fit(method="eb")
+    fit = hbsae.FayHerriot("mean ~ 1", estimates, finite_population=False).fit(method="eb")
     weights = 1 / (fit.area_variance + psi)
     assert not psi[:4].any()
     assert fit.parameters()["estimate"][0] == pytest.approx(np.average(y, weights=weights))

@@ -99,7 +99,7 @@ def test_gains_follow_their_definitions(example_fit, level):
         return [
             100 - rows["cv_pct"].mean() / (rows["direct_sd"] / rows["direct"]).mean(),
             100 - 100 * (rows["upper"] - rows["lower"]).mean() / width.mean(),
-            100 - 100 * (rows["sd"] ** 2 / rows["direct_sd"] ** 2).mean(),
+            100 - 100 * (rows["sd"] ** 2).mean() / (rows["direct_sd"] ** 2).mean(),
             len(rows),
         ]
 

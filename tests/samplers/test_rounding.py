@@ -82,7 +82,8 @@ def in_double_precision(fit):
     chains = fit.posterior.chains
     draws = {name: values.astype(float) for name, values in chains.draws.items()}
     posterior = replace(fit.posterior, chains=replace(chains, draws=draws))
-    return type(fit)(fit.origin, fit.direct, fit.hierarchy, posterior)
+    values = None if fit._values is None else fit._values.astype(float)
+    return type(fit)(fit.origin, fit.direct, fit.hierarchy, posterior, values)
 
 
 @pytest.mark.parametrize("name", MODELS)

@@ -113,8 +113,10 @@ def test_means_are_smoothed_by_their_clusters(fpc):
     table = clustered(clusters, takes, 2)[0].assign(w=1)
     first, second = fpc or (0, 0)
     expected = (0.15 * (1 - first) + 0.85 * (1 - first * second) / takes) / clusters
-    sampling = smoothed(direct(table, None, fpc=fpc, weights="w"), "mean ~ 1")
-    assert_allclose(sampling.covariance[:, 0, 0], expected, rtol=0.15)
+    model = hbsae.FayHerriot("mean ~ 1", direct(table, None, fpc=fpc, weights="w"), smooth=True)
+    assert_allclose(
+        model.observed[1].design_variance(model.sampling.values)[:, 0], expected, rtol=0.15
+    )
 
 
 @pytest.mark.parametrize("n", [2, 3])

@@ -492,8 +492,8 @@ MUTATIONS = [
     ),
     Mutation(
         "common-error-units",
-        "each.draws, moved(each.draws, shifts))",
-        "each.draws, moved(each.draws, 0 * shifts))",
+        "each.draws, moved(name, each.draws, shifts))",
+        "each.draws, moved(name, each.draws, 0 * shifts))",
         "tests/uncertainty/test_common_error.py::"
         "test_a_predictions_nation_and_groups_move_toward_the_survey",
     ),

@@ -39,7 +39,12 @@ def covered(fit, units, name):
 @pytest.mark.parametrize("design", [{"fpc": FRACTION}, {"weights": "weight"}])
 def test_small_areas_keep_the_spread_of_their_unsampled_units(method, design):
     units, sample = population()
-    model = hbsae.FayHerriot("y ~ 1", direct(sample, **design), smooth=True)
+    model = hbsae.FayHerriot(
+        "y ~ 1",
+        direct(sample, **design),
+        smooth=True,
+        finite_population=True if "weights" in design else None,
+    )
     fit = model.fit(method=method, seed=1)
     small = fit.estimates().query("n == 5")
     # With the mean known, the 20 units outside the sample leave this much error in the 25.
@@ -61,18 +66,41 @@ def test_rates_cover_and_are_saved(tmp_path):
     assert_frame_equal(hbsae.load(tmp_path / "fit.nc").estimates(), fit.estimates())
 
 
-@pytest.mark.parametrize("weight", [1.0, 2.0, 5000.0])
-def test_weights_that_are_relative_or_huge_imply_no_fraction(weight):
-    sample = population()[1].assign(weight=weight)
-    fit = hbsae.FayHerriot("y ~ 1", direct(sample, weights="weight"), smooth=True).fit(method="eb")
-    assert "sampling_fraction" not in fit.summary()
+def test_weights_give_fractions_only_when_asked_and_if_they_count_people():
+    sample = population()[1]
+    weighted = direct(sample, weights="weight")
+    for model in (
+        hbsae.FayHerriot("y ~ 1", weighted),
+        hbsae.FayHerriot("y ~ 1", direct(sample, fpc=FRACTION), finite_population=False),
+    ):
+        assert "sampling_fraction" not in model.fit(method="eb").summary()
+    assert hbsae.auto("y ~ 1", weighted).chosen["finite_population"] is True
+    with pytest.raises(hbsae.SpecError, match="weights that count"):
+        hbsae.FayHerriot("y ~ 1", direct(sample), finite_population=True)
+
+
+def test_a_blank_takes_nothing_from_other_indicators_or_periods():
+    sample = population()[1].assign(z=lambda t: t["y"].sample(frac=1, random_state=1).to_numpy())
+    both = MEAN | {"z": {"kind": "mean", "of": "z"}}
+    blanked = sample.assign(z=sample["z"].where(sample["area"] != 0))
+    estimates = direct(blanked, both, fpc=FRACTION, exclude_missing=True)
+    finite = hbsae.NormalNormal("y + z ~ 1", estimates).observed[1].finite
+    assert_allclose(finite.fraction[:2], [[FRACTION, 0], [FRACTION, FRACTION]])
+    panel = pd.concat([sample.assign(t=0), sample.query("area != 159").assign(t=1)])
+    survey = hbsae.Survey(panel, area=["area", "t"], fpc=FRACTION, replicates=30)
+    rows = pd.DataFrame({"area": np.repeat(range(160), 2), "t": [0, 1] * 160})
+    model = hbsae.FayHerriot(
+        "y ~ 1", survey.direct(MEAN, seed=1), time="t", covariates=rows, smooth=True
+    )
+    gap = model.observed[0].areas.labels == "159/1"
+    assert model.observed[1].finite.variance[gap] == pytest.approx(UNIT_SD**2 / 1000, rel=0.3)
 
 
 @pytest.mark.parametrize(("link", "mu"), [(Logit, [0.2, 0.1]), (LogRatio, [0.2, 0.5])])
 def test_drawn_rates_have_the_stated_moments_and_stay_in_range(link, mu):
     fraction, size, y = 0.25, 6, np.array([[0.0, 0.5]])
     relative = np.full((1, 2), fraction * (1 - fraction) / size)
-    finite = FinitePopulation(np.array([fraction]), np.array([fraction]), relative, np.eye(2))
+    finite = FinitePopulation(np.full((1, 2), fraction), np.array([fraction]), relative, np.eye(2))
     mu = np.broadcast_to(mu, (200_000, 1, 2))
     theta = finite.drawn(mu, y, link(np.ones(2)), np.random.default_rng(1))
     assert_allclose(theta.mean(axis=0), fraction * y + (1 - fraction) * mu[0], atol=0.001)

@@ -40,4 +40,6 @@ def collapse_doubts(evidence: Evidence, draws: Floats, area_sd: Floats) -> list[
         f"prior lets that sd fall toward zero. If they do differ, {covering(factor=factor)} or "
         "less. Set area_effects = 'gamma' in the priors."
     )
+    if evidence.options.from_survey and evidence.hierarchy.finite is None:
+        text += " If the survey holds over 5% of a typical area, set finite_population = true too."
     return [evidence.doubt("collapsed sd", text)]

@@ -19,7 +19,7 @@ from hbsae.components.likelihoods.poisson import PoissonSampling
 from hbsae.components.likelihoods.shared_errors import SharedErrors
 from hbsae.components.links import Identity, Link
 from hbsae.components.options import SamplingOptions
-from hbsae.errors import counted
+from hbsae.errors import SpecError, counted
 from hbsae.survey.error_structure import ErrorStructure
 from hbsae.survey.overlap import inflation
 from hbsae.survey.smoothing import pooled_correlation, smooth_covariances
@@ -79,10 +79,12 @@ def sampling_errors(
     if transform is not None:
         notes += transform.doubts(direct)
         direct = transform.applied(direct)
-    fraction, removed = np.zeros((2, len(direct.areas)))
-    if structure is not None and kind is None and type(link) in finite_population.LINKS:
-        fraction[:], removed[:] = structure.fraction.mean(axis=1), structure.removed.mean(axis=1)
-        direct = finite_population.without_correction(direct, removed)
+    fraction: Floats = np.zeros(len(direct.areas))
+    removed = fraction
+    if kind is None and type(link) in finite_population.LINKS:
+        fraction, removed = _fractions(direct, structure, sampling.finite_population)
+        if removed.any():
+            direct = finite_population.without_correction(direct, removed)
     if direct.known.any():
         direct = _with_known(direct, link)
     if kind is None and sampling.sampling == "multinomial":
@@ -93,6 +95,8 @@ def sampling_errors(
     if fraction.any():
         finite = FinitePopulation.of(direct, independent.used, fraction, removed, link)
         options["sampling_fraction"] = float(fraction[fraction > 0].mean())
+    if sampling.finite_population is not None:
+        options["finite_population"] = sampling.finite_population
     if structure is not None:
         block, share = _blocks(structure, structure.shared * independent.used)
     if structure is None or not share.any():
@@ -113,6 +117,25 @@ def sampling_errors(
     return SamplingErrors(
         independent, kind.of(own)[0], shared, finite, options, notes + on_sampling
     )
+
+
+def _fractions(
+    direct: DirectTable, structure: ErrorStructure | None, finite: bool | None
+) -> tuple[Floats, Floats]:
+    """Return each area's sampling fraction, and the share that `fpc` took from its variances."""
+    if finite and (structure is None or not structure.fraction.any()):
+        raise SpecError(
+            "finite_population = true needs a survey with `fpc`, or with weights that count its "
+            "population, so that a typical one is 4 or more. Give those, or leave it out."
+        )
+    if structure is None or finite is False:
+        return np.zeros(len(direct.areas)), np.zeros(len(direct.areas))
+    indicators = np.maximum((structure.size > 0).sum(axis=1), 1)
+    fraction, removed = (
+        np.sum(each, axis=1, where=structure.size > 0) / indicators
+        for each in (structure.fraction, structure.removed)
+    )
+    return fraction if finite else removed, removed
 
 
 def _smooth_relative(

@@ -94,7 +94,7 @@ def test_variances_that_are_too_small_or_too_large():
     frame["v"] = np.geomspace(0.05, 20, 400)
     frame["y"] = np.random.default_rng(2).normal(frame["truth"], frame["v"] ** 0.5)
     assert fitted(frame).verdict() == "passed"
-    assert "look too small" in checks(fitted(frame.assign(v=frame["v"] / 4)))["calibration"]
+    assert "are too small" in checks(fitted(frame.assign(v=frame["v"] / 4)))["calibration"]
     assert "scatter only" in checks(fitted(frame.assign(v=frame["v"] * 100)))["calibration"]
 
 
