@@ -8,7 +8,7 @@ import numpy as np
 import pandas as pd
 
 from hbsae.arrays import Floats, Mask, blocks, double
-from hbsae.checks.areas.collapse import collapse_doubts
+from hbsae.checks.areas.collapse import collapse_warnings
 from hbsae.checks.areas.evidence import Evidence
 from hbsae.checks.areas.left_out import left_out
 from hbsae.checks.areas.shrinkage import LeftOutPredictions, left_out_predictions
@@ -119,10 +119,10 @@ class AreaFit(Bayesian[PPP], AreaResult):
             self.direct, self.draws, constrained, ordered=self.ordered
         )
 
-    def _prior_doubts(self, each: list[Evidence]) -> list[Doubt]:
+    def _prior_warnings(self, each: list[Evidence]) -> list[str]:
         if (sd := self.posterior.draws.get("area_sd")) is None:
             return []
-        return [d for e in each for d in collapse_doubts(e, self.draws[..., e.k], sd[:, e.k])]
+        return [d for e in each for d in collapse_warnings(e, self.draws[..., e.k], sd[:, e.k])]
 
     def parameters(self, level: float = 0.95) -> pd.DataFrame:
         """Return the coefficients, the effects' sds and correlations, and intervals at `level`."""

@@ -15,7 +15,6 @@ from hbsae.checks.areas.residuals import residual_doubts
 from hbsae.checks.areas.sampling import sampling_doubts
 from hbsae.checks.skipping import checks_are_wanted
 from hbsae.components.hierarchy import Hierarchy
-from hbsae.doubts import Doubt
 from hbsae.errors import SpecError, warn
 from hbsae.fits.spatial_pattern import moran_lines, moran_table, pattern_warnings
 from hbsae.results.base import Origin
@@ -65,9 +64,9 @@ class AreaResult(Result):
         each = self.evidence()
         doubts = [doubt for evidence in each for doubt in sampling_doubts(evidence)]
         doubts += unchecked_periods(self.direct, self.in_sample)
-        self.add_warnings([*doubts, *self._residual_doubts(each), *self._prior_doubts(each)])
+        self.add_warnings([*doubts, *self._residual_doubts(each), *self._prior_warnings(each)])
 
-    def _prior_doubts(self, each: list[Evidence]) -> list[Doubt]:
+    def _prior_warnings(self, each: list[Evidence]) -> list[str]:
         return []
 
     def evidence(self) -> list[Evidence]:

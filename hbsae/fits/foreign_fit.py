@@ -87,7 +87,7 @@ class ForeignFit(AreaFit):
     def _residual_doubts(self, each: list[Evidence]) -> list[str]:
         return []
 
-    def _prior_doubts(self, each: list[Evidence]) -> list[Doubt]:
+    def _prior_warnings(self, each: list[Evidence]) -> list[str]:
         return []
 
     def _log_marginal(self, draws: Draws) -> Floats:

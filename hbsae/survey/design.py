@@ -76,6 +76,11 @@ class Design:
         """The stratum of each unit."""
         return self.first.group
 
+    @property
+    def clustered(self) -> bool:
+        """Whether some primary unit has several households."""
+        return bool(len(self.stratum) <= self.household.max())
+
     @cached_property
     def first_fraction(self) -> Floats:
         """Each row's sampling fraction at the first stage."""
@@ -288,9 +293,8 @@ def one_stage_warnings(design: Design, weights: Floats) -> list[str]:
     """Warn if the weights are well above the 1 ÷ f that a single stage's fraction f implies."""
     f = design.first_fraction
     weighted = weights > 0
-    clustered = len(design.stratum) <= design.household.max()
     heavy = np.median((weights * f)[weighted]) >= _TOO_HEAVY
-    if design.second or not clustered or f.mean() < 0.1 or not heavy:
+    if design.second or not design.clustered or f.mean() < 0.1 or not heavy:
         return []
     text = (
         "fpc has one stage, which takes every household of a sampled primary unit as observed, but "

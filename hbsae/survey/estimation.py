@@ -131,6 +131,8 @@ def estimate_directly(
         "survey": sample.options,
         "seed": seed,
     }
+    if sample.supplied or sample.design.clustered:  # replicate weights may hide clusters
+        options["clustered"] = True
     if factor:
         options["factor"] = factor.summary()
     if left_out := max(each.left_out for each in by_sample):

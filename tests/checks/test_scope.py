@@ -33,11 +33,12 @@ def test_standard_errors_given_as_variances_of_rates():
     assert any("as much as their sampling errors say" in each for each in fit.verdict().doubts)
 
 
-def thin_survey():
+def thin_survey(psu="psu"):
     rng = np.random.default_rng(3)
     area = np.repeat(np.arange(80), 6)
     records = pd.DataFrame({"area": area, "y": rng.normal(20 + rng.normal(0, 0.3, 80)[area], 4)})
-    return hbsae.Survey(records, area="area", welfare="y", replicates=50)
+    records["psu"] = records.index // 2
+    return hbsae.Survey(records, area="area", welfare="y", psu=psu, replicates=50)
 
 
 def test_a_collapsed_sd_is_doubted_and_its_advice_mends_it():
@@ -50,6 +51,10 @@ def test_a_collapsed_sd_is_doubted_and_its_advice_mends_it():
     assert "area_effects = 'gamma'" in doubt
     assert mended.verdict() == "passed"
     assert (mended.estimates()["sd"] / plain.estimates()["sd"]).median() > 1.05
+    unclustered = thin_survey(psu=None).direct({"y": "mean"}, seed=1)
+    fit = hbsae.FayHerriot("y ~ 1", unclustered, smooth=True).fit(seed=1)
+    assert fit.verdict() == "passed"
+    assert any("area_effects = 'gamma'" in note for note in fit.warnings)
 
 
 def test_auto_chooses_that_prior_unless_priors_are_given(tmp_path):

@@ -5,7 +5,7 @@ import numpy as np
 from hbsae.arrays import Floats, ratio
 from hbsae.checks.areas.evidence import Evidence
 from hbsae.components.covariance_prior import FAMILIES
-from hbsae.doubts import LARGE_FACTOR, Doubt, covering
+from hbsae.doubts import LARGE_FACTOR, covering
 from hbsae.results.blockwise import by_areas
 
 _MOST_AREAS = 200  # for the median of a ratio that hardly differs between them
@@ -26,8 +26,12 @@ def widening(draws: Floats, area_sd: Floats) -> float:
     return float(np.median(np.nan_to_num(by_areas(factor, some), nan=1)))
 
 
-def collapse_doubts(evidence: Evidence, draws: Floats, area_sd: Floats) -> list[Doubt]:
-    """Doubt intervals that are narrow because the prior is at its highest at an sd of zero."""
+def collapse_warnings(evidence: Evidence, draws: Floats, area_sd: Floats) -> list[str]:
+    """Warn of intervals that are narrow because the prior is at its highest at an sd of zero.
+
+    Areas that are truly alike look the same. It is a doubt only for a survey of clusters, whose
+    design effects are rough enough to hide the areas' differences.
+    """
     family = evidence.hierarchy.area_effects.prior.family
     density = FAMILIES[family].density
     if density.power or density.inverse:
@@ -42,4 +46,4 @@ def collapse_doubts(evidence: Evidence, draws: Floats, area_sd: Floats) -> list[
     )
     if evidence.options.from_survey and evidence.hierarchy.finite is None:
         text += " If the survey holds over 5% of a typical area, set finite_population = true too."
-    return [evidence.doubt("collapsed sd", text)]
+    return [evidence.doubt("collapsed sd", text) if evidence.options.clustered else text]

@@ -29,12 +29,18 @@ class RecordedOptions:
     spatial: str | None = None
     effects: str = "normal"
     from_survey: bool = False
+    clustered: bool = False
     bayesian: bool = False
 
     @classmethod
     def of(cls, record: dict[str, Any]) -> "RecordedOptions":
+        clustered = record.get("direct", {}).get("clustered", False)
         return from_keywords(
-            cls, record, from_survey="direct" in record, bayesian="sampler" in record
+            cls,
+            record,
+            from_survey="direct" in record,
+            clustered=clustered,
+            bayesian="sampler" in record,
         )
 
 
