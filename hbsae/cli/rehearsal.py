@@ -8,7 +8,7 @@ import numpy as np
 from hbsae.cli.analysis import Analysis
 from hbsae.errors import about, quietly, warn
 from hbsae.results import decisions
-from hbsae.results.adjustments import Benchmark
+from hbsae.results.benchmark_request import Benchmark
 from hbsae.results.change import chosen_periods
 from hbsae.results.flags import Flags, flag
 from hbsae.results.grouping import Grouping

@@ -16,9 +16,10 @@ from hbsae.arrays import Floats, Mask
 from hbsae.doubts import Doubt
 from hbsae.errors import SpecError, check_count, check_flag, warn
 from hbsae.results import decisions, gains, meaning
-from hbsae.results.adjustments import Benchmark, aggregated, benchmarked
+from hbsae.results.adjustments import aggregated, benchmarked
 from hbsae.results.agreement import goodness_of_fit
 from hbsae.results.base import BaseResult, Origin, restore
+from hbsae.results.benchmark_request import Benchmark
 from hbsae.results.change import change_table, chosen_periods
 from hbsae.results.excerpts import Excerpt, estimates_excerpt, first_lines
 from hbsae.results.flags import NOT_CONVERGED, Flags, flag, resolve_flags
