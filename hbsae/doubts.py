@@ -43,6 +43,7 @@ class Doubt(str):
     indicators: tuple[str, ...] | None
     areas: tuple[str, ...] | None
     of_level: bool
+    listed: tuple[str, ...] | None  # the areas in its text, if they are not those that it concerns
 
     def __new__(
         cls,
@@ -51,18 +52,20 @@ class Doubt(str):
         indicators: Iterable[str] | None = None,
         areas: Iterable[object] | None = None,
         of_level: bool = False,
+        listed: Iterable[object] | None = None,
     ) -> Self:
         doubt = super().__new__(cls, _FOLDERS.sub("'", text))
         doubt.check = check
         doubt.indicators = None if indicators is None else tuple(map(str, indicators))
         doubt.areas = None if areas is None else tuple(map(str, areas))
         doubt.of_level = of_level
+        doubt.listed = None if listed is None else tuple(map(str, listed))
         return doubt
 
     @property
     def scope(self) -> dict[str, Any]:
         """Everything but the doubt's text, as the constructor's keywords."""
-        names = "check", "indicators", "areas", "of_level"
+        names = "check", "indicators", "areas", "of_level", "listed"
         return {name: getattr(self, name) for name in names}
 
     def reworded(self, text: str) -> "Doubt":
@@ -70,10 +73,10 @@ class Doubt(str):
 
     def with_names(self, names: Mapping[str, str]) -> "Doubt":
         """Return this doubt with its areas listed as `names` calls them."""
-        if not self.areas:
+        if not (listed := self.listed or self.areas):
             return self
-        named = counted(names.get(area, area) for area in self.areas)
-        return self.reworded(self.replace(counted(self.areas), named))
+        named = counted(names.get(area, area) for area in listed)
+        return self.reworded(self.replace(counted(listed), named))
 
 
 def for_larger_areas(

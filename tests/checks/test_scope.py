@@ -179,3 +179,9 @@ def test_benchmarking_drops_the_doubt_of_a_bias_that_it_mends():
     adjusted = result.benchmark("survey", method="logit")
     assert [each.indicators for each in adjusted.verdict().doubts] == [("mean",)]
     assert adjusted.warnings[-3].startswith("Before benchmarking: The estimates of 'poor'")
+
+
+def test_a_doubt_of_all_areas_names_the_one_that_causes_it():
+    table = outlying().assign(x=lambda t: t["rate"].mask(t["id"] == 7, 40), se=0.04)
+    fit = hbsae.FayHerriot("rate ~ x", table, area="id", se="se", names="name").fit(method="eb")
+    assert any(each.startswith("Just 1 area (Town 7)") for each in fit.verdict().doubts)

@@ -120,12 +120,16 @@ class Evidence:
             variance = hierarchy.design_variance(zeta) * slope**2
         return np.where(self.used, variance[:, self.k], np.nan)
 
+    @property
+    def affected(self) -> list[str]:
+        """This indicator, and the last of a full set of shares, which shares its faults."""
+        return [self.name, *self.table.indicators[self.hierarchy.count :]]
+
     def doubt(
         self, check: str, text: str, areas: Mask | None = None, *, of_level: bool = False
     ) -> Doubt:
-        # The last of a full set of shares is what the others leave, so it has all their faults.
-        names = [self.name, *self.table.indicators[self.hierarchy.count :]]
-        return Doubt(text, check, names, None if areas is None else self.labels[areas], of_level)
+        labels = None if areas is None else self.labels[areas]
+        return Doubt(text, check, self.affected, labels, of_level)
 
 
 @dataclass(frozen=True, eq=False)

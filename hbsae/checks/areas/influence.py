@@ -49,13 +49,14 @@ def _dominating(
         shift = worst_fifth(((1 - weight) * change / sd)[others])
         if shift > LARGE_SHIFT and np.linalg.norm(change[others]) > SUGGESTIVE:
             unusual = _most_unusual(design, terms, positions[i], design[positions[others]])
+            area = evidence.labels[[positions[i]]]
             text = (
-                f"The area {evidence.labels[positions[i]]}, where {unusual}, decides the "
+                f"Just {counted(area)}, where {unusual}, decides the "
                 f"regression of '{evidence.name}'. Without it, a fifth of the other estimates "
                 f"would move by about {shift:.1f} of their sds. Check that value. If it is right, "
                 "take the covariate's log, or add a 0/1 covariate for that area alone."
             )
-            doubts.append(evidence.doubt("dominating area", text))
+            doubts.append(Doubt(text, "dominating area", evidence.affected, listed=area))
     return doubts
 
 

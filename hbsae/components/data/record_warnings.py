@@ -67,10 +67,11 @@ def tied_area_notes(data: UnitData, equation: Equation) -> list[str]:
     if not any(each.by == AREA for each in equation.spread):
         return []
     tied = tied_areas(equation.area, equation.y)
+    areas = data.areas.labels[np.flatnonzero(tied)]
     note = (
         f"'{equation.priors.indicators[0]}' has one value throughout "
-        f"{counted(data.areas.labels[np.flatnonzero(tied)])}. Under area_scales that can inflate "
+        f"{counted(areas)}. Under area_scales that can inflate "
         "the estimates and intervals of all other areas. Check those records, which may be "
         "imputed, or leave out area_scales."
     )
-    return [Doubt(note, "tied area")] if tied.any() else []
+    return [Doubt(note, "tied area", listed=areas)] if tied.any() else []

@@ -146,7 +146,7 @@ def test_an_area_that_decides_the_regression():
     frame.loc[5, "x"] = 1000
     fit, without = fitted(frame), fitted(frame.drop(index=5))
     doubt, others = checks(fit)["dominating area"], fit.estimates().drop(index=5)
-    assert "The area 5, where x is 1,000" in doubt
+    assert "Just 1 area (5), where x is 1,000" in doubt
     shift = (others["estimate"].to_numpy() - without.estimates()["estimate"]) / others["sd"].values
     largest = np.sort(shift**2)[-23:]
     assert figure(doubt, "by about #") == pytest.approx(np.sqrt(largest.mean()), rel=0.3)
