@@ -42,7 +42,7 @@ _PARTS: dict[tuple[str, object], str] = {
     ("area_scales", True): "an error variance for each area",
     ("contextual", True): "census means as contextual covariates",
     ("weighted", True): "survey weights in its fit",
-    ("common_error", True): "an error that is common to all areas, as the survey measures it",
+    ("common_error", True): "an error that all areas share",
 }
 _ROBUST = "a fit that is robust to outliers (Sinha and Rao 2009)"
 _ESTIMATORS = {"reml": "restricted maximum likelihood", "ml": "maximum likelihood"}
