@@ -71,10 +71,10 @@ class Reported:
 @dataclass
 class Predicted:
     reported: dict[str, Reported] = field(default_factory=dict)
-    observed: dict[str, Floats] = field(default_factory=dict)  # any share that keeps its values
     covariate_check: pd.DataFrame = field(default_factory=pd.DataFrame)
     figures: dict[str, Any] = field(default_factory=dict)
     notes: list[str] = field(default_factory=list)
+    observed: dict[str, Floats] = field(default_factory=dict)  # any share that keeps its values
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
