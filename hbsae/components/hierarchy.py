@@ -173,9 +173,11 @@ class Hierarchy:
         return type(self.link) is Identity and type(self.sampling) is NormalSampling
 
     @property
-    def exponential(self) -> bool:
-        """Whether the area values are exp(ζ)."""
-        return isinstance(self.link, Log) or isinstance(self.transform, LogTransform)
+    def bounds(self) -> Link:
+        """A link whose range is that of the reported values, for rounding them within it."""
+        if self.transform is None:
+            return self.link
+        return (Log if isinstance(self.transform, LogTransform) else Identity)(self.link.whole)
 
     def log_density(self, latent: Floats) -> Floats:
         return self.sampling.log_likelihood(self.link.values(latent))

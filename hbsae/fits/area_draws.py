@@ -7,7 +7,6 @@ import numpy as np
 from hbsae.arrays import Floats, blocks, double, outer, ratio
 from hbsae.checks.areas.evidence import Evidence
 from hbsae.components.hierarchy import Hierarchy
-from hbsae.components.links import Identity, Log
 from hbsae.draws import Draws
 from hbsae.results.blockwise import by_draws, empty_draws
 from hbsae.results.common_error import CommonError, Gap
@@ -44,10 +43,8 @@ class AreaValues:
         hierarchy, theta = self.hierarchy, self.draws["theta"]
         if shifts is None and hierarchy.finite is None:
             return None
-        bounds = hierarchy.link
-        if hierarchy.transform is not None:
-            bounds = (Log if hierarchy.exponential else Identity)(bounds.whole)
-        made, rng = AreaDraws(theta.shape, bounds.margin), stream(self.seed, "finite population")
+        made = AreaDraws(theta.shape, hierarchy.bounds.margin)
+        rng = stream(self.seed, "finite population")
         for areas in blocks(theta.shape[1], theta[:, 0].size):
             modelled = self._modelled(np.s_[:, areas], shifts)
             if hierarchy.finite is not None:

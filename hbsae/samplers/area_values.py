@@ -7,7 +7,6 @@ import numpy as np
 from hbsae.arrays import Floats, Mask, blocks, double, matvec
 from hbsae.components.conditional import normal_posterior
 from hbsae.components.hierarchy import Hierarchy
-from hbsae.components.links import Identity, Log
 from hbsae.draws import Draws, pooled
 from hbsae.samplers.rounding import AreaDraws, precise_enough
 
@@ -26,8 +25,7 @@ def area_values(hierarchy: Hierarchy, draws: Draws, rng: np.random.Generator) ->
     modelled = AreaDraws(shape, link.margin, spare=zeta)
     made = {"theta": modelled}
     if transform is not None:
-        bounds = (Log if hierarchy.exponential else Identity)(link.whole)
-        made = {"theta": AreaDraws(shape, bounds.margin), "zeta": modelled}
+        made = {"theta": AreaDraws(shape, hierarchy.bounds.margin), "zeta": modelled}
     for areas, latent in _latent(hierarchy, zeta, parameters, rng):
         if errors is not None:
             latent = latent - errors.only(_among(areas, shape[1])).mean(parameters)
