@@ -11,6 +11,7 @@ Ints = NDArray[np.integer[Any]]
 Mask = NDArray[np.bool_]
 
 _BLOCK_CELLS = 500_000
+_LEAST_EIGENVALUE = 0.01  # of a correlation matrix
 _JITTER = 1e-11  # of a variance
 
 
@@ -89,7 +90,7 @@ def steady_cholesky(covariance: Floats) -> Floats:
     return np.linalg.cholesky(covariance * (1 + _JITTER * np.eye(covariance.shape[-1])))
 
 
-def well_conditioned(correlation: Floats, least_eigenvalue: float = 0.01) -> Floats:
+def well_conditioned(correlation: Floats) -> Floats:
     """Return a correlation matrix shrunk toward the identity, if it is nearly singular."""
-    lift = max(0, least_eigenvalue - np.linalg.eigvalsh(correlation)[0])
+    lift = max(0, _LEAST_EIGENVALUE - np.linalg.eigvalsh(correlation)[0])
     return (correlation + lift * np.eye(len(correlation))) / (1 + lift)

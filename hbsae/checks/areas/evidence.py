@@ -26,7 +26,6 @@ class RecordedOptions:
 
     smooth: bool = False
     transform: str = "none"
-    spatial: str | None = None
     effects: str = "normal"
     from_survey: bool = False
     clustered: bool = False
