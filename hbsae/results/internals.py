@@ -18,6 +18,7 @@ INTERNAL = frozenset(
         "data_weights",
         "draws",
         "estimated",
+        "evidence",
         "facts",
         "groupings",
         "hierarchy",
