@@ -1,9 +1,11 @@
 """A population's units as arrays, ready to generate."""
 
-from collections.abc import Iterable, Mapping, Sequence
+from collections.abc import Callable, Iterable, Mapping, Sequence
 from dataclasses import dataclass, field, fields, replace
 from functools import reduce
-from typing import Any
+from threading import Lock
+from typing import Any, TypeVar
+from weakref import WeakKeyDictionary
 
 import numpy as np
 
@@ -13,6 +15,10 @@ from hbsae.indicators.distribution import Distribution, Groups, Order
 ONE_BY_ONE = -1  # in place of a row's number of slices
 FEW = 40  # units of a cell, which are as quick to generate one by one as in bins
 POINTS = 20  # about how many values the bins give a cell, before any slices
+
+Value = TypeVar("Value")
+# These are kept apart from the cells, which may be sent to another process.
+_MEMOS: "WeakKeyDictionary[Cells, tuple[Lock, dict[str, Any]]]" = WeakKeyDictionary()
 
 
 @dataclass(frozen=True, eq=False)
@@ -30,10 +36,16 @@ class Cells:
         """Whether each unit stands for itself."""
         return bool((self.spread == 1).all())
 
-    @cached
-    def memo(self) -> dict[str, Any]:
-        """A cache in which a model keeps its results for these cells, from one draw to the next."""
-        return {}
+    def remembered(self, key: str, compute: Callable[[], Value]) -> Value:
+        """Return what a model keeps for these cells from one draw to the next.
+
+        Threads that share the cells wait for the first to compute it, so that it is held once.
+        """
+        lock, kept = _MEMOS.setdefault(self, (Lock(), {}))
+        with lock:
+            if key not in kept:
+                kept[key] = compute()
+        return kept[key]
 
     @cached
     def effect_by_kind(self) -> Ints:

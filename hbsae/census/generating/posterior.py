@@ -171,11 +171,13 @@ class OnCensus:
 
     def sums(self, cells: Cells) -> tuple[_Sum, _Sum]:
         """Return the effects on the mean and on the log sd, which the cells keep for all draws."""
-        if self.name not in cells.memo:
+
+        def computed() -> tuple[_Sum, _Sum]:
             rows = self.recoding.rows(cells)
             on_mean = _Sum.of(self.own + self.effects, rows, regression=True)
-            cells.memo[self.name] = on_mean, _Sum.of(self.spread, rows, regression=False)
-        return cells.memo[self.name]
+            return on_mean, _Sum.of(self.spread, rows, regression=False)
+
+        return cells.remembered(self.name, computed)
 
     def total(self, terms: _Sum, index: int, draw: Draws) -> Floats | float:
         """Return a sum in each cell, at the `draw` with this `index` and its new levels."""
@@ -188,23 +190,21 @@ class OnCensus:
         count = min(_MOST_AHEAD, max(1, _VALUES_AHEAD // len(terms.dense)))
         first = index - index % count
         if terms not in self.ahead or self.ahead[terms][0] != first:
+            self.ahead.pop(terms, None)  # so that two blocks are never held
             self.ahead[terms] = first, terms.dense_part(self.draws, slice(first, first + count))
         return total + self.ahead[terms][1][index - first]
 
     def clusters_in(self, cells: Cells) -> _Clusters:
         """Return the cells' known clusters, which they keep likewise."""
-        if CLUSTER not in cells.memo:
+
+        def computed() -> _Clusters:
             assert self.clusters is not None
-            index, place = (
-                cells.effect_by_kind[self.recoding.kinds.index(CLUSTER)],
-                self.clusters.place,
-            )
-            first, last = index.min(), index.max()
+            index = cells.effect_by_kind[self.recoding.kinds.index(CLUSTER)]
+            place, first, last = self.clusters.place, index.min(), index.max()
             here = np.flatnonzero((place >= first) & (place <= last))
-            cells.memo[CLUSTER] = _Clusters(
-                index - first, last - first + 1, place[here] - first, here
-            )
-        return cells.memo[CLUSTER]
+            return _Clusters(index - first, last - first + 1, place[here] - first, here)
+
+        return cells.remembered(CLUSTER, computed)
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
