@@ -7,7 +7,7 @@ from dataclasses import KW_ONLY, dataclass, field
 from numbers import Real
 from typing import Any, TypeAlias
 
-from hbsae.errors import SpecError, check_choice
+from hbsae.errors import SpecError, check_between, check_choice, check_count
 
 Codes: TypeAlias = str | float | Sequence[str | float]
 
@@ -35,6 +35,11 @@ class File:
     layer
         The name of the layer that holds the boundaries, in a GeoPackage or a zip of several.
 
+    band
+        Which band of a raster to read, counting from 1, if it has several.
+    radius
+        For a raster of a covariate: average it within so many kilometres of each point.
+
     Examples
     --------
     >>> import hbsae
@@ -51,10 +56,16 @@ class File:
     sheet: str | None = None
     missing: Codes | Mapping[str, Codes] | None = field(default=None, hash=False)
     layer: str | None = None
+    band: int | None = None
+    radius: float | None = None
 
     def __post_init__(self) -> None:
         if not isinstance(self.path, str | os.PathLike):
             raise SpecError(f"A file's path must be a text, not {self.path!r}.")
+        if self.band is not None:
+            check_count("band", self.band, 1)
+        if self.radius is not None:
+            check_between("radius", self.radius, 0)
         if self.decimal is not None:
             check_choice("decimal", self.decimal, (".", ","))
         given = self.missing.values() if isinstance(self.missing, Mapping) else [self.missing]

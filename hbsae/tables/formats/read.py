@@ -4,11 +4,11 @@ import copy
 import os
 import unicodedata
 from collections import Counter
-from collections.abc import Collection, Iterable, Iterator, Sequence
+from collections.abc import Callable, Collection, Iterable, Iterator, Sequence
 from contextlib import contextmanager
 from dataclasses import replace
 from pathlib import Path
-from typing import Any, Self, TypeAlias
+from typing import Any, NamedTuple, Self, TypeAlias
 
 import pandas as pd
 import pyarrow as pa
@@ -49,6 +49,14 @@ BATCH_ROWS = 500_000
 _EVIDENCE_ROWS = 5000
 
 
+class _Derived(NamedTuple):
+    """Columns that a file lacks. `compute` gives some of them by name, from its `sources`."""
+
+    names: list[str]
+    sources: Sequence[str]
+    compute: Callable[[Table, list[str]], dict[str, Any]]
+
+
 def read_table(source: Source, role: str, ids: Collection[str] = ()) -> Table:
     return Scan(source, role, ids).whole()
 
@@ -73,6 +81,7 @@ class Scan:
         self._as_written: set[str] = set()
         self._marks: list[set[str]] = []  # the `_evidence`, once this scan or a copy has found it
         self._spellings: dict[str, dict[str, str]] = {}
+        self._derived: _Derived | None = None
         labels: dict[str, ValueLabels] = {}
         missing = None
         if type(source).__module__.startswith("polars"):
@@ -152,7 +161,7 @@ class Scan:
         return notes
 
     def whole(self) -> Table:
-        (table,) = self.batches(self._positions, None)
+        (table,) = self.batches(self.heading.frame, None)
         self.unify_spellings(table, [name for name in self._positions if name in self._ids])
         return replace(self._cleaned(table), notes=tuple(self.notes))
 
@@ -198,6 +207,26 @@ class Scan:
         """
         scan = copy.copy(self)
         scan._as_written = self._as_written | set(map(folded, columns))
+        return scan
+
+    def deriving(
+        self,
+        names: Sequence[str],
+        sources: Sequence[str],
+        compute: Callable[[Table, list[str]], dict[str, Any]],
+    ) -> Self:
+        """Return a scan with these further columns, which take the place of any of its own."""
+        scan, heading = copy.copy(self), self.heading
+        spelt = {folded(name): name for name in reversed(names)}  # the first of two spellings
+        scan._derived = _Derived(list(spelt.values()), sources, compute)
+        own = [name for name in heading.frame if folded(name) not in spelt]
+        scan.heading = replace(heading, frame=pd.DataFrame(columns=[*own, *spelt.values()]))
+        return scan
+
+    def called(self, name: str) -> Self:
+        """Return a scan whose messages name another source, from which its rows were made."""
+        scan = copy.copy(self)
+        scan.name, scan.heading = name, replace(self.heading, name=name)
         return scan
 
     @property
@@ -251,6 +280,17 @@ class Scan:
         With `rows` None, there is only one table.
         """
         names = list(dict.fromkeys(map(self.heading.spelling, columns)))
+        derived = self._derived
+        if derived is None or not (wanted := [name for name in names if name in derived.names]):
+            yield from self._read(names, rows)
+            return
+        own = [name for name in names if name not in wanted]
+        sources = map(self.heading.spelling, derived.sources)
+        for table in self._read(list(dict.fromkeys([*own, *sources])), rows):
+            frame = table.frame.assign(**derived.compute(table, wanted))[names]
+            yield self._cleaned(replace(table, frame=frame))
+
+    def _read(self, names: list[str], rows: int | None) -> Iterator[Table]:
         positions = [self._positions[name] for name in names]
         start = self._share.start if self._share else 0
         rows = BATCH_ROWS if rows == 0 else rows

@@ -256,5 +256,5 @@ def attach(
             "rename them in one."
         )
     labels = {**other.value_labels, **table.value_labels}
-    joined = table.with_frame(table.frame.join(added))
+    joined = table.with_frame(pd.concat([table.frame, added], axis=1))
     return replace(joined, labels=table.labels, value_labels=labels, files=table.files)
