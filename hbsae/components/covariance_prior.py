@@ -13,6 +13,10 @@ from hbsae.doubts import Doubt
 from hbsae.draws import Dims, Draws, auxiliary
 from hbsae.linalg.expressions import log
 
+# A further effect's sd has an exponential prior, which shrinks it away unless the data ask for it
+# (Simpson, Rue, Riebler, Martins and Sørbye 2017). Its mean is this share of the data's spread.
+TYPICAL_SD = 0.4
+
 LKJ_SHAPE = 2.0
 FLAT_RATIO = "flat-ratio"  # improper, and tied to a unit sd, so it has no row in FAMILIES
 

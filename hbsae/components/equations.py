@@ -187,7 +187,7 @@ class Equation:
         """
         rows = self.rows
         cell = combine(self.area, rows.level.get(CLUSTER, self.area), *rows.level.values())
-        for column in (*self.y.T, *rows.design.T, *rows.covariates.T):
+        for column in (*self.y.T, *rows.columns):
             if cell.max() + 1 < len(cell):  # amounts soon tell all the records apart
                 cell = combine(cell, pd.factorize(column, sort=True)[0])
         if self.plain and self.family is NormalErrors:

@@ -13,6 +13,7 @@ from hbsae.components.effects.area_effects import AreaEffects
 from hbsae.components.effects.composed import HeavyTailed, OverTime
 from hbsae.components.effects.effect import Effect, classes_in
 from hbsae.components.effects.independent import Independent
+from hbsae.components.effects.matern import Matern
 from hbsae.components.effects.ordered import Autoregression, RandomWalk
 from hbsae.components.effects.penalised import ClusterWeight, Penalised
 from hbsae.components.effects.slopes import CorrelatedSlopes, Slope
@@ -97,7 +98,16 @@ _OF_AREAS = {
 }
 _NORMAL, _BINARY = (Identity, NormalErrors), (Logit, Bernoulli)
 _OWN = {Independent, Bym2, Sar, HeavyTailed, OverTime, Autoregression, RandomWalk}
-_OTHERS = {Independent, Slope, CorrelatedSlopes, RandomWalk, Smooth, Penalised, ClusterWeight}
+_OTHERS = {
+    Independent,
+    Slope,
+    CorrelatedSlopes,
+    RandomWalk,
+    Smooth,
+    Matern,
+    Penalised,
+    ClusterWeight,
+}
 
 AREA_LEVEL = (
     Entry(

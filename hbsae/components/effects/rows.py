@@ -24,15 +24,21 @@ class Rows:
     level: Mapping[str, Ints]  # by classification, each row's level
     # By classification, what a census says of each level: see `Context`.
     census_means: Mapping[str, Floats] = field(default_factory=dict)
+    points: Floats | None = None  # (row, x or y), on the plane of a spatial field
 
     def __len__(self) -> int:
         return len(self.design)
 
     def take(self, rows: Ints | Mask | slice) -> Self:
         level = {name: codes[rows] for name, codes in self.level.items()}
-        return replace(
-            self, design=self.design[rows], covariates=self.covariates[rows], level=level
-        )
+        design, covariates = self.design[rows], self.covariates[rows]
+        points = None if self.points is None else self.points[rows]
+        return replace(self, design=design, covariates=covariates, level=level, points=points)
+
+    @property
+    def columns(self) -> list[Floats]:
+        """All that tells two rows of the same levels apart."""
+        return [*self.design.T, *self.covariates.T, *(() if self.points is None else self.points.T)]
 
 
 @dataclass(frozen=True, eq=False)

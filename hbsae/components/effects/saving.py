@@ -12,6 +12,7 @@ from hbsae.components.covariance_prior import CovariancePrior
 from hbsae.components.effects import (  # noqa: F401
     composed,
     independent,
+    matern,
     ordered,
     penalised,
     slopes,
@@ -20,6 +21,7 @@ from hbsae.components.effects import (  # noqa: F401
 from hbsae.components.effects.covariates import Columns
 from hbsae.components.effects.effect import EFFECTS, Effect
 from hbsae.components.effects.graph import Icar, SarField
+from hbsae.components.effects.lattice import Lattice
 from hbsae.components.effects.rows import Axis
 from hbsae.components.effects.splines import Spline, SplineBasis
 from hbsae.results.base import json_ready
@@ -30,6 +32,7 @@ _PIECES: dict[str, type] = {
     "axis": Axis,
     "columns": Columns,
     "icar field": Icar,
+    "lattice": Lattice,
     "prior": CovariancePrior,
     "sar field": SarField,
     "spline": Spline,

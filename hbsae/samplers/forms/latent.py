@@ -8,6 +8,7 @@ from typing import Any
 import numpy as np
 
 from hbsae.components.effects.area_effects import NORMAL_PART
+from hbsae.components.effects.matern import FIELD
 from hbsae.components.hierarchy import Hierarchy
 from hbsae.components.priors import ScaledPriors
 from hbsae.draws import Dims, Draws, in_blocks, pooled
@@ -54,7 +55,7 @@ class LatentTarget(Target):
 
     @property
     def unchecked(self) -> tuple[str, ...]:
-        return "zeta", NORMAL_PART
+        return "zeta", NORMAL_PART, f"u_{FIELD}"
 
     @property
     def incidental(self) -> tuple[str, ...]:

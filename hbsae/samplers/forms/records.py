@@ -6,6 +6,7 @@ from functools import cached_property, partial
 from typing import Any, ClassVar
 
 from hbsae.components.data.records import UnitData
+from hbsae.components.effects.matern import FIELD
 from hbsae.components.effects.rows import CLUSTER
 from hbsae.components.equations import Equation, build_equations, equation_coords
 from hbsae.components.priors import ScaledPriors
@@ -61,10 +62,10 @@ class UnitTarget(Target):
         """The mixture's weights, and the coefficients behind the areas' and clusters' effects.
 
         Many sets of weights give nearly one density, so its sd, skewness and kurtosis stand
-        for them. Areas are checked by their whole `effect`, and clusters' effects are drawn afresh
-        in each sweep, given all that is checked.
+        for them. Areas are checked by their whole `effect`, and clusters' effects and any field are
+        drawn afresh in each sweep, given all that is checked.
         """
-        names = ["mixture_weights", "v", f"u_{CLUSTER}"]
+        names = ["mixture_weights", "v", f"u_{CLUSTER}", f"u_{FIELD}"]
         names += [effect.variable for effect in self.main.area_effects.effects]
         return tuple(each.variable(name) for each in self.equations for name in names)
 

@@ -10,6 +10,7 @@ from scipy.special import expit
 
 from hbsae.arrays import Floats, Ints, ratio, sums
 from hbsae.components.effects.effect import Effect
+from hbsae.components.effects.matern import FIELD
 from hbsae.components.effects.rows import AREA, CLUSTER
 from hbsae.components.equations import Equation
 from hbsae.components.likelihoods import mixture
@@ -118,9 +119,9 @@ class RecordModel(SparseModel):
             draws["effect"] = areas.on_grid(draws)[:, areas.place, areas.period]
         for effect in (*equation.effects, *equation.spread):
             values = draws[effect.variable][..., 0]
-            # The clusters' are by far the most numbers.
-            of_clusters = effect.axes[0].by == CLUSTER
-            draws[effect.variable] = values.astype(np.float32) if of_clusters else values
+            # The clusters' and a field's are by far the most numbers.
+            many = effect.axes[0].by == CLUSTER or effect.name == FIELD
+            draws[effect.variable] = values.astype(np.float32) if many else values
         if own.size:
             draws["mixture_weights"] = weights = mixture.weights_of(own)
             draws |= mixture.shape_measures(weights)
@@ -130,7 +131,7 @@ class RecordModel(SparseModel):
 def _in_cells(equation: Equation) -> Equation:
     """Join binary records with equal rows into one, with their share of yeses as its y."""
     rows, weights = equation.rows, equation.likelihood_weights
-    ranks = [pd.factorize(column, sort=True)[0] for column in (*rows.design.T, *rows.covariates.T)]
+    ranks = [pd.factorize(column, sort=True)[0] for column in rows.columns]
     cell = combine(equation.area, *rows.level.values(), *ranks)
     totals = sums(cell, weights)
     shares = sums(cell, weights * equation.y[:, 0]) / np.where(totals > 0, totals, 1)
