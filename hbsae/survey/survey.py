@@ -9,7 +9,7 @@ from typing import Any, Self
 import numpy as np
 import pandas as pd
 
-from hbsae.arrays import Floats, Ints, Mask, ratio
+from hbsae.arrays import Floats, Ints, Mask, ratio, sums
 from hbsae.errors import (
     DataError,
     SpecError,
@@ -45,15 +45,19 @@ from hbsae.survey.factor import Factor, FactorFit, fit_items, read_items
 from hbsae.survey.fpc import Fpc
 from hbsae.survey.labels import check_one_row_each, label_warnings, unplaced_warnings
 from hbsae.survey.outcomes import Outcome
+from hbsae.survey.places import placed_rows, with_attributes
 from hbsae.survey.raking import Raking
 from hbsae.survey.replicate_weights import supplied_weights
 from hbsae.survey.sample import Sample
+from hbsae.survey.trials import as_records
 from hbsae.survey.variables import Variables
 from hbsae.tables.estimates.margins import Margins, known_sizes, match_margin, read_totals
 from hbsae.tables.formats.condition import Condition
 from hbsae.tables.formats.missing_codes import column_doubts
 from hbsae.tables.formats.read import Source, read_table
 from hbsae.tables.formats.table import Columns, column_names
+from hbsae.tables.geography.placing import NO_COORDINATES, AreaShapes, MapSource
+from hbsae.tables.geography.points import Coordinates
 from hbsae.tables.ids.categories import combine
 
 DEFAULT_REPLICATES = 500
@@ -113,6 +117,14 @@ class Survey:
     fpc
         Sampling fractions, or the population's counts of units: a column or a number. For two
         stages, a list of those for the primary units and for the households within them.
+    trials
+        Says that each row is a cluster or a cell, and names the column of its number of people.
+        An outcome's column then counts their yeses, and `weights` is that of each one.
+    boundaries
+        A map's file or a GeoDataFrame, in which to place each row. `area` is then its id column.
+    coordinates, crs
+        The two columns, x then y, that `boundaries` needs, and their coordinate reference system,
+        such as "EPSG:4326" for longitude and latitude.
 
     Examples
     --------
@@ -153,6 +165,10 @@ class Survey:
         exclude_missing: bool = False,
         where: str | None = None,
         fpc: Fpc | None = None,
+        trials: str | None = None,
+        boundaries: MapSource | None = None,
+        coordinates: Columns | None = None,
+        crs: str | int | None = None,
     ) -> None:
         check_choice("single_psu", single_psu, ("error", *TREATMENTS))
         check_flag("exclude_missing", exclude_missing)
@@ -162,6 +178,11 @@ class Survey:
             raise SpecError("Give either score or deprivation_items, not both.")
         if fpc is not None and replicate_weights is not None:
             raise SpecError("A survey's own replicate_weights already allow for any fpc. Drop it.")
+        if trials is not None:
+            _check_trials(members, equivalise, bottom_code, score, deprivation_items, factor)
+        self.trials, self.coordinates = trials, Coordinates.of(coordinates, crs)
+        if boundaries is not None and self.coordinates is None:
+            raise SpecError(NO_COORDINATES)
         self.where = None if where is None else Condition(where)
         self._replicates = _replicate_count(replicates, replicate_weights, replicate_method)
         self.welfare, self.score, self.items = welfare, score, deprivation_items
@@ -184,12 +205,20 @@ class Survey:
         as_written |= {column for each in totals for column in each.categories.id_names}
         table = read_table(data, "survey", as_written)
         notes = [*table.notes, *dict.fromkeys(note for each in totals for note in each.notes)]
-        self._placed = np.ones(len(table), bool)
+        ids, self._file_rows = column_names("area", area), len(table)
+        self.shapes = None if boundaries is None else AreaShapes.of(boundaries, ids)
+        if self.coordinates is not None:
+            table, on_places = placed_rows(table, self.coordinates, self.shapes, exclude_missing)
+            table = with_attributes(table, self.shapes, sorted(as_written))
+            notes += on_places
         if exclude_missing:
-            self._placed = ~outside_design(table, weights, sorted(as_written))
-            notes += unplaced_warnings(table, ~self._placed)
-        table = self.table = rows_of(table, self._placed)
-        ids = column_names("area", area)
+            unplaced = outside_design(table, weights, sorted(as_written))
+            notes += unplaced_warnings(table, unplaced)
+            table = rows_of(table, ~unplaced)
+        if trials is not None:
+            table, on_trials = as_records(table, trials, exclude_missing)
+            notes += on_trials
+        self.table = table
         self._domains, on_domains = read_domains(table, ids, self.where, exclude_missing)
         self.areas = self._domains.areas
         notes += on_domains
@@ -306,17 +335,21 @@ class Survey:
         return self.welfare or (self.factor.factor.name if self.factor else None)
 
     def __repr__(self) -> str:
+        what = "trials" if self.trials else "rows"
         return (
-            f"Survey of {len(self.table):,} rows in {len(self.areas):,} areas, with "
+            f"Survey of {len(self.table):,} {what} in {len(self.areas):,} areas, with "
             f"{len(self._design.stratum):,} units in {self._design.stratum[-1] + 1:,} strata"
         )
 
     @property
     def weights(self) -> Floats:
         """The people that each row stands for, after any raking, in the order of the rows."""
-        weights = np.zeros(len(self._placed))
-        weights[self._placed] = self._weights
-        return weights
+        return sums(self.table.frame.index.to_numpy(), self._weights, self._file_rows)
+
+    @property
+    def record_weights(self) -> Floats:
+        """Give the models those of the records that are in the design."""
+        return self._weights
 
     def calibration(self) -> pd.DataFrame:
         """Return each margin's categories, their `total`, and weights' sums before and after."""
@@ -429,6 +462,8 @@ class Survey:
             score=self.score,
             items=self.items,
             exclude_missing=self._exclude_missing,
+            trials=self.trials,
+            clustered=bool(self.psu_columns or self._has_households or supplied),
         )
 
     def _replicate_weights(self, seed: int, number: int) -> tuple[Floats, bool]:
@@ -440,6 +475,14 @@ class Survey:
         if self._raking is None:
             return weights, True
         return self._raking.recalibrate(weights, self._raked_cells)
+
+
+def _check_trials(*of_records: object) -> None:
+    if any(each is not None for each in of_records):
+        raise SpecError(
+            "With `trials` every outcome is yes or no, so leave out members, equivalise, "
+            "bottom_code, score, deprivation_items and factor."
+        )
 
 
 def _replicate_count(replicates: int | None, supplied: Columns | None, method: str | float) -> int:

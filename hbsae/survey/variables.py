@@ -13,6 +13,7 @@ from hbsae.indicators.catalogue import Indicator
 from hbsae.survey.domains import Domains, Exclusions, rows_of
 from hbsae.survey.outcomes import Outcome, amounts, is_binary, zero_or_one
 from hbsae.survey.sample import Sample
+from hbsae.survey.trials import extra_variation_notes, yeses
 from hbsae.survey.welfare import bottom_coded, equivalised, score_from_items
 from hbsae.tables.formats.missing_codes import MISSING_CODES, code_doubts
 from hbsae.tables.formats.table import Table, column_names
@@ -32,6 +33,8 @@ class Variables:
     score: str | None
     items: Mapping[str, Sequence[str]] | None
     exclude_missing: bool
+    trials: str | None
+    clustered: bool  # whether the design resamples anything larger than a record
 
     def sample_for(self, outcome: Outcome, indicators: Mapping[str, Indicator]) -> Sample:
         kinds = indicators.values()
@@ -53,6 +56,8 @@ class Variables:
             else note
             for note in sample.notes
         ]
+        if self.trials is not None and not self.clustered:
+            notes += extra_variation_notes(sample, self.table)
         sample = replace(sample, notes=notes)
         if outcome.line and any(each.kind != "headcount" for each in kinds):
             low = sample.kept & (sample.columns[outcome.line] <= 0)
@@ -90,6 +95,8 @@ class Variables:
             what, score = self._score()
             needed[what] = score
         columns = {each: amounts(table, each) for each in (outcome.per, outcome.line) if each}
+        if self.trials is not None and outcome.per:
+            columns[outcome.per] = yeses(table, outcome.per, self.trials)
         needed |= {f"'{each}'": values for each, values in columns.items()}
 
         excluded = Exclusions(
@@ -113,7 +120,7 @@ class Variables:
                 "drop domain_sizes."
             )
         measured = [*columns, *self._ingredients(is_income, need_score)]
-        if need_income and name is not None and not (outcome.binary or factor):
+        if need_income and name is not None and not (outcome.binary or factor or self.trials):
             measured.insert(0, name)
             excluded.notes += _on_mean_of_codes(table, name, income)
         counted = rows_of(table, weights * (member | national) > 0)
@@ -153,6 +160,8 @@ class Variables:
             raise SpecError(
                 "Name the column of incomes in `welfare`, or each indicator's own column in `of`."
             )
+        if self.trials is not None and outcome.category is None:
+            return f"'{name}'", yeses(table, name, self.trials)
         if outcome.binary:
             return f"'{name}'", zero_or_one(table, name, outcome.category, self.domains.member)
         if self.equivalise is None or not is_income:

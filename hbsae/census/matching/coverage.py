@@ -16,7 +16,7 @@ def why_partial(data: UnitData, population: Population | None) -> str | None:
     """Return the reason to take the nation's median and ranks from the survey, if there is one."""
     if population is not None and population.nation != "auto":
         return "You set nation = 'survey'" if population.nation == "survey" else None
-    sample, everyone = data.sample, data.survey.weights.sum()
+    sample, everyone = data.sample, data.survey.record_weights.sum()
     # A model of a subpopulation can generate no one else, whatever the census holds.
     if (share := float(everyone_else(data).sum() / everyone)) > TRIVIAL_SHARE:
         return f"The survey's `where` leaves out {share:.1%} of its people"
@@ -37,7 +37,7 @@ def everyone_else(data: UnitData) -> Floats:
     survey = data.survey
     if survey.where is None:
         return np.zeros(len(survey.table))
-    return survey.weights * ~survey.where.evaluate(survey.table)[0]
+    return survey.record_weights * ~survey.where.evaluate(survey.table)[0]
 
 
 def unmeasured_notes(data: UnitData) -> list[str]:
