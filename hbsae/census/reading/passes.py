@@ -1,16 +1,74 @@
 """One pass over a census's rows. Workers read their own shares of Parquet, and send back little."""
 
 import logging
-from collections.abc import Callable, Iterable, Iterator
+from collections.abc import Callable, Iterable, Iterator, Sequence
+from dataclasses import dataclass
 from functools import cache, partial, reduce
-from typing import Any, TypeVar
+from typing import Any, Self, TypeVar
 
+import numpy as np
+
+from hbsae.arrays import Floats, Ints, Mask
+from hbsae.errors import counted
 from hbsae.parallel import Workers, is_cluster, on_tables
 from hbsae.progress import tracked
 from hbsae.tables.formats.parquet import Share
 from hbsae.tables.formats.read import BATCH_ROWS, Scan
+from hbsae.tables.formats.table import LISTED_ROWS, Table, named_rows
 
 Summary = TypeVar("Summary")
+
+
+@dataclass(frozen=True, eq=False)
+class SomeRows:
+    """The rows that a pass has marked: their number, and the first few with their points."""
+
+    count: int
+    first: Ints
+    points: Floats
+    people: float
+    areas: frozenset[str]  # only of a raster's pixels, whose numbers would say nothing
+
+    @classmethod
+    def of(
+        cls,
+        table: Table,
+        marked: Mask,
+        points: Floats,
+        people: Floats | None = None,
+        ids: Sequence[str] = (),
+    ) -> Self:
+        first = np.flatnonzero(marked)[:LISTED_ROWS]
+        areas = table.frame.loc[marked, list(map(table.spelling, ids))].drop_duplicates()
+        return cls(
+            count=int(marked.sum()),
+            first=table.frame.index.to_numpy()[first],
+            points=points[first],
+            people=0.0 if people is None else float(people[marked].sum()),
+            areas=frozenset("/".join(map(str, each)) for each in areas.itertuples(index=False)),
+        )
+
+    @staticmethod
+    def added(
+        earlier: "tuple[SomeRows, ...]", later: "tuple[SomeRows, ...]"
+    ) -> "tuple[SomeRows, ...]":
+        """Combine the marks of two batches, each with its like."""
+        return tuple(
+            SomeRows(
+                count=a.count + b.count,
+                first=np.append(a.first, b.first)[:LISTED_ROWS],
+                points=np.vstack([a.points, b.points])[:LISTED_ROWS],
+                people=a.people + b.people,
+                areas=a.areas | b.areas,
+            )
+            for a, b in zip(earlier, later, strict=True)
+        )
+
+    def named(self, scan: Scan) -> str:
+        if not self.areas:
+            return named_rows(self.first, self.count, scan.files)
+        areas = counted(sorted(self.areas))
+        return f"{self.count:,} pixels with {self.people:,.0f} people in {areas}"
 
 
 def summarise(

@@ -15,6 +15,7 @@ from hbsae.census.reading.clusters import VALUE, Clusters, chunk_totals, cluster
 from hbsae.census.reading.counts import count_notes, occupied, read_counts, whole_units
 from hbsae.census.reading.partitioning import Partitioner, changed
 from hbsae.census.reading.passes import summarise
+from hbsae.census.reading.placed import CENTRE, PEOPLE, PixelTable, check_grid_options, placed_table
 from hbsae.census.reading.selection import RowSelection
 from hbsae.census.units import FEW, POINTS
 from hbsae.components.data.records import CLUSTER_MEAN
@@ -25,6 +26,9 @@ from hbsae.survey.domains import rows_of
 from hbsae.tables.formats.condition import Condition
 from hbsae.tables.formats.read import Scan, Source
 from hbsae.tables.formats.table import Columns, Table, column_names, is_missing
+from hbsae.tables.geography.placing import NO_COORDINATES, AreaShapes, MapSource
+from hbsae.tables.geography.points import PLANE, Coordinates
+from hbsae.tables.geography.rasters import Grid, Raster, is_raster
 from hbsae.tables.ids.area_names import Names, names_by_id
 from hbsae.tables.ids.areas import Areas
 from hbsae.tables.ids.categories import (
@@ -49,7 +53,8 @@ class Population:
     ----------
     data
         A data frame or a path, with a row for each unit. A file, or a folder of Parquet files, is
-        read in batches, here and again when predicting, and only its needed columns.
+        read in batches, here and again when predicting, and only its needed columns. Or a raster
+        whose pixels count people, with `boundaries`.
     area
         The column, or columns, of area ids. Results are for these areas, sampled or not.
     weights
@@ -80,6 +85,12 @@ class Population:
     workers
         Who reads Parquet here, and for cluster and contextual means: a number of cores, by default
         all, or a `dask.distributed.Client`. `predict` takes its own. Results do not depend on it.
+    boundaries
+        A map's file or a GeoDataFrame, in which to place each row or pixel. `area`, `groups` and
+        `names` may then be its columns. A pixel that a border cuts is shared by area.
+    coordinates, crs
+        A table's two columns, x then y, and their coordinate reference system. `boundaries` needs
+        them, and a model reads them in place of its own.
 
     Examples
     --------
@@ -105,6 +116,9 @@ class Population:
         scratch: str | os.PathLike[str] | None = None,
         names: str | None = None,
         workers: Workers = None,
+        boundaries: MapSource | None = None,
+        coordinates: Columns | None = None,
+        crs: str | int | None = None,
     ) -> None:
         check_workers(workers)
         check_flag("excludes_sample", excludes_sample)
@@ -124,9 +138,21 @@ class Population:
         keys = list(dict.fromkeys([*ids, *(c for cs in self.grouping_ids.values() for c in cs)]))
         self.workers = workers
         self._clusters: Clusters | None = None  # until a model needs them
-        self.scan = Scan(data, "population", {*self.cluster_ids, *keys})
-        self.name = self.scan.name
         self.scratch = None if scratch is None else os.fspath(scratch)
+        self.grid: Grid | None = None
+        shapes = None if boundaries is None else AreaShapes.of(boundaries, ids)
+        self.mapped_ids = None if shapes is None else shapes.ids
+        if is_raster(data):
+            of_tables = {"weights": weights, "counts": counts, "size": size, "cluster": cluster}
+            check_grid_options(
+                **of_tables, coordinates=coordinates, excludes_sample=excludes_sample
+            )
+            on_places, counts = self._open_raster(data, shapes, crs), PEOPLE
+        else:
+            self.scan = Scan(data, "population", {*self.cluster_ids, *keys})
+            self.coordinates = Coordinates.of(coordinates, crs)
+            on_places = self._place_rows(shapes)
+        self.name = self.scan.name
         self.weights_name, self.size_name, self.nation = weights, size, nation
         self.of_means = size is not None
         self.excludes_sample = excludes_sample
@@ -138,7 +164,9 @@ class Population:
                 f"'{counts}' is both `counts` and `weights`, so it would count twice. `weights` is "
                 "for the number of people in each unit: leave it out if the units are people."
             )
-        self.count_notes = [] if counts is None else count_notes(self.scan, counts, ids, workers)
+        self.count_notes = on_places
+        if counts is not None and self.grid is None:
+            self.count_notes += count_notes(self.scan, counts, ids, workers)
         self.where = None if where is None else Condition(where)
         self._select(ids)
         if self.of_means:
@@ -165,8 +193,27 @@ class Population:
         self.names = None if names is None else self._read_names(ids, names)
 
     def __getstate__(self) -> dict[str, Any]:
-        """Leave out the client, which cannot be sent to a worker, and the many clusters."""
-        return vars(self) | {"workers": None, "_clusters": None}
+        """Leave out the client, the many clusters, and the folder that only we remove."""
+        return vars(self) | {"workers": None, "_clusters": None, "_pixels": None}
+
+    def _open_raster(self, data: Source, shapes: AreaShapes | None, crs: object) -> list[str]:
+        if shapes is None:
+            raise SpecError("A raster has no areas of its own. Give their map in `boundaries`.")
+        if crs not in (None, PLANE):
+            raise SpecError(f'A raster has its own CRS. Leave out `crs`, unless it is "{PLANE}".')
+        raster = Raster.of(data, on_plane=crs == PLANE)
+        self._pixels = PixelTable.of(raster, shapes, self.scratch, self.workers)
+        self.scan, self.grid = self._pixels.scan, raster.grid
+        self.coordinates = Coordinates(CENTRE, raster.grid.crs)
+        return self._pixels.notes
+
+    def _place_rows(self, shapes: AreaShapes | None) -> list[str]:
+        if shapes is None:
+            return []
+        if self.coordinates is None:
+            raise SpecError(NO_COORDINATES)
+        self.scan, notes = placed_table(self.scan, self.coordinates, shapes, self.workers)
+        return notes
 
     def _read_names(self, ids: tuple[str, ...], column: str) -> Names:
         def of_batches(scan: Scan) -> Iterator[pd.DataFrame]:
