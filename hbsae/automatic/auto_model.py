@@ -4,7 +4,7 @@ import inspect
 from collections.abc import Sequence
 from typing import Any
 
-from hbsae.automatic.choices import Choice
+from hbsae.automatic.choices import FIELD_REASON, Choice
 from hbsae.automatic.for_areas import for_areas
 from hbsae.automatic.for_units import for_units
 from hbsae.census.reading.population import Population
@@ -102,6 +102,8 @@ def choose(
             choice = for_areas(data, given, boundaries)
         else:
             choice = for_units(data, population, given)
+    if given.get("coordinates") is not None:
+        choice.reasons.append(f"A spatial field over the coordinates: {FIELD_REASON}")
     accepted = inspect.signature(KINDS[choice.kind]).parameters
     if "common_error" in accepted:
         choice.set("common_error", True, "a small bias of the model adds up in larger areas.")

@@ -1,5 +1,6 @@
 """What `auto` has decided: a kind of model, its options, and the reason for each."""
 
+import json
 import textwrap
 from collections.abc import Mapping
 from dataclasses import dataclass, field
@@ -7,6 +8,8 @@ from typing import Any
 
 from hbsae.components.options import from_keywords
 from hbsae.components.priors import Priors
+
+FIELD_REASON = "near points may be alike. If they are not, it shrinks away."
 
 
 @dataclass(frozen=True, eq=False)
@@ -80,5 +83,7 @@ class Choice:
 
 def _setting(name: str, value: Any) -> str:
     """Write a setting as a spec would have it."""
-    text = f'"{value}"' if isinstance(value, str) else str(value).lower()
+    text = json.dumps(value, ensure_ascii=False) if isinstance(value, list) else str(value).lower()
+    if isinstance(value, str):
+        text = f'"{value}"'
     return f"{name} = {text}"

@@ -6,10 +6,10 @@ from typing import Any
 import numpy as np
 
 from hbsae.arrays import Floats
-from hbsae.automatic.choices import Choice
+from hbsae.automatic.choices import FIELD_REASON, Choice
 from hbsae.automatic.shapes import LinearisedData, add_factors, add_splines, prefers_log
 from hbsae.census.reading.population import Population
-from hbsae.components.data.classifications import checked_clusters
+from hbsae.components.data.classifications import checked_clusters, cluster_columns
 from hbsae.components.data.record_warnings import tied_areas, weighted_residual
 from hbsae.components.data.records import UnitData, has_many_zeros, prepare, suggested_shift
 from hbsae.components.options import (
@@ -31,11 +31,14 @@ _LEAST_GAP = 0.02  # of the residuals' sd; weighting to remove less would only a
 def for_units(survey: Survey, population: Population, given: dict[str, Any]) -> Choice:
     choice = Choice(given)
     name = parse_formulas(choice.decided.formula)[0].responses[0]
-    binary = name in survey.table and _has_two_values(survey, name)
+    binary = name in survey.table and (bool(survey.trials) or _has_two_values(survey, name))
     if binary:
         choice.set_kind("logistic-mixed", f"there is a census, and {name} is yes or no.")
     else:
         choice.set_kind("nested-error", f"there is a population to predict {name} for.")
+
+    if (own := survey.coordinates) is not None and given.get("coordinates") is None:
+        choice.set("coordinates", list(own.columns), FIELD_REASON)
 
     records = _Records(survey, choice, binary)
     data = records.prepared(transformed=False)
@@ -154,7 +157,7 @@ def _splines(choice: Choice, data: UnitData) -> None:
 
 def _design(choice: Choice, data: UnitData) -> None:
     survey = data.survey
-    if survey.cluster_columns or survey.psu_columns:
+    if cluster_columns(survey):
         try:
             checked_clusters(survey, data.table, data.area)
         except DataError as error:

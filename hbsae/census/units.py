@@ -8,9 +8,11 @@ from typing import Any, TypeVar
 from weakref import WeakKeyDictionary
 
 import numpy as np
+import scipy
 
-from hbsae.arrays import Floats, Ints, cached, ratio
+from hbsae.arrays import Floats, Ints, cached, ratio, sums
 from hbsae.indicators.distribution import Distribution, Groups, Order
+from hbsae.tables.ids.categories import combine, first_rows
 
 ONE_BY_ONE = -1  # in place of a row's number of slices
 FEW = 40  # units of a cell, which are as quick to generate one by one as in bins
@@ -30,6 +32,8 @@ class Cells:
     effect: Ints  # (cell, kind of effect): which area's, cluster's or group's effect applies
     stratum: Ints  # which of ELL's models applies
     spread: Floats  # 1; or 1/√N where one unit stands for the mean of N
+    points: Floats  # (cell, x or y) on the plane of a spatial field; without one, no columns
+    pixel: Ints  # its number in a gridded population, and otherwise 0
 
     @cached
     def single(self) -> bool:
@@ -123,6 +127,19 @@ class Units:
     def doubled(self) -> "Units":
         """These units with each entry twice, which can hold its zeros and then its ones."""
         return self.repeated(np.arange(2 * len(self)) // 2, self.weights.repeat(2))
+
+    @cached
+    def pooled(self) -> "tuple[Units, Any, Any]":
+        """A unit for each combination of groups, and two sparse maps (pool, entry).
+
+        They take the entries' means to the pools', and their units' variances to the pools'.
+        """
+        assert self.counts is not None
+        codes = combine(*(groups.codes for groups in self.groupings))
+        totals = sums(codes, self.weights)
+        share, places = self.weights / totals[codes], (codes, np.arange(len(self)))
+        maps = (scipy.sparse.csr_array((each, places)) for each in (share, share**2 / self.counts))
+        return self.repeated(first_rows(codes), totals), next(maps), next(maps)
 
     @cached
     def totals(self) -> Floats:

@@ -5,13 +5,14 @@ import re
 import numpy as np
 
 from hbsae.arrays import Ints, Mask
-from hbsae.components.covariance_prior import CovariancePrior
+from hbsae.components.covariance_prior import TYPICAL_SD, CovariancePrior
 from hbsae.components.data.areas import AreaData
 from hbsae.components.data.classifications import Levels, check_beyond_design, classified
 from hbsae.components.effects.area_effects import AreaEffects
 from hbsae.components.effects.effect import Effect
 from hbsae.components.effects.from_formula import FormulaEffects
 from hbsae.components.effects.from_structure import DEVIATION, TREND, Panel
+from hbsae.components.effects.matern import FIELD, Matern
 from hbsae.components.effects.rows import AREA, Axis, Rows
 from hbsae.components.options import LinkingOptions, Structure
 from hbsae.components.priors import ScaledPriors
@@ -27,7 +28,7 @@ from hbsae.limits import (
 from hbsae.tables.formulas.formula import Formula
 from hbsae.tables.ids.areas import Areas
 
-_TAKEN = ("area", "unit", "raw", "effect", "prior", "other")  # by other variables' names
+_TAKEN = ("area", "unit", "raw", "effect", "prior", "other", FIELD)  # by other variables' names
 
 
 def effects_of(
@@ -64,7 +65,8 @@ def effects_of(
     codes = {AREA: np.arange(len(areas))} | own.level
     codes |= {name: each.codes for name, each in levels.items()}
     of_slopes = [design.matrix for design in data.slope_designs.values()]
-    rows = Rows(regression.design, np.hstack([np.empty((len(areas), 0)), *of_slopes]), codes)
+    covariates = np.hstack([np.empty((len(areas), 0)), *of_slopes])
+    rows = Rows(regression.design, covariates, codes, points=data.points)
     shared = FormulaEffects(
         formulas=formulas,
         terms=regression.terms,
@@ -80,6 +82,9 @@ def effects_of(
     ).effects()
     if (included := panel.with_trend(formulas)).any():
         shared.append(panel.trend(prior_of(TREND, included), included))
+    if data.points is not None:
+        of_field = CovariancePrior(FIELD, "exponential", TYPICAL_SD * priors.spread, False)
+        shared.append(Matern.of(data.points, of_field, data.table.name))
     return rows, own, tuple(shared), notes
 
 

@@ -3,9 +3,10 @@
 Each field is named after the constructors' keyword, and the models' docstrings explain it.
 """
 
+import os
 from collections.abc import Mapping
 from dataclasses import dataclass, fields
-from typing import Any, TypeVar
+from typing import Any, TypeAlias, TypeVar
 
 import pandas as pd
 
@@ -15,8 +16,10 @@ from hbsae.tables.estimates.rates import RELATIONS
 from hbsae.tables.formats.read import Source
 from hbsae.tables.formats.table import Columns
 from hbsae.tables.geography.neighbours import Neighbours
+from hbsae.tables.geography.points import Coordinates
 
 Group = TypeVar("Group")
+Rasters: TypeAlias = Mapping[str, str | os.PathLike[str]]
 
 SPATIAL, TEMPORAL = ("bym2", "sar"), ("ar1", "random-walk")
 _ERRORS = ("normal", "t", "empirical", "mixture")
@@ -113,11 +116,34 @@ class ResponseScale:
 
 @dataclass(frozen=True, eq=False)
 class Joins:
-    """The tables of covariates, by area and by cluster, to join to a model's data."""
+    """What is joined to a model's rows: tables by area and by cluster, and rasters by place."""
 
     covariates: Source | None = None
     covariate_area: Columns | None = None
     cluster_means: pd.DataFrame | None = None
+    coordinates: Columns | None = None  # which also turn on a spatial field
+    crs: str | int | None = None
+    rasters: Rasters | None = None
+
+    def __post_init__(self) -> None:
+        Coordinates.of(self.coordinates, self.crs)
+
+    def located_by(self, own: Coordinates | None = None) -> Coordinates | None:
+        """Return the rows' coordinates. What the model omits comes from the table's `own`."""
+        given = Coordinates.of(self.coordinates, self.crs)
+        if given is None or (own is not None and given.columns == own.columns and self.crs is None):
+            return own
+        return given
+
+    @property
+    def recorded(self) -> dict[str, Any]:
+        """What a result records of the place."""
+        found = {"coordinates": self.coordinates and list(self.coordinates), "crs": self.crs}
+        return {
+            name: value if isinstance(value, list | int) else str(value)
+            for name, value in found.items()
+            if value is not None
+        }
 
 
 @dataclass(frozen=True)

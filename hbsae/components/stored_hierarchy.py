@@ -21,6 +21,7 @@ from hbsae.components.regression import Regression
 from hbsae.results.storage import Stored, get_direct, put_direct, saved_class
 from hbsae.tables.estimates.direct_table import DirectTable
 
+_POINTS_DIMS = {"points": "area coordinate"}
 _PANEL_DIMS = {"place": "area", "period": "area"}
 _REGRESSION_DIMS = {
     "included": "term indicator",
@@ -59,6 +60,7 @@ def put_hierarchy(stored: Stored, direct: DirectTable, hierarchy: Hierarchy) -> 
     levels = np.column_stack(list(hierarchy.rows.level.values()))
     stored.put("constant_data", "levels", "area classification", levels)
     stored.put("constant_data", "covariates", "area further_covariate", hierarchy.rows.covariates)
+    stored.put_fields("constant_data", hierarchy.rows, _POINTS_DIMS)
     put_effects(stored, [*own.effects, *hierarchy.shared])
 
 
@@ -78,7 +80,8 @@ def get_hierarchy(stored: Stored) -> tuple[DirectTable, Hierarchy]:
         )
         codes = stored.get("constant_data", "levels").T
         level = dict(zip(meta["classifications"], codes, strict=True))
-        rows = Rows(regression.design, stored.get("constant_data", "covariates"), level)
+        covariates = stored.get("constant_data", "covariates")
+        rows = Rows(regression.design, covariates, level, **constants(_POINTS_DIMS))
     else:
         rows, own, shared = effects_before_format_6(stored, regression.design, direct)
     likelihood = saved_class(LIKELIHOODS, meta["sampling"], "a likelihood")

@@ -7,7 +7,7 @@ from functools import cached_property
 import numpy as np
 
 from hbsae.arrays import Floats, Mask
-from hbsae.components.covariance_prior import FAMILIES, CovariancePrior
+from hbsae.components.covariance_prior import FAMILIES, TYPICAL_SD, CovariancePrior
 from hbsae.components.data.records import Response, UnitData
 from hbsae.components.effects.area_effects import AreaEffects
 from hbsae.components.effects.covariates import (
@@ -22,6 +22,7 @@ from hbsae.components.effects.covariates import (
 from hbsae.components.effects.effect import Effect
 from hbsae.components.effects.from_formula import FormulaEffects
 from hbsae.components.effects.from_structure import TREND, Panel, independent, independent_areas
+from hbsae.components.effects.matern import FIELD, Matern
 from hbsae.components.effects.penalised import ClusterWeight, Penalised
 from hbsae.components.effects.rows import AREA, CLUSTER, PERIOD, PLACE, Axis, Rows
 from hbsae.components.effects.slopes import Slope
@@ -37,10 +38,9 @@ from hbsae.components.regression import Regression
 from hbsae.errors import SpecError
 from hbsae.tables.formulas.design_matrix import check_estimable
 
-# The parts' sds have exponential priors, which shrink a part away unless the data ask for it
-# (Simpson, Rue, Riebler, Martins and Sørbye 2017). These are their means: the first two as shares
-# of the spread of T(y), and the last in the log of the errors' sd.
-_TYPICAL_EFFECT, _TYPICAL_SLOPE, _TYPICAL_LOG_SD = 0.4, 0.15, 0.2
+# The means of the exponential priors of two more sds: as a share of the spread of T(y), and in the
+# log of the errors' sd.
+_TYPICAL_SLOPE, _TYPICAL_LOG_SD = 0.15, 0.2
 _TAIL = 0.01  # the share of residuals that is winsorised at each end, for a design effect
 
 
@@ -89,7 +89,8 @@ class EquationBuilder:
         data, areas = self.data, self.panel.areas
         level = {AREA: data.area} | {name: each.codes for name, each in data.levels.items()}
         level |= {PLACE: areas.places[0][data.area], PERIOD: areas.periods.codes[data.area]}
-        return Rows(data.design.matrix, data.covariates, level, self.census_means or {})
+        means = self.census_means or {}
+        return Rows(data.design.matrix, data.covariates, level, means, data.points)
 
     @cached_property
     def _areas(self) -> Axis:
@@ -133,7 +134,7 @@ class EquationBuilder:
     def _with_parts(self, equation: Equation) -> Equation:
         parts, fitted = self.parts, FittedValue.of(equation.rows.design, equation.y[:, 0])
         yardstick = _yardstick(equation.priors)
-        typical, slight = _TYPICAL_EFFECT * yardstick, _TYPICAL_SLOPE * yardstick
+        typical, slight = TYPICAL_SD * yardstick, _TYPICAL_SLOPE * yardstick
         effects: list[Effect] = []
         if parts.cluster_effects:
             labels = list(map(str, self.data.levels[CLUSTER].labels.labels))
@@ -142,6 +143,8 @@ class EquationBuilder:
         effects += self._of_formula(typical)
         if (included := self.panel.with_trend([self.data.design.formula])).any():
             effects.append(self.panel.trend(_shrinking(TREND, typical), included))
+        if (points := self.data.points) is not None:
+            effects.append(Matern.of(points, _shrinking(FIELD, typical), self.data.table.name))
         if self.census_means is not None:
             if fitted is None:
                 raise SpecError(

@@ -1,5 +1,6 @@
 """The result of predicting over a population."""
 
+import os
 from dataclasses import replace
 from functools import cached_property
 from typing import Any, Self
@@ -18,6 +19,7 @@ from hbsae.results.base import Origin, restore
 from hbsae.results.common_error import common_error_lines
 from hbsae.results.constrained import constrained_table
 from hbsae.results.layout import Estimates, tails
+from hbsae.results.pixel_map import PixelMap, required
 from hbsae.results.replicates import filled, from_errors, unknown
 from hbsae.results.result import Result
 from hbsae.results.storage import Stored, frame_to_json, get_direct, put_direct
@@ -56,7 +58,8 @@ class Prediction(Bayesian[UnitPPP], Result):
         if grouping not in self.groupings:
             hint = suggestion(grouping, self.groupings) if self.groupings else ""
             raise SpecError(f"'{grouping}' is not among the population's `groups`. {hint}".strip())
-        predicted = replace(self._predicted, reported={AREAS: self._predicted.reported[grouping]})
+        reported = {AREAS: self._predicted.reported[grouping]}
+        predicted = replace(self._predicted, reported=reported, pixels=None)
         title = f"{self.origin.title}, by {grouping}"
         origin = replace(
             self.origin,
@@ -66,6 +69,24 @@ class Prediction(Bayesian[UnitPPP], Result):
             warnings=tuple(for_larger_areas(self.warnings, lambda areas: None)),
         )
         return Prediction(origin, self.fit, predicted)
+
+    @property
+    def pixel_map(self) -> PixelMap | None:
+        return self._predicted.pixels
+
+    def pixels(self) -> pd.DataFrame:
+        """Return the estimate and its sd at the centre (x, y) of each pixel that has people.
+
+        They are the model's own, before any common error is added.
+        """
+        self.warn_unless_converged()
+        return required(self.pixel_map).table()
+
+    def write_pixels(self, path: str | os.PathLike[str]) -> None:
+        """Write those as a GeoTIFF at `path`, with two bands for each indicator."""
+        self.warn_unless_converged()
+        tags = {"model": self.origin.title, "converged": str(self.converged).lower()}
+        required(self.pixel_map).write(path, tags)
 
     def covariate_check(self) -> pd.DataFrame:
         """Compare survey and population: means, percentiles, tests and rare categories."""
@@ -170,6 +191,8 @@ class Prediction(Bayesian[UnitPPP], Result):
             "covariate_check": frame_to_json(predicted.covariate_check),
             "figures": predicted.figures,
         }
+        if predicted.pixels is not None:
+            predicted.pixels.store(stored)
         stored.nest("fit", self.fit.stored())
         chains = self.origin.options.get("sampler", {}).get("chains", 1)
         for i, reported in enumerate(predicted.reported.values()):
@@ -191,4 +214,5 @@ class Prediction(Bayesian[UnitPPP], Result):
             own = section.get_fields("predictions", _ARRAYS)
             reported[name] = Reported(get_direct(section), draws=draws, **own)
         predicted = Predicted(reported, pd.DataFrame(meta["covariate_check"]), meta["figures"])
+        predicted.pixels = PixelMap.restore(stored)
         return cls(origin, restore(stored.nested("fit")), predicted)

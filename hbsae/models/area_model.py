@@ -20,7 +20,7 @@ from hbsae.components.likelihoods.pointwise import Pointwise
 from hbsae.components.likelihoods.sampling_errors import SAMPLING_MODELS, sampling_errors
 from hbsae.components.likelihoods.shared_errors import SharingAreas
 from hbsae.components.links import Link, Log
-from hbsae.components.options import Joins, LinkingOptions, SamplingOptions, Structure
+from hbsae.components.options import Joins, LinkingOptions, Rasters, SamplingOptions, Structure
 from hbsae.components.prior_review import review_priors
 from hbsae.components.priors import Priors, ScaledPriors
 from hbsae.components.regression import Regression
@@ -126,6 +126,9 @@ class AreaModel(Model[AreaFit]):
         names: Columns | None = None,
         common_error: bool = False,
         finite_population: bool | None = None,
+        coordinates: Columns | None = None,
+        crs: str | int | None = None,
+        rasters: Rasters | None = None,
     ) -> None:
         check_choice("sampling", sampling, SAMPLING_MODELS)
         direct = DirectColumns(
@@ -145,7 +148,13 @@ class AreaModel(Model[AreaFit]):
             formula=formula,
             data=data,
             columns=TableColumns(area=area, unit=unit, direct=direct, layout=layout),
-            joins=Joins(covariates=covariates, covariate_area=covariate_area),
+            joins=Joins(
+                covariates=covariates,
+                covariate_area=covariate_area,
+                coordinates=coordinates,
+                crs=crs,
+                rasters=rasters,
+            ),
             sampling=SamplingOptions(
                 sampling=sampling,
                 smooth=smooth,
@@ -185,6 +194,7 @@ class AreaModel(Model[AreaFit]):
             sampling=options.sampling,
             linking=options.linking,
             common_error=options.common_error,
+            coordinates=options.joins.coordinates is not None,
         )
         support.check_model(self._demands)
         self._check_columns(options.columns)
@@ -312,6 +322,7 @@ class AreaModel(Model[AreaFit]):
         return (
             f"{self._title} model of {listing(direct.indicators)} in {areas} "
             f"({self._hierarchy.sampled.sum():,} with data), {self._errors.own.name} sampling model"
+            + (", with a spatial field" if "coordinates" in self._record else "")
             + "".join(f", {name} {self._record[name]}" for name in _PARTS if name in self._record)
         )
 
@@ -459,5 +470,5 @@ def _parts(options: AreaOptions) -> dict[str, Any]:
     }
     if options.sampling.transform != "none":
         parts["transform"] = options.sampling.transform
-    parts |= options.structure.resolved
+    parts |= options.structure.resolved | options.joins.recorded
     return {name: value for name, value in parts.items() if value is not None}

@@ -9,6 +9,7 @@ from hbsae.components.likelihoods.bernoulli import Bernoulli
 from hbsae.components.options import (
     Joins,
     Parts,
+    Rasters,
     Structure,
 )
 from hbsae.components.priors import Priors
@@ -40,14 +41,15 @@ class LogisticMixed(UnitModel):
     likelihood with 25 adaptive quadrature nodes, and predicts the exact conditional mean.
 
     Under HB it can have the parts of `NestedError` that act on the mean: cluster effects,
-    contextual means, s(x), (1 | group), (1 + x | group) and rw(group).
+    contextual means, a spatial field, s(x), (1 | group), (1 + x | group) and rw(group).
 
     Parameters
     ----------
     formula
         "employed ~ age + C(education)". Its left side is a column of 0 and 1, or of true and false.
     survey
-        A `Survey`. Its weights serve the direct estimates, and the fit only if `weighted`.
+        A `Survey`, of records or with `trials`. Its weights serve the direct estimates, and the fit
+        only if `weighted`.
     covariates, covariate_area
         A table of covariates by area, and its id columns, to add to survey and population alike.
     cluster_means
@@ -70,6 +72,13 @@ class LogisticMixed(UnitModel):
         For method "hb": area effects that follow a map, change over time or have heavy tails, as
         for `NormalNormal`. Unsampled areas stay among the neighbours. With `time`, the survey and
         the population both have the period in `area`.
+    coordinates, crs
+        For method "hb": two columns, x then y, which add a Matérn field; and their coordinate
+        reference system, such as "EPSG:4326" for longitude and latitude. Without one, or with
+        "plane", they are on a plane. A population has the same columns, or its own.
+    rasters
+        Covariates to read at each row's coordinates, as in {"rain": "rain.tif"}. A table that has
+        such a column keeps its own.
     common_error
         For method "hb": add the bias that the survey shows in all areas together, with its
         uncertainty. Larger areas then have about the survey's own figures and intervals.
@@ -114,13 +123,21 @@ class LogisticMixed(UnitModel):
         temporal: str | None = None,
         effects: str = "normal",
         common_error: bool = False,
+        coordinates: Columns | None = None,
+        crs: str | int | None = None,
+        rasters: Rasters | None = None,
     ) -> None:
         census = contextual_census(contextual)
         options = UnitOptions(
             formula=formula,
             survey=survey,
             joins=Joins(
-                covariates=covariates, covariate_area=covariate_area, cluster_means=cluster_means
+                covariates=covariates,
+                covariate_area=covariate_area,
+                cluster_means=cluster_means,
+                coordinates=coordinates,
+                crs=crs,
+                rasters=rasters,
             ),
             parts=Parts(
                 cluster_effects=cluster_effects, contextual=census is not None, weighted=weighted

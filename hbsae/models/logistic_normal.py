@@ -81,6 +81,8 @@ class LogisticNormal(AreaModel):
         A survey's indicators say that themselves. A table's are nested by default.
     events
         The column of counts out of `n`, or one for each rate, which the formula's left side names.
+    coordinates, crs, rasters
+        A spatial field and covariates by place, as for `NormalNormal`.
     neighbours, neighbour_area, spatial, time, temporal, effects, finite_population, common_error
         As for `NormalNormal`.
 

@@ -16,6 +16,7 @@ from hbsae.components.likelihoods.pointwise import Pointwise
 from hbsae.components.options import (
     Joins,
     Parts,
+    Rasters,
     ResponseScale,
     Structure,
 )
@@ -52,7 +53,7 @@ class NestedError(UnitModel):
 
         T(y_dcj) = x′β + u_d + v_dc + b_d m + γ′(m̄_d, m̄_dc − m̄_d, m²) + σe exp(h_d + g′z) e_dcj,
 
-    plus any splines, group effects, slopes by group and random walks of the formula. m is the
+    plus any spatial field, and the formula's splines, groups, slopes and random walks. m is the
     least-squares fit x′β̂, standardised, and its means are the census's. Each of v, b, γ, h and g
     is normal around zero, with an sd whose exponential prior shrinks it away when it is not needed.
     v is after Marhuenda, Molina, Morales and Rao (2017).
@@ -111,6 +112,13 @@ class NestedError(UnitModel):
         For method "hb": area effects that follow a map, change over time or have heavy tails, as
         for `NormalNormal`. Unsampled areas stay among the neighbours. With `time`, the survey and
         the population both have the period in `area`.
+    coordinates, crs
+        For method "hb": two columns, x then y, which add a Matérn field; and their coordinate
+        reference system, such as "EPSG:4326" for longitude and latitude. Without one, or with
+        "plane", they are on a plane. A population has the same columns, or its own.
+    rasters
+        Covariates to read at each row's coordinates, as in {"rain": "rain.tif"}. A table that has
+        such a column keeps its own.
     common_error
         For method "hb": add the bias that the survey shows in all areas together, with its
         uncertainty. Larger areas then have about the survey's own figures and intervals.
@@ -165,6 +173,9 @@ class NestedError(UnitModel):
         temporal: str | None = None,
         effects: str = "normal",
         common_error: bool = False,
+        coordinates: Columns | None = None,
+        crs: str | int | None = None,
+        rasters: Rasters | None = None,
     ) -> None:
         census = contextual_census(contextual)
         options = UnitOptions(
@@ -174,7 +185,12 @@ class NestedError(UnitModel):
                 transform=transform, shift=shift, power=power, score_transform=score_transform
             ),
             joins=Joins(
-                covariates=covariates, covariate_area=covariate_area, cluster_means=cluster_means
+                covariates=covariates,
+                covariate_area=covariate_area,
+                cluster_means=cluster_means,
+                coordinates=coordinates,
+                crs=crs,
+                rasters=rasters,
             ),
             parts=Parts(
                 cluster_effects=cluster_effects,

@@ -103,6 +103,12 @@ class NormalNormal(AreaModel):
         id columns, if they cannot be guessed.
     spatial
         With `neighbours`: "bym2" (the default) or "sar".
+    coordinates, crs
+        Two columns, x then y, which add a Matérn field; and their coordinate reference system, such
+        as "EPSG:4326" for longitude and latitude. Without one, or with "plane", they are on a
+        plane.
+    rasters
+        Covariates to read at each area's coordinates, as in {"rain": "rain.tif"}.
     time
         The one of the `area` columns that holds the period.
     temporal

@@ -11,6 +11,7 @@ from hbsae.components.links import Log
 from hbsae.components.options import (
     Joins,
     LinkingOptions,
+    Rasters,
     SamplingOptions,
     Structure,
 )
@@ -65,6 +66,8 @@ class Poisson(AreaModel):
         A column of known positive multipliers z_i of the area effects.
     priors
         A `Priors`, in place of the defaults above.
+    coordinates, crs, rasters
+        A spatial field and covariates by place, as for `NormalNormal`.
     neighbours, neighbour_area, spatial, time, temporal, effects, where, indicator, value, names
         As for `NormalNormal`.
 
@@ -110,13 +113,22 @@ class Poisson(AreaModel):
         indicator: str | None = None,
         value: str | None = None,
         names: Columns | None = None,
+        coordinates: Columns | None = None,
+        crs: str | int | None = None,
+        rasters: Rasters | None = None,
     ) -> None:
         layout = Layout(where=where, indicator=indicator, value=value)
         options = AreaOptions(
             formula=formula,
             data=data,
             columns=TableColumns(area=area, exposure=exposure, layout=layout),
-            joins=Joins(covariates=covariates, covariate_area=covariate_area),
+            joins=Joins(
+                covariates=covariates,
+                covariate_area=covariate_area,
+                coordinates=coordinates,
+                crs=crs,
+                rasters=rasters,
+            ),
             sampling=SamplingOptions(sampling="poisson"),
             linking=LinkingOptions(
                 correlated=correlated,

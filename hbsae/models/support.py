@@ -56,6 +56,7 @@ class Demands:
     effort: Effort = field(default_factory=Effort)
     variance_has_covariates: bool = False
     common_error: bool = False
+    coordinates: bool = False
 
 
 class Support(Enum):
@@ -151,6 +152,7 @@ FEATURES = (
         lambda d: d.structure.neighbours is not None,
         _HB_OF_ALL | {NORMAL_NORMAL: _ALL},
     ),
+    Feature("coordinates", lambda d: d.coordinates, _HB_OF_ALL),
     Feature("time", lambda d: d.structure.time is not None, _HB_OF_ALL),
     Feature(
         "heavy-tailed effects",

@@ -59,7 +59,7 @@ from hbsae.tables.ids.categories import combine
 from hbsae.validation.cross_validation import Splits
 from hbsae.validation.folds import survey_splits
 
-_NOT_RECORDED = ("survey", "covariates", "covariate_area", "cluster_means", "priors")
+_NOT_RECORDED = ("survey", "priors")
 _VALIDATION_SIMULATIONS = 150  # their noise adds under 1% to a squared error
 _OTHER_RECORDS = (
     "Your PyMC model does not give the records the built-in model's density. The units were "
@@ -107,6 +107,7 @@ class UnitModel(Model[UnitFit]):
             effort=options.effort,
             variance_has_covariates=bool(varies(data.variance_design.matrix).any()),
             common_error=options.common_error,
+            coordinates=options.joins.coordinates is not None,
         )
         support.check_model(self._demands)
         self._census_means: CensusMeans | None = None
@@ -220,18 +221,18 @@ class UnitModel(Model[UnitFit]):
 
     @cached_property
     def _record(self) -> dict[str, Any]:
-        """The options as a result records them. Those of `Structure` appear only if they are set,
-        so that a fit saved without them still matches its model.
+        """The options as a result records them. Those of place and time appear only if they are
+        set, so that a fit saved without them still matches its model.
         """
         structure = self.options.structure
-        omitted = {*_NOT_RECORDED, *vars(structure)}
+        omitted = {*_NOT_RECORDED, *vars(self.options.joins), *vars(structure)}
         record = {name: value for name, value in self.arguments.items() if name not in omitted}
         record["contextual"] = self.options.parts.contextual
         if structure.neighbours is not None:
             record["neighbours"] = True
         if structure.time is not None:
             record["time"] = structure.time
-        record |= structure.resolved
+        record |= structure.resolved | self.options.joins.recorded
         return record
 
     @cached_property
@@ -244,6 +245,8 @@ class UnitModel(Model[UnitFit]):
         context = self._census_means.in_survey.values() if self._census_means else ()
         moments = [*self.data.moments(), *(np.nansum(each**2) for each in context)]
         moments += [each.moment(self.data.transformed[:, 0]) for each in self.data.levels.values()]
+        if self.data.points is not None:
+            moments.append(np.linalg.norm(self.data.points * self.data.transformed[:, :1]))
         if self._panel.edges is not None:
             moments.append(np.linalg.norm(self._panel.edges + 1.0, axis=0).prod())
         return json_ready(described | {"moments": moments})

@@ -16,10 +16,13 @@ from hbsae.arrays import Floats, Ints, blocks
 from hbsae.census.generating.error_table import ErrorTable
 from hbsae.census.generating.unit_distribution import Altered, BinaryUnits, UnitDistribution
 from hbsae.census.units import Units
+from hbsae.indicators.catalogue import FGT_POWERS, Indicator
+from hbsae.indicators.measures import shortfall
 
 # In sds: one apart in the middle, and wider in the tails, which only heavy-tailed errors reach.
 _EDGES = 3 * np.sinh(np.arange(-15, 16) / 3)
 _TAILS = np.array([1e-4, 1 - 1e-7])  # the upper one matters more, as a log magnifies it
+_LEAST_SHARE = 1e-9
 
 
 @dataclass(frozen=True, eq=False)
@@ -49,18 +52,10 @@ def binned(
             counts[several], share_of_zeros(conditional.nonzero, units.cell[several])
         )
         counts[several] -= zeros
-    low, high = table.quantile(_TAILS)
-    stepwise = only_headcounts or conditional.transform.name == "threshold"
-    shared = np.empty(0) if stepwise else _EDGES[(low < _EDGES) & (high > _EDGES)]
     found = []
     for rows, slices in _alike(units):
-        cells = units.cell[rows]
-        levels = [units.lines[line][rows] if isinstance(line, str) else line for line in lines]
-        cuts = [*conditional.kinks(), *conditional.thresholds(levels)]
-        edges = _edges(table, cells, cuts, shared, slices, rng)
-        errors, shares = gauss_rules(edges, table.below(cells, edges))
-        drawn = rng.multinomial(counts[rows], shares / shares.sum(axis=1, keepdims=True))
-        t = table.location[cells, None] + table.sd[cells, None] * errors
+        t, shares = _rule(conditional, table, units, rows, lines, only_headcounts, slices, rng)
+        drawn = rng.multinomial(counts[rows], shares)
         used = drawn > 0
         found.append((np.repeat(rows, used.sum(axis=1)), t[used], drawn[used]))
     row, t, count = map(np.concatenate, zip(*found, strict=True))
@@ -72,6 +67,68 @@ def binned(
         count=np.r_[count, zeros[some]],
     )
     return points, altered
+
+
+def _rule(
+    conditional: UnitDistribution,
+    table: ErrorTable,
+    units: Units,
+    rows: Ints,
+    lines: Sequence[float | str],
+    only_headcounts: bool,
+    slices: int,
+    rng: np.random.Generator | None,
+) -> tuple[Floats, Floats]:
+    """Return the values of T(y) that stand for some rows, and their chances, both (row, point)."""
+    low, high = table.quantile(_TAILS)
+    stepwise = only_headcounts or conditional.transform.name == "threshold"
+    shared = np.empty(0) if stepwise else _EDGES[(low < _EDGES) & (high > _EDGES)]
+    cells = units.cell[rows]
+    levels = [units.lines[line][rows] if isinstance(line, str) else line for line in lines]
+    cuts = [*conditional.kinks(), *conditional.thresholds(levels)]
+    edges = _edges(table, cells, cuts, shared, slices, rng)
+    errors, shares = gauss_rules(edges, table.below(cells, edges))
+    t = table.location[cells, None] + table.sd[cells, None] * errors
+    return t, shares / shares.sum(axis=1, keepdims=True)
+
+
+def expectations(
+    conditional: UnitDistribution, units: Units, indicators: Sequence[Indicator]
+) -> Floats:
+    """Return the expected contribution (row, indicator) of a unit to means and to FGT measures."""
+    table, found = ErrorTable.of(conditional), np.empty((len(units), len(indicators)))
+    lines = list(dict.fromkeys(each.line for each in indicators if each.line is not None))
+    only_headcounts = all(each.kind == "headcount" for each in indicators)
+    for block in blocks(len(units), 480):
+        rows = np.arange(block.start, block.stop)
+        t, shares = _rule(conditional, table, units, rows, lines, only_headcounts, 0, None)
+        y = conditional.of_several(t, np.ones(t.shape, np.intp))[0]
+        if conditional.nonzero is not None:
+            zeros = share_of_zeros(conditional.nonzero, units.cell[rows])[:, None]
+            y, shares = np.pad(y, [(0, 0), (0, 1)]), np.hstack([shares * (1 - zeros), zeros])
+        for k, each in enumerate(indicators):
+            own = y
+            if (line := each.line) is not None:
+                level = units.lines[line][rows, None] if isinstance(line, str) else np.array(line)
+                own = shortfall(y, level, FGT_POWERS[each.kind])
+            found[rows, k] = np.sum(shares * own, axis=1)
+    return found
+
+
+def pooled_shares(conditional: UnitDistribution, units: Units, rng: np.random.Generator) -> Floats:
+    """Draw the share of ones in each of the units' pools, without a count for each of its cells.
+
+    It has a beta distribution with the exact mean and variance.
+    """
+    if isinstance(conditional, BinaryUnits) and not conditional.cluster_sd:
+        chance = units.by_unit(conditional.chance())
+    else:
+        chance = 1 - share_of_zeros(conditional, units.cell)
+    _, to_mean, to_variance = units.pooled
+    mean = np.clip(to_mean @ chance, _LEAST_SHARE, 1 - _LEAST_SHARE)
+    variance = np.maximum(to_variance @ (chance * (1 - chance)), _LEAST_SHARE**2)
+    size = np.maximum(mean * (1 - mean) / variance - 1, _LEAST_SHARE)
+    return rng.beta(mean * size, (1 - mean) * size)
 
 
 def share_of_zeros(nonzero: UnitDistribution, cells: Ints) -> Floats:
@@ -98,7 +155,7 @@ def _edges(
     cuts: Sequence[Floats | float],
     shared: Floats,
     slices: int,
-    rng: np.random.Generator,
+    rng: np.random.Generator | None,
 ) -> Floats:
     """Return the bins' ascending edges (cell, edge), in sds.
 
@@ -107,7 +164,7 @@ def _edges(
     size = len(cells)
     own = np.column_stack([np.broadcast_to(cut, size) for cut in (-np.inf, *cuts, np.inf)])
     edges = [table.standardised(cells, own), np.broadcast_to(shared, (size, len(shared)))]
-    if slices:
+    if slices and rng is not None:
         # A random start keeps a quantile from erring to the same side in every draw. Squaring makes
         # the lowest slices thin, for the median gap of an area in which few are poor.
         steps = (np.arange(slices) + rng.uniform(size=(size, 1))) / slices

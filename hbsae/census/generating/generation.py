@@ -8,7 +8,7 @@ from typing import ClassVar
 import numpy as np
 
 from hbsae.arrays import Floats
-from hbsae.census.generating.binning import binned, share_of_zeros
+from hbsae.census.generating.binning import binned, pooled_shares, share_of_zeros
 from hbsae.census.generating.unit_distribution import Altered, UnitDistribution
 from hbsae.census.units import Cells, Units
 from hbsae.components.likelihoods.mixture import Mixture
@@ -18,6 +18,7 @@ from hbsae.indicators.catalogue import FGT_POWERS, Indicator
 from hbsae.seeds import single_normals
 
 _SINGLE_FROM = 50_000  # units in a chunk, from which single precision is worth its while
+_POOLED_FROM, _CELLS_A_POOL = 10_000, 50  # cells in a chunk and in a group, from which to pool them
 
 
 @dataclass(frozen=True, eq=False)
@@ -140,10 +141,18 @@ class Draw:
     def _counted(
         self, units: Units, effects: list[Floats], rng: np.random.Generator
     ) -> tuple[Units, Floats, Altered]:
-        """Generate a yes-or-no outcome in a census of cells, as one binomial count for each."""
-        assert units.counts is not None
-        chance = share_of_zeros(self.predictives[0].given(units.cells, effects, rng), units.cell)
-        zeros = rng.binomial(units.counts.astype(np.int64), chance) / units.counts
+        """Generate a yes-or-no outcome in a census of cells, as one binomial count for each.
+
+        Where the cells are many, each group's share is drawn at once.
+        """
+        counts = units.counts
+        assert counts is not None
+        conditional = self.predictives[0].given(units.cells, effects, rng)
+        if len(units) >= _POOLED_FROM and len(units) >= _CELLS_A_POOL * len(units.pooled[0]):
+            units, zeros = units.pooled[0], 1 - pooled_shares(conditional, units, rng)
+        else:
+            chance = share_of_zeros(conditional, units.cell)
+            zeros = rng.binomial(counts.astype(np.int64), chance) / counts
         weights = np.column_stack([zeros * units.weights, (1 - zeros) * units.weights]).ravel()
         values = np.tile([0.0, 1.0], (1, len(units)))
         return replace(units.doubled, weights=weights), values, Altered()

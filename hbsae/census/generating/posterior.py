@@ -22,6 +22,7 @@ from hbsae.components.likelihoods.errors import Errors, NormalErrors
 from hbsae.components.likelihoods.pointwise import Pointwise
 from hbsae.components.transforms import Transform
 from hbsae.draws import Draws
+from hbsae.seeds import single_normals
 from hbsae.tables.formulas.wide_designs import compact
 
 # Under a log, an error whose sd is itself uncertain has no finite mean, and a rare draw of it would
@@ -270,6 +271,8 @@ class _Drawn(Predictive):
             return 0.0, 0.0
         each = [effect.new_levels(self.draw) for effect in source.of_clusters]
         sd = float(np.sqrt(sum(own.variance for own in each)))
+        if clusters.by_pixel:
+            return np.float32(sd) * single_normals(len(cells.pixel), rng), 0.0
         if clusters.labels is None:
             return 0.0, sd
         here = source.clusters_in(cells)

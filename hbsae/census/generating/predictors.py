@@ -12,6 +12,7 @@ from hbsae.census.generating.empirical_best import Bootstrap, EmpiricalBest, mea
 from hbsae.census.generating.histogram import Bins
 from hbsae.census.generating.nation import Nation, from_survey
 from hbsae.census.generating.notes import generation_notes
+from hbsae.census.generating.pixels import pixel_map
 from hbsae.census.generating.plans import Fitted, Plan
 from hbsae.census.generating.refits import refit_warnings
 from hbsae.census.generating.simulation import Simulated, Simulator
@@ -31,6 +32,7 @@ from hbsae.indicators.distribution import Groups
 from hbsae.limits import check_memory, check_stored
 from hbsae.parallel import Workers, cores, is_cluster
 from hbsae.results.long_tails import LongTails
+from hbsae.results.pixel_map import PixelMap
 from hbsae.seeds import stream
 from hbsae.survey.estimation import estimate_directly
 from hbsae.tables.estimates.direct_table import DirectTable
@@ -75,6 +77,7 @@ class Predicted:
     figures: dict[str, Any] = field(default_factory=dict)
     notes: list[str] = field(default_factory=list)
     observed: dict[str, Floats] = field(default_factory=dict)  # any share that keeps its values
+    pixels: PixelMap | None = None
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
@@ -191,6 +194,7 @@ class Predictor:
         if self.method in ("hb", "ell"):
             simulated = simulator.run(plan.source, seed, simulations, self.workers, self.progress)
             draws = simulated.values
+            result.pixels = self._pixels(frame, plan)
         else:
             simulator = replace(simulator, nations=estimated)
             best = EmpiricalBest(simulator, self.method == "eb", simulations)
@@ -215,6 +219,21 @@ class Predictor:
                 own = None if errors is None else errors[:, rows]
                 result.reported[name] = Reported(table, estimate[rows], sd[rows], None, own)
         return result
+
+    def _pixels(self, frame: frames.Frame, plan: Plan) -> PixelMap | None:
+        grid = self.population.grid if self.population else None
+        if grid is None or self.method != "hb" or not self.fitted.in_bins:
+            return None
+        return pixel_map(
+            grid,
+            frame.chunks,
+            self.indicators,
+            plan.source,
+            draws=self.simulations,
+            seed=self.seed,
+            workers=self.workers,
+            progress=self.progress,
+        )
 
     def _nations(self) -> tuple[list[Nation], list[Nation]]:
         """Return the survey's estimate of the nation and what it may truly be, or neither."""

@@ -104,6 +104,13 @@ class UnitDistribution:
 class BinaryUnits(UnitDistribution):
     """The errors are logistic and y is 0 or 1, so its chance is known without drawing them."""
 
+    def chance(self) -> Floats:
+        """Return each cell's chance of a 1 in single precision, where `cluster_sd` is zero."""
+        odds_against = np.negative(self.location, dtype=np.float32)
+        with np.errstate(over="ignore"):
+            np.exp(odds_against, out=odds_against)
+        return 1 / (1 + odds_against)
+
     def ones(self, units: Units, rng: np.random.Generator) -> Mask:
         """Draw whether each unit's value is 1."""
         eta = units.by_unit(self.location.astype(np.float32))

@@ -9,10 +9,12 @@ import pandas as pd
 from hbsae.arrays import Floats, Ints, side_by_side
 from hbsae.census.matching.lines import line_columns, read_line
 from hbsae.census.matching.linking import Matching
+from hbsae.census.matching.locating import coordinate_columns, joined
 from hbsae.census.reading.chunks import Records, people_in
 from hbsae.census.reading.clusters import Clusters, cluster_keys
 from hbsae.census.reading.counts import read_counts, whole_units
 from hbsae.census.reading.partitioning import changed
+from hbsae.census.reading.placed import PIXEL
 from hbsae.census.reading.population import (
     Population,
     clusters_of,
@@ -37,6 +39,8 @@ from hbsae.tables.formulas.transfer import decoded, encoded, own_codes
 from hbsae.tables.ids.areas import Areas, distinct_ids, key_array, key_texts
 from hbsae.tables.ids.categories import group_rows
 
+_POINT = "point x", "point y"
+
 # A population's levels of each further kind of effect. It may name no clusters.
 CensusLevels = Mapping[str, Areas | Clusters | None]
 
@@ -57,7 +61,8 @@ class Coder:
     Records have `row`, `kept`, `weight`, `stratum`, `cluster`, `group<g>` for each grouping, of
     which the first is the areas, `x<d> <variable>` for each variable of each design, `level <name>`
     for each of the `levels`, and `line <column>` for each column of lines. If the population has
-    counts, `count` is a row's number of units, and `weight` is still that of one unit.
+    counts, `count` is a row's number of units, and `weight` is still that of one unit. A raster's
+    records have their `pixel`, and under a spatial field all have `point x` and `point y`.
 
     Until they are partitioned into chunks, records have their cluster's keys in place of its level.
     """
@@ -99,6 +104,11 @@ class Coder:
         clusters = self.levels.get(CLUSTER)
         return clusters if isinstance(clusters, Clusters) else None
 
+    @property
+    def _place(self) -> list[str]:
+        pixel = [] if self.population.grid is None else ["pixel"]
+        return pixel if self.data.points is None else [*pixel, *_POINT]
+
     def checked_memory(self) -> float:
         """Return the bytes that sorting the largest area's chunk takes, which must be free."""
         rows = int(self.population.rows.max())
@@ -117,27 +127,34 @@ class Coder:
         named += [
             c for each in self.levels.values() if isinstance(each, Areas) for c in each.id_names
         ]
+        if population.coordinates is not None and joins.locator is not None:
+            named = [each for each in named if each not in joins.locator.coordinates.columns]
         columns = [
             *population.cluster_ids,
             *(column for groups in self.groupings for column in groups.id_names),
             *filter(None, [population.weights_name]),
             *(column for column in named if column in heading or column not in joins),
             *(column for column in joins.on if column in heading),
+            *coordinate_columns(self.data, population),
+            *([] if population.grid is None else [PIXEL]),
         ]
         return selected_batches(population, scan, columns, self.data.label_columns)
 
     def coded(self, table: Table, notes: list[str]) -> Records:
         population = self.population
-        table = self.data.joins.apply(
-            table, population.areas.id_names, population.cluster_ids, notes
-        )
+        table = joined(self.data, population, table, notes)
         records = self.labels(table)
+        if population.grid is not None:
+            records["pixel"] = table.frame[PIXEL].to_numpy()
+        if (locator := self.data.joins.locator) is not None:
+            records |= dict(zip(_POINT, locator.on_plane(table).T, strict=False))
         for name, (design, variable) in self._variables.items():
             records[name] = encoded(design, variable, table, self.data.table.name, notes)
         for name, column in self._lines.items():
             records[name] = read_line(table, column, self.indicators)
         notes += column_doubts(table, [population.weights_name, *self._lines.values()])
-        notes += column_doubts(table, [population.counts_name], "size")
+        if population.grid is None:
+            notes += column_doubts(table, [population.counts_name], "size")
         return records
 
     def labels(self, table: Table) -> Records:
@@ -174,7 +191,7 @@ class Coder:
         if self.population.counts_name is not None:
             records["count"] = np.ones(len(rows))
         records |= {f"group{g}": each for g, each in enumerate(codes)}
-        records |= dict.fromkeys(self._levels, zero)
+        records |= dict.fromkeys([*self._levels, *self._place], zero)
         if self._clusters:
             records |= self._clusters.blank_keys(len(rows))
         in_survey = self.data.rows[rows]
@@ -204,9 +221,10 @@ class Coder:
         if self.ell:
             where += ["stratum", "cluster"]
         where += self._levels
-        records = arranged(self.with_clusters(records), [*where, *self._variables])
+        alike = [*where, *self._place, *self._variables]
+        records = arranged(self.with_clusters(records), alike)
         effect = runs(records, where) if self.ell else records["group0"]
-        cell = runs(records, [*where, *self._variables])
+        cell = runs(records, alike)
         first = np.flatnonzero(np.diff(cell, prepend=-1))
         rows = self.rows(records)
         matrices = {design: self.matrix(design, records, first) for design in self._designs}
@@ -215,12 +233,15 @@ class Coder:
         covariates: Floats = np.empty((len(first), 0))
         if self.variances:
             covariates = side_by_side([matrices[each] for each in self.data.covariate_designs])
+        points = [records[name][first] for name in _POINT if name in records]
         cells = Cells(
             design=matrices[self.data.design],
             covariates=covariates,
             effect=self.effects(effect, records)[first],
             stratum=records["stratum"][first].astype(np.intp),
             spread=np.ones(len(first)),
+            points=np.reshape(points, (len(points), len(first))).T.copy(),
+            pixel=records["pixel"][first] if "pixel" in records else np.zeros(len(first), np.intp),
         )
         return self.with_cells(records, cells, cell), records
 

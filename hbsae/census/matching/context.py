@@ -9,6 +9,7 @@ from hbsae.arrays import Floats, Ints, sums
 from hbsae.census.matching.arranging import Coder, census_levels
 from hbsae.census.matching.frames import Frame
 from hbsae.census.matching.linking import Matching, has_clusters, link_clusters
+from hbsae.census.matching.locating import location_notes
 from hbsae.census.reading.chunks import Records
 from hbsae.census.reading.population import Population, partitioner_for
 from hbsae.components.data.records import UnitData
@@ -41,6 +42,7 @@ class CensusMeans:
         links = {}
         notes = []
         workers = while_open(population.workers)
+        location_notes(data, population, workers)  # for its errors: a prediction gives the warnings
         labels = {AREA: areas}
         position = {AREA: areas.match(data.areas)[0]}
         if CLUSTER in data.levels and has_clusters(population):

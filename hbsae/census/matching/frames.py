@@ -11,6 +11,7 @@ from hbsae.census.matching.arranging import Coder, census_levels
 from hbsae.census.matching.comparability import Seen, Tally
 from hbsae.census.matching.coverage import mismatch_notes, selected_records
 from hbsae.census.matching.linking import Matching, linked_levels
+from hbsae.census.matching.locating import location_notes
 from hbsae.census.matching.means import units_of_means
 from hbsae.census.matching.resolution import Resolution
 from hbsae.census.reading.chunks import Chunk, Records, Store, chunk_of_area
@@ -71,6 +72,8 @@ def survey_units(data: UnitData, place: Ints, links: Mapping[str, Matching]) -> 
         effect=np.column_stack([place[data.area], *further]),
         stratum=np.zeros(rows, np.intp),
         spread=np.ones(rows),
+        points=np.empty((rows, 0)) if data.points is None else data.points,
+        pixel=np.zeros(rows, np.intp),
     )
     weights = data.sample.weights[data.rows]
     lines = {name: values[data.rows] for name, values in data.sample.columns.items()}
@@ -144,6 +147,7 @@ def population_frame(
     if ell and len(clustered) > 1:
         raise SpecError("ELL needs `cluster` in both the survey and the population, or in neither.")
     own = Matching.of(areas, position)
+    notes += location_notes(data, population, workers)
     links, link_notes = linked_levels(data, population, workers)
     survey_area = position[data.area]
     reporting = _reporting(data, population, survey_area)

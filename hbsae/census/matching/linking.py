@@ -1,17 +1,23 @@
 """Finding a survey's clusters and groups among those of a population."""
 
+from collections.abc import Iterator
 from dataclasses import dataclass, replace
 
 import numpy as np
+import pandas as pd
 
 from hbsae.arrays import Ints, Mask
 from hbsae.census.matching.coverage import selected_records
-from hbsae.census.reading.population import Population, clusters_of, distinct_rows
+from hbsae.census.matching.locating import coordinate_columns, joined
+from hbsae.census.reading.passes import summarise
+from hbsae.census.reading.population import Population, clusters_of, distinct_rows, selected_batches
 from hbsae.components.data.classifications import Levels
 from hbsae.components.data.records import UnitData
 from hbsae.components.effects.rows import CLUSTER
 from hbsae.errors import counted, listing
 from hbsae.parallel import Workers
+from hbsae.tables.formats.read import Scan
+from hbsae.tables.formats.table import Table
 from hbsae.tables.ids.areas import Areas
 from hbsae.tables.ids.categories import group_rows
 
@@ -29,12 +35,13 @@ class Matching:
     Effects are numbered by the population's levels, then those that only the survey has.
 
     A population without clusters has no `labels`. All its units then point to effect 0, which must
-    be zero, and each draws a cluster effect of its own.
+    be zero, and each draws a cluster effect of its own; or in a raster, each pixel does.
     """
 
     labels: Areas | None
     place: Ints  # the effect of each of the survey's levels
     count: int
+    by_pixel: bool = False
 
     @classmethod
     def of(cls, labels: Areas | None, position: Ints) -> "Matching":
@@ -72,6 +79,8 @@ def link_clusters(
     data: UnitData, clusters: Levels, population: Population, workers: Workers
 ) -> tuple[Matching, list[str]]:
     unmatched = np.full(len(clusters), -1)
+    if population.grid is not None:
+        return replace(Matching.of(None, unmatched), by_pixel=True), []
     if not has_clusters(population):
         return Matching.of(None, unmatched), [_NO_CLUSTERS]
     ids, ours = population.cluster_ids, clusters.labels.id_names
@@ -102,19 +111,24 @@ def link_clusters(
 def _link_groups(
     data: UnitData, groups: Levels, population: Population, workers: Workers
 ) -> tuple[Matching, list[str]]:
-    """Match groups, whose columns are the population's own or come from the covariates by area."""
+    """Match groups, whose columns are the population's own or are joined to it."""
     columns = groups.labels.id_names
-    heading, area = population.scan.heading, population.areas
-    own = [each for each in columns if each in heading or each not in data.joins]
-    own += [each for each in data.joins.on if each in heading]
-    joins, ids = data.joins, population.cluster_ids
-    if joins.by_cluster is None or all(
-        each in own or each not in joins.by_cluster for each in columns
-    ):
-        joins, ids = replace(joins, by_cluster=None), area.id_names  # which are far fewer
-    keys = list(dict.fromkeys([*ids, *own]))
-    table = distinct_rows(population, keys, data.label_columns, workers)
-    table = joins.apply(table, area.id_names, ids, [])
+    heading, joins = population.scan.heading, data.joins
+    own = [each for each in columns if each in heading or each not in joins]
+    own += [each for each in joins.on if each in heading]
+    ids, joined_columns = population.areas.id_names, [each for each in columns if each not in own]
+    if joins.locator is not None and any(each in joins.locator.rasters for each in joined_columns):
+        table = _distinct_by_place(data, population, own, columns, workers)
+    else:
+        if joins.by_cluster is not None and any(
+            each in joins.by_cluster for each in joined_columns
+        ):
+            ids = population.cluster_ids
+        else:
+            joins = replace(joins, by_cluster=None)  # since areas are far fewer
+        keys = list(dict.fromkeys([*ids, *own]))
+        table = distinct_rows(population, keys, data.label_columns, workers)
+        table = joins.by_id(table, population.areas.id_names, ids, [])
     labels = group_rows(table, columns)[1]
     position, notes = labels.match(groups.labels)
     if (lost := _expected(data, groups, population) & (position < 0)).any():
@@ -124,3 +138,25 @@ def _link_groups(
             + labels.mismatch(groups.labels, position, population.name)
         )
     return Matching.of(labels, position), notes
+
+
+def _distinct_by_place(
+    data: UnitData,
+    population: Population,
+    own: list[str],
+    columns: tuple[str, ...],
+    workers: Workers,
+) -> Table:
+    """Return the combinations of `columns`, of which rasters give some and the table its `own`."""
+    read = [*population.cluster_ids, *own, *coordinate_columns(data, population)]
+
+    def of_batches(scan: Scan) -> Iterator[pd.DataFrame]:
+        for batch in selected_batches(population, scan, read, data.label_columns):
+            table = joined(data, population, batch, [])
+            yield table.frame[list(map(table.spelling, columns))].drop_duplicates()
+
+    def combined(*frames: pd.DataFrame) -> pd.DataFrame:
+        return pd.concat(frames, ignore_index=True).drop_duplicates()
+
+    heading = population.scan.heading
+    return heading.with_frame(summarise(population.scan, of_batches, combined, workers))

@@ -51,6 +51,8 @@ def units_of_means(coder: Coder, tally: Tally, kept: Records | None, position: I
         effect=coder.effects(area, records),
         stratum=records["stratum"],
         spread=records["spread"],
+        points=x[:, :0],
+        pixel=np.zeros(len(x), np.intp),
     )
     tally.add_predictions(x, area, records["weight"])
     return coder.with_cells(records, cells, np.arange(len(x)))

@@ -100,7 +100,7 @@ class Recoding:
         level = dict(zip(self.kinds, cells.effect_by_kind, strict=True))
         level |= {by: codes[level[AREA]] for by, codes in self.of_area.items()}
         level |= {by: codes[level[by]] for by, codes in self.codes.items()}
-        return Rows(cells.design, cells.covariates, level, self.census_means)
+        return Rows(cells.design, cells.covariates, level, self.census_means, cells.points)
 
 
 def _of_effects(frame: Frame, of_population: Ints, of_survey: Ints) -> Ints:

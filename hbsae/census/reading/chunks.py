@@ -55,10 +55,10 @@ class Chunk:
             arrays = [_read(file) for _ in range(len(fields(Cells)) + 3 + len(counts))]
             lines = {name: _read(file) for name in self.lines}
             optional = {name: _read(file) for name in self.optional}
-        design, variance, effect, stratum, spread, cell, weights, kept, *codes = arrays
-        effect[:, 0] += self.first_effect
+        cells = Cells(*arrays[: len(fields(Cells))])
+        cell, weights, kept, *codes = arrays[len(fields(Cells)) :]
+        cells.effect[:, 0] += self.first_effect
         groupings = tuple(map(Groups, codes, counts.tolist()))
-        cells = Cells(design, variance, effect, stratum, spread)
         return Units(cells, cell, weights, kept, groupings, lines, **optional)
 
 
@@ -114,7 +114,8 @@ def _write(file: Any, array: NDArray[Any]) -> None:
     np.save(file, array.shape)
     if (array == array[:1]).all():
         array = array[:1]
-    np.save(file, array.astype(np.int32) if array.dtype.kind == "i" else array)
+    small = array.dtype.kind == "i" and array.max(initial=0) < 2**31
+    np.save(file, array.astype(np.int32) if small else array)
 
 
 def _read(file: Any) -> NDArray[Any]:
@@ -131,12 +132,21 @@ def store_for(rows: int, scratch: str | None, *, shared: bool) -> Iterator[Store
     if rows <= (CHUNK_ROWS if shared else HELD_ROWS):
         yield Store(None)
         return
-    try:
-        # After an error, a cluster's other tasks may still be writing, which must not hide it.
-        with tempfile.TemporaryDirectory(
+    # After an error, a cluster's other tasks may still be writing, which must not hide it.
+    with (
+        scratch_errors(scratch),
+        tempfile.TemporaryDirectory(
             prefix="hbsae-", dir=scratch, ignore_cleanup_errors=True
-        ) as folder:
-            yield Store(Path(folder).absolute())
+        ) as folder,
+    ):
+        yield Store(Path(folder).absolute())
+
+
+@contextmanager
+def scratch_errors(scratch: str | None) -> Iterator[None]:
+    """Explain a failure to write to the scratch folder."""
+    try:
+        yield
     except OSError as error:
         if isinstance(error, ConnectionError):
             raise

@@ -45,6 +45,7 @@ from hbsae.tables.formats.table import Table, column_names
 from hbsae.tables.formulas.covariate_checks import covariate_warnings
 from hbsae.tables.formulas.design_matrix import DesignMatrix, check_estimable, design_matrix
 from hbsae.tables.formulas.formula import Formula, SlopeTerm, parse_formulas
+from hbsae.tables.geography.located import Locator
 
 TABLE_OPTIONS = ("area", "unit", *(each.name for each in (*fields(DirectColumns), *fields(Layout))))
 _PERHAPS_SHARES = (
@@ -71,6 +72,7 @@ class AreaData:
     notes: list[str]
     rates: str | None = None  # how they relate, where that is known
     survey: DirectEstimates | None = None
+    points: Floats | None = None  # of the areas, on the plane of a spatial field
 
     @cached_property
     def modelled(self) -> DirectTable:
@@ -185,6 +187,7 @@ def read_area_data(
             table = scan.retyped(chosen_rows(whole, layout.where))
         if naming or layout.value is not None:
             covariates = [column for each in formulas for column in each.covariates]
+            covariates += joins.coordinates or ()
             table, own, sizes = widened(table, indicators, covariates, columns)
             table = scan.retyped(table)
         table = replace(table, frame=table.frame.reset_index(drop=True))
@@ -213,6 +216,8 @@ def read_area_data(
             other = chosen_covariates(other, on or own_ids, whole, own_ids, layout.where)
             other = scan.retyped(replace(other, frame=other.frame.reset_index(drop=True)))
         needed = [column for each in formulas for column in each.covariates + each.factors]
+        needed = [column for column in needed if column not in (joins.rasters or ())]
+        needed += joins.coordinates or ()
         needed += (linking.covariate_variance or {}).values()
         if linking.effect_scale is not None:
             needed.append(linking.effect_scale)
@@ -222,9 +227,12 @@ def read_area_data(
         direct = direct.extended_to(areas)
         notes += more
         joined = f"{name} joined with {other.name}"
-    return AreaData(
-        direct, direct.areas.table(joined), name, formulas, source, notes, rates, survey
-    )
+    table, points = direct.areas.table(joined), None
+    locator, on_points = Locator.of(joins.located_by(), joins.rasters, table, with_field=True)
+    if locator is not None:
+        table, points = locator.with_rasters(table), locator.on_plane(table)
+    notes += on_points
+    return AreaData(direct, table, name, formulas, source, notes, rates, survey, points)
 
 
 def _from_table(

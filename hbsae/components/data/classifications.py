@@ -9,6 +9,7 @@ from hbsae.arrays import Floats, Ints, sums
 from hbsae.errors import DataError, SpecError, counted, listing
 from hbsae.limits import MAX_SURVEY_CLUSTERS, MAX_TERMS
 from hbsae.survey.survey import Survey
+from hbsae.survey.trials import ROW
 from hbsae.tables.formats.table import Table
 from hbsae.tables.formulas.design_matrix import DesignMatrix, present_column
 from hbsae.tables.formulas.formula import Formula
@@ -17,7 +18,9 @@ from hbsae.tables.ids.areas import Areas
 from hbsae.tables.ids.categories import combine, first_rows, group_rows, label_codes
 
 # By other variables' names.
-_TAKEN = re.compile(r"(area|cluster)(_scale|_slope|_weight)?|unit|raw|context|variance|s_.*")
+_TAKEN = re.compile(
+    r"(area|cluster)(_scale|_slope|_weight)?|unit|raw|context|variance|spatial_field|s_.*"
+)
 _TAKEN_WITH_TIME = "deviation", "trend"
 _ENDINGS = "_raw", "_typical"  # with which a name would repeat one of another effect's variables
 
@@ -41,9 +44,14 @@ class Levels:
         return float(sums(self.codes, values) ** 2 @ np.arange(1, len(self) + 1))
 
 
+def cluster_columns(survey: Survey) -> tuple[str, ...]:
+    """Return what names a survey's clusters: its `cluster`, its `psu`, or its rows of `trials`."""
+    return survey.cluster_columns or survey.psu_columns or ((ROW,) if survey.trials else ())
+
+
 def survey_clusters(survey: Survey, table: Table) -> Levels | None:
-    """Return the survey's clusters, by its `cluster` or else its `psu`, in the areas' order."""
-    if not (survey.cluster_columns or survey.psu_columns):
+    """Return the survey's clusters, in the areas' order."""
+    if not cluster_columns(survey):
         return None
     codes, labels = group_rows(table, _cluster_ids(survey, table)[0])
     return Levels(labels, codes)
@@ -51,7 +59,7 @@ def survey_clusters(survey: Survey, table: Table) -> Levels | None:
 
 def _cluster_ids(survey: Survey, table: Table) -> tuple[tuple[str, ...], int]:
     """Return the columns that tell the clusters apart, and how many clusters there are."""
-    named = survey.cluster_columns or survey.psu_columns
+    named = cluster_columns(survey)
     choices = [tuple(dict.fromkeys([*survey.areas.id_names, *named]))]
     if named == survey.psu_columns:  # whose labels are nested in the strata
         choices.append(tuple(dict.fromkeys([*choices[0], *survey.strata_columns])))
@@ -61,7 +69,7 @@ def _cluster_ids(survey: Survey, table: Table) -> tuple[tuple[str, ...], int]:
 
 def checked_clusters(survey: Survey, table: Table, area: Ints) -> Levels:
     """Return the clusters, once sure that each can have an effect beside their area's."""
-    if not (columns := survey.cluster_columns or survey.psu_columns):
+    if not (columns := cluster_columns(survey)):
         raise SpecError("cluster_effects needs the survey's `cluster` or `psu`. Name that column.")
     named = listing(columns)
     ids, count = _cluster_ids(survey, table)
@@ -92,7 +100,7 @@ def _check_nested(survey: Survey, table: Table, clusters: Levels) -> None:
     A label in several areas is one cluster that crosses them, unless labels start again in
     each area. Then most are shared; but those of primary units start again only in strata.
     """
-    named = survey.cluster_columns or survey.psu_columns
+    named = cluster_columns(survey)
     primary = named == survey.psu_columns
     own = label_codes(table, (*survey.strata_columns, *named) if primary else named)
     label = combine(clusters.parents(own))

@@ -13,6 +13,7 @@ from hbsae.components.data.area_sums import NestedDesign
 from hbsae.components.data.classifications import (
     Levels,
     checked_clusters,
+    cluster_columns,
     formula_groups,
     survey_clusters,
 )
@@ -29,6 +30,7 @@ from hbsae.errors import DataError, SpecError, counted
 from hbsae.indicators.distribution import Groups
 from hbsae.survey.domains import content_order
 from hbsae.survey.factor import FactorFit
+from hbsae.survey.places import UNPLACED_ADVICE, with_attributes
 from hbsae.survey.sample import Sample
 from hbsae.survey.survey import Survey
 from hbsae.tables.formats.read import read_table
@@ -37,6 +39,7 @@ from hbsae.tables.formulas.covariate_checks import covariate_warnings
 from hbsae.tables.formulas.design_matrix import DesignMatrix, check_estimable, design_matrix
 from hbsae.tables.formulas.formula import Formula, SlopeTerm, parse_formula, parse_formulas
 from hbsae.tables.formulas.transfer import attach, is_factor
+from hbsae.tables.geography.located import Locator
 from hbsae.tables.ids.areas import Areas
 from hbsae.tables.ids.categories import combine, first_rows, group_rows, label_codes
 
@@ -63,18 +66,24 @@ class Response:
 
 @dataclass(frozen=True, eq=False)
 class JoinedTables:
-    """Tables of covariates by area and by cluster, to add to both the survey and the census."""
+    """Covariates by area, by cluster and by place, to add to both the survey and the census."""
 
     on: tuple[str, ...]
     by_area: Table | None
     by_cluster: Table | None
+    locator: Locator | None = None
 
     def __contains__(self, column: str) -> bool:
-        return any(
-            table is not None and column in table for table in (self.by_area, self.by_cluster)
-        )
+        tables = self.by_area, self.by_cluster, self.locator.rasters if self.locator else None
+        return any(table is not None and column in table for table in tables)
 
     def apply(
+        self, table: Table, area: tuple[str, ...], cluster: tuple[str, ...], notes: list[str]
+    ) -> Table:
+        table = self.by_id(table, area, cluster, notes)
+        return table if self.locator is None else self.locator.with_rasters(table)
+
+    def by_id(
         self, table: Table, area: tuple[str, ...], cluster: tuple[str, ...], notes: list[str]
     ) -> Table:
         if self.by_area is not None:
@@ -145,6 +154,12 @@ class UnitData:
         """The columns of the `covariate_designs`, side by side."""
         return side_by_side([design.matrix for design in self.covariate_designs])
 
+    @cached_property
+    def points(self) -> Floats | None:
+        """The records' points on the plane of the model's field, if it has one."""
+        locator = self.joins.locator
+        return None if locator is None or locator.plane is None else locator.on_plane(self.table)
+
     @property
     def label_columns(self) -> list[str]:
         """The factors and groups that the survey has as text, which a census must keep so too."""
@@ -208,10 +223,12 @@ def prepare(
         sample = replace(sample, income=sample.score)
     rows = np.flatnonzero(sample.kept)
     table = survey.table.with_frame(survey.table.frame.iloc[rows])
-    tables = _read_joined(survey.areas.id_names, joins)
-    table = tables.apply(table, survey.areas.id_names, survey.cluster_ids, notes)
     of_variance = _variance_formula(parts.variance_formula)
-    order = _record_order(survey, sample, rows, table, [parsed, of_variance or parsed])
+    formulas = [parsed, of_variance or parsed]
+    tables, table = _joined(survey, table, joins, notes)
+    needed = [name for each in formulas for name in each.covariates + each.factors]
+    table = with_attributes(table, survey.shapes, needed)
+    order = _record_order(survey, sample, rows, table, formulas, tables.locator)
     rows, table = rows[order], table.with_frame(table.frame.iloc[order])
     codes, areas = group_rows(table, survey.areas.id_names)
     if time is not None:
@@ -281,11 +298,18 @@ def _variance_formula(text: str | None) -> Formula | None:
 
 
 def _record_order(
-    survey: Survey, sample: Sample, rows: Ints, table: Table, formulas: list[Formula]
+    survey: Survey,
+    sample: Sample,
+    rows: Ints,
+    table: Table,
+    formulas: list[Formula],
+    locator: Locator | None,
 ) -> Ints:
     """Order the records by their content, because they take their random numbers in turn."""
     names = [*survey.cluster_ids, *survey.strata_columns, *survey.psu_columns]
+    names += cluster_columns(survey)
     names += [name for each in formulas for name in each.covariates + each.factors]
+    names += locator.coordinates.columns if locator else ()
     used = table.frame[list(dict.fromkeys(map(table.spelling, names)))]
     score = np.zeros(len(sample.income)) if sample.score is None else sample.score
     # A factor's scores for equal items may differ by rounding, which depends on their rows.
@@ -309,14 +333,28 @@ def _levels(
     return ({CLUSTER: clusters} if clusters else {}) | formula_groups(design, table, area, place)
 
 
-def _read_joined(area: tuple[str, ...], joins: Joins) -> JoinedTables:
+def _joined(
+    survey: Survey, table: Table, joins: Joins, notes: list[str]
+) -> tuple[JoinedTables, Table]:
+    """Read what is to be joined, and return it with the survey's `table` after the join."""
     by_area, ids, by_cluster = joins.covariates, joins.covariate_area, joins.cluster_means
+    area = survey.areas.id_names
     on = area if ids is None else column_names("area", ids)
-    return JoinedTables(
+    tables = JoinedTables(
         on,
         None if by_area is None else read_table(by_area, "covariates", on),
         None if by_cluster is None else read_table(by_cluster, "cluster_means"),
     )
+    table = tables.apply(table, area, survey.cluster_ids, notes)
+    locator, on_points = Locator.of(
+        joins.located_by(survey.coordinates),
+        joins.rasters,
+        table,
+        with_field=joins.coordinates is not None,
+        advice=UNPLACED_ADVICE,
+    )
+    notes += [note for note in on_points if note not in survey.notes]
+    return replace(tables, locator=locator), locator.with_rasters(table) if locator else table
 
 
 def _check_enough_data(design: DesignMatrix, layout: NestedDesign, table: Table) -> None:

@@ -40,6 +40,11 @@ from hbsae.estimators.nested_error.residuals import decorrelated, gls_influence
 from hbsae.indicators.distribution import Groups
 from hbsae.tables.ids.categories import first_rows
 
+_AVERAGED_OUT = (
+    "This method lets the clusters' effects average out over a raster, so small areas' intervals "
+    "are too narrow. Under method = 'hb', each pixel has an effect of its own."
+)
+
 # The search is over the logs of the two F ratios that a balanced sample would expect. On them the
 # deviance is close to a parabola, and a variance of zero is a point like any other.
 _STARTS, _LIMIT = (0.0, 0.7, 2.0, 4.0, 8.0), 25.0
@@ -371,7 +376,8 @@ class TwoFoldFit(Fitted):
         source = self._source(self.data.responses[:variables], self.models[:variables], links)
         of_areas, _, of_errors = source.correlations
         refit = partial(self.refit, links)
-        return Plan(source, source.unconditional(), refit, (of_areas, of_errors))
+        notes = (_AVERAGED_OUT,) if links[1].by_pixel else ()
+        return Plan(source, source.unconditional(), refit, (of_areas, of_errors), notes)
 
     def refit(self, links: tuple[Matching, Matching], values: Floats) -> tuple[Draw, Floats]:
         """Return the predictive distribution had the sample held other values (variable, row)."""

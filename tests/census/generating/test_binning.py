@@ -48,7 +48,15 @@ CONDITIONALS = {
 def units_of(copies, count=None, slices=0):
     """Each of the three cells `copies` times, each time as an area of its own."""
     cell, zero = np.repeat(np.arange(3), copies), np.zeros(3 * copies, int)
-    cells = Cells(np.ones((3, 1)), np.ones((3, 0)), np.zeros((3, 1), int), zero[:3], np.ones(3))
+    cells = Cells(
+        np.ones((3, 1)),
+        np.ones((3, 0)),
+        np.zeros((3, 1), int),
+        zero[:3],
+        np.ones(3),
+        np.ones((3, 0)),
+        np.zeros(3, int),
+    )
     units = Units(cells, cell, zero + 1.0, zero - 1, (Groups(np.arange(len(cell)), len(cell)),))
     return units if count is None else replace(units, counts=zero + count, slices=zero + slices)
 

@@ -55,7 +55,9 @@ def test_the_rules_at_the_ends():
 def test_effects_of_several_kinds_add_up_each_by_its_own_index():
     """Two areas of two clusters, against the log-normal's mean, simulated and in closed form."""
     index, zero = np.array([[0, 0], [0, 1], [1, 2], [1, 3]]), np.zeros(4, int)
-    cells = Cells(np.ones((4, 1)), np.ones((4, 0)), index, zero, np.ones(4))
+    cells = Cells(
+        np.ones((4, 1)), np.ones((4, 0)), index, zero, np.ones(4), np.ones((4, 0)), np.zeros(4, int)
+    )
     units = Units(cells, np.arange(4), np.ones(4), zero - 1, (Groups(np.arange(4), 4),))
     areas = RandomEffect(np.array([0.0, 1.0]), np.array([0.1, 0.4]))
     clusters = RandomEffect(np.array([0.0, 0.2, 0.4, 0.6]), np.full(4, 0.3))

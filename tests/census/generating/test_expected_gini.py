@@ -23,7 +23,15 @@ CENSUS = CENSUS[~CENSUS["area"].isin([1, 7]) | (CENSUS.index % 1500 < 45)]
 
 def of_one_area(location, weights, sd):
     size, zero = len(location), np.zeros(len(location), np.intp)
-    cells = Cells(location[:, None], np.zeros((size, 0)), zero[:, None], zero, np.ones(size))
+    cells = Cells(
+        location[:, None],
+        np.zeros((size, 0)),
+        zero[:, None],
+        zero,
+        np.ones(size),
+        np.ones((size, 0)),
+        np.zeros(size, int),
+    )
     units = Units(cells, np.arange(size), weights, zero - 1, (Groups(zero, 1),))
     effect = RandomEffect(np.zeros(1), np.ones(1))
     return expected_gini(Predictive(Transform("log"), np.ones((1, 1)), [effect], sd), 200, units)
