@@ -5,6 +5,7 @@ colour-blind readers can tell apart.
 """
 
 from hbsae.report.maps.choropleth import choropleth
+from hbsae.report.maps.pixel_plot import pixels
 from hbsae.report.plots.checks import autocorrelation, predictive_check, residuals, trace
 from hbsae.report.plots.components import clusters, scree
 from hbsae.report.plots.estimates import cv, direct_vs_model, interval_width, ranked, shrinkage
@@ -17,6 +18,7 @@ __all__ = [
     "cv",
     "direct_vs_model",
     "interval_width",
+    "pixels",
     "predictive_check",
     "ranked",
     "residuals",

@@ -11,11 +11,12 @@ import pandas as pd
 import hbsae
 from hbsae.automatic.auto_model import choose, indicators_of
 from hbsae.automatic.choices import Choice
+from hbsae.census.generating.pixels import by_pixel
 from hbsae.census.matching.frames import with_periods
 from hbsae.census.matching.requests import checked_request
 from hbsae.census.reading.population import Population
 from hbsae.cli.dashboard import item_models
-from hbsae.cli.spec import AUTO, Section, Spec, read_spec
+from hbsae.cli.spec import AUTO, Map, Section, Spec, read_spec
 from hbsae.errors import SpecError, about, check_between, check_choice, listing, warn
 from hbsae.fits.validation import Validation
 from hbsae.indicators.catalogue import parse_indicators
@@ -29,6 +30,8 @@ from hbsae.survey.direct import DirectEstimates
 from hbsae.tables.estimates.direct_table import DirectTable
 from hbsae.tables.formats.read import read_table
 from hbsae.tables.formats.table import column_names
+from hbsae.tables.geography.points import PLANE
+from hbsae.tables.geography.rasters import is_raster
 from hbsae.tables.ids.area_names import Names, names_by_id
 from hbsae.tables.ids.areas import Areas
 from hbsae.validation.cross_validation import DEFAULT_FOLDS
@@ -63,9 +66,10 @@ class Analysis:
         model: Any = None
         if spec.survey is not None:
             factor = hbsae.Factor(**spec.factor.keywords("dashboard")) if spec.factor else None
-            survey = hbsae.Survey(factor=factor, **with_data(spec.survey))
+            survey = hbsae.Survey(factor=factor, **_located(spec, spec.survey))
         if spec.population is not None:
-            population = Population(**with_data(spec.population), workers=workers)
+            population = Population(**_located(spec, spec.population), workers=workers)
+            spec = _with_map(spec, population)
         automatic = spec.model is not None and spec.model.kind == AUTO
         if survey is not None and not unit_level(spec):
             if automatic and spec.indicators is None:
@@ -104,6 +108,13 @@ class Analysis:
     @property
     def groupings(self) -> list[str]:
         return list(self.population.grouping_ids) if self.population else []
+
+    @property
+    def has_pixels(self) -> bool:
+        if self.population is None or self.population.grid is None or self.spec.model is None:
+            return False
+        indicators = parse_indicators(self.spec.indicators).values()
+        return self.spec.model.method == "hb" and any(map(by_pixel, indicators))
 
     def fit(self, workers: Workers = None) -> Any:
         spec = self.spec
@@ -210,6 +221,28 @@ class Analysis:
 
 def with_data(section: Section) -> dict[str, Any]:
     return {"data" if key == "file" else key: value for key, value in section.keywords().items()}
+
+
+def _located(spec: Spec, section: Any) -> dict[str, Any]:
+    """Return the keywords of [survey] or [population], and any place that [model] gives."""
+    keywords, model = with_data(section), spec.model
+    if model is None or section.coordinates is not None:
+        return keywords
+    if is_raster(keywords["data"]):
+        return keywords | {"crs": PLANE} if model.crs == PLANE else keywords
+    # Rows without a place can be left out only by the survey.
+    excludes = getattr(section, "exclude_missing", None) and spec.population and not spec.covariates
+    if section.boundaries is not None or excludes:
+        return {"coordinates": model.coordinates, "crs": model.crs} | keywords
+    return keywords
+
+
+def _with_map(spec: Spec, population: Population) -> Spec:
+    """Let the population's boundaries be the map, unless there is another."""
+    if spec.map is not None or spec.population is None or population.mapped_ids is None:
+        return spec
+    own = Map.model_construct(file=spec.population.boundaries, area=list(population.mapped_ids))
+    return spec.model_copy(update={"map": own})
 
 
 def unit_level(spec: Spec) -> bool:

@@ -15,7 +15,7 @@ from hbsae.errors import SpecError, cause, listing, warn
 from hbsae.results.staging import staging
 
 REPORT, WORKBOOK, CHOSEN = "report.html", "estimates.xlsx", "chosen.toml"
-SHAPES = "estimates.gpkg"
+SHAPES, PIXELS = "estimates.gpkg", "pixels.tif"
 
 
 class RunTable(NamedTuple):
@@ -42,7 +42,7 @@ TABLES = {
     "validation.csv": RunTable("Validation", attrgetter("spec.validate")),
 }
 FILES = {
-    "run": (*TABLES, "summary.json", "fit.nc", CHOSEN, REPORT, WORKBOOK, SHAPES),
+    "run": (*TABLES, "summary.json", "fit.nc", CHOSEN, REPORT, WORKBOOK, SHAPES, PIXELS),
     "compare": ("comparison.csv", REPORT),
     "study": ("study.csv", "study_areas.csv"),
     "calibrate": ("calibration.csv",),

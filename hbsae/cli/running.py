@@ -41,6 +41,7 @@ class RunOutput:
     figures: dict[str, Any] = field(default_factory=dict)
     lines: list[str] = field(default_factory=list)
     comparison: AreaComparison | None = None
+    write_pixels: Callable[[Path], None] | None = None
 
 
 def run_spec(
@@ -54,6 +55,8 @@ def run_spec(
     names = [*tables, "summary.json", "fit.nc"]
     if analysis.choice:
         names.append(outputs.CHOSEN)
+    if analysis.has_pixels:
+        names.append(outputs.PIXELS)
     if report:
         names += [outputs.REPORT, outputs.WORKBOOK]
         if spec.map:
@@ -86,6 +89,8 @@ def run_spec(
     files |= {"summary.json": outputs.as_json(summary), "fit.nc": result.save}
     if analysis.choice:
         files[outputs.CHOSEN] = outputs.as_toml(summary["spec"])
+    if findings.write_pixels is not None:
+        files[outputs.PIXELS] = findings.write_pixels
     files |= {name: presented[name] for name in names if name in presented}
     written = outputs.write(out, "run", files, analysis.inputs)
     shown = result.text(spec.level, _PRINTED_ROWS, flags)
@@ -161,6 +166,10 @@ def _findings(
         tables["groups.csv"] = pd.concat(each).droplevel(1).rename_axis("grouping").reset_index()
         if spec.benchmark:
             warn("groups.csv is not benchmarked. [aggregate] adds up the benchmarked estimates.")
+    if analysis.has_pixels:
+        findings.write_pixels = fit.write_pixels
+        if spec.benchmark:
+            warn(f"{outputs.PIXELS} is not benchmarked.")
     if spec.aggregate:
         larger = result.aggregate(**spec.aggregate.keywords())
         tables["aggregates.csv"] = larger.estimates(level, flags=flags)

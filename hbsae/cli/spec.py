@@ -109,6 +109,8 @@ def _section(name: str, *callables: Any, without: Iterable[str] = (), **own: Any
 def _opened(value: Any) -> Any:
     if isinstance(value, list):
         return list(map(_opened, value))
+    if isinstance(value, dict) and any(isinstance(each, FileTable) for each in value.values()):
+        return {key: _opened(each) for key, each in value.items()}
     return hbsae.File(**value.keywords()) if isinstance(value, FileTable) else value
 
 
@@ -158,6 +160,7 @@ Model: Any = _section(
     method=(str, "hb"),
     cluster_means=(Names, None),
     contextual=(bool, None),
+    rasters=(dict[str, File], None),
 )
 Priors: Any = _section("Priors", hbsae.Priors)
 Sampler: Any = _section("Sampler", Settings)

@@ -12,6 +12,7 @@ import pandas as pd
 
 from hbsae.errors import NotAvailable, cause
 from hbsae.report.maps.choropleth import choropleth
+from hbsae.report.maps.pixel_plot import pixels
 from hbsae.report.plots import checks, components, estimates, style
 from hbsae.report.plots.trends import trends
 from hbsae.results.flags import Flags
@@ -22,7 +23,7 @@ from hbsae.tables.geography.boundaries import Boundaries
 MOST_INDICATORS = 8
 _TRENDS = "Of many areas, a low, a middle and a high one are shown. Bands are intervals."
 _MARGINS = {"left": 0.135, "right": 0.97, "bottom": 0.21, "top": 0.93}
-_LARGE = (9.0, 6.0)
+_LARGE, _MAP = (9.0, 6.0), (6.4, 5.2)
 _NO_METADATA = {"Date": None, "Creator": None}
 
 
@@ -68,7 +69,7 @@ def pictures(
 
 def _failure(plot: Callable[..., Any], error: Exception) -> str:
     function = plot.func if isinstance(plot, partial) else plot
-    what = "A map" if function is choropleth else f"The plot '{function.__name__}'"
+    what = "A map" if function in (choropleth, pixels) else f"The plot '{function.__name__}'"
     return f"{what} could not be drawn ({cause(error)}). The estimates are not affected."
 
 
@@ -104,6 +105,18 @@ def of_maps(
         pictures({"Each colour holds equally many areas.": draw}, _LARGE),
         pictures({"Darker areas are less certain.": uncertainty}, style.SIZE),
     )
+
+
+def of_pixels(result: Result, name: str, boundaries: Boundaries | None) -> list[Picture]:
+    """Return the maps of a raster's pixels, or none if the result has no such thing."""
+    draw = partial(pixels, result, boundaries, name)
+    plots: dict[str, Callable[..., Any]] = {
+        "The model's estimate for each pixel. Those without people are blank.": draw,
+        "Darker pixels are less certain. One pixel is far less certain than its area.": partial(
+            draw, column="sd"
+        ),
+    }
+    return pictures(plots, _MAP)
 
 
 def of_checks(result: Result) -> list[Picture]:

@@ -128,6 +128,8 @@ def _parts(options: Options) -> list[str]:
     if options.get("time") and not options.get("temporal"):
         chosen["temporal"] = "ar1"
     parts = [text for (name, value), text in _PARTS.items() if chosen.get(name) == value]
+    if options.get("coordinates"):
+        parts.append("a Matérn spatial field (Lindgren, Rue and Lindström 2011)")
     if options.get("robust"):  # true, or Huber's constant
         parts.append(_ROBUST)
     if "sampling_fraction" in options:

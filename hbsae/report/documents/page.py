@@ -198,9 +198,10 @@ def _findings(
 def _pictures(display: Display, flags: Flags, extras: Extras) -> tuple[dict[str, Any], list[str]]:
     """Return the page's pictures, and a warning for each that failed."""
     result = display.result
-    maps, plots = [], []
+    maps, pixels, plots = [], [], []
     for name in result.direct.indicators[: gallery.MOST_INDICATORS]:
         plots.append(gallery.of_estimates(result, name, display.level, flags, extras.period))
+        pixels += gallery.of_pixels(result, name, extras.boundaries)
         if extras.boundaries:
             large, uncertainty = gallery.of_maps(
                 result, name, extras.boundaries, flags, extras.period
@@ -209,8 +210,9 @@ def _pictures(display: Display, flags: Flags, extras: Extras) -> tuple[dict[str,
             plots[-1] += uncertainty
     groups = gallery.of_groups(extras.comparison) if extras.comparison else []
     checks = gallery.of_checks(result)
-    pictures = {"maps": maps, "plots": plots, "groups": groups, "check_plots": checks}
-    return pictures, _failures(maps, *plots, groups, checks)
+    pictures: dict[str, Any] = {"maps": maps, "pixels": pixels, "plots": plots}
+    pictures |= {"groups": groups, "check_plots": checks}
+    return pictures, _failures(maps, pixels, *plots, groups, checks)
 
 
 def _interactive(

@@ -16,7 +16,7 @@ from hbsae.results.result import Result
 from hbsae.tables.formats.table import Columns
 from hbsae.tables.geography.boundaries import joined
 
-_COLUMNS = {
+COLUMNS = {
     "estimate": ("estimate", "viridis_r"),
     "direct": ("direct estimate", "viridis_r"),
     "sd": ("standard deviation", "Oranges"),
@@ -83,7 +83,7 @@ def choropleth(
     """
     from matplotlib import rc_context
 
-    check_choice("column", column, _COLUMNS)
+    check_choice("column", column, COLUMNS)
     check_count("classes", classes, 2)
     table, k = style.rows_of(result, indicator, flags=flags)
     table, when = style.in_period(result, table, k, period)
@@ -94,7 +94,7 @@ def choropleth(
     estimated = np.append(table["estimate"].notna(), False)[boundaries.rows]
     layout = laid_out(boundaries, estimated | ~np.isnan(values))
     seen = layout.shapes.index
-    meaning, colours = _COLUMNS[column]
+    meaning, colours = COLUMNS[column]
     # A model's flag says nothing of the direct estimate.
     flagged = table["flag"].eq("suppress") & (column != "direct" or result.method == "direct")
     suppressed = np.append(flagged, False)[boundaries.rows]
