@@ -75,8 +75,8 @@ lint: $(VENV)/.installed
 	$(BIN)/ruff format --check .
 	$(BIN)/mypy
 
-# Installs the peers: JAGS and R's survey, lme4 and rstanarm through Debian's apt, and svy-sae, which
-# needs Python 3.12. HBSAE_OTHER may hold another hbsae command, to time beside this one.
+# Installs the peers: JAGS and R's survey, lme4 and rstanarm through Debian's apt, GPBoost, and
+# svy-sae, which needs Python 3.12. HBSAE_OTHER may hold another hbsae command, to time beside ours.
 PEER_PYTHON ?= $(firstword $(wildcard $(HOME)/.pyenv/versions/3.12*/bin/python) python3.12)
 bench: $(VENV)/.installed .venv-svy/.installed
 	Rscript -e 'library(rjags); library(survey); library(lme4); library(rstanarm)' >/dev/null 2>&1 || { \
@@ -89,6 +89,8 @@ bench: $(VENV)/.installed .venv-svy/.installed
 	$(BIN)/python benchmarks/spatial.py
 	$(BIN)/python benchmarks/automatic.py
 	$(BIN)/python benchmarks/voters.py
+	$(BIN)/python -m pip install --quiet gpboost==1.8.0
+	$(BIN)/python benchmarks/grids.py
 	$(BIN)/python benchmarks/scale.py groups levels periods
 	$(BIN)/python benchmarks/first_run.py
 	$(BIN)/python benchmarks/areas.py
