@@ -74,6 +74,26 @@ class Pattern:
         """The column of each entry."""
         return np.repeat(np.arange(len(self.order), dtype=np.uint32), np.diff(self.starts))
 
+    @property
+    def updates(self) -> Ints:
+        """`by_row`, where up to four columns that have the same rows take one line together.
+
+        A line has an entry, the end of its column, and the entries of three more columns, or 0.
+        """
+        lengths, entry = np.diff(self.starts.astype(np.intp)), self.by_row[:, 0]
+        # A column continues the one before if it has all of its rows but the first.
+        second = self.rows[self.starts[:-2] + 1]
+        continues = (lengths[:-1] == lengths[1:] + 1) & (second == np.arange(1, len(lengths)))
+        supernode = np.append(0, np.cumsum(~continues))[self.columns[entry]]
+        key = self.rows[entry].astype(np.int64) * len(lengths) + supernode
+        first = np.flatnonzero(np.diff(key, prepend=-1))
+        place = (np.arange(len(entry)) - first.repeat(np.diff(first, append=len(entry)))) % 4
+        lines = np.zeros((np.sum(place == 0), 5), np.uint32)
+        lines[:, :2] = self.by_row[place == 0]
+        further = place > 0
+        lines[np.cumsum(~further)[further] - 1, place[further] + 1] = entry[further]
+        return lines
+
     def ordered(self, matrix: Any) -> Any:
         """Put a matrix from the places' own order into the pattern's."""
         return matrix[self.order][:, self.order].tocsr()

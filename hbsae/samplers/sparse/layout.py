@@ -213,7 +213,7 @@ class Layout:
             "basis": compressed(self.basis),
             "starts": self.pattern.starts,
             "rows": self.pattern.rows,
-            "by_row": np.ascontiguousarray(self.pattern.by_row),
+            "updates": self.pattern.updates,
             "entries": entries(own, position, labelled=False),
             "rotations": self.rotations,
             "weighted_entries": entries(own, position, labelled=True),

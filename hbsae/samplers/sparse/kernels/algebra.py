@@ -157,16 +157,25 @@ def replay(program: Program, position: Floats, slots: Floats) -> None:
 
 
 @in_place
-def sparse_cholesky(starts: Ints, rows: Ints, by_row: Ints, values: Floats, work: Floats) -> float:
+def sparse_cholesky(starts: Ints, rows: Ints, updates: Ints, values: Floats, work: Floats) -> float:
     """Replace a matrix in a `Pattern` by L with its diagonal inverted, and return −log det L."""
     left, total, product = 0, 0.0, 1.0
     for j in range(len(starts) - 1):
         for entry in range(starts[j], starts[j + 1]):
             work[rows[entry]] = values[entry]
-        while left < len(by_row) and rows[by_row[left, 0]] == j:
-            factor = values[by_row[left, 0]]
-            for entry in range(by_row[left, 0], by_row[left, 1]):
-                work[rows[entry]] -= values[entry] * factor
+        while left < len(updates) and rows[updates[left, 0]] == j:
+            a, b, c, d = updates[left, 0], updates[left, 2], updates[left, 3], updates[left, 4]
+            if b == 0:
+                factor = values[a]
+                for entry in range(a, updates[left, 1]):
+                    work[rows[entry]] -= values[entry] * factor
+            else:  # the scattered writes take most of the time, so four columns share each
+                of_a, of_b = values[a], values[b]
+                of_c, of_d = values[c] if c else 0.0, values[d] if d else 0.0
+                c, d = max(c, b), max(d, b)
+                for i in range(np.uintp(updates[left, 1] - a)):
+                    own = of_a * values[a + i] + of_b * values[b + i]
+                    work[rows[a + i]] -= own + of_c * values[c + i] + of_d * values[d + i]
             left += 1
         inverse = 1 / math.sqrt(work[j])
         values[starts[j]] = inverse

@@ -130,7 +130,7 @@ class SystemArrays(NamedTuple):
     basis: Sparse  # B
     starts: Ints
     rows: Ints
-    by_row: Ints
+    updates: Ints
     information: Floats
     entries: Entries
     weighted_entries: Entries  # of outliers, or of rotated cells
