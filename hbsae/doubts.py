@@ -25,7 +25,8 @@ Labels = tuple[str, ...]
 
 # A quoted path up to its file's name. It is absolute, or else ends as a table's file does.
 _SLASH, _INSIDE = r"[/\\]", r"(?:[^']|'(?=\w))*"  # which may have an apostrophe
-_SUFFIX = r"\.(?i:csv|tsv|txt|gz|zip|parquet|xls[xmb]?|ods|dta|sav|sas7bdat|(?:geo)?json|shp|gpkg)"
+_TABLES = "csv|tsv|txt|gz|zip|parquet|xls[xmb]?|ods|dta|sav|sas7bdat"
+_SUFFIX = rf"\.(?i:{_TABLES}|(?:geo)?json|shp|gpkg|tiff?)"
 _FOLDERS = re.compile(
     rf"(?<!\w)'(?:(?:[A-Za-z]:)?{_SLASH}{_INSIDE}{_SLASH}|{_INSIDE}{_SLASH}(?=[^'/\\]+{_SUFFIX}'))"
 )

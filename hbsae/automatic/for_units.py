@@ -37,8 +37,7 @@ def for_units(survey: Survey, population: Population, given: dict[str, Any]) -> 
     else:
         choice.set_kind("nested-error", f"there is a population to predict {name} for.")
 
-    if (own := survey.coordinates) is not None and given.get("coordinates") is None:
-        choice.set("coordinates", list(own.columns), FIELD_REASON)
+    _field(choice, survey, population)
 
     records = _Records(survey, choice, binary)
     data = records.prepared(transformed=False)
@@ -89,6 +88,18 @@ class _Records:
             )
             self._last = options, data
         return self._last[1]
+
+
+def _field(choice: Choice, survey: Survey, population: Population) -> None:
+    """Add a field where the survey has coordinates of its own, and the population has points."""
+    own = survey.coordinates
+    if own is None or choice.given.get("coordinates") is not None:
+        return
+    has_columns = all(name in population.scan.heading for name in own.columns)
+    if population.of_means or not (population.coordinates or has_columns):
+        choice.reasons.append("No spatial field: the population has no points.")
+    else:
+        choice.set("coordinates", list(own.columns), FIELD_REASON)
 
 
 def _has_two_values(survey: Survey, name: str) -> bool:

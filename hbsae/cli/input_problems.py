@@ -3,7 +3,7 @@
 import os
 from collections.abc import Iterator
 from contextlib import suppress
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from functools import cached_property
 from pathlib import Path
 from typing import Any
@@ -26,6 +26,8 @@ from hbsae.tables.formulas.formula import Formula, parse_formula, parse_formulas
 from hbsae.tables.formulas.transfer import encoded
 from hbsae.tables.geography.boundaries import join_boundaries
 from hbsae.tables.geography.layers import layers_in
+from hbsae.tables.geography.placing import AreaShapes
+from hbsae.tables.geography.rasters import is_raster
 from hbsae.tables.ids.areas import Areas
 from hbsae.tables.ids.categories import group_rows
 
@@ -33,8 +35,17 @@ _ERRORS = (*MEANINGS, "n", "n_effective", "events")
 _DESIGN = ("strata", "psu", "household", "cluster")
 _COLUMN_KEYS = {
     "data": ("area", "names", "indicator", "value", *_ERRORS),
-    "survey": ("area", "welfare", "weights", "members", "score", *_DESIGN),
-    "population": ("area", "names", "weights", "counts", "size", "cluster", "groups"),
+    "survey": ("area", "welfare", "weights", "members", "score", "trials", "coordinates", *_DESIGN),
+    "population": (
+        "area",
+        "names",
+        "weights",
+        "counts",
+        "size",
+        "cluster",
+        "groups",
+        "coordinates",
+    ),
     "covariates": ("area", "names"),
     "map": ("area", "names"),
 }
@@ -107,6 +118,9 @@ class _Inputs:
             if getattr(self.spec, place) is None or not os.path.exists(file := self.file(place)):
                 continue
             with self.problems.noting(f"[{place}] file", os.fspath(file)):
+                if boundaries := getattr(self.spec, place).keywords().get("boundaries"):
+                    self.headings[place] = self._placed_heading(place, boundaries)
+                    continue
                 if place != "map":
                     self.scans[place] = Scan(file, place, self.ids(place)).keeping(factors)
                     self.headings[place] = self.scans[place].heading
@@ -114,6 +128,15 @@ class _Inputs:
                 with layers_in(file if isinstance(file, File) else File(file)) as layers:
                     if len(layers) == 1:
                         self.headings[place] = layers[0].read(shapes=False).table
+
+    def _placed_heading(self, place: str, boundaries: Any) -> Table:
+        """Return the columns of a table or a raster with those of its map. No rows are checked."""
+        file, of_map = self.file(place), AreaShapes.of(boundaries, self.ids(place)).table
+        if is_raster(file):
+            return replace(of_map, name=f"the map of '{os.fspath(file)}'")
+        own = Scan(file, place).heading
+        more: dict[str, Any] = {name: [] for name in of_map.frame if name not in own}
+        return replace(own, frame=own.frame.assign(**more))
 
     def _parse_formulas(self) -> None:
         texts = self.named("model", "formula")
@@ -178,7 +201,9 @@ class _Inputs:
     @property
     def covariates(self) -> list[str]:
         names = (name for each in self.formulas for name in each.covariates + each.factors)
-        return [name for name in dict.fromkeys(names) if not name.endswith(CLUSTER_MEAN)]
+        rasters = getattr(self.spec.model, "rasters", None) or ()
+        from_tables = (name for name in dict.fromkeys(names) if name not in rasters)
+        return [name for name in from_tables if not name.endswith(CLUSTER_MEAN)]
 
     @property
     def _unit_level(self) -> bool:
@@ -222,7 +247,8 @@ class _Inputs:
     @cached_property
     def _population(self) -> Population | None:
         """The population, with only the keys that decide which rows count."""
-        if self._has("population", [*self.ids("population"), *self.named("population", "counts")]):
+        needed = [*self.ids("population"), *self.named("population", "counts")]
+        if "population" in self.scans and self._has("population", needed):
             options = {
                 key: getattr(self.spec.population, key) for key in ("area", "where", "counts")
             }

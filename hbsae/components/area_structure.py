@@ -83,7 +83,7 @@ def effects_of(
     if (included := panel.with_trend(formulas)).any():
         shared.append(panel.trend(prior_of(TREND, included), included))
     if data.points is not None:
-        of_field = CovariancePrior(FIELD, "exponential", TYPICAL_SD * priors.spread, False)
+        of_field = CovariancePrior(FIELD, "exponential", TYPICAL_SD * priors.yardstick, False)
         shared.append(Matern.of(data.points, of_field, data.table.name))
     return rows, own, tuple(shared), notes
 

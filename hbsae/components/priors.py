@@ -250,6 +250,14 @@ class ScaledPriors:
         return self.asked.area_effects == FLAT_RATIO
 
     @property
+    def yardstick(self) -> Floats:
+        """The spread of the data, unless a scale that the user gave takes its place."""
+        asked = self.asked
+        if asked.scale is None or self.flat:
+            return self.spread
+        return asked.area_scale(self.spread) / DEFAULT_SCALES[asked.area_effects]
+
+    @property
     def unit_scale(self) -> Floats:
         if self.asked.unit_scale is None:
             return DEFAULT_SCALES["half-normal"] * self.spread

@@ -7,7 +7,7 @@ from functools import cached_property
 import numpy as np
 
 from hbsae.arrays import Floats, Mask
-from hbsae.components.covariance_prior import FAMILIES, TYPICAL_SD, CovariancePrior
+from hbsae.components.covariance_prior import TYPICAL_SD, CovariancePrior
 from hbsae.components.data.records import Response, UnitData
 from hbsae.components.effects.area_effects import AreaEffects
 from hbsae.components.effects.covariates import (
@@ -133,7 +133,7 @@ class EquationBuilder:
 
     def _with_parts(self, equation: Equation) -> Equation:
         parts, fitted = self.parts, FittedValue.of(equation.rows.design, equation.y[:, 0])
-        yardstick = _yardstick(equation.priors)
+        yardstick = float(equation.priors.yardstick[0])
         typical, slight = TYPICAL_SD * yardstick, _TYPICAL_SLOPE * yardstick
         effects: list[Effect] = []
         if parts.cluster_effects:
@@ -241,14 +241,6 @@ def _penalised(
 ) -> Effect:
     axes, prior = (Axis(f"{name}_level", labels),), _shrinking(name, typical_sd)
     return Penalised(name=name, axes=axes, prior=prior, words=words, covariates=covariates)
-
-
-def _yardstick(priors: ScaledPriors) -> float:
-    """Return the spread of the data, unless a scale that the user gave takes its place."""
-    asked = priors.asked
-    if asked.scale is None:
-        return float(priors.spread[0])
-    return float(np.mean(asked.scale)) / FAMILIES[asked.area_effects].default_scale
 
 
 def _priors_of(asked: Priors, variable: int, count: int) -> Priors:

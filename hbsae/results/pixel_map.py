@@ -1,6 +1,7 @@
 """Estimates for each pixel of a gridded population."""
 
 import os
+from collections.abc import Iterator
 from dataclasses import asdict, dataclass
 from pathlib import Path
 from typing import Self
@@ -14,6 +15,7 @@ from hbsae.results.staging import staging
 from hbsae.results.storage import Stored
 from hbsae.tables.geography.rasters import Grid, rasterio
 
+_STRIP = 256  # rows, as in a GeoTIFF's tiles
 _ARRAYS = {"pixel": "peopled", "estimate": "mapped peopled", "sd": "mapped peopled"}
 
 
@@ -44,18 +46,27 @@ class PixelMap:
         layout = {"height": grid.height, "width": grid.width, "count": len(bands)}
         place = {"crs": grid.crs, "transform": library.Affine(*grid.affine)}
         form = {"dtype": "float32", "nodata": np.nan, "compress": "deflate", "tiled": True}
+        form |= {"interleave": "band", "sparse_ok": True}
         with (
             staging(Path(path).parent) as scratch,
-            library.open(
-                scratch / Path(path).name, "w", "GTiff", interleave="band", **layout | place | form
-            ) as file,
+            library.open(scratch / Path(path).name, "w", "GTiff", **layout | place | form) as file,
         ):
             file.update_tags(**tags)
             for band, (description, values) in enumerate(bands, 1):
-                image = np.full(grid.height * grid.width, np.nan, np.float32)
-                image[self.pixel] = values
-                file.write(image.reshape(grid.height, grid.width), band)
                 file.set_band_description(band, description)
+                for window, image in self._strips(values):
+                    file.write(image, band, window=window)
+
+    def _strips(self, values: Floats) -> Iterator[tuple[tuple[tuple[int, int], ...], Floats]]:
+        """Yield the strips of rows that have people, since a whole band may not fit in memory."""
+        row, column = np.divmod(self.pixel, self.grid.width)
+        left, right = int(column.min()), int(column.max()) + 1
+        for top in np.unique(row - row % _STRIP).tolist():
+            bottom = min(top + _STRIP, self.grid.height)
+            own = slice(*np.searchsorted(row, [top, bottom]))
+            image = np.full((bottom - top, right - left), np.nan, np.float32)
+            image[row[own] - top, column[own] - left] = values[own]
+            yield ((top, bottom), (left, right)), image
 
     def store(self, stored: Stored) -> None:
         stored.meta["pixels"] = {"grid": asdict(self.grid), "indicators": self.indicators}

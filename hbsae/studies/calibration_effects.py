@@ -1,6 +1,7 @@
-"""Small data sets from the priors of slopes and walks, and of unit-level space, time and tails.
+"""Small data sets from the priors of slopes, walks and fields, and of unit-level space and time.
 
-The draws are written from the models' equations, and use none of the package's effects.
+The draws are written from the models' equations, and use none of the package's effects. A field
+takes only its lattice from the package.
 """
 
 from collections.abc import Callable
@@ -12,6 +13,7 @@ import pandas as pd
 from scipy.special import expit
 
 from hbsae.arrays import Floats
+from hbsae.components.effects.lattice import Lattice
 from hbsae.components.priors import Priors
 from hbsae.models.logistic_mixed import LogisticMixed
 from hbsae.models.nested_error import NestedError
@@ -34,6 +36,7 @@ _SLOPE, _CORRELATED, _WALK = "(0 + x | group)", "(1 + x | group)", "rw(age)"
 _GROUPS, _AGES, _YEARS = 5, np.array([20, 25, 35, 40, 60]), np.array([0, 1, 2, 4])
 _TYPICAL_SD = 0.4 * SCALE / 2.5  # at unit level, the mean of an sd's exponential prior
 _UNIT_SCALE, _SAMPLING_SD = 1.0, 0.3
+_SITES = 23  # that rows lie at
 _UNSAMPLED_PLACE = 2  # which has two neighbours
 
 
@@ -44,6 +47,7 @@ class EffectsCase:
     rows: str
     terms: tuple[str, ...] = ()
     structure: dict[str, str] = field(default_factory=dict)  # keywords of the model
+    located: bool = False  # whether it has a spatial field
 
 
 EFFECTS = {
@@ -52,6 +56,9 @@ EFFECTS = {
     "unit-slope-walk": EffectsCase("normal", (_SLOPE, _WALK)),
     "logistic-slope-walk": EffectsCase("binary", (_SLOPE, _WALK)),
     "unit-correlated-slopes": EffectsCase("normal", (_CORRELATED,)),
+    "field": EffectsCase("areas", located=True),
+    "unit-field": EffectsCase("normal", located=True),
+    "logistic-field": EffectsCase("binary", located=True),
     "unit-space-time": EffectsCase("normal", (), {"spatial": "bym2", "temporal": "ar1", **TAILS}),
     "logistic-space-time": EffectsCase(
         "binary", (_CORRELATED,), {"spatial": "sar", "temporal": "random-walk", **TAILS}
@@ -74,6 +81,8 @@ def _table(case: EffectsCase) -> pd.DataFrame:
     row = np.arange(len(table))
     band = row // 3 % len(_AGES)
     x = 1 + 2 * np.sin(7.0 * row)  # neither centred nor standardised, as the priors depend on both
+    site = row % _SITES
+    table = table.assign(east=np.cos(2.0 * site) * site, north=np.sin(2.0 * site) * site)
     return table.assign(x=x, group=row % _GROUPS, band=band, age=_AGES[band])
 
 
@@ -123,6 +132,20 @@ def _shared_effects(
     return designs
 
 
+def _field(table: pd.DataFrame, truth: Values, rng: np.random.Generator) -> Floats:
+    """Draw a field at its lattice's nodes, by solving (κ²C + G) w = noise. Return its design."""
+    points = table[["east", "north"]].to_numpy()
+    lattice, reach = Lattice.around(points), 0.0
+    while not 1.5 * lattice.spacing < reach < 2 * lattice.extent:
+        reach = np.log(2) * 0.2 * lattice.extent / rng.exponential()
+    sd, (mass, stiffness) = rng.exponential(_TYPICAL_SD, 1), lattice.elements
+    squared = 8 * (lattice.spacing / reach) ** 2
+    noise = rng.normal(0, sd * np.sqrt(4 * np.pi * squared * mass))
+    truth["u_spatial_field"] = np.linalg.solve(np.diag(squared * mass) + stiffness, noise)
+    truth |= {"spatial_field_sd": sd, "spatial_field_range": np.array(reach)}
+    return lattice.interpolation(points).toarray()
+
+
 def with_effects(
     name: str, rng: np.random.Generator
 ) -> tuple[Any, Values, Callable[[Values], Values]]:
@@ -133,6 +156,8 @@ def with_effects(
     cells, area = np.unique(table[["place", "period"]].to_numpy(), axis=0, return_inverse=True)
     own = _own_effects(case, table["place"].max() + 1, truth, rng)[tuple(cells.T)]
     designs = _shared_effects(case, table, truth, rng)
+    if case.located:
+        designs["u_spatial_field"] = _field(table, truth, rng)
     designs |= {"beta": np.column_stack([np.ones(len(table)), table["x"]])}
     truth["effect"], designs["effect"] = own, np.eye(len(cells))[area.ravel()]
 
@@ -171,10 +196,12 @@ def _model(case: EffectsCase, table: pd.DataFrame) -> Any:
     formula = " + ".join(["y ~ x", *case.terms])
     unit_scale = _UNIT_SCALE if case.rows in ("normal", "mixture") else None
     priors = Priors(scale=SCALE, coefficient_sd=COEFFICIENT_SD, unit_scale=unit_scale)
+    options: Values = {"priors": priors, **case.structure}
+    if case.located:
+        options |= {"coordinates": ["east", "north"], "crs": "plane"}
     if case.rows == "areas":
         table = table.assign(se=_SAMPLING_SD)
-        return NormalNormal(formula, table, area="place", se="se", priors=priors)
-    options: Values = {"priors": priors, **case.structure}
+        return NormalNormal(formula, table, area="place", se="se", **options)
     if case.rows == "mixture":
         options["errors"] = "mixture"
     if case.structure:

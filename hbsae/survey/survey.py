@@ -49,7 +49,7 @@ from hbsae.survey.places import placed_rows, with_attributes
 from hbsae.survey.raking import Raking
 from hbsae.survey.replicate_weights import supplied_weights
 from hbsae.survey.sample import Sample
-from hbsae.survey.trials import as_records
+from hbsae.survey.trials import as_records, joint_notes
 from hbsae.survey.variables import Variables
 from hbsae.tables.estimates.margins import Margins, known_sizes, match_margin, read_totals
 from hbsae.tables.formats.condition import Condition
@@ -392,11 +392,17 @@ class Survey:
 
     def samples(self, indicators: dict[str, Indicator]) -> dict[str, Sample]:
         """Give the models the measurements behind each of the parsed `indicators`."""
-        samples = dict[str, Sample]()
-        for outcome in dict.fromkeys(map(Outcome.of, indicators.values())):
+        samples, variables = dict[str, Sample](), self._variables
+        outcomes = dict.fromkeys(map(Outcome.of, indicators.values()))
+        if self.trials is not None and not variables.clustered:
+            counts = (each.column or self._measured for each in outcomes if each.category is None)
+            notes = joint_notes(list(dict.fromkeys(filter(None, counts))), self.table.name)
+            unmeasured = replace(variables.unmeasured, notes=self.notes + notes)
+            variables = replace(variables, unmeasured=unmeasured)
+        for outcome in outcomes:
             own = {name: each for name, each in indicators.items() if Outcome.of(each) == outcome}
             named = replace(outcome, column=outcome.column or self._measured)
-            samples |= dict.fromkeys(own, self._variables.sample_for(named, own))
+            samples |= dict.fromkeys(own, variables.sample_for(named, own))
         return {name: samples[name] for name in indicators}
 
     def part(self, rows: Mask, *, replicates: int | None = None) -> Self:

@@ -7,7 +7,7 @@ import pandas as pd
 from scipy.special import chdtrc
 
 from hbsae.arrays import Floats, ratio, sums
-from hbsae.errors import DataError
+from hbsae.errors import DataError, listing
 from hbsae.limits import check_memory
 from hbsae.survey.domains import content_order, rows_of
 from hbsae.survey.sample import Sample
@@ -55,6 +55,30 @@ def yeses(table: Table, column: str, trials: str) -> Floats:
     advice = "It must count the yeses among those trials. Are the two columns swapped?"
     table.refuse(counts > table.numbers(trials), column, f"has more yeses than '{trials}'", advice)
     return np.where(np.isnan(counts), np.nan, table.frame[_TRIAL].to_numpy() < counts)
+
+
+def category_notes(table: Table, column: str, trials: str) -> list[str]:
+    """Warn if a `category` is asked of a column that may well count yeses."""
+    if not pd.api.types.is_numeric_dtype(table.column(column)):
+        return []
+    values = table.numbers(column)
+    if not np.nanmax(values) > 1 or (values > table.numbers(trials)).any():
+        return []
+    return [
+        f"With a `category`, '{column}' of {table.name} is read as a label that all of a row's "
+        "trials share. If it counts their yeses, leave out `category`."
+    ]
+
+
+def joint_notes(columns: list[str], source: str) -> list[str]:
+    """Warn that counts of several outcomes do not say who has which of them together."""
+    if len(columns) < 2:
+        return []
+    return [
+        f"The counts {listing(columns)} of {source} do not say which trials are yeses in several. "
+        "Their covariances take them to overlap as far as they can. Before you model them "
+        "together, name the rows' clusters in `psu`, which makes that needless."
+    ]
 
 
 def _whole(table: Table, column: str, meaning: str) -> Floats:

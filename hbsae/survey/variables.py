@@ -13,7 +13,7 @@ from hbsae.indicators.catalogue import Indicator
 from hbsae.survey.domains import Domains, Exclusions, rows_of
 from hbsae.survey.outcomes import Outcome, amounts, is_binary, zero_or_one
 from hbsae.survey.sample import Sample
-from hbsae.survey.trials import extra_variation_notes, yeses
+from hbsae.survey.trials import category_notes, extra_variation_notes, yeses
 from hbsae.survey.welfare import bottom_coded, equivalised, score_from_items
 from hbsae.tables.formats.missing_codes import MISSING_CODES, code_doubts
 from hbsae.tables.formats.table import Table, column_names
@@ -56,6 +56,8 @@ class Variables:
             else note
             for note in sample.notes
         ]
+        if self.trials is not None and outcome.column and outcome.category is not None:
+            notes += category_notes(self.table, outcome.column, self.trials)
         if self.trials is not None and not self.clustered:
             notes += extra_variation_notes(sample, self.table)
         sample = replace(sample, notes=notes)

@@ -24,6 +24,10 @@ _HIDDEN_CLUSTERS = (
     "The survey has replicate weights but no `psu`, so households were split and not clusters. If "
     "it is clustered, the validation favours models that lean on an area's own sample."
 )
+_SPLIT_ROWS = (
+    "The survey has no `psu`, so the trials of each row were split between folds. If the rows are "
+    "clusters, name their ids there, or the validation flatters every model."
+)
 
 
 def fold_of_rows(sample: Sample, folds: int, seed: int) -> Ints:
@@ -110,6 +114,8 @@ def _warnings(survey: Survey, sample: Sample) -> tuple[str, ...]:
     notes = []
     if sample.supplied and not survey.psu_columns:
         notes.append(_HIDDEN_CLUSTERS)
+    elif survey.trials and not survey.psu_columns:
+        notes.append(_SPLIT_ROWS)
     weight = float(np.mean((sample.weights / np.maximum(survey.members, 1e-300))[sample.kept]))
     if _HEAVY_SAMPLING[0] < weight < _HEAVY_SAMPLING[1] and not sample.design.first_fraction.any():
         notes.append(

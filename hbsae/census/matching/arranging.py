@@ -133,7 +133,7 @@ class Coder:
             *population.cluster_ids,
             *(column for groups in self.groupings for column in groups.id_names),
             *filter(None, [population.weights_name]),
-            *(column for column in named if column in heading or column not in joins),
+            *(column for column in named if scan.has_own(column) or column not in joins),
             *(column for column in joins.on if column in heading),
             *coordinate_columns(self.data, population),
             *([] if population.grid is None else [PIXEL]),

@@ -114,7 +114,7 @@ def _link_groups(
     """Match groups, whose columns are the population's own or are joined to it."""
     columns = groups.labels.id_names
     heading, joins = population.scan.heading, data.joins
-    own = [each for each in columns if each in heading or each not in joins]
+    own = [each for each in columns if population.scan.has_own(each) or each not in joins]
     own += [each for each in joins.on if each in heading]
     ids, joined_columns = population.areas.id_names, [each for each in columns if each not in own]
     if joins.locator is not None and any(each in joins.locator.rasters for each in joined_columns):

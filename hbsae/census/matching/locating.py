@@ -62,23 +62,25 @@ def _checked(
         locator.coordinates.check_comparable(own.crs, name)
         if own.crs is None and locator.coordinates.crs is not None:
             raise SpecError(f"The model has a `crs`, and {name} has none. Give it its own.")
-    rasters = {n: each for n, each in locator.rasters.items() if n not in scan.heading}
+    rasters = {n: each for n, each in locator.rasters.items() if not scan.has_own(n)}
     lattice = None if data.points is None else Lattice.around(data.points)
     by_area = [each for each in data.joins.on if each in scan.heading]
     columns = [*population.cluster_ids, *by_area, *coordinate_columns(data, population)]
 
     def of_batches(share: Scan) -> Iterator[tuple[SomeRows, ...]]:
         for table in selected_batches(population, share, columns):
-            table = locator.with_own_coordinates(table, own)
-            table = data.joins.by_id(table, population.areas.id_names, population.cluster_ids, [])
-            yield _marked(table)
+            yield _marked(
+                data.joins.by_id(table, population.areas.id_names, population.cluster_ids, [])
+            )
 
     def _marked(table: Table) -> tuple[SomeRows, ...]:
-        points = locator.points(table)
-        lacking = locator.coordinates.lacking(table) & (population.grid is None)
-        if population.grid is None and not lacking.all():
-            locator.coordinates.read(rows_of(table, ~lacking))
-        points = np.nan_to_num(points)
+        lacking = np.zeros(len(table), bool)
+        if population.grid is None:
+            written = own or locator.coordinates
+            lacking = written.lacking(table)
+            if not lacking.all():
+                written.read(rows_of(table, ~lacking))
+        points = np.nan_to_num(locator.points(locator.with_own_coordinates(table, own)))
         covered = np.ones(len(table), bool)
         if lattice is not None and locator.plane is not None:
             covered = lattice.covers(locator.plane(points))
@@ -92,7 +94,7 @@ def _checked(
 
     lacking, beyond, *by_raster = summarise(scan, of_batches, SomeRows.added, workers)
     if lacking.count:
-        raise locator.coordinates.missing_in(name, lacking.named(scan), "Fill them in.")
+        raise (own or locator.coordinates).missing_in(name, lacking.named(scan), "Fill them in.")
     notes = [
         own_column_note(column, scan.heading, raster)
         for column, raster in locator.rasters.items()

@@ -39,7 +39,9 @@ class SomeRows:
         ids: Sequence[str] = (),
     ) -> Self:
         first = np.flatnonzero(marked)[:LISTED_ROWS]
-        areas = table.frame.loc[marked, list(map(table.spelling, ids))].drop_duplicates()
+        areas = table.frame.loc[
+            marked & bool(ids), list(map(table.spelling, ids))
+        ].drop_duplicates()
         return cls(
             count=int(marked.sum()),
             first=table.frame.index.to_numpy()[first],

@@ -13,6 +13,7 @@ import pandas as pd
 from hbsae.arrays import Floats, Ints, sums
 from hbsae.census.reading.chunks import scratch_errors
 from hbsae.census.reading.passes import SomeRows, summarise
+from hbsae.doubts import Doubt
 from hbsae.errors import DataError, SpecError, counted
 from hbsae.parallel import Workers, is_cluster, on_tables
 from hbsae.tables.formats.read import BATCH_ROWS, Scan
@@ -24,6 +25,7 @@ from hbsae.tables.geography.rasters import Raster, Window
 PIXEL, PEOPLE, _SHAPE = "(pixel)", "(people)", "(shape)"
 CENTRE = "(x)", "(y)"
 _ROUNDING = 1e-6  # of a pixel
+_BEYOND = 0.01  # of a shape, which may lie outside the raster without a doubt
 
 
 def placed_table(
@@ -78,7 +80,8 @@ class PixelTable:
         cls, raster: Raster, shapes: AreaShapes, scratch: str | None, workers: Workers
     ) -> "PixelTable":
         grid, folder, held, tallies = raster.grid, None, [], []
-        cut = partial(_cut, raster, shapes.on_grid(grid), len(shapes.shapes))
+        on_grid = shapes.on_grid(grid)
+        cut = partial(_cut, raster, on_grid, len(shapes.shapes))
         here = None if is_cluster(workers) else workers
         with scratch_errors(scratch), on_tables(cut, grid.windows(), here, "", False) as pieces:
             if grid.height * grid.width > BATCH_ROWS:
@@ -91,6 +94,7 @@ class PixelTable:
                     frame.to_parquet(Path(folder.name, f"{number:08d}.parquet"), index=False)
         totals = (np.sum(each, axis=0) for each in zip(*tallies, strict=True))
         notes = _Tally(*totals).warnings(raster, shapes)
+        notes += _beyond_doubts(on_grid.beyond(grid, len(shapes.shapes)), shapes, raster)
         scan = Scan(pd.concat(held) if folder is None else folder.name, "population")
         names = [*CENTRE, *shapes.table.frame]
         derive = partial(_of_pixels, raster, shapes)
@@ -141,6 +145,19 @@ class _Tally(NamedTuple):
         if empty := [each for each in shapes.labels(self.people == 0) if each not in peopled]:
             notes.append(f"There is no one in {counted(empty)} by {name}, and so no estimate.")
         return notes
+
+
+def _beyond_doubts(beyond: Floats, shapes: AreaShapes, raster: Raster) -> list[str]:
+    """Doubt the areas that lie partly outside the raster, by these shares of their shapes."""
+    if not (partly := (beyond > _BEYOND) & (beyond < 1)).any():
+        return []
+    areas = shapes.labels(partly)
+    text = (
+        f"The raster {raster.name} ends within {counted(areas)}, and leaves out up to "
+        f"{beyond[partly].max():.0%} of a shape. The estimates are for the rest. Use a raster that "
+        "covers the whole map."
+    )
+    return [Doubt(text, "census", areas=areas)]
 
 
 def _cut(

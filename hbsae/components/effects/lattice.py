@@ -16,7 +16,7 @@ from hbsae.components.effects.rows import Design, indexed
 
 FEWEST_POINTS = 5
 # A step of the sampler costs about the power 1.5 of the number of nodes.
-_NODES_A_POINT, _FEWEST_NODES, _MOST_NODES = 4, 400, 1600
+_NODES_A_POINT, _FEWEST_NODES, _MOST_NODES = 16, 400, 1600
 _GROWTH = 0.7  # a gap between lines, as a share of its distance from the nearest point
 _MARGIN = 0.5  # of the points' extent, by which the lattice reaches beyond them
 _TURNS = np.radians(np.arange(0, 90, 5))
@@ -59,10 +59,10 @@ class Lattice:
     extent: float  # the diagonal of the rectangle that holds nearly all the points
 
     @classmethod
-    def around(cls, points: Floats, nodes: int | None = None) -> Self:
-        """Return the finest lattice with at most so many `nodes`, by default four a point."""
+    def around(cls, points: Floats) -> Self:
+        """Return the finest lattice that has no more nodes than the points call for."""
         points = np.unique(points, axis=0)
-        nodes = nodes or int(np.clip(_NODES_A_POINT * len(points), _FEWEST_NODES, _MOST_NODES))
+        nodes = int(np.clip(_NODES_A_POINT * len(points), _FEWEST_NODES, _MOST_NODES))
         origin, angle = np.median(points, axis=0), _best_angle(points)
         along = (points - origin) @ _rotation(angle)
         extent = float(np.linalg.norm(np.ptp(np.quantile(along, [0.02, 0.98], axis=0), axis=0)))

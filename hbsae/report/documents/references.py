@@ -27,7 +27,7 @@ REFERENCES = {
     "Lindgren, Rue and Lindström 2011": "Lindgren, F., Rue, H. and Lindström, J. (2011). An "
     "explicit link between Gaussian fields and Gaussian Markov random fields: the stochastic "
     "partial differential equation approach. Journal of the Royal Statistical Society, Series B, "
-    "73, 423-498.",
+    "73(4).",
     "MacGibbon and Tomberlin 1989": "MacGibbon, B. and Tomberlin, T. J. (1989). Small area "
     "estimates of proportions via empirical Bayes techniques. Survey Methodology, 15, 237-252.",
     "Molina and Rao 2010": "Molina, I. and Rao, J. N. K. (2010). Small area estimation of poverty "

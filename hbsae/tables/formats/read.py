@@ -223,6 +223,11 @@ class Scan:
         scan.heading = replace(heading, frame=pd.DataFrame(columns=[*own, *spelt.values()]))
         return scan
 
+    def has_own(self, column: str) -> bool:
+        """Return whether the file itself has a column, which is then not a derived one."""
+        derived = () if self._derived is None else self._derived.names
+        return column in self.heading and self.heading.spelling(column) not in derived
+
     def called(self, name: str) -> Self:
         """Return a scan whose messages name another source, from which its rows were made."""
         scan = copy.copy(self)

@@ -9,13 +9,19 @@ from typing import Any, NamedTuple, Self, TypeAlias
 import numpy as np
 import pandas as pd
 
-from hbsae.arrays import Floats, Ints, Mask
+from hbsae.arrays import Floats, Ints, Mask, ratio, sums
 from hbsae.errors import DataError, SpecError, import_extra, listing
 from hbsae.tables.formats.file import File, how_to_set
 from hbsae.tables.formats.table import Table
 from hbsae.tables.geography.layers import Contents, contents_of, layers_in
 from hbsae.tables.geography.longitudes import FULL_CIRCLE, in_degrees, unwrapped
-from hbsae.tables.geography.points import Coordinates, transformed
+from hbsae.tables.geography.points import (
+    DEGREES,
+    Coordinates,
+    central_longitude,
+    is_geographic,
+    transformed,
+)
 from hbsae.tables.geography.rasters import Grid, Window, rasterio
 from hbsae.tables.ids.categories import group_rows
 
@@ -25,6 +31,7 @@ NO_COORDINATES = "`boundaries` places each row by its `coordinates`. Name those 
 NEAR = 0.01  # of the map's diagonal: a point so far outside it is placed in the nearest area
 _LONGEST_EDGE = 0.005  # of that diagonal, so that a straight border bends under a projection
 _SLIVER = 1e-9  # of a pixel
+_SEAM = 1e-7  # degrees
 
 
 def _shapely() -> Any:
@@ -129,9 +136,9 @@ class AreaShapes:
 
     def on_grid(self, grid: Grid) -> "ShapesOnGrid":
         shapely, shapes = _shapely(), self.shapes
-        if self.crs is not None and grid.crs is not None:
+        if self.crs is not None and grid.crs is not None and self.crs != grid.crs:
             shapes = shapely.segmentize(shapes, _LONGEST_EDGE * self._diagonal)
-            shapes = shapely.transform(shapes, lambda xy: transformed(xy, self.crs, grid.crs))
+            shapes = _projected(_in_crs(shapes, self.crs, DEGREES), grid.crs)
         owner = np.flatnonzero(np.isfinite(shapely.bounds(shapes)).all(axis=1))
         shapes, turns = shapes[owner], [0.0]
         if grid.in_degrees:
@@ -175,6 +182,34 @@ class ShapesOnGrid:
             rows, columns = np.nonzero(share > _SLIVER)
             pixel = (top + rows) * window.width + left + columns
             yield pixel, np.full(len(pixel), self.owner[j]), share[rows, columns]
+
+    def beyond(self, grid: Grid, count: int) -> Floats:
+        """Return the share of each of so many shapes that lies outside the grid."""
+        shapely = _shapely()
+        inside = shapely.intersection(self.shapes, shapely.box(0, 0, grid.width, grid.height))
+        copies = np.bincount(self.owner)[self.owner]
+        whole = sums(self.owner, shapely.area(self.shapes) / copies, count)
+        return 1 - np.nan_to_num(ratio(sums(self.owner, shapely.area(inside), count), whole))
+
+
+def _in_crs(shapes: Any, source: str, target: str) -> Any:
+    return _shapely().transform(shapes, lambda points: transformed(points, source, target))
+
+
+def _projected(shapes: Any, crs: str) -> Any:
+    """Project shapes from degrees. One that crosses the projection's seam is cut there first."""
+    shapely = _shapely()
+    if is_geographic(crs):
+        return _in_crs(shapes, DEGREES, crs)
+    shapes = unwrapped(shapes, np.ones(len(shapes), bool))
+    west, _, east, _ = shapely.bounds(shapes).T
+    opposite = central_longitude(crs) + FULL_CIRCLE / 2
+    seam = opposite + FULL_CIRCLE * np.round(((west + east) / 2 - opposite) / FULL_CIRCLE)
+    cut = (west <= seam) & (seam <= east)
+    strip = shapely.box(seam[cut] - _SEAM, -91, seam[cut] + _SEAM, 91)
+    shapes = shapes.copy()
+    shapes[cut] = shapely.difference(shapely.make_valid(shapes[cut]), strip)
+    return _in_crs(shapes, DEGREES, crs)
 
 
 def _coverage(piece: Any, corner: Ints, wanted: Mask) -> Floats:

@@ -39,6 +39,14 @@ def is_geographic(crs: str) -> bool:
         ) from None
 
 
+def central_longitude(crs: str) -> float:
+    """Return the meridian, in degrees, about which a projection is made."""
+    system = _pyproj().CRS.from_user_input(crs)
+    operation = (system.source_crs if system.is_bound else system).coordinate_operation
+    found = (each for each in getattr(operation, "params", ()) if each.name.startswith("Longitude"))
+    return next((np.degrees(each.value * each.unit_conversion_factor) for each in found), 0.0)
+
+
 @cache
 def _transformer(source: str, target: str) -> Any:
     return _pyproj().Transformer.from_crs(source, target, always_xy=True)

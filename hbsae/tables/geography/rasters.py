@@ -25,7 +25,7 @@ from hbsae.tables.geography.points import (
     transformed,
 )
 
-SUFFIXES = {".tif", ".tiff", ".gtiff", ".vrt", ".img", ".asc", ".bil"}
+SUFFIXES = {".tif", ".tiff", ".gtiff", ".vrt", ".img", ".bil"}
 REACH = 3  # pixels, within which the nearest value stands in for a missing one
 _TILE = 512  # pixels along a window's side
 _CACHE_BYTES = 2**26  # of GDAL, which would otherwise take a twentieth of the machine's memory

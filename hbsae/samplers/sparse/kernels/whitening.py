@@ -158,7 +158,9 @@ def factorise(context: Context, factor: Factor) -> None:
     add_entries(system.entries, slots, weights, factor.lower)
     add_entries(system.weighted_entries, slots, weights, factor.lower)
 
-    total += sparse_cholesky(system.starts, system.rows, system.updates, factor.lower, scratch.first)
+    total += sparse_cholesky(
+        system.starts, system.rows, system.updates, factor.lower, scratch.first
+    )
     total += _orthonormalise(system, factor, scratch.first)
     if system.eliminates:
         _eliminate(system, factor, scratch.eliminated, scratch.first)
