@@ -8,12 +8,14 @@ from importlib.metadata import version
 from pathlib import Path
 
 import numpy as np
+import pandas as pd
 
 import hbsae
 from hbsae.results.base import json_ready
 from hbsae.results.netcdf import FORMAT_VERSION
 from tests.maps import map_model
 from tests.support import (
+    DATA,
     SEPARATE,
     SHARES,
     clustered_census,
@@ -58,7 +60,20 @@ def results():
         model = nested_error(sample, "y ~ x + rw(village)", neighbours=pairs)
         return model.fit(seed=1, draws=20, burn_in=50).predict(population, simulations=30)
 
+    def on_grid():
+        areas = {"area": "district", "boundaries": DATA / "grid_generated_districts.geojson"}
+        clusters = pd.read_csv(DATA / "grid_generated_clusters.csv")[::15]
+        place = {"coordinates": ["lon", "lat"], "crs": "EPSG:4326"}
+        counts = hbsae.Survey(clusters, trials="children", replicates=5, **areas, **place)
+        fit = hbsae.LogisticMixed("stunted ~ 1", counts, **place).fit(seed=1, draws=10, burn_in=20)
+        people = hbsae.Population(DATA / "grid_generated_children.tif", **areas)
+        return fit.predict(people, simulations=9)
+
     return {
+        "unit-grid": on_grid,
+        "field": lambda: hbsae.FayHerriot(
+            "high ~ 1", table, area="id", coordinates=["x", "z"], crs="plane"
+        ).fit(seed=1, draws=10, burn_in=20),
         "finite": lambda: (
             hbsae.LogisticNormal(
                 "tired ~ 1",

@@ -17,6 +17,7 @@ from hbsae.components.effects.effect import EFFECTS, classes_in
 from hbsae.components.effects.extension import Extension
 from hbsae.components.effects.from_structure import independent
 from hbsae.components.effects.level_effect import LevelEffect
+from hbsae.components.effects.matern import Matern
 from hbsae.components.effects.ordered import Autoregression, RandomWalk
 from hbsae.components.effects.penalised import ClusterWeight, Penalised
 from hbsae.components.effects.rows import PERIOD, PLACE, Axis, Rows, dense
@@ -125,7 +126,9 @@ def linear_map(effect):
 def test_every_shipped_class_is_here():
     shipped = {each for each in EFFECTS.values() if each.__module__.startswith("hbsae.")}
     concrete = {each for each in shipped if "kind" in vars(each) and each.kind != each.__name__}
-    assert classes_in([effect_of(kind, 1) for kind in KINDS]) == concrete
+    assert classes_in([effect_of(kind, 1) for kind in KINDS]) == concrete - {
+        Matern
+    }  # see test_field.py
 
 
 @pytest.mark.parametrize("kind", KINDS)
