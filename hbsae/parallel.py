@@ -3,8 +3,11 @@
 Each task carries its own random stream, and answers come back in the order of the tasks.
 """
 
+import ctypes
 import logging
+import os
 import pickle
+import platform
 import time
 import warnings
 from collections.abc import Callable, Iterator, Sequence
@@ -25,6 +28,8 @@ _WORTH_PROCESSES = 5.0  # seconds of work; starting them takes about two
 _MOST_TABLE_THREADS = 8  # each holds a batch of rows, and more would only wait for each other
 _PATIENCE = 10  # seconds to wait for a Dask scheduler, and then in silence for a worker
 _LONGEST_WAIT = 600  # seconds for a worker, unless the cluster has asked for one
+_M_TRIM_THRESHOLD, _M_MMAP_THRESHOLD = -1, -3  # as in glibc's malloc.h
+_REUSED_BYTES = 2**26  # the most that glibc keeps by default
 _SHARING = ContextVar("sharing", default=False)  # whether other workers have the other cores
 
 
@@ -74,8 +79,21 @@ def one_blas_thread() -> AbstractContextManager[Any]:
     return _libraries().limit(limits=1, user_api="blas")
 
 
+@cache
+def _reuse_freed_memory() -> None:
+    """Undo, up to a modest size, the setting under which a Dask worker returns all freed memory.
+
+    Each temporary array would come afresh from the system, which makes the work thrice as slow.
+    """
+    if "MALLOC_TRIM_THRESHOLD_" in os.environ and platform.libc_ver()[0] == "glibc":
+        library = ctypes.CDLL(None)
+        library.mallopt(_M_MMAP_THRESHOLD, _REUSED_BYTES // 2)
+        library.mallopt(_M_TRIM_THRESHOLD, _REUSED_BYTES)
+
+
 def _as_one_of_many(task: Task, work: Callable[[Task], Answer]) -> Answer:
     """Run a task in a worker process, where more threads would only contend for its one core."""
+    _reuse_freed_memory()
     token = _SHARING.set(True)
     try:
         with one_blas_thread():
