@@ -103,11 +103,11 @@ def canopy(folder: Path) -> None:
     show(f"Canopy height in {SAMPLES} samples of 600 pixels", rows)
 
 
-def _scores(folder: Path, field_sd: float) -> list[dict]:
+def _scores(folder: Path, **sds: float) -> list[dict]:
     """Score the districts of generated countries, with the field and without it."""
     found: dict[bool, list[pd.DataFrame]] = {True: [], False: []}
     for seed in range(1, COUNTRIES + 1):
-        land = make_grid.country(seed, field_sd=field_sd)
+        land = make_grid.country(seed, **sds)
         make_grid.write(land, make_grid.clusters(land, seed), folder)
         for field, tables in found.items():
             model, areas = model_and_map(folder, field=field)
@@ -124,11 +124,13 @@ def _scores(folder: Path, field_sd: float) -> list[dict]:
 
 
 def no_pattern(folder: Path) -> None:
-    show(f"{COUNTRIES} generated countries with no spatial pattern", _scores(folder, 0.0))
+    for sd in (0.25, 0.0):
+        title = f"{COUNTRIES} generated countries with no field, and districts' effects of sd {sd}"
+        show(title, _scores(folder, field_sd=0, district_sd=sd))
 
 
 def coverage(folder: Path) -> None:
-    show(f"{COUNTRIES} generated countries like the example's", _scores(folder, 0.5))
+    show(f"{COUNTRIES} generated countries like the example's", _scores(folder))
 
 
 def error(folder: Path) -> None:

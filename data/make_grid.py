@@ -69,7 +69,13 @@ def _districts(rng: np.random.Generator, count: int) -> gpd.GeoDataFrame:
     return gpd.GeoDataFrame(columns, geometry=shapes, crs=DEGREES)
 
 
-def country(seed: int, columns: int = 150, districts: int = 48, field_sd: float = 0.5) -> Country:
+def country(
+    seed: int,
+    columns: int = 150,
+    districts: int = 48,
+    field_sd: float = 0.5,
+    district_sd: float = 0,
+) -> Country:
     rng, shape = np.random.default_rng(seed), (round(columns * HEIGHT / WIDTH), columns)
     shapes = _districts(rng, districts)
     transform = rasterio.Affine(WIDTH / columns, 0, WEST, 0, -HEIGHT / shape[0], NORTH)
@@ -81,7 +87,8 @@ def country(seed: int, columns: int = 150, districts: int = 48, field_sd: float 
     urban = children > ordered[np.searchsorted(ordered.cumsum(), 0.75 * ordered.sum())]
     rainfall = 900 + 200 * _field(rng, shape, 1.0)
     log_odds = -0.5 - 0.8 * urban - 0.0012 * (rainfall - 900) + field_sd * _field(rng, shape, 0.25)
-    rate = scipy.special.expit(log_odds + rng.normal(0, 0.25, shape))
+    log_odds += rng.normal(0, 0.25, shape) + rng.normal(0, district_sd, districts + 1)[district]
+    rate = scipy.special.expit(log_odds)
     return Country(transform, children, urban, rainfall, rate, district, shapes)
 
 

@@ -16,8 +16,6 @@ from hbsae.arrays import Floats, Ints, blocks
 from hbsae.census.generating.error_table import ErrorTable
 from hbsae.census.generating.unit_distribution import Altered, BinaryUnits, UnitDistribution
 from hbsae.census.units import Units
-from hbsae.indicators.catalogue import FGT_POWERS, Indicator
-from hbsae.indicators.measures import shortfall
 
 # In sds: one apart in the middle, and wider in the tails, which only heavy-tailed errors reach.
 _EDGES = 3 * np.sinh(np.arange(-15, 16) / 3)
@@ -54,7 +52,10 @@ def binned(
         counts[several] -= zeros
     found = []
     for rows, slices in _alike(units):
-        t, shares = _rule(conditional, table, units, rows, lines, only_headcounts, slices, rng)
+        levels = [units.lines[line][rows] if isinstance(line, str) else line for line in lines]
+        t, shares = points_and_chances(
+            conditional, table, units.cell[rows], levels, only_headcounts, slices, rng
+        )
         drawn = rng.multinomial(counts[rows], shares)
         used = drawn > 0
         found.append((np.repeat(rows, used.sum(axis=1)), t[used], drawn[used]))
@@ -69,50 +70,24 @@ def binned(
     return points, altered
 
 
-def _rule(
+def points_and_chances(
     conditional: UnitDistribution,
     table: ErrorTable,
-    units: Units,
-    rows: Ints,
-    lines: Sequence[float | str],
+    cells: Ints,
+    lines: Sequence[Floats | float],
     only_headcounts: bool,
-    slices: int,
-    rng: np.random.Generator | None,
+    slices: int = 0,
+    rng: np.random.Generator | None = None,
 ) -> tuple[Floats, Floats]:
-    """Return the values of T(y) that stand for some rows, and their chances, both (row, point)."""
+    """Return the values of T(y) that stand for some cells, and their chances: (cell, point)."""
     low, high = table.quantile(_TAILS)
     stepwise = only_headcounts or conditional.transform.name == "threshold"
     shared = np.empty(0) if stepwise else _EDGES[(low < _EDGES) & (high > _EDGES)]
-    cells = units.cell[rows]
-    levels = [units.lines[line][rows] if isinstance(line, str) else line for line in lines]
-    cuts = [*conditional.kinks(), *conditional.thresholds(levels)]
+    cuts = [*conditional.kinks(), *conditional.thresholds(lines)]
     edges = _edges(table, cells, cuts, shared, slices, rng)
     errors, shares = gauss_rules(edges, table.below(cells, edges))
     t = table.location[cells, None] + table.sd[cells, None] * errors
     return t, shares / shares.sum(axis=1, keepdims=True)
-
-
-def expectations(
-    conditional: UnitDistribution, units: Units, indicators: Sequence[Indicator]
-) -> Floats:
-    """Return the expected contribution (row, indicator) of a unit to means and to FGT measures."""
-    table, found = ErrorTable.of(conditional), np.empty((len(units), len(indicators)))
-    lines = list(dict.fromkeys(each.line for each in indicators if each.line is not None))
-    only_headcounts = all(each.kind == "headcount" for each in indicators)
-    for block in blocks(len(units), 480):
-        rows = np.arange(block.start, block.stop)
-        t, shares = _rule(conditional, table, units, rows, lines, only_headcounts, 0, None)
-        y = conditional.of_several(t, np.ones(t.shape, np.intp))[0]
-        if conditional.nonzero is not None:
-            zeros = share_of_zeros(conditional.nonzero, units.cell[rows])[:, None]
-            y, shares = np.pad(y, [(0, 0), (0, 1)]), np.hstack([shares * (1 - zeros), zeros])
-        for k, each in enumerate(indicators):
-            own = y
-            if (line := each.line) is not None:
-                level = units.lines[line][rows, None] if isinstance(line, str) else np.array(line)
-                own = shortfall(y, level, FGT_POWERS[each.kind])
-            found[rows, k] = np.sum(shares * own, axis=1)
-    return found
 
 
 def pooled_shares(conditional: UnitDistribution, units: Units, rng: np.random.Generator) -> Floats:

@@ -6,9 +6,8 @@ from functools import partial
 import numpy as np
 
 from hbsae.arrays import Floats, Ints, sums
-from hbsae.census.generating.binning import expectations
+from hbsae.census.generating.expectations import expectations
 from hbsae.census.generating.generation import ParameterSource, WorksAhead
-from hbsae.census.generating.unit_distribution import BinaryUnits
 from hbsae.census.reading.chunks import Chunk
 from hbsae.indicators.catalogue import FGT_POWERS, Indicator
 from hbsae.parallel import Workers, run_tasks
@@ -72,16 +71,13 @@ def _of_chunk(
     for index in draws.tolist():
         predictive = source(index, stream(seed, "population", index)).predictives[0]
         conditional = predictive.given(units.cells, [], stream(seed, f"pixels {number}", index))
-        if isinstance(conditional, BinaryUnits):
-            values = units.by_unit(conditional.chance())[:, None]
-        else:
-            values = expectations(conditional, units, indicators)
+        values = expectations(conditional, units, indicators)
         first = values if first is None else first  # about which the squares stay accurate
         gaps = values - first
         total, squares = total + gaps, squares + gaps * gaps
     assert first is not None
     mean = total / len(draws)
     sd = np.sqrt(np.maximum(squares - total * mean, 0) / (len(draws) - 1))
-    summaries = np.broadcast_to(np.stack([first + mean, sd], 1), (len(units), 2, len(indicators)))
+    summaries = np.moveaxis(np.array([first + mean, sd]), -1, 0)
     pixel = units.cells.pixel[units.cell]
     return pixel[rows], units.weights[rows], summaries[rows].astype(np.float32)

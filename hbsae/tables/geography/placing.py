@@ -22,7 +22,7 @@ from hbsae.tables.geography.points import (
     is_geographic,
     transformed,
 )
-from hbsae.tables.geography.rasters import Grid, Window, rasterio
+from hbsae.tables.geography.rasters import Grid, Window, rasterio, without_warnings
 from hbsae.tables.ids.categories import group_rows
 
 MapSource: TypeAlias = pd.DataFrame | str | os.PathLike[str]  # a GeoDataFrame, or a file
@@ -223,8 +223,10 @@ def _coverage(piece: Any, corner: Ints, wanted: Mask) -> Floats:
         return np.zeros(wanted.shape)
     piece = shapely.multipolygons(shapely.get_parts(polygons))
     grid = {"out_shape": wanted.shape, "transform": rasterio().Affine.translation(*corner + 0.0)}
-    share = rasterize([piece], dtype="uint8", **grid) * 1.0
-    rows, columns = np.nonzero(rasterize([piece.boundary], all_touched=True, **grid) * wanted)
+    with without_warnings():
+        share = rasterize([piece], dtype="uint8", **grid) * 1.0
+        on_border = rasterize([piece.boundary], all_touched=True, **grid)
+    rows, columns = np.nonzero(on_border * wanted)
     x, y = columns + corner[0], rows + corner[1]
     share[rows, columns] = shapely.area(
         shapely.intersection(shapely.box(x, y, x + 1, y + 1), piece)

@@ -7,6 +7,7 @@ from collections.abc import Iterator
 from contextlib import contextmanager
 from dataclasses import dataclass, replace
 from pathlib import Path
+from threading import Lock
 from typing import Any, NamedTuple, Self
 
 import numpy as np
@@ -30,10 +31,18 @@ REACH = 3  # pixels, within which the nearest value stands in for a missing one
 _TILE = 512  # pixels along a window's side
 _CACHE_BYTES = 2**26  # of GDAL, which would otherwise take a twentieth of the machine's memory
 _WIDEST_RADIUS = 500  # pixels
+_FILTERS = Lock()  # of warnings, which all threads share
 
 
 def rasterio() -> Any:
     return import_extra("rasterio", "rasters", "A raster")
+
+
+@contextmanager
+def without_warnings() -> Iterator[None]:
+    """Silence rasterio's warnings of a missing CRS, in one thread at a time."""
+    with _FILTERS, warnings.catch_warnings(action="ignore"):
+        yield
 
 
 def is_raster(source: object) -> bool:
@@ -233,7 +242,7 @@ def _opened(file: File, name: str) -> Iterator[Any]:
     library = rasterio()
     try:
         with library.Env(GDAL_CACHEMAX=_CACHE_BYTES):
-            with warnings.catch_warnings(action="ignore"):  # of a missing CRS, which is refused
+            with without_warnings():
                 dataset = library.open(Path(file))
             with dataset:
                 yield dataset

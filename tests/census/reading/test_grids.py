@@ -228,6 +228,22 @@ def test_pixels_have_their_expected_values(files, tmp_path):
         model.fit(method="eb").predict(population(files[0]), bootstrap=0).pixels()
 
 
+def test_many_pixels_are_interpolated_from_a_table(files, monkeypatch):
+    rows = sample().eval("income = income * (index % 9 > 0)")
+    zeros = hbsae.Survey(rows, area="district", boundaries=MAP, replicates=0, **PLACE)
+    options = {"errors": "mixture", "area_scales": True, "rasters": {"rain": files[1]}}
+    fit = hbsae.NestedError("income ~ rain", zeros, transform="log", **options).fit(**SHORT)
+    asked = {"mean": "mean", "gap": {"kind": "poverty-gap", "line": 1.5}}
+    exact = fit.predict(population(files[0]), asked, simulations=300)
+    monkeypatch.setattr("hbsae.census.generating.expectations._WORTH_A_TABLE", 1)
+    found = fit.predict(population(files[0]), asked, simulations=300).pixels()
+    assert_frame_equal(found, exact.pixels(), rtol=0.005)
+    people = np.tile(PEOPLE.ravel(), 2)
+    by_pixel = (found["estimate"] * people).groupby(found["indicator"]).sum() / PEOPLE.sum()
+    by_area = np.average(theta_of(exact).mean(axis=0), axis=0, weights=population(files[0]).people)
+    assert_allclose(by_pixel, by_area, rtol=0.01)
+
+
 def test_the_plot_shows_north_at_the_top(binary, files):
     """The rate rises to the south, where the colours are darker."""
     result = binary.predict(population(files[0]), simulations=60)

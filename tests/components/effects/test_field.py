@@ -119,13 +119,14 @@ def exact_posterior(table, lattice, targets, groups, unit_sds, typical_sd):
     return mean, np.sqrt(square - mean**2)
 
 
-def assert_within_monte_carlo_error(draws, mean, sd):
+def in_standard_errors(draws, exact, method):
+    """Return the largest gap of the draws' "mean" or "sd", in Monte Carlo standard errors."""
     import arviz as az
 
-    chains = np.moveaxis(draws.reshape(3, -1, len(mean)), -1, 0)
-    for method, found, exact in (("mean", draws.mean(axis=0), mean), ("sd", draws.std(axis=0), sd)):
-        errors = np.array([az.mcse(each, method=method) for each in chains], float).ravel()
-        assert np.abs((found - exact) / errors).max() < 4
+    found = draws.mean(axis=0) if method == "mean" else draws.std(axis=0)
+    chains = np.moveaxis(draws.reshape(3, -1, len(exact)), -1, 0)
+    errors = np.array([az.mcse(each, method=method) for each in chains], float).ravel()
+    return np.abs((found - exact) / errors).max()
 
 
 def test_areas_agree_with_a_dense_gaussian_process():
@@ -137,7 +138,11 @@ def test_areas_agree_with_a_dense_gaussian_process():
         table, field.lattice, np.eye(110), np.arange(110), [0.4], field.prior.scale[0]
     )
     fit = model.fit(seed=1, draws=400, burn_in=200)
-    assert_within_monte_carlo_error(theta_of(fit)[..., 0], *exact)
+    theta = theta_of(fit)[..., 0]
+    assert in_standard_errors(theta, exact[0], "mean") < 4
+    # At single points the lattice's error in an sd is up to 6.4%, which these draws can detect.
+    assert_allclose(theta.std(axis=0), exact[1], rtol=0.064 + 3 * 0.02)
+    assert_allclose(np.mean(theta.std(axis=0) / exact[1]), 1, atol=0.02)
 
 
 def test_a_census_agrees_with_a_dense_gaussian_process():
@@ -152,7 +157,8 @@ def test_a_census_agrees_with_a_dense_gaussian_process():
     exact = exact_posterior(rows, field.lattice, targets, groups, unit_sds, field.prior.scale[0])
     fit = model.fit(seed=1, draws=400, burn_in=200)
     result = fit.predict(hbsae.Population(census, area="area", counts="n"))
-    assert_within_monte_carlo_error(theta_of(result)[..., 0], *exact)
+    assert in_standard_errors(theta_of(result)[..., 0], exact[0], "mean") < 4
+    assert in_standard_errors(theta_of(result)[..., 0], exact[1], "sd") < 4
 
 
 @pytest.mark.slow
