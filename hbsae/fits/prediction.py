@@ -25,7 +25,7 @@ from hbsae.results.result import Result
 from hbsae.results.storage import Stored, frame_to_json, get_direct, put_direct
 from hbsae.samplers.compat import inference_data
 from hbsae.samplers.criteria import LOO, Criteria, UnitPPP
-from hbsae.tables.formats.table import Columns
+from hbsae.tables.formats.table import Columns, column_names
 from hbsae.tables.geography.neighbours import Neighbours, neighbours_for_moran
 
 _ARRAYS = {
@@ -53,8 +53,12 @@ class Prediction(Bayesian[UnitPPP], Result):
         """The population's other groupings, which `by` takes."""
         return tuple(self._predicted.reported)[1:]
 
-    def by(self, grouping: str) -> "Prediction":
-        """Return the result for a `grouping` in the population's `groups`, from the same draws."""
+    def by(self, grouping: Columns) -> "Prediction":
+        """Return the result for a `grouping` in the population's `groups`, from the same draws.
+
+        A crossing is the list of its columns, as in `groups`.
+        """
+        grouping = "/".join(column_names("grouping", grouping))
         if grouping not in self.groupings:
             hint = suggestion(grouping, self.groupings) if self.groupings else ""
             raise SpecError(f"'{grouping}' is not among the population's `groups`. {hint}".strip())
