@@ -26,7 +26,7 @@ from hbsae.components.options import (
 from hbsae.components.regression import Regression
 from hbsae.components.transforms import Transform
 from hbsae.doubts import LARGE_FACTOR, Doubt
-from hbsae.errors import DataError, SpecError, counted
+from hbsae.errors import DataError, SpecError, counted, listing
 from hbsae.indicators.distribution import Groups
 from hbsae.survey.domains import content_order
 from hbsae.survey.factor import FactorFit
@@ -345,7 +345,17 @@ def _joined(
         None if by_area is None else read_table(by_area, "covariates", on),
         None if by_cluster is None else read_table(by_cluster, "cluster_means"),
     )
-    table = tables.apply(table, area, survey.cluster_ids, notes)
+    clusters = survey.cluster_ids
+    if tables.by_cluster is not None and not survey.cluster_columns:
+        own = [name for name in tables.by_cluster.frame if not name.endswith(CLUSTER_MEAN)]
+        # Primary units may be numbered as the census's clusters are, and yet be others.
+        if own[len(area) :] and tuple(own[len(area) :]) != survey.psu_columns:
+            raise SpecError(
+                f"The cluster means are by {listing(own)}. Name the survey's column of the same "
+                "clusters in its `cluster`."
+            )
+        clusters += tuple(own[len(area) :])
+    table = tables.apply(table, area, clusters, notes)
     locator, on_points = Locator.of(
         joins.located_by(survey.coordinates),
         joins.rasters,
