@@ -8,7 +8,7 @@ import pandas as pd
 import scipy
 from scipy.special import expit, log_expit, logsumexp
 
-from hbsae.arrays import Floats, Ints, sums
+from hbsae.arrays import Floats, Ints, Mask, sums
 from hbsae.components.data.area_sums import NestedDesign
 from hbsae.linalg.quadrature import normal_nodes
 from hbsae.tables.ids.categories import combine, first_rows
@@ -103,9 +103,14 @@ class Binomials:
         return inverse @ position, inverse @ step
 
     @property
+    def separated_cells(self) -> Mask:
+        """The cells whose y some covariates predict without error."""
+        return np.asarray(np.abs(self.design @ self.without_effects()[1]) > 0.01)
+
+    @property
     def separated(self) -> bool:
         """Whether some covariates predict y without error, so that β has no finite estimate."""
-        return bool(np.abs(self.design @ self.without_effects()[1]).max() > 0.01)
+        return bool(self.separated_cells.any())
 
     def _objective(self, x: Floats) -> tuple[float, Floats]:
         """Return −log likelihood per row, and its gradient by Fisher's identity.

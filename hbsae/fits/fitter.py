@@ -21,6 +21,7 @@ from hbsae.estimators.logistic import LogisticFit
 from hbsae.estimators.nested_error.one_fold import MixedFit
 from hbsae.estimators.nested_error.two_fold import TwoFoldFit
 from hbsae.estimators.options import Estimation
+from hbsae.estimators.separation import Separation
 from hbsae.fits.unit_posterior import PosteriorFit
 from hbsae.samplers.posterior import Posterior
 
@@ -43,6 +44,8 @@ class Fitter:
             return PosteriorFit(data, self.panel, self.equations, self.census_means, draws, seed)
         if data.binary:
             cells = Binomials.of(data.layout, data.responses[0].values)
+            if separation := Separation.of(data):
+                raise separation.error
             return LogisticFit(data, cells, *cells.maximise())
         if method == "ell":
             return fit_ell(data, self.estimation, self.parts.errors, seed)

@@ -1,10 +1,13 @@
 """The logistic mixed model, for a yes-or-no outcome in survey records."""
 
+from dataclasses import replace
+
 import numpy as np
 import pandas as pd
 
 from hbsae.census.generating.options import Effort
 from hbsae.census.reading.population import Population
+from hbsae.components.covariance_prior import FLAT_RATIO
 from hbsae.components.likelihoods.bernoulli import Bernoulli
 from hbsae.components.options import (
     Joins,
@@ -12,11 +15,11 @@ from hbsae.components.options import (
     Rasters,
     Structure,
 )
-from hbsae.components.priors import Priors
+from hbsae.components.priors import Priors, with_optional_terms
 from hbsae.draws import auxiliary
-from hbsae.errors import DataError, SpecError, listing
-from hbsae.estimators.binomial import Binomials
+from hbsae.errors import SpecError
 from hbsae.estimators.options import Estimation
+from hbsae.estimators.separation import Separation
 from hbsae.models import support
 from hbsae.models.nested_error import plain_records
 from hbsae.models.options import (
@@ -31,6 +34,8 @@ from hbsae.tables.formats.read import Source
 from hbsae.tables.formats.table import Columns
 from hbsae.tables.geography.neighbours import Neighbours
 
+_CATEGORY_SD = 2.5  # of a difference in log odds, where a category has one answer throughout
+
 
 class LogisticMixed(UnitModel):
     """Area proportions of a binary outcome (MacGibbon and Tomberlin 1989).
@@ -39,6 +44,8 @@ class LogisticMixed(UnitModel):
 
     Logits have no units, so by default σu ~ |N(0, 2.5²)|; see `Priors`. method="eb" fits by maximum
     likelihood with 25 adaptive quadrature nodes, and predicts the exact conditional mean.
+
+    Where a category has no yeses or no noes, the coefficients that set it apart get N(0, 2.5²).
 
     Under HB it can have the parts of `NestedError` that act on the mean: cluster effects,
     contextual means, a spatial field, s(x), (1 | group), (1 + x | group) and rw(group).
@@ -161,16 +168,28 @@ class LogisticMixed(UnitModel):
             raise SpecError(
                 "The logistic model has no unit variance, so no flat-ratio or unit_scale."
             )
-        data = self.data
-        cells = Binomials.of(data.layout, data.responses[0].values)
-        if cells.separated:
-            sway = np.abs(cells.without_effects()[1]) * np.ptp(cells.design, axis=0)
-            terms = np.array(data.design.terms)[sway > 0.1 * sway.max()]
-            raise DataError(
-                f"'{data.responses[0].name}' is completely separated by {listing(terms)} in "
-                f"{data.table.name}: some values predict it without error, so the coefficients "
-                "are infinite. Merge that category with another, or drop the term."
-            )
+
+    def _usable_priors(self) -> Priors:
+        """The default prior is widest for the rarest category, and would put its rate at 0 or 1."""
+        priors, data = self.options.priors, self.data
+        self._separation = separation = Separation.of(data)
+        if separation is not None and not separation.categories:
+            raise separation.error
+        if (
+            separation is None
+            or priors.coefficient_sd is not None
+            or priors.area_effects == FLAT_RATIO
+        ):
+            return priors
+        spans = dict(zip(data.design.terms, np.ptp(data.design.matrix, axis=0), strict=True))
+        weak = {term: (0.0, _CATEGORY_SD / float(spans[term])) for term in separation.terms}
+        return with_optional_terms(
+            replace(priors, coefficients=weak | dict(priors.coefficients or {}))
+        )
+
+    def _method_notes(self, method: str) -> list[str]:
+        on_separation = [] if self._separation is None else [self._separation.note]
+        return super()._method_notes(method) + on_separation
 
     def build(self, population: Population | None = None) -> PymcModel:
         """Return the PyMC model of the records.

@@ -29,7 +29,7 @@ from hbsae.components.effects.rows import AREA, CLUSTER, PLACE, Axis, Rows
 from hbsae.components.equations import Equation, build_equations, equation_coords
 from hbsae.components.likelihoods.pointwise import Pointwise
 from hbsae.components.prior_review import review_priors
-from hbsae.components.priors import ScaledPriors
+from hbsae.components.priors import Priors, ScaledPriors
 from hbsae.components.unit_structure import EquationBuilder, part_names
 from hbsae.errors import SpecError, warn
 from hbsae.estimators.findings import Findings
@@ -136,7 +136,12 @@ class UnitModel(Model[UnitFit]):
         everyone = np.ones(data.transformed.shape, bool)
         centre, spread = self._plain_family.centre_and_spread(data.transformed)
         self.priors = ScaledPriors.of(
-            options.priors, data.regression, everyone, data.coords["indicator"], centre, spread
+            self._usable_priors(),
+            data.regression,
+            everyone,
+            data.coords["indicator"],
+            centre,
+            spread,
         )
         family = self._likelihood or self._family()
         builder = EquationBuilder(
@@ -167,6 +172,10 @@ class UnitModel(Model[UnitFit]):
         )
         # A fit from before hierarchical Bayes had parts ignored the options that now ask for them.
         self.plain_fitter = replace(self.fitter, equations=[plain], census_means=None)
+
+    def _usable_priors(self) -> Priors:
+        """Return the user's priors, with any that these data need besides."""
+        return self.options.priors
 
     def _family(self) -> type[Pointwise]:
         """Return the likelihood under hierarchical Bayes."""

@@ -121,12 +121,7 @@ def test_the_bootstrap_mse_matches_the_actual_errors():
     ("change", "formula", "message"),
     [
         ({"owns": lambda t: t["x"]}, "owns ~ 1", "'owns'.* not binary"),
-        ({"owns": lambda t: t["x"] > 0}, "owns ~ x", "'owns' is completely separated by x"),
-        (
-            {"owns": lambda t: t["owns"] | (t["x"] == 2)},
-            "owns ~ C(x)",
-            r"separated by C\(x\)\[T.2\] in",
-        ),
+        ({"owns": lambda t: t["x"] > 0}, "owns ~ x", "'owns' .* is completely separated by x"),
         (
             {"owns": lambda t: t["area"] % 2},
             "owns ~ x",
@@ -159,3 +154,44 @@ def test_from_a_spec(tmp_path):
         model(bootstrap=5).fit(method="eb", seed=1).predict(hbsae.Population(CENSUS, area="area"))
     )
     assert_frame_equal(pd.read_csv(tmp_path / "estimates.csv"), expected.estimates())
+
+
+@pytest.mark.parametrize("empty", [0, 2])  # the first is the level that has no column
+def test_a_category_without_events_is_fitted_under_hb(empty):
+    rare = SAMPLE[(SAMPLE["x"] != empty) | (SAMPLE.index % 6 == 0)]
+    built = model(rare.assign(owns=rare["owns"] & (rare["x"] != empty)), "owns ~ C(x)")
+    count = (rare["x"] == empty).sum()
+    named = rf"where x = {empty} \(all {count} records say no\)"
+    with pytest.warns(hbsae.HbsaeWarning, match=named):
+        fit = built.fit(seed=1)
+    assert fit.converged
+    cells = CENSUS.query(f"x == {empty}").assign(n=1000, everyone="all")
+    result = fit.predict(hbsae.Population(cells, area="area", counts="n", groups="everyone"))
+    rate = result.by("everyone").estimates().iloc[0]
+    # By the rule of three, no events in n trials have the upper limit 3 ÷ n.
+    assert 0 < rate["estimate"] < 3 / count
+    assert 1.5 / count < rate["upper"] < 6 / count
+    with pytest.raises(hbsae.DataError, match=f"{named}.* Use method = 'hb'"):
+        built.fit(method="eb")
+
+
+def test_a_crossing_is_asked_for_as_it_was_declared():
+    census = hbsae.Population(CENSUS, area="area", groups=[["area", "x"]])
+    result = model().fit(method="eb", seed=1).predict(census, bootstrap=5)
+    assert_frame_equal(result.by(["area", "x"]).estimates(), result.by("area/x").estimates())
+    with pytest.raises(hbsae.SpecError, match=r"'x/area' is not among.*area/x"):
+        result.by(["x", "area"])
+
+
+def test_cluster_means_join_by_a_psu_of_the_same_name():
+    census = CENSUS.assign(village=CENSUS.index // 5, other=CENSUS.index // 5)
+    means = hbsae.Population(census, area="area", cluster="village").cluster_means("x")
+
+    def design(**ids):
+        survey = hbsae.Survey(census.loc[SAMPLE.index], area="area", replicates=0, **ids)
+        built = hbsae.LogisticMixed("owns ~ x_cluster_mean", survey, cluster_means=means)
+        return np.sort(built.data.design.matrix[:, 1])
+
+    assert_allclose(design(psu="village"), design(cluster="village"))
+    with pytest.raises(hbsae.SpecError, match="in its `cluster`"):
+        design(psu="other")
