@@ -85,6 +85,7 @@ class Effect(ABC):
     """
 
     kind: ClassVar[str]
+    by_place: ClassVar[bool] = False  # whether it varies as finely as the places' lasting effects
 
     name: str
     axes: tuple[Axis, ...]

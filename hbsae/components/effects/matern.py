@@ -36,6 +36,7 @@ class Matern(Effect):
     """
 
     kind = "matern"
+    by_place = True
 
     lattice: Lattice
 

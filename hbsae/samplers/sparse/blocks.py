@@ -63,6 +63,7 @@ class Block:
     innovations: list[Term] | None = None  # where they have heavy tails
     in_border: Mask | bool = False
     shared: bool = True  # between places, and so between the frequencies of their effects
+    lasting: bool = False  # whether it joins the frequency of the places' lasting effects
     # Whether its cells are held as a Kronecker product, and have frequencies of their own.
     factored: bool = False
 
@@ -107,7 +108,8 @@ class Block:
             terms=effect.precision_terms(hyper),
             basis=effect.sampling_basis,
             in_border=dense and not own,
-            shared=not own,
+            shared=not (own or effect.by_place),
+            lasting=effect.by_place,
             kinds=_kinds(effect, hyper),
             precisions=inverse / (scales[:, None, :, None] * scales[:, None, :]),
             log_determinants=[log_determinant - 2 * sum(map(log, own)) for own in scales],

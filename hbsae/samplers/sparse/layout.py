@@ -128,7 +128,9 @@ class Layout:
             start += len(pieces[-1].frequency)
         matrix = scipy.sparse.block_diag([piece.basis for piece in pieces], "csr")
         constraints = scipy.sparse.block_diag([piece.constraints for piece in pieces], "csr")
-        frequency = np.concatenate([piece.frequency for piece in pieces])
+        # Rotated cells end with the one that lasts longest, where a basis starts with it.
+        lasting = max(piece.frequency.max() if piece.rotations else 0 for piece in pieces)
+        frequency = np.concatenate([p.frequency + lasting * p.block.lasting for p in pieces])
         in_border = np.concatenate([piece.in_border(bool(frequency.any())) for piece in pieces])
         prior = Summands.joined([piece.prior for piece in pieces])
         turns = next((piece.rotations for piece in pieces if piece.rotations), _NO_ROTATIONS)

@@ -13,6 +13,8 @@ import hbsae
 from hbsae.components.covariance_prior import CovariancePrior
 from hbsae.components.effects.lattice import Lattice
 from hbsae.components.effects.matern import RANGE, Matern
+from hbsae.samplers.sparse.areas import AreaModel
+from hbsae.samplers.sparse.start import first_tuning
 from hbsae.tables.geography.points import Plane
 from tests.support import theta_of
 
@@ -295,3 +297,21 @@ def test_a_census_far_from_the_survey():
         fit.predict(hbsae.Population(table.eval("x = x + 1000 * (id == 2)"), area="area"))
     with pytest.raises(hbsae.SpecError, match="cannot use coordinates"):
         of_units(table).fit(method="eb")
+
+
+def test_a_field_stays_sparse_beside_neighbours_and_time(monkeypatch):
+    """The sampler then leaves out what links frequencies, which must change no estimate."""
+    rng, places = np.random.default_rng(1), generated(24)
+    table = pd.concat([places.assign(year=year) for year in range(3)], ignore_index=True)
+    table = table.assign(z=table["field"] + rng.normal(0, 0.5, 72), se=0.4)
+    options = {"area": ["id", "year"], "time": "year", "se": "se"}
+    options["neighbours"] = {place: [place + 1] for place in range(23)}
+    draws = []
+    for cheap, approximate in ((np.inf, False), (0, True)):
+        monkeypatch.setattr("hbsae.samplers.sparse.layout._CHEAP_FIELD", cheap)
+        model = hbsae.FayHerriot("z ~ 1", table, **options, **PLACE)
+        layout = first_tuning(AreaModel(model.observed[1], model.priors, False)).layout
+        assert layout.approximate == approximate
+        assert layout.border < 10
+        draws.append(theta_of(model.fit(seed=1, draws=300, burn_in=150))[..., 0])
+    assert in_standard_errors(draws[1], draws[0].mean(axis=0), "mean") < 4 * np.sqrt(2)
