@@ -1,7 +1,8 @@
 """From a unit-level model's data to parameters that can predict, by any method."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
+from typing import Self
 
 import numpy as np
 
@@ -9,7 +10,10 @@ from hbsae.census.generating.plans import Fitted
 from hbsae.census.matching.context import CensusMeans
 from hbsae.checks.records.criteria import Assessment
 from hbsae.components.data.records import UnitData
+from hbsae.components.effects.covariates import Context
+from hbsae.components.effects.effect import Effect
 from hbsae.components.effects.from_structure import Panel
+from hbsae.components.effects.penalised import Penalised
 from hbsae.components.equations import Equation
 from hbsae.components.options import Parts
 from hbsae.components.unit_structure import check_linear
@@ -58,6 +62,17 @@ class Fitter:
                 f"Cannot fit the model: {error}. Look for extreme outliers, which a transform may "
                 "tame, and for values that are mostly equal."
             ) from None
+
+    def with_whole_context(self) -> Self:
+        """Return it for a saved fit whose contextual columns kept what area covariates explain."""
+
+        def whole(effect: Effect) -> Effect:
+            if isinstance(effect, Penalised) and isinstance(effect.covariates, Context):
+                return replace(effect, covariates=replace(effect.covariates, explained=None))
+            return effect
+
+        equations = [replace(e, effects=tuple(map(whole, e.effects))) for e in self.equations]
+        return replace(self, equations=equations)
 
     def check_linear(self, method: str) -> None:
         """Refuse unless an area's mean follows from its covariates' means."""

@@ -250,7 +250,9 @@ class UnitFit(Bayesian[UnitPPP]):
         return fitter, fitter.fitted(self.method, self.origin.seed, draws)
 
     def _fitter_of(self, model: FittedModel) -> Fitter:
-        return model.fitter if "parts" in self.facts else model.plain_fitter
+        if "parts" not in self.facts:
+            return model.plain_fitter
+        return model.fitter if "net_context" in self.facts else model.fitter.with_whole_context()
 
     def parameters(self, level: float = 0.95) -> pd.DataFrame:
         """Return the coefficients and sds, on the transformed scale, with intervals at `level`."""

@@ -431,6 +431,7 @@ class UnitModel(Model[UnitFit]):
         }
         if method == "hb" and self.equations != self.plain_fitter.equations:
             facts["parts"] = part_names(self.equations)
+            facts["net_context"] = True  # which earlier fits lack: see `Context`
         return facts
 
     def _method_notes(self, method: str) -> list[str]:

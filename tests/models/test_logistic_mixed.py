@@ -195,3 +195,32 @@ def test_cluster_means_join_by_a_psu_of_the_same_name():
     assert_allclose(design(psu="village"), design(cluster="village"))
     with pytest.raises(hbsae.SpecError, match="in its `cluster`"):
         design(psu="other")
+
+
+def test_contextual_leaves_an_area_covariate_its_coefficient(monkeypatch, tmp_path):
+    level = CENSUS.groupby("area")["owns"].transform("mean")
+    census = CENSUS.assign(z=level + 0.1 * np.sin(CENSUS["area"]))
+    population = hbsae.Population(census, area="area")
+
+    def built(**options):
+        return model(census.loc[SAMPLE.index], "owns ~ x + z", **options)
+
+    def slope(fit):
+        return fit.parameters().query("term == 'z'").iloc[0]
+
+    plain, net = slope(built().fit(seed=1)), built(contextual=population).fit(seed=1)
+    assert abs(slope(net)["estimate"] - plain["estimate"]) < 0.5 * plain["sd"]
+    assert slope(net)["sd"] < 1.15 * plain["sd"]
+
+    # A fit as an earlier release made and saved it.
+    with monkeypatch.context() as patch:
+        patch.setattr("hbsae.components.effects.covariates._by_areas", lambda *_: None)
+        earlier = built(contextual=population).fit(seed=1)
+    del earlier.facts["net_context"]
+    earlier.save(tmp_path / "fit.nc")
+    assert slope(earlier)["sd"] > 1.3 * plain["sd"]
+    before = earlier.predict(population).estimates()
+    loaded = hbsae.load(tmp_path / "fit.nc").predict(population, model=built(contextual=population))
+    assert_frame_equal(loaded.estimates(), before)
+    gaps = (net.predict(population).estimates()["estimate"] - before["estimate"]) / before["sd"]
+    assert gaps.abs().max() < 0.25

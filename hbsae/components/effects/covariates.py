@@ -7,7 +7,8 @@ from typing import Self
 import numpy as np
 
 from hbsae.arrays import Floats, Ints, Mask
-from hbsae.components.effects.rows import CLUSTER, Rows
+from hbsae.components.effects.rows import AREA, CLUSTER, Rows
+from hbsae.tables.ids.categories import combine, first_rows
 
 
 class Covariates(ABC):
@@ -96,22 +97,43 @@ class Context(Covariates):
 
     The rows' `census_means` have the means of the design, and then the centred log size. What the
     census lacks is NaN, and is taken to be typical.
+
+    An area's mean of m would repeat any covariate of the areas, and take part of its coefficient.
+    So each column loses its regression on those, with the slopes `explained` (term, column).
     """
 
     fitted: FittedValue
     labels: list[str]
     standardise: Standardiser
+    explained: Floats | None
 
     @classmethod
     def of(cls, fitted: FittedValue, rows: Rows) -> Self:
         columns = _context_columns(fitted, rows)
         matrix = np.column_stack(list(columns.values()))
         used = matrix.std(axis=0) > 1e-6  # none of them has units
-        return cls(fitted, np.array(list(columns))[used].tolist(), Standardiser.of(matrix[:, used]))
+        labels, standardise = (
+            np.array(list(columns))[used].tolist(),
+            Standardiser.of(matrix[:, used]),
+        )
+        return cls(fitted, labels, standardise, _by_areas(rows, standardise(matrix[:, used])))
 
     def __call__(self, rows: Rows) -> Floats:
         columns = _context_columns(self.fitted, rows)
-        return self.standardise(np.column_stack([columns[label] for label in self.labels]))
+        values = self.standardise(np.column_stack([columns[label] for label in self.labels]))
+        return values if self.explained is None else values - rows.design @ self.explained
+
+
+def _by_areas(rows: Rows, values: Floats) -> Floats | None:
+    """Regress `values` on the terms that are constant within areas, if any of those varies."""
+    design, area = rows.design, combine(rows.level[AREA])
+    first = first_rows(area)[area]
+    of_areas = np.array([(each == each[first]).all() for each in design.T])
+    if not varies(design[:, of_areas]).any():
+        return None
+    scale, slopes = np.linalg.norm(design, axis=0), np.zeros((design.shape[1], values.shape[1]))
+    slopes[of_areas] = np.linalg.lstsq((design / scale)[:, of_areas], values)[0]
+    return slopes / scale[:, None]
 
 
 def _context_columns(fitted: FittedValue, rows: Rows) -> dict[str, Floats]:
