@@ -9,11 +9,10 @@ from hbsae.arrays import Ints
 from hbsae.errors import DataError
 from hbsae.survey.domains import rows_of
 from hbsae.tables.formats.table import Table, is_missing
-from hbsae.tables.geography.placing import AreaShapes
+from hbsae.tables.geography.placing import SHAPE, AreaShapes
 from hbsae.tables.geography.points import Coordinates
 from hbsae.tables.ids.categories import group_rows
 
-SHAPE = "(shape)"  # the column of each row's position among the boundaries
 UNPLACED_ADVICE = (
     "Give them a place, such as their area's centre. Or leave them out, by setting the survey's "
     "`coordinates` and exclude_missing = true."

@@ -18,11 +18,11 @@ from hbsae.errors import DataError, SpecError, counted
 from hbsae.parallel import Workers, is_cluster, on_tables
 from hbsae.tables.formats.read import BATCH_ROWS, Scan
 from hbsae.tables.formats.table import Table
-from hbsae.tables.geography.placing import AreaShapes, ShapesOnGrid
+from hbsae.tables.geography.placing import SHAPE, AreaShapes, ShapesOnGrid
 from hbsae.tables.geography.points import Coordinates
 from hbsae.tables.geography.rasters import Raster, Window
 
-PIXEL, PEOPLE, _SHAPE = "(pixel)", "(people)", "(shape)"
+PIXEL, PEOPLE = "(pixel)", "(people)"
 CENTRE = "(x)", "(y)"
 _ROUNDING = 1e-6  # of a pixel
 _BEYOND = 0.01  # of a shape, which may lie outside the raster without a doubt
@@ -98,7 +98,7 @@ class PixelTable:
         scan = Scan(pd.concat(held) if folder is None else folder.name, "population")
         names = [*CENTRE, *shapes.table.frame]
         derive = partial(_of_pixels, raster, shapes)
-        return cls(scan.deriving(names, (PIXEL, _SHAPE), derive).called(raster.name), notes, folder)
+        return cls(scan.deriving(names, (PIXEL, SHAPE), derive).called(raster.name), notes, folder)
 
 
 class _Tally(NamedTuple):
@@ -182,13 +182,13 @@ def _cut(
     )
     row, column = np.divmod(pixel[kept], window.width)
     number: Ints = (row + window.row) * raster.grid.width + column + window.column
-    return pd.DataFrame({PIXEL: number, _SHAPE: shape[kept], PEOPLE: people[kept]}), tally
+    return pd.DataFrame({PIXEL: number, SHAPE: shape[kept], PEOPLE: people[kept]}), tally
 
 
 def _of_pixels(
     raster: Raster, shapes: AreaShapes, table: Table, names: list[str]
 ) -> dict[str, Any]:
-    shape = table.frame[_SHAPE].to_numpy()
+    shape = table.frame[SHAPE].to_numpy()
     columns = {name: shapes.column(name, shape) for name in names if name not in CENTRE}
     if set(CENTRE) & set(names):
         centres = raster.grid.centres(table.frame[PIXEL].to_numpy())

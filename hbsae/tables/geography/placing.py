@@ -21,6 +21,7 @@ from hbsae.tables.geography.points import (
     central_longitude,
     is_geographic,
     transformed,
+    transformed_near,
 )
 from hbsae.tables.geography.rasters import Grid, Window, rasterio, without_warnings
 from hbsae.tables.ids.categories import group_rows
@@ -28,6 +29,7 @@ from hbsae.tables.ids.categories import group_rows
 MapSource: TypeAlias = pd.DataFrame | str | os.PathLike[str]  # a GeoDataFrame, or a file
 
 NO_COORDINATES = "`boundaries` places each row by its `coordinates`. Name those two columns."
+SHAPE = "(shape)"  # the column of each row's position among the boundaries
 NEAR = 0.01  # of the map's diagonal: a point so far outside it is placed in the nearest area
 _LONGEST_EDGE = 0.005  # of that diagonal, so that a straight border bends under a projection
 _SLIVER = 1e-9  # of a pixel
@@ -108,10 +110,8 @@ class AreaShapes:
     def placed(self, points: Floats, crs: str | None) -> Placed:
         """Find each point's shape. One on a border goes to the first of the areas."""
         shapely = _shapely()
-        points = np.nan_to_num(transformed(points, crs, self.crs), posinf=1e30, neginf=-1e30)
-        if self.in_degrees:
-            middle = self._bounds[:, 0].mean()
-            points[:, 0] -= FULL_CIRCLE * np.round((points[:, 0] - middle) / FULL_CIRCLE)
+        longitude = float(self._bounds[:, 0].mean()) if self.in_degrees else None
+        points = transformed_near(points, crs, self.crs, longitude)
         geometries, none = shapely.points(points), len(self.shapes)
         # Shapes as the query are prepared, which is far quicker where they are intricate.
         within, row = shapely.STRtree(geometries).query(self.shapes, predicate="intersects")

@@ -59,6 +59,19 @@ def transformed(points: Floats, source: str | None, target: str | None) -> Float
     return np.column_stack(_transformer(source, target).transform(*points.T))
 
 
+def transformed_near(
+    points: Floats, source: str | None, target: str | None, longitude: float | None
+) -> Floats:
+    """Return finite points in the CRS of a map. Any that it cannot show lie far outside.
+
+    On a map in degrees, they come within half a turn of its middle `longitude`.
+    """
+    points = np.nan_to_num(transformed(points, source, target), posinf=1e30, neginf=-1e30)
+    if longitude is not None:
+        points[:, 0] -= FULL_CIRCLE * np.round((points[:, 0] - longitude) / FULL_CIRCLE)
+    return points
+
+
 def could_be_degrees(points: Floats) -> Mask:
     return np.asarray((np.abs(points) <= [FULL_CIRCLE, 90]).all(axis=1))
 

@@ -16,7 +16,6 @@ import scipy
 from hbsae.arrays import Floats, Ints, Mask
 from hbsae.errors import DataError, SpecError, import_extra
 from hbsae.tables.formats.file import File, listed_codes
-from hbsae.tables.geography.longitudes import FULL_CIRCLE
 from hbsae.tables.geography.points import (
     DEGREES,
     EARTH_RADIUS,
@@ -24,6 +23,7 @@ from hbsae.tables.geography.points import (
     Coordinates,
     is_geographic,
     transformed,
+    transformed_near,
 )
 
 SUFFIXES = {".tif", ".tiff", ".gtiff", ".vrt", ".img", ".bil"}
@@ -91,11 +91,9 @@ class Grid:
 
     def positions_of(self, points: Floats, crs: str | None) -> Floats:
         """Return the `positions` of points in any CRS, on either side of the antimeridian."""
-        points = np.nan_to_num(transformed(points, crs, self.crs), posinf=1e30, neginf=-1e30)
-        if self.in_degrees:
-            middle = self.points(np.array([self.width, self.height]) / 2)[0]
-            points[:, 0] -= FULL_CIRCLE * np.round((points[:, 0] - middle) / FULL_CIRCLE)
-        return self.positions(points)
+        middle = self.points(np.array([self.width, self.height]) / 2)
+        longitude = middle[0] if self.in_degrees else None
+        return self.positions(transformed_near(points, crs, self.crs, longitude))
 
     def windows(self) -> list[Window]:
         return [
