@@ -134,9 +134,8 @@ class Table:
         """Name the rows as '2 areas (Lari, Massa)', or by number from the first row of data."""
         if self.labels is not None:
             return counted(self.labels[rows])
-        numbers = np.unique(
-            self.frame.index[rows]
-        )  # a row of several trials is there several times
+        # A row of several trials is there several times.
+        numbers = np.unique(self.frame.index[rows])
         return named_rows(numbers, len(numbers), self.files)
 
     def refuse(self, rows: Mask, column: str, problem: str, advice: str) -> None:
