@@ -4,6 +4,7 @@ Files already here are never rewritten: they stand for what users have stored.
 """
 
 import json
+import os
 from importlib.metadata import version
 from pathlib import Path
 
@@ -61,12 +62,13 @@ def results():
         return model.fit(seed=1, draws=20, burn_in=50).predict(population, simulations=30)
 
     def on_grid():
-        areas = {"area": "district", "boundaries": DATA / "grid_generated_districts.geojson"}
+        data = Path(os.path.relpath(DATA))  # as the fit's warnings name its files
+        areas = {"area": "district", "boundaries": data / "grid_generated_districts.geojson"}
         clusters = pd.read_csv(DATA / "grid_generated_clusters.csv")[::15]
         place = {"coordinates": ["lon", "lat"], "crs": "EPSG:4326"}
         counts = hbsae.Survey(clusters, trials="children", replicates=5, **areas, **place)
         fit = hbsae.LogisticMixed("stunted ~ 1", counts, **place).fit(seed=1, draws=10, burn_in=20)
-        people = hbsae.Population(DATA / "grid_generated_children.tif", **areas)
+        people = hbsae.Population(data / "grid_generated_children.tif", **areas)
         return fit.predict(people, simulations=9)
 
     return {
